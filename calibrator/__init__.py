@@ -1,0 +1,1 @@
+"""Reference-free recalibration of base-calling thresholds for flowgram sequencers."""

@@ -1,0 +1,1 @@
+"""Signals and a fitted model become lengths and qualities."""

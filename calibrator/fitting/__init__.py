@@ -1,0 +1,1 @@
+"""A sample of a run becomes a calibration."""
