@@ -1,0 +1,1 @@
+"""Calling of Ion Torrent signals that still hold phasing."""
