@@ -1,0 +1,37 @@
+"""Checks of the arguments that several distributions share."""
+
+from numbers import Integral
+
+from calibrator.errors import UsageError
+from calibrator.reads import NUCLEOTIDES, spell_out
+
+MAX_FLOWS = 65_535  # the most that an SFF file can hold
+NAMED_FLOW_ORDERS = {"454": "TACG", "ion": "TACGTACGTCTGAGCATCGATCGATGTACAGC"}
+
+
+def flow_cycle(flow_order: str) -> str:
+    """The upper-case letters of a flow order that is given by its letters or by its name."""
+    letters = NAMED_FLOW_ORDERS.get(flow_order.lower(), flow_order)
+    return spell_out(letters, len(letters))
+
+
+def whole_number(value: object, name: str, least: int = 0, most: int = MAX_FLOWS) -> int:
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise UsageError(f"{name} must be a whole number from {least} to {most:,}, not {value}")
+    return int(value)
+
+
+def count_flows(flows: int | None, cycles: int | None, cycle: str) -> int:
+    """The number of flows, given as such or as passes through ``cycle``."""
+    if (flows is None) == (cycles is None):
+        raise UsageError("give either a number of flows or a number of cycles")
+    if flows is None:
+        return whole_number(cycles, "cycles", most=MAX_FLOWS // len(cycle)) * len(cycle)
+    return whole_number(flows, "flows")
+
+
+def counted_nucleotides(nucleotide: str | None) -> list[bool]:
+    """Whether the flows of A, C, G and T count."""
+    if nucleotide is not None and nucleotide.upper() not in list(NUCLEOTIDES):
+        raise UsageError(f"the nucleotide must be A, C, G or T, not {nucleotide!r}")
+    return [nucleotide is None or nucleotide.upper() == letter for letter in NUCLEOTIDES]
