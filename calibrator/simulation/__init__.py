@@ -1,0 +1,7 @@
+"""Seeded runs with known truth."""
+
+from calibrator.simulation.experiment import Experiment
+from calibrator.simulation.library import random_genome
+from calibrator.simulation.run import Simulated, simulate, simulate_batches
+
+__all__ = ["Experiment", "Simulated", "random_genome", "simulate", "simulate_batches"]
