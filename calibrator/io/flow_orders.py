@@ -1,0 +1,73 @@
+"""Flow orders: those known by name, and the one that a file's own bases bear out."""
+
+import numpy as np
+
+from calibrator.errors import UsageError
+from calibrator.io.source import Source
+from calibrator.reads import NUCLEOTIDES, Calls, spell_out
+
+CYCLE_454 = "TACG"
+CYCLE_ION = "TACGTACGTCTGAGCATCGATCGATGTACAGC"
+USUAL_KEY = "TCAG"
+
+_LETTERS = np.frombuffer(NUCLEOTIDES.encode(), np.uint8)
+_STRAY_SHARE = 0.02  # of bases on another nucleotide's flow: a few damaged reads do not overrule a header
+_CONFIRMATIONS = 16  # flows that must repeat a cycle before it is believed; chance is 3 ** -16 or less
+_UNSEEN = -1
+
+
+def cycle_of(flow_order: str) -> str:
+    """The user's flow order in upper case, with mothur's names A and I spelled out."""
+    letters = flow_order.strip().upper()
+    if letters == "B":
+        raise UsageError("flow order B has no cycle: give all its letters, as in the run's SFF header")
+    cycle = {"A": CYCLE_454, "I": CYCLE_ION}.get(letters, letters)
+    spell_out(cycle, 1)
+    return cycle
+
+
+def settle_flow_order(source: Source, stated: str, calls: Calls) -> str:
+    """The user's order, or else the header's, unless the bases of ``calls`` prove it wrong."""
+    flows = len(stated)
+    order = spell_out(source.flow_order, flows) if source.flow_order else stated.upper()
+    votes = np.stack([np.bincount(calls.flows[calls.bases == base], minlength=flows) for base in _LETTERS])
+    codes = np.array([NUCLEOTIDES.find(letter) for letter in order])
+    enough = (1 - _STRAY_SHARE) * votes.sum()
+    if codes.min() >= 0 and votes[codes, np.arange(flows)].sum() >= enough:
+        return order
+    if source.flow_order:
+        source.warn("the stored bases contradict the flow order that was given")
+        return order
+    if votes.max(axis=0).sum() >= enough:
+        seen = np.where(votes.any(axis=0), votes.argmax(axis=0), _UNSEEN)
+        if cycle := _shortest_cycle(seen, votes):
+            source.warn(f"the header's flow order contradicts the reads; using theirs, {cycle} repeated")
+            return spell_out(cycle, flows)
+        codes = np.where(seen == _UNSEEN, codes, seen)
+        problem = "the header's flow order contradicts the reads; using theirs, and the header's elsewhere"
+    else:
+        problem = "the stored bases follow no one flow order; keeping the header's"
+    if codes.min() < 0:
+        raise source.error("the flow order is damaged or missing: give it with --flow-order")
+    source.warn(f"{problem} (--flow-order sets it)")
+    return "".join(NUCLEOTIDES[code] for code in codes)
+
+
+def _shortest_cycle(seen: np.ndarray, votes: np.ndarray) -> str | None:
+    """The cycle that gives each flow the letter seen on it, and so reaches the flows that no read does."""
+    flows = np.flatnonzero(seen != _UNSEEN)
+    letters, weights = seen[flows], votes.max(axis=0)[flows]
+    if len(flows) < _CONFIRMATIONS:
+        return None
+    for known in (CYCLE_454, CYCLE_ION):  # these hold even where a place in the cycle was never seen
+        if all(known[flow % len(known)] == NUCLEOTIDES[seen[flow]] for flow in flows):
+            return known
+    for period in range(len(NUCLEOTIDES), len(flows) - _CONFIRMATIONS + 1):
+        places = flows % period
+        tally = np.bincount(places * 4 + letters, weights, period * 4).reshape(period, 4)
+        cycle = tally.argmax(axis=1)
+        # Flows are counted, not bases: the first flows have the most bases and would confirm themselves.
+        strays = np.count_nonzero(cycle[places] != letters)
+        if tally.any(axis=1).all() and strays <= _STRAY_SHARE * (len(flows) - period):
+            return "".join(NUCLEOTIDES[code] for code in cycle)
+    return None

@@ -1,0 +1,36 @@
+"""Limits far above any real run, so that a damaged or hostile file cannot use up memory or time."""
+
+from calibrator.errors import InputError
+
+MAX_FLOWS = 20_000  # the longest real runs have about 1,800
+MAX_NAME_LENGTH = 1_000  # bytes
+MAX_BASES = 1_000_000  # in one read of a flowgram file
+MAX_SIGNAL = 1e6  # in size; SFF itself stops at 655.35
+MAX_LINE_LENGTH = 4 << 20  # bytes, in a flowgram text file
+MAX_SEQUENCE_LINE_LENGTH = 1 << 29  # bytes: a FASTA file may hold a chromosome on one line
+
+MAX_HDF5_READS = 2**32 - 1
+MAX_HDF5_OBJECTS = 10_000
+MAX_HDF5_CHUNK_BYTES = 256 << 20
+
+# A file may expand to FREE_EXPANSION bytes plus MAX_EXPANSION times its size. Real runs expand under 10-fold.
+FREE_EXPANSION = 128 << 20
+MAX_EXPANSION = 500
+
+BATCH_VALUES = 2_000_000
+MAX_BATCH_READS = 50_000
+
+
+def batch_size(flows: int) -> int:
+    """The number of reads in a full batch."""
+    return min(BATCH_VALUES // flows, MAX_BATCH_READS)
+
+
+def check_flows(name: str, flows: int) -> None:
+    if not 0 < flows <= MAX_FLOWS:
+        raise InputError(name, f"it has {flows:,} flows, but a run must have 1 to {MAX_FLOWS:,}")
+
+
+def check_expansion(name: str, expanded: int, stored: int) -> None:
+    if expanded > FREE_EXPANSION + MAX_EXPANSION * stored:
+        raise InputError(name, f"it expands more than {MAX_EXPANSION}-fold, which no real run does")
