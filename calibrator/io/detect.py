@@ -4,10 +4,11 @@ import re
 
 from calibrator.errors import InputError
 from calibrator.io.source import BAM_MAGIC, Source
-from calibrator.io.text import head_text
+from calibrator.io.text import head_text, table_sizes
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _HDF5_STARTS = (0, *(512 << power for power in range(8)))  # a user block may come first, as in MATLAB files
+_TITLE_LINES = 20  # comments, titles and empty rows that may stand above a text format
 _NO_SIGNALS = "which holds no flow signals: use the run's SFF, BAM or 1.wells file"
 _OTHER_FILES = {
     r"(?s).{257}ustar": "a tar archive: unpack it first",
@@ -32,10 +33,10 @@ def detect_format(source: Source) -> str:
         if any(head.startswith(_HDF5_MAGIC, start) for start in _HDF5_STARTS):
             from calibrator.io.hdf5_guard import holds_wells
 
-            return "wells" if holds_wells(source) and source.dataset is None else "h5"
+            return "wells" if holds_wells(source) else "h5"
         if format := _text_format(source):
             return format
-    refuse_other_files(source, _OTHER_FILES)
+    refuse_other_files(source)
 
     from calibrator.io.wells import is_legacy_wells
 
@@ -45,15 +46,23 @@ def detect_format(source: Source) -> str:
     raise InputError(source.name, f"the format is not recognised; expected {formats}")
 
 
-def refuse_other_files(source: Source, kinds: dict[str, str] = _OTHER_FILES) -> None:
+def refuse_other_files(source: Source) -> None:
     """Name what an input is, if it is empty or of a kind that is often given by mistake."""
     text = head_text(source.head)
     if not text.strip():
         raise InputError(source.name, "the file is empty")
-    for pattern, kind in kinds.items():
+    for pattern, kind in _OTHER_FILES.items():
         if re.match(pattern, text) or re.match(pattern, source.head[:512].decode("latin-1")):
             raise InputError(source.name, f"this is {kind}")
 
 
 def _text_format(source: Source) -> str | None:
+    lines = (line.strip() for line in re.split(r"[\r\n]+", head_text(source.head), maxsplit=_TITLE_LINES))
+    for line in lines:
+        if line.lower().startswith(("common header", "magic number")):
+            return "sff.txt"
+        if sizes := table_sizes(line):
+            return "flow" if len(sizes) == 1 else "dat"
+        if line.startswith((">", "@", "<", "{")) or not line.replace("\t", "").isprintable():
+            break
     return None

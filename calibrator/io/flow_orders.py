@@ -3,12 +3,11 @@
 import numpy as np
 
 from calibrator.errors import UsageError
-from calibrator.io.source import Source
+from calibrator.io.source import Context
 from calibrator.reads import NUCLEOTIDES, Calls, spell_out
 
 CYCLE_454 = "TACG"
 CYCLE_ION = "TACGTACGTCTGAGCATCGATCGATGTACAGC"
-USUAL_KEY = "TCAG"
 
 _LETTERS = np.frombuffer(NUCLEOTIDES.encode(), np.uint8)
 _STRAY_SHARE = 0.02  # of bases on another nucleotide's flow: a few damaged reads do not overrule a header
@@ -26,7 +25,7 @@ def cycle_of(flow_order: str) -> str:
     return cycle
 
 
-def settle_flow_order(source: Source, stated: str, calls: Calls) -> str:
+def settle_flow_order(source: Context, stated: str, calls: Calls) -> str:
     """The user's order, or else the header's, unless the bases of ``calls`` prove it wrong."""
     flows = len(stated)
     order = spell_out(source.flow_order, flows) if source.flow_order else stated.upper()

@@ -34,3 +34,9 @@ def check_flows(name: str, flows: int) -> None:
 def check_expansion(name: str, expanded: int, stored: int) -> None:
     if expanded > FREE_EXPANSION + MAX_EXPANSION * stored:
         raise InputError(name, f"it expands more than {MAX_EXPANSION}-fold, which no real run does")
+
+
+def check_names(name: str, names: list[str], reads_before: int) -> None:
+    for number, text in enumerate(names, reads_before + 1):
+        if len(text) > MAX_NAME_LENGTH:
+            raise InputError(name, f"a name is longer than the limit of {MAX_NAME_LENGTH:,} bytes", number)

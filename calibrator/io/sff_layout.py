@@ -1,6 +1,7 @@
 """What SFF's reader and writer, and those of its text dump, agree on."""
 
 import struct
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,8 +16,18 @@ FILE_HEADER = struct.Struct(">4sIQIIHHHB")
 READ_HEADER_BYTES = 16
 
 
-def padded(size: int) -> int:
+Size = TypeVar("Size", int, np.ndarray)
+
+
+def padded(size: Size) -> Size:
     return (size + 7) & ~7
+
+
+def file_header(reads: int, flow_order: str, key: str) -> bytes:
+    """The header of a file with no index."""
+    length = padded(FILE_HEADER.size + len(flow_order) + len(key))
+    fixed = FILE_HEADER.pack(MAGIC, VERSION, 0, 0, reads, length, len(key), len(flow_order), FLOWGRAM_FORMAT)
+    return (fixed + (flow_order + key).encode()).ljust(length, b"\0")
 
 
 def decode_names(packed: bytes, ends: np.ndarray) -> list[str]:

@@ -33,7 +33,7 @@ _COMPRESSIONS: dict[bytes, Literal["gz", "bz2", "xz", "zst"]] = {
 }
 
 
-def issue_warning(message: str) -> None:
+def _issue_warning(message: str) -> None:
     warnings.warn(message, CalibratorWarning, stacklevel=2)
 
 
@@ -105,7 +105,32 @@ class _Copy:
         return self.name
 
 
-class Source:
+class Context:
+    """A name for messages, and what the user has said of the run that goes by it."""
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        flow_order: str | None = None,
+        key: str | None = None,
+        on_warning: OnWarning | None = None,
+    ) -> None:
+        self.name, self.flow_order, self.key = name, flow_order, key
+        self._on_warning = on_warning or _issue_warning
+        self._warned: set[str] = set()
+
+    def warn(self, message: str) -> None:
+        """Tell the user, once and with the file's name, of something repaired or assumed."""
+        if message not in self._warned:
+            self._warned.add(message)
+            self._on_warning(f"{self.name}: {message}")
+
+    def error(self, cause: str, read: int | None = None, offset: int | None = None) -> InputError:
+        return InputError(self.name, cause, read, offset)
+
+
+class Source(Context):
     """An open input with the user's options for it. Closing it closes only what it opened."""
 
     def __init__(
@@ -117,13 +142,11 @@ class Source:
         key: str | None = None,
         on_warning: OnWarning | None = None,
     ) -> None:
-        self.name = _name_of(source)
-        self.dataset, self.flow_order, self.key = dataset, flow_order, key
+        super().__init__(_name_of(source), flow_order=flow_order, key=key, on_warning=on_warning)
+        self.dataset = dataset
         self.original_path: Path | None = None  # the user's own regular file, beside which others may lie
         self.size: int | None = None  # of what `path` gives, where that is known without reading it
         self.head = b""  # the first bytes of `stream`, which has not moved past them
-        self._on_warning = on_warning or issue_warning
-        self._warned: set[str] = set()
         self._progress: float | None = None
         self._path: Path | None = None
         with ExitStack() as self._resources:
@@ -164,15 +187,6 @@ class Source:
             self.size = self._path.stat().st_size
             self._stored_size = None
         return self._path
-
-    def warn(self, message: str) -> None:
-        """Tell the user, once and with the file's name, of something repaired or assumed."""
-        if message not in self._warned:
-            self._warned.add(message)
-            self._on_warning(f"{self.name}: {message}")
-
-    def error(self, cause: str, read: int | None = None, offset: int | None = None) -> InputError:
-        return InputError(self.name, cause, read, offset)
 
     @property
     def progress(self) -> float | None:

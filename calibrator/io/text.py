@@ -2,11 +2,18 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
 
 from calibrator.errors import InputError
 from calibrator.io.limits import MAX_LINE_LENGTH
 from calibrator.io.source import Source
+
+_PADDING = ' \t,;|"'
+_SIZES = re.compile(rf"(\d{{1,10}})(?:\.0+)?(?:[{_PADDING}]+(\d{{1,10}})(?:\.0+)?)?")
 
 
 def _encoding(head: bytes) -> str:
@@ -36,3 +43,18 @@ def line_error(source: Source, number: int, cause: str) -> InputError:
 def quoted(text: str) -> str:
     """A piece of a file, short and harmless enough for a message."""
     return repr(text if len(text) <= 30 else text[:30] + "…")
+
+
+def numbers(fields: list[str]) -> np.ndarray | None:
+    """The fields as numbers, with a decimal point or comma, or None if any is something else."""
+    with suppress(ValueError):
+        return np.array(fields, np.float64)
+    with suppress(ValueError):
+        return np.array([field.replace(",", ".").replace("\u2212", "-") for field in fields], np.float64)
+    return None
+
+
+def table_sizes(line: str) -> list[int] | None:
+    """The first line of a `.flow` (flows) or of a `.dat` (reads, flows), if that is what this is."""
+    sizes = _SIZES.fullmatch(line.strip(_PADDING))
+    return [int(size) for size in sizes.groups() if size] if sizes else None

@@ -11,8 +11,9 @@ from collections import Counter
 from typing import Any, BinaryIO, ClassVar, Self, cast
 
 from calibrator.errors import OutputError
+from calibrator.io.limits import MAX_FLOWS
 from calibrator.io.outputs import reporting
-from calibrator.io.source import OnWarning, issue_warning
+from calibrator.io.source import Context, OnWarning
 from calibrator.reads import Reads
 
 EMPTY_INSERT = "empty insert"
@@ -43,8 +44,7 @@ class Writer(ABC):
         self.written = 0
         self.left_out: Counter[str] = Counter()
         self.flow_order = self.key = ""  # those of the first batch
-        self._on_warning = on_warning or issue_warning
-        self._warned: set[str] = set()
+        self.warn = Context(name, on_warning=on_warning).warn
         self._closed = False
         self._compressor = _Compressor(stream) if compress else None
         self._target = cast(BinaryIO, self._compressor or stream)
@@ -59,6 +59,8 @@ class Writer(ABC):
             raise OutputError(self.name, "the writer is closed")
         with reporting(self.name):
             if not self.flow_order:
+                if self.one_flow_order and reads.flows > MAX_FLOWS:
+                    raise OutputError(self.name, f"the run has more than the limit of {MAX_FLOWS:,} flows")
                 self.flow_order, self.key = reads.flow_order, reads.key
                 self._start(reads)
             if self.one_flow_order and reads.flow_order != self.flow_order:
@@ -88,11 +90,6 @@ class Writer(ABC):
                 self._target.flush()
         finally:
             self._release()
-
-    def warn(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            self._on_warning(f"{self.name}: {message}")
 
     def leave_out(self, why: str, count: int) -> None:
         """Count reads of the current batch that are not written."""
