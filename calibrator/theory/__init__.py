@@ -1,8 +1,10 @@
-"""Exact distributions of positive signals, after Yong Kong, "Distributions of positive signals in
-pyrosequencing". This package needs numpy alone.
+"""Exact distributions of positive signals. This package needs numpy alone.
+
+After Yong Kong, "Distributions of positive signals in pyrosequencing".
 """
 
 from calibrator.theory.background import Background
+from calibrator.theory.bases import read_length, run_count
 from calibrator.theory.chain import (
     ffcm,
     next_base_probabilities,
@@ -10,13 +12,35 @@ from calibrator.theory.chain import (
     window_distributions,
 )
 from calibrator.theory.distribution import CountDistribution, Normal
+from calibrator.theory.fixed_rseq import frlm, frlm_normaliser
+from calibrator.theory.moments import (
+    Moments,
+    ffcm_moments,
+    frlm_moments,
+    frlm_normaliser_limits,
+    read_length_moments,
+    run_count_moments,
+)
+from calibrator.theory.sequences import flowgram, rseq
 
 __all__ = [
     "Background",
     "CountDistribution",
+    "Moments",
     "Normal",
     "ffcm",
+    "ffcm_moments",
+    "flowgram",
+    "frlm",
+    "frlm_moments",
+    "frlm_normaliser",
+    "frlm_normaliser_limits",
     "next_base_probabilities",
     "positive_probabilities",
+    "read_length",
+    "read_length_moments",
+    "rseq",
+    "run_count",
+    "run_count_moments",
     "window_distributions",
 ]

@@ -6,7 +6,8 @@ from calibrator.errors import UsageError
 from calibrator.reads import NUCLEOTIDES, spell_out
 
 MAX_FLOWS = 65_535  # the most that an SFF file can hold
-NAMED_FLOW_ORDERS = {"454": "TACG", "ion": "TACGTACGTCTGAGCATCGATCGATGTACAGC"}
+ION_CYCLE = "TACGTACGTCTGAGCATCGATCGATGTACAGC"
+NAMED_FLOW_ORDERS = {"454": "TACG", "ion": ION_CYCLE, "i": ION_CYCLE}  # I is mothur's name
 
 
 def flow_cycle(flow_order: str) -> str:
@@ -35,3 +36,12 @@ def counted_nucleotides(nucleotide: str | None) -> list[bool]:
     if nucleotide is not None and nucleotide.upper() not in list(NUCLEOTIDES):
         raise UsageError(f"the nucleotide must be A, C, G or T, not {nucleotide!r}")
     return [nucleotide is None or nucleotide.upper() == letter for letter in NUCLEOTIDES]
+
+
+def cycles_or_signals(cycles: int | None, signals: int | None) -> tuple[int, int]:
+    """The FRLM's two counts, with 0 for the one that is not fixed."""
+    if (cycles is None) == (signals is None):
+        raise UsageError("give either a number of cycles or a number of positive signals")
+    if signals is None:
+        return whole_number(cycles, "cycles", 1, MAX_FLOWS // 4), 0
+    return 0, whole_number(signals, "signals", 1)

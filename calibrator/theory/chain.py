@@ -42,10 +42,7 @@ def ffcm(
     state[:, 0] = log(next_base_probabilities(order[:start], model)[-1])
     log_next_run = log(model.run_transitions)
     for done, base in enumerate(encode(order[start:])):
-        built = state[base, : done + 1].copy()
-        state[base, : done + 1] = -np.inf
-        reached = state[:, counted[base] : done + 1 + counted[base]]
-        np.logaddexp(reached, log_next_run[base][:, None] + built, out=reached)
+        apply_flow(state[:, : done + 2], base, log_next_run[base], counted[base])
     return normalised(np.logaddexp.reduce(state))
 
 
@@ -91,6 +88,14 @@ def window_distributions(
         moved[:, 1:] += built[:, :-1] * counted[step]
         reach += next_run[step] * moved[:, None]
     return state.sum(axis=1)
+
+
+def apply_flow(state: np.ndarray, base: int, log_next: np.ndarray, counted: bool = True) -> np.ndarray:
+    """Flow ``base`` over log weights by next base × count, in place. Returns the weights that it extended."""
+    built = np.append(-np.inf, state[base, :-1]) if counted else state[base].copy()
+    state[base] = -np.inf
+    np.logaddexp(state, log_next[:, None] + built, out=state)
+    return built
 
 
 def log(values: ArrayLike) -> np.ndarray:
