@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from calibrator.errors import UsageError
+from calibrator.io.limits import MAX_FLOWS
 from calibrator.reads import encode, flows_of, spell_out
 from calibrator.theory import Background
 from calibrator.theory.arguments import flow_cycle, whole_number
@@ -40,7 +41,7 @@ class Experiment:
     phasing: tuple[float, float, float] | None = None  # carry-forward, incomplete extension, droop
 
     def __post_init__(self) -> None:
-        whole_number(self.flows, "flows", 1)
+        whole_number(self.flows, "flows", 1, MAX_FLOWS)
         whole_number(self.seed, "the seed", most=2**64 - 1)
         encode((self.key + self.adapter).upper())
         if len(flows_of(self.key.upper(), self.order)) < len(self.key):
