@@ -1,0 +1,157 @@
+"""The report's conclusions, in words."""
+
+from __future__ import annotations
+
+from calibrator.report.schema import Report
+
+_WORTHWHILE_GAIN = 0.05  # a smaller share of the errors is within the doubt of their estimate
+_GENOME_SIZED = 0.9  # genomes depart from independence by less than this, even in their lack of CG
+
+
+def summarise(report: Report) -> dict[str, str]:
+    """A headline, what is to blame for any departure, and three lines: instrument, sample and advice."""
+    status, verdict = report["calibration"]["status"], report["independence"]["verdict"]
+    blamed = ["instrument"] * (status == "miscalibrated") + ["sample"] * (verdict == "dependent")
+    return {
+        "headline": _headline(report),
+        "cause": "both" if len(blamed) == 2 else blamed[0] if blamed else "none",
+        "instrument": _instrument(report),
+        "sample": _sample(report),
+        "advice": _advice(report),
+    }
+
+
+def summary_lines(report: Report) -> list[str]:
+    """The closing lines of a command."""
+    reads, summary = report["reads"], report["summary"]
+    if report["command"] == "qc":
+        return [
+            f"Examined {plural(reads['input'], 'read')}.",
+            summary["instrument"],
+            summary["sample"],
+            summary["advice"],
+        ]
+    left_out = ", ".join(f"{count:,} {reason}" for reason, count in reads["left_out"].items())
+    written = f"Wrote {reads['written']:,} of {plural(reads['input'], 'read')} with method {report['method']}"
+    return [
+        written + (f" (left out: {left_out})." if left_out else "."),
+        summary["instrument"],
+        summary["sample"],
+    ]
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def percent(share: float) -> str:
+    return "under 0.01%" if 0 < share < 1e-4 else f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+
+
+def rate(errors: float) -> str:
+    return f"{errors:,.0f}" if errors >= 10 else f"{errors:.1f}"
+
+
+def probability(pvalue: float) -> str:
+    """With its sign, as it follows a "p". Smaller values would claim more than is known."""
+    return "< 0.0001" if pvalue < 1e-4 else f"= {pvalue:.2g}"
+
+
+def changed_share(report: Report) -> float | None:
+    calls = report["calls"]
+    return None if calls["changed"] is None else calls["changed"] / max(calls["total"], 1)
+
+
+def expected_errors(report: Report) -> tuple[float, float] | None:
+    """Per kb, before and after calibration."""
+    before, after = (report["calibration"][f"expected_errors_per_kb_{when}"] for when in ("before", "after"))
+    return None if before is None or after is None else (before, after)
+
+
+def _gains(report: Report) -> bool:
+    errors = expected_errors(report)
+    return (
+        report["method"] != "stored" and errors is not None and errors[1] < errors[0] * (1 - _WORTHWHILE_GAIN)
+    )
+
+
+def _is_mended(report: Report) -> bool:
+    return report["command"] == "calibrate" and report["method"] not in ("stored", "fixed")
+
+
+def _headline(report: Report) -> str:
+    match report["calibration"]["status"]:
+        case "miscalibrated" if _is_mended(report):
+            return "This run was miscalibrated, and has been called again"
+        case "miscalibrated":
+            return "This run is miscalibrated"
+        case "sound" if _is_mended(report) and _gains(report):
+            return "A sound run, now with fewer errors"
+        case "sound":
+            return "The calibration of this run is sound"
+    return "Too little data to judge the calibration"
+
+
+def _instrument(report: Report) -> str:
+    line = {
+        "miscalibrated": "The stored calls are miscalibrated: they were cut far from the signal's valleys.",
+        "sound": "The stored calls were cut near the signal's valleys, as they should be.",
+        "unknown": "The stored calls could not be checked on so few signals.",
+    }[report["calibration"]["status"]]
+    errors, changed = expected_errors(report), changed_share(report)
+    if changed is None:
+        return line + (f" They hold about {rate(errors[0])} errors per kb." if errors else "")
+    if not changed:
+        return f"{line} No call changed."
+    line += f" Calibration changed {percent(changed)} of calls"
+    return line + (
+        f"; expected errors per kb went from {rate(errors[0])} to {rate(errors[1])}." if errors else "."
+    )
+
+
+def _sample(report: Report) -> str:
+    test = report["independence"]
+    if test["verdict"] == "inconclusive":
+        return f"The test of base independence is inconclusive. {test['explanation']}"
+    pvalue, effect = f"p {probability(test['pvalue'])}", test["largest_effect"]
+    model = {
+        "iid": "independence",
+        "markov": "a first-order Markov chain",
+        "reference": "the reference",
+    }[test["background"]]
+    if test["verdict"] == "consistent":
+        return f"The bases are consistent with {model} ({pvalue})."
+    cause = f"Largest effect: {test['cause']}." if effect else ""
+    if test["background"] != "iid":
+        return f"The bases are dependent in ways that {model} does not explain ({pvalue}). {cause}".strip()
+    if effect and effect["ratio"] - 1 > _GENOME_SIZED and effect["test"] != "ffcm_counts":
+        return f"The bases are dependent ({pvalue}), more strongly than in most genomes. {cause}"
+    normal = "which is normal for a real genome and no fault of the run"
+    return f"The bases are dependent ({pvalue}), {normal}. {cause}".strip()
+
+
+def _advice(report: Report) -> str:
+    status, errors = report["calibration"]["status"], expected_errors(report)
+    if status == "unknown":
+        return "Keep the instrument's calls, or give more reads of the same run."
+    if report["command"] == "qc":
+        if errors and _gains(report):
+            gain = f"it should remove about {percent(1 - errors[1] / errors[0])} of the errors"
+            when = "before using these reads" if status == "miscalibrated" else "for better reads"
+            return f"Run “calibrator calibrate” {when}: {gain}."
+        if status == "miscalibrated":
+            return (
+                "Run “calibrator calibrate” before using these reads: it moves the thresholds to the valleys."
+            )
+        return "Use the reads as they are: “calibrator calibrate” would gain little."
+    if status == "miscalibrated":
+        if _is_mended(report):
+            return "Use the new reads in place of the instrument's, and tell whoever runs the instrument."
+        return "These reads keep that fault: calibrate again with --method chain."
+    if report["method"] == "stored":
+        return "Use the reads as they are: nothing better than the instrument's calls could be shown."
+    if _gains(report):
+        return "Use the new reads in place of the instrument's."
+    if report["method_requested"] != "auto":
+        return f"Method {report['method']} shows no clear gain here: try the default, --method auto."
+    return "Use either set of reads: the new calls are about as good as the instrument's."
