@@ -30,14 +30,15 @@ class RunCounters:
     @classmethod
     def of(cls, stored: Reads, called: Reads) -> RunCounters:
         """Count one batch: the same reads before and after calling. Bases and qualities are ``called``'s."""
-        from calibrator.qc.kernels import compare_calls, count_qualities
+        from calibrator.qc.kernels import count_inserts
 
         calls, (first, end, _, _) = called.stored_calls(), called.inserts
+        old = calls if stored is called else stored.stored_calls()
         starts, stops = calls.insert_bounds()
+        bounds, gained = np.stack([first, end, starts, stops], axis=1), np.zeros(called.flows + 1, np.int32)
         qualities, changes = np.zeros((4, 256), np.int64), np.zeros((len(called), 2), np.int64)
-        count_qualities(calls.qualities, starts, stops, qualities)
-        if stored is not called:
-            compare_calls(stored.stored_lengths(), called.stored_lengths(), first, end, changes)
+        before, after = ((each.offsets, each.bases, each.flows) for each in (old, calls))
+        count_inserts(*before, *after, calls.qualities, bounds, gained, qualities, changes)
         return cls(
             reads=len(called),
             bases=int((stops - starts).sum()),

@@ -10,7 +10,7 @@ import numpy as np
 from calibrator.errors import UsageError
 from calibrator.qc.inference import Inference
 from calibrator.qc.library import LEAST_READS, Runs, find_new_stretches
-from calibrator.qc.miscalls import estimate_bias
+from calibrator.qc.miscalls import estimate_bias, find_blurred_flow
 from calibrator.qc.result import Effect, Histogram, IndependenceResult, Library
 from calibrator.qc.windows import Tally, choose_windows, tally
 from calibrator.reads import Reads, encode
@@ -44,7 +44,8 @@ def assess_independence(
     first = np.minimum(reads.inserts.first + 1, reads.flows)
     runs = Runs.of(lengths, order, first, np.clip(reads.inserts.end - 1, first, reads.flows))
     stretches, library = find_new_stretches(runs)
-    windows = choose_windows(lengths, stretches)
+    blurred = find_blurred_flow(reads, lengths)
+    windows = choose_windows(lengths, stretches, blurred or reads.flows)
     usable = float(stretches.share[windows.rows].sum())
     library = replace(library, effective_reads=round(min(library.effective_reads, usable), 1))
     if library.kind == "amplicon" or library.effective_reads < LEAST_READS:
@@ -68,6 +69,7 @@ def assess_independence(
         effects=effects,
         largest_effect=max(effects, key=_proven_size, default=None) if pvalue < alpha else None,
         bases_tested=int(np.dot(run_lengths.values, run_lengths.observed)),
+        blurred_after=blurred,
         window=windows.width,
         counts=Histogram(list(range(len(counts))), observed.counts.sum(axis=0).tolist(), counts.tolist()),
         run_lengths=run_lengths,

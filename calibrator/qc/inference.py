@@ -98,9 +98,8 @@ class Inference:
 
     def _covariance(self, weights: np.ndarray) -> np.ndarray:
         """Of the contrasts' totals. The read is the unit, as its windows are not independent."""
-        by_read, shifts = self.reads @ weights.T, self.bias.shifts @ weights.T
-        by_read -= by_read.mean(axis=0)
-        sampling = by_read.T @ by_read * len(by_read) / (len(by_read) - 1)
+        shifts = self.bias.shifts @ weights.T
+        sampling = sum(len(rows) * np.cov(weights @ rows.T) for rows in (self.reads, self.bias.noise))
         return sampling + shifts.T @ self.bias.covariance @ shifts
 
     def _hotelling(self, weights: np.ndarray) -> Outcome:

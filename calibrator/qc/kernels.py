@@ -6,6 +6,7 @@ from calibrator.jit import kernel
 
 LENGTH_CLASSES = 6  # homopolymers of 1 to 5 bases, and all longer ones
 SAMPLING_BITS = 2  # one k-mer in four is looked up, chosen by its hash so that copies choose alike
+_N = ord("N")
 _BASE = 0x9E3779B97F4A7C15  # of the rolling hash: odd, so that it has an inverse
 _INVERSE = pow(_BASE, -1, 2**64)
 
@@ -124,22 +125,37 @@ def tally_windows(
 
 
 @kernel
-def count_qualities(qualities: np.ndarray, starts: np.ndarray, stops: np.ndarray, seen: np.ndarray) -> None:
-    """Histograms of the inserts' qualities. Neighbours are often equal, so they use four rows in turn."""
-    for read in range(len(starts)):
-        for place in range(np.uint64(starts[read]), np.uint64(stops[read])):
-            seen[place & np.uint64(3), qualities[place]] += 1
-
-
-@kernel
-def compare_calls(
-    stored: np.ndarray, called: np.ndarray, first: np.ndarray, end: np.ndarray, changes: np.ndarray
+def count_inserts(
+    stored_offsets: np.ndarray,
+    stored_bases: np.ndarray,
+    stored_flows: np.ndarray,
+    offsets: np.ndarray,
+    bases: np.ndarray,
+    flows: np.ndarray,
+    qualities: np.ndarray,
+    bounds: np.ndarray,
+    gained: np.ndarray,
+    seen: np.ndarray,
+    changes: np.ndarray,
 ) -> None:
-    """For each read, the flows of its insert whose call rose and fell."""
-    for read in range(stored.shape[0]):
-        old, new = stored[read], called[read]
+    """The flows of each insert whose call rose and fell, and a histogram of the inserts' qualities.
+
+    A row of ``bounds`` is an insert's first and end flow, and its start and stop in ``bases``.
+    ``gained`` is scratch space for each flow, and one more for bases that lie beyond the last.
+    """
+    last = len(gained) - 1
+    for read in range(len(bounds)):
+        for flow in range(len(gained)):
+            gained[flow] = 0
+        for place in range(np.uint64(offsets[read]), np.uint64(offsets[read + 1])):
+            gained[np.uint32(min(flows[place], last))] += bases[place] != _N
+        for place in range(np.uint64(stored_offsets[read]), np.uint64(stored_offsets[read + 1])):
+            gained[np.uint32(min(stored_flows[place], last))] -= stored_bases[place] != _N
         raised = lowered = 0
-        for flow in range(np.uint64(first[read]), np.uint64(end[read])):
-            raised += new[flow] > old[flow]
-            lowered += new[flow] < old[flow]
+        for flow in range(np.uint64(bounds[read, 0]), np.uint64(min(bounds[read, 1], last))):
+            raised += gained[flow] > 0
+            lowered += gained[flow] < 0
         changes[read, 0], changes[read, 1] = raised, lowered
+        # Neighbours often share a quality, so they take turns among four rows and need not wait.
+        for place in range(np.uint64(bounds[read, 2]), np.uint64(bounds[read, 3])):
+            seen[place & np.uint64(3), qualities[place]] += 1

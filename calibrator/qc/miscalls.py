@@ -12,15 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.qc.windows import Tally, Windows, tally
+from calibrator.reads import Inserts, Reads
 
 VALLEYS = 3  # 0|1, 1|2 and 2|3: the tests pool all longer runs
 _SURVEYED_FLOWS = 400_000
 _LEVEL_FLOWS = 128  # flows that share their levels
+_BLUR_FLOWS = 64  # flows whose valley is judged together
+_BLURRED_SHARE = (
+    0.015  # of signals in the middle fifth of the valley: about one flow in 100 is then miscalled
+)
 _BINS = 40  # between two levels
 _FITTED = slice(7, _BINS - 7)  # the bins that show the tails of the peaks, not their tops
 _LEAST_SIGNALS = 10  # in those bins; with fewer there are no errors to speak of
-_SHAPE_DOUBT = 0.15  # relative error of a rate, from not knowing the tails' true shape
+# Not knowing the tails' true shape puts each rate out by a share of its own, and both by a common one.
+_SHAPE_DOUBT = 0.15**2 * np.eye(2) + 0.3**2
 _PROBE_RATE = 0.005  # high enough to measure an effect, and low enough for errors not to meet
+_MOST_PROBES = 4  # of each read of a small run
 # Each tail's log height at the valley's middle, log slope and power: 2 is Gaussian, 1 exponential.
 _PRIOR_MEAN = np.array([0, np.log(6), 1.4] * 2)
 _PRIOR_PRECISION = np.diag([0.001, 0.5, 5.0] * 2)
@@ -40,6 +47,29 @@ class Bias(NamedTuple):
 
     shifts: np.ndarray  # a row for each valley and direction
     covariance: np.ndarray  # of the relative errors in those rows
+    noise: np.ndarray  # rows whose scatter is the chance error of the probe behind the first two shifts
+
+
+def find_blurred_flow(reads: Reads, lengths: np.ndarray) -> int | None:
+    """The flow from which the valley between 0-mers and 1-mers fills up, as it does late in long reads.
+
+    From there on, the calls say more about the instrument than about the sample.
+    """
+    rows = slice(None, None, lengths.size // _SURVEYED_FLOWS + 1)
+    inside = Inserts(*(values[rows] for values in reads.inserts)).mask(reads.flows, margin=1)
+    signals, lengths, clearest = reads.signals[rows], lengths[rows], 1.0
+    for start in range(0, reads.flows, _BLUR_FLOWS):
+        flows = slice(start, start + _BLUR_FLOWS)
+        values, called = signals[:, flows][inside[:, flows]], lengths[:, flows][inside[:, flows]]
+        zeros, ones = values[called == 0], values[called == 1]
+        if min(len(zeros), len(ones)) * _BLURRED_SHARE < _LEAST_SIGNALS:
+            continue
+        middle, gap = (zeros.mean() + ones.mean()) / 2, ones.mean() - zeros.mean()
+        doubtful = float((np.abs(values - middle) < gap / 10).mean())
+        if doubtful > max(_BLURRED_SHARE, 3 * clearest):
+            return start
+        clearest = min(clearest, doubtful)
+    return None
 
 
 def estimate_bias(
@@ -55,32 +85,35 @@ def estimate_bias(
 
     shifts = np.zeros((2 * VALLEYS, sum(part[0].size for part in observed)))
     covariance = np.zeros((2 * VALLEYS, 2 * VALLEYS))
-    scale = (windows.end - windows.first).sum() / inside.sum()
-    shifts[:2] = scale * _probe(lengths[surveyed.rows], order, surveyed, valleys[0].rates, rng)
+    probed = surveyed.take(np.tile(np.arange(len(surveyed.rows)), min(max(wanted // reads, 1), _MOST_PROBES)))
+    changes = _probe(lengths[probed.rows], order, probed, valleys[0].rates, rng)
+    changes *= (windows.end - windows.first).sum() / (probed.end - probed.first).sum()
+    shifts[:2] = changes.sum(axis=1)
     totals, moved = observed.run_lengths.sum(axis=0), observed.shaped(shifts).run_lengths
     for lower, (rates, relative) in enumerate(valleys):
         rows = slice(2 * lower, 2 * lower + 2)
-        covariance[rows, rows] = relative + _SHAPE_DOUBT**2 * np.eye(2)
+        covariance[rows, rows] = relative + _SHAPE_DOUBT
         if lower:
             lengthened = rates * totals[:, lower - 1 : lower + 1].T * [[1], [-1]]
             moved[rows, :, lower], moved[rows, :, lower - 1] = lengthened, -lengthened
-    return Bias(shifts, covariance)
+    return Bias(shifts, covariance, changes.sum(axis=0))
 
 
 def _probe(
     lengths: np.ndarray, order: np.ndarray, windows: Windows, rates: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """What false and missed 1-mers do to the tally, found by making more of them."""
-    shifts = np.zeros((2, len(clean := tally(lengths, order, windows).flat().sum(axis=0))))
+    """2 × reads × tally: what false and missed 1-mers do to each read, found by making more of them."""
+    clean = tally(lengths, order, windows).flat()
+    changes = np.zeros((2, *clean.shape))
     for true_length, by_base in enumerate(rates):
-        if by_base.max() > 0:
-            places = rng.integers(lengths.size, size=int(_PROBE_RATE * lengths.size))
-            wrong = rng.random(len(places)) < by_base[order[places % len(order)]] / by_base.max()
+        if (highest := by_base.max()) > 0:
+            probe_rate = max(highest, _PROBE_RATE)
+            places = rng.integers(lengths.size, size=int(-np.log1p(-probe_rate) * lengths.size))
+            wrong = rng.random(len(places)) < by_base[order[places % len(order)]] / highest
             noisy = lengths.copy()
             noisy.flat[places[wrong & (lengths.flat[places] == true_length)]] = 1 - true_length
-            change = tally(noisy, order, windows).flat().sum(axis=0) - clean
-            shifts[true_length] = change * by_base.max() / _PROBE_RATE
-    return shifts
+            changes[true_length] = (tally(noisy, order, windows).flat() - clean) * highest / probe_rate
+    return changes
 
 
 def _survey(
@@ -157,4 +190,6 @@ def _fit_tails(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shape[1::3], shape[2::3] = shape[1::3].clip(-2, 5), shape[2::3].clip(0.05, 3)
         if step @ score < 0.01:
             break
-    return shape, covariance
+    # A histogram that these tails describe badly, as when signals were clipped, leaves more doubt.
+    misfit = ((heights - expected) ** 2 / (expected + 1)).sum() / (len(heights) - len(shape))
+    return shape, covariance * max(misfit, 1)

@@ -63,6 +63,7 @@ class IndependenceResult:
     effects: list[Effect] = field(default_factory=list)
     largest_effect: Effect | None = None  # None unless the verdict is "dependent"
     bases_tested: int = 0
+    blurred_after: int | None = None  # later flows were left out, as their signal is too blurred to call
     window: int = 0  # flows in each counting window
     counts: Histogram | None = None  # windows by their number of positive signals
     run_lengths: Histogram | None = None  # homopolymers by length; the last class holds all longer ones

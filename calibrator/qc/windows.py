@@ -43,8 +43,8 @@ class Tally(NamedTuple):
         return Tally(*(part.reshape(values.shape[:-1] + like.shape[1:]) for part, like in parts))
 
 
-def choose_windows(lengths: np.ndarray, stretches: Stretches) -> Windows:
-    """Choose windows without regard to what they hold.
+def choose_windows(lengths: np.ndarray, stretches: Stretches, last_flow: int) -> Windows:
+    """Choose windows up to ``last_flow``, without regard to what they hold.
 
     A fragment ends after some number of bases, so the windows that merely fit inside it are poor in
     positive signals. A window is used if enough bases remain at its start to outlast it in any case.
@@ -56,7 +56,8 @@ def choose_windows(lengths: np.ndarray, stretches: Stretches) -> Windows:
         return Windows(np.zeros(0, np.int64), _WIDTH, *np.zeros((3, 0), np.int64))
     width = _WIDTH if np.median(spans) >= 5 * _WIDTH else _WIDTH // 2
     earliest = stretches.first + _SETTLING_FLOWS
-    edges = np.arange(int(np.quantile(earliest[kept], 0.75)) % width, stretches.horizon + 1, width)
+    origin = int(np.quantile(earliest[kept], 0.75)) % width
+    edges = np.arange(origin, min(stretches.horizon, last_flow) + 1, width)
     left = np.zeros((len(lengths), len(edges)), np.int64)
     count_bases_left(lengths, stretches.end, edges, left)
     used = (edges[:-1] >= earliest[:, None]) & (edges[1:] < stretches.end[:, None])
