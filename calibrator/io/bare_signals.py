@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from calibrator.io.flow_orders import CYCLE_454, CYCLE_ION
+from calibrator.io.flow_orders import CYCLE_454, CYCLE_ION, USUAL_KEY
 from calibrator.io.limits import MAX_SIGNAL
 from calibrator.io.source import Source
 from calibrator.reads import flows_of, spell_out
 
-_KNOWN_KEYS = ("TCAG", "GACT")
+_KNOWN_KEYS = (USUAL_KEY, "GACT")
 _EARLY_FLOWS = 160  # where signals are at their cleanest
 # Of steps between positive flows, noise makes a few in a hundred impossible, and a wrong order a fifth.
 _IMPOSSIBLE_SHARE = 0.08
@@ -58,7 +58,7 @@ def infer_cycle(source: Source, signals: np.ndarray, ends: np.ndarray) -> str:
     raise source.error("the file states no flow order and its signals do not fit TACG: give --flow-order")
 
 
-def settle_key(source: Source, signals: np.ndarray, cycle: str, usual: str | None = _KNOWN_KEYS[0]) -> str:
+def settle_key(source: Source, signals: np.ndarray, cycle: str, usual: str | None = USUAL_KEY) -> str:
     """The user's key, or else the known one that the first flows spell. Any but ``usual`` is reported."""
     if source.key is not None:
         return source.key

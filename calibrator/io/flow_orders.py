@@ -8,6 +8,7 @@ from calibrator.reads import NUCLEOTIDES, Calls, spell_out
 
 CYCLE_454 = "TACG"
 CYCLE_ION = "TACGTACGTCTGAGCATCGATCGATGTACAGC"
+USUAL_KEY = "TCAG"
 
 _LETTERS = np.frombuffer(NUCLEOTIDES.encode(), np.uint8)
 _STRAY_SHARE = 0.02  # of bases on another nucleotide's flow: a few damaged reads do not overrule a header
@@ -64,9 +65,13 @@ def _shortest_cycle(seen: np.ndarray, votes: np.ndarray) -> str | None:
     for period in range(len(NUCLEOTIDES), len(flows) - _CONFIRMATIONS + 1):
         places = flows % period
         tally = np.bincount(places * 4 + letters, weights, period * 4).reshape(period, 4)
-        cycle = tally.argmax(axis=1)
+        cycle, known_places = tally.argmax(axis=1), tally.any(axis=1)
+        if weights.sum() >= _CONFIRMATIONS * period:
+            # Among many bases, only a flow that repeats the letter before it never builds one.
+            cycle = np.where(known_places, cycle, np.roll(cycle, 1))
+            known_places = known_places | np.roll(known_places, 1)
         # Flows are counted, not bases: the first flows have the most bases and would confirm themselves.
         strays = np.count_nonzero(cycle[places] != letters)
-        if tally.any(axis=1).all() and strays <= _STRAY_SHARE * (len(flows) - period):
+        if known_places.all() and strays <= _STRAY_SHARE * (len(flows) - period):
             return "".join(NUCLEOTIDES[code] for code in cycle)
     return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import compress, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -105,13 +105,14 @@ def _diagnose(line: str) -> str:
 class _TableWriter(Writer):
     holds_phased = False
 
-    def _lines(self, reads: Reads) -> list[tuple[int, bytes]]:
-        """Each read's length in flows, and its line."""
+    def _lines(self, reads: Reads) -> list[bytes]:
         inserts = reads.calls.inserts() if reads.calls else reads.inserts
-        lengths = np.where(inserts.end > inserts.first, inserts.end, 0).tolist()
+        # Both denoisers work in whole cycles, and fail on a read that has none.
+        kept = (inserts.end > inserts.first) & (inserts.end >= len(CYCLE_454))
+        self.leave_out(EMPTY_INSERT, len(reads) - int(kept.sum()))
         names = printable_names(reads.names, one_word=True)
-        columns = zip(names, lengths, signal_texts(reads.signals, " "), strict=True)
-        return [(length, b"%b %d%b\n" % (name, length, values)) for name, length, values in columns]
+        rows = zip(names, inserts.end.tolist(), signal_texts(reads.signals, " "), strict=True)
+        return [b"%b %d%b\n" % row for row in compress(rows, kept)]
 
 
 class FlowWriter(_TableWriter):
@@ -119,7 +120,7 @@ class FlowWriter(_TableWriter):
         self.stream.write(b"%d\n" % reads.flows)
 
     def _write(self, reads: Reads) -> None:
-        self.stream.write(b"".join(line for _, line in self._lines(reads)))
+        self.stream.write(b"".join(self._lines(reads)))
 
 
 class DatWriter(_TableWriter):
@@ -130,9 +131,7 @@ class DatWriter(_TableWriter):
             self.warn("AmpliconNoise assumes flow order TACG, which this run does not have")
 
     def _write(self, reads: Reads) -> None:
-        # PyroDist divides by the flows that two reads share, in whole cycles.
-        lines = [line for length, line in self._lines(reads) if length >= len(CYCLE_454)]
-        self.leave_out(EMPTY_INSERT, len(reads) - len(lines))
+        lines = self._lines(reads)
         if max(map(len, lines), default=0) >= _DAT_LINE_BYTES:
             self.warn(f"AmpliconNoise cannot read lines of {_DAT_LINE_BYTES:,} bytes or more")
         self.stream.write(b"".join(lines))

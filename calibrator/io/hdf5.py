@@ -93,8 +93,8 @@ class _Cursor:
         self.require(sizes.min() >= 0 and sizes.max() <= most, name)
         return np.concatenate([[0], np.cumsum(sizes)])
 
-    def texts(self, group: str, count: int) -> list[str]:
-        ends = self.sizes(f"{group}/lengths", count, limits.MAX_NAME_LENGTH)[1:]
+    def texts(self, group: str, count: int, longest: int) -> list[str]:
+        ends = self.sizes(f"{group}/lengths", count, longest)[1:]
         return decode_names(self.take(f"{group}/text", ends[-1], np.uint8).tobytes(), ends)
 
     def calls(self, count: int, flows: int) -> Calls:
@@ -121,7 +121,9 @@ class _Cursor:
                 case ["columns", name]:
                     columns[name] = self.take(path, count, row=None)
                 case ["columns", name, "text"]:
-                    columns[name] = np.array(self.texts(f"columns/{name}", count), object)
+                    columns[name] = np.array(
+                        self.texts(f"columns/{name}", count, limits.MAX_LINE_LENGTH), object
+                    )
         return columns
 
     def header(self) -> dict[str, Any]:
@@ -149,7 +151,7 @@ def _own_batches(source: Source, file: h5py.File, contents: Contents) -> Iterato
             checked_signals(source, cursor.take("signals", count, row=(flows,)), start),
             spell_out(cycle, flows),
             key,
-            cursor.texts("names", count),
+            cursor.texts("names", count, limits.MAX_NAME_LENGTH),
             cursor.inserts(count, flows),
             cursor.calls(count, flows) if called else None,
             phased,

@@ -66,7 +66,7 @@ class Hdf5Writer(Writer):
         self._abandon = weakref.finalize(self, _abandon, self._file, self._shield)
         self._datasets: dict[str, h5py.Dataset] = {}
         self._phased, self._called = reads.phased, False
-        self._facts = {name: value for name, value in reads.header.items() if _is_json(value)}
+        self._facts: dict[str, Any] = {}
         self._columns = {name: _kind(values) for name, values in reads.columns.items() if "/" not in name}
 
     def _write(self, reads: Reads) -> None:
@@ -74,6 +74,7 @@ class Hdf5Writer(Writer):
             raise OutputError(self.name, "it cannot hold signals both with and without phasing")
         calls = reads.stored_calls()
         self._called |= reads.calls is not None
+        self._note(reads.header)
         with self._shield.raising():
             self._append("signals", reads.signals, np.float32)
             self._append("inserts", np.stack(reads.inserts, axis=1), np.int32)
@@ -84,6 +85,14 @@ class Hdf5Writer(Writer):
             self._append("calls/qualities", calls.qualities, np.uint8)
             self._append("calls/clips", calls.clips, np.int32)
             self._append_columns(reads.columns)
+
+    def _note(self, header: dict[str, Any]) -> None:
+        """Keep each fact's first value, but the read groups of every input."""
+        for name, value in header.items():
+            if _is_json(value):
+                known = self._facts.setdefault(name, value)
+                if name == "read_groups" and known != value:
+                    self._facts[name] = [*known, *(group for group in value if group not in known)]
 
     def _append_columns(self, columns: dict[str, np.ndarray]) -> None:
         """A column of numbers or of text survives if every batch has it."""

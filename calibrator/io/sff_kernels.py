@@ -1,5 +1,7 @@
 """SFF records to arrays. Positions are unsigned, which spares numba its checks for negative indices."""
 
+from typing import Any
+
 import numpy as np
 
 from calibrator.jit import helper, kernel
@@ -11,7 +13,7 @@ BAD_BASE, STRAY_FLOW = 1, 2
 
 
 @helper
-def _short(data: np.ndarray, place: int) -> np.int64:
+def _short(data: np.ndarray, place: int) -> Any:
     return np.int64(data[np.uint64(place)]) << 8 | np.int64(data[np.uint64(place + 1)])
 
 

@@ -38,7 +38,7 @@ class SffWriter(Writer):
         data = np.zeros(sizes.sum(), np.uint8)
         text = np.frombuffer(b"".join(names), np.uint8)
         arrays = calls.offsets, calls.bases, calls.flows, calls.qualities, calls.clips
-        pack(to_hundredths(reads.signals), text, lengths, *map(np.ascontiguousarray, arrays), data)
+        pack(to_hundredths(reads.signals), text, lengths, *arrays, data)
         self.stream.write(data.data)
 
     def _finish(self) -> None:
@@ -69,16 +69,23 @@ def _numerals(separator: str) -> np.ndarray:
 
 
 def storable_calls(calls: Calls) -> Calls:
-    """The same inserts, with flow steps that fit a byte and clips that lie within their reads."""
+    """The same inserts, with flow steps that fit a byte and clips that every reader takes alike.
+
+    vsearch refuses a clip beyond its read and ignores clips that cross by more than one base.
+    mothur fails on a left quality clip of 0.
+    """
     calls = _bridge_long_steps(calls)
     starts, stops = calls.insert_bounds()
+    empty, lefts = starts == stops, starts - calls.offsets[:-1] + 1
     # Only crossed clips can mark an empty insert, and it takes two bases to cross them.
-    if len(lone := np.flatnonzero((starts == stops) & (np.diff(calls.offsets) == 1))):
-        calls = _insert_n(calls, lone, calls.offsets[lone + 1], calls.flows[calls.offsets[lone]])
-    sizes = np.diff(calls.offsets)[:, None]
-    clips = np.minimum(calls.clips, sizes).astype(np.int32)
-    empty = (starts == stops) & (calls.clips[:, ::2] > sizes - 1).any(axis=1) & (sizes[:, 0] > 1)
-    clips[empty] = (sizes[empty] - [0, 1, 0, 0]) * [1, 1, 0, 0]
+    missing = np.maximum(2 - np.diff(calls.offsets), 0) * empty
+    if len(rows := np.repeat(np.arange(len(empty)), missing)):
+        calls = _insert_n(calls, rows, calls.offsets[rows], np.zeros(len(rows), np.int32))
+    sizes = np.diff(calls.offsets)
+    clips = np.minimum(calls.clips, sizes[:, None]).astype(np.int32)
+    clips[empty] = 0
+    clips[empty, 1] = np.clip(lefts, 2, sizes)[empty] - 1
+    clips[:, 0] = np.where(empty, clips[:, 1] + 1, np.maximum(clips[:, 0], 1))
     return replace(calls, clips=clips)
 
 

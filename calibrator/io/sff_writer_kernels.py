@@ -1,5 +1,7 @@
 """Arrays to SFF records."""
 
+from typing import Any
+
 import numpy as np
 
 from calibrator.jit import helper, kernel
@@ -17,7 +19,7 @@ def quantise(signals: np.ndarray, hundredths: np.ndarray) -> None:
 
 
 @helper
-def _put_short(data: np.ndarray, place: int, value: int) -> None:
+def _put_short(data: np.ndarray, place: int, value: Any) -> None:
     data[place], data[place + 1] = value >> 8 & 0xFF, value & 0xFF
 
 

@@ -1,0 +1,119 @@
+import gzip
+import os
+import stat
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import FIXTURES
+
+from calibrator import io
+from calibrator.errors import OutputError, UsageError
+
+FORMATS = ["fastq", "fasta", "sff", "h5", "flow", "dat", "sff.txt"]
+
+
+def test_files_appear_together_at_the_end(tmp_path):
+    paths = tmp_path / "new" / "deep" / "a", tmp_path / "b"
+    with io.Outputs() as outputs:
+        for path in paths:
+            outputs.add(path).write(b"data")
+        assert not any(path.exists() for path in paths)
+    (plain := tmp_path / "plain").touch()
+    assert [(path.read_bytes(), path.stat().st_mode) for path in paths] == [
+        (b"data", plain.stat().st_mode)
+    ] * 2
+    assert not list(tmp_path.rglob(".*"))
+
+
+def test_an_interrupt_leaves_things_as_they_were(tmp_path):
+    (earlier := tmp_path / "a").write_text("earlier")
+    with pytest.raises(KeyboardInterrupt), io.Outputs() as outputs:
+        outputs.add(earlier).write(b"later")
+        outputs.add(tmp_path / "new" / "b")
+        raise KeyboardInterrupt
+    assert list(tmp_path.iterdir()) == [earlier] and earlier.read_text() == "earlier"
+
+
+def test_inputs_folders_and_repeats_are_refused_at_once(tmp_path):
+    (source := tmp_path / "in").write_text("run")
+    (tmp_path / "soft").symlink_to(source)
+    (tmp_path / "hard").hardlink_to(source)
+    causes = dict.fromkeys(["in", "soft", "hard", "new/../in"], "also an input")
+    causes |= {
+        ".": "folder",
+        "new/": "folder",
+        "in/a": "not a directory",
+        "x" * 300: "too long",
+        "out": "two",
+    }
+    with io.Outputs([source]) as outputs:
+        outputs.add(tmp_path / "out")
+        for name, cause in causes.items():
+            with pytest.raises(OutputError, match=cause):
+                outputs.add(f"{tmp_path}/{name}")
+    assert source.read_text() == "run"
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_pipes_and_gzip_get_the_same_bytes(format, run, written, tmp_path):
+    expected = written(format, run)
+    os.mkfifo(fifo := tmp_path / "fifo")
+    with os.fdopen(os.open(fifo, os.O_RDONLY | os.O_NONBLOCK), "rb") as pipe:
+        with io.Outputs() as outputs, io.create_writer(outputs.add(fifo), format, name="out") as writer:
+            writer.write(run)
+        assert pipe.read() == expected and stat.S_ISFIFO(fifo.stat().st_mode)
+    packed = written(format, run, compress=True)
+    assert gzip.decompress(packed) == expected
+    assert packed[3:8] == bytes(5)  # no name and no time
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+@pytest.mark.parametrize("format", FORMATS)
+def test_a_full_device_is_an_output_error(format, run):
+    with pytest.raises(OutputError, match=r"^/dev/full: .*no space left"), io.Outputs() as outputs:  # noqa: SIM117
+        with io.create_writer(outputs.add("/dev/full"), format, name="/dev/full") as writer:
+            writer.write(run)
+
+
+@pytest.mark.parametrize("ending", ["writer.close()", "raise SystemExit('stopped')"])
+def test_hdf5_that_cannot_be_finished_ends_in_one_line(ending, tmp_path):
+    code = f"""
+import resource
+from calibrator import errors, io
+reads = io.read({str(FIXTURES / "run.sff")!r})
+resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+try:
+    with io.Outputs() as outputs:
+        writer = io.create_writer(outputs.add("out.h5"), "h5", name="out.h5")
+        writer.write(reads)
+        {ending}
+except errors.OutputError as error:
+    raise SystemExit(error)
+"""
+    result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode == 1 and not list(tmp_path.iterdir())
+    assert result.stderr in ("stopped\n", "out.h5: cannot be written: file too large\n")
+
+
+def test_a_closed_pipe_passes_through(tmp_path):
+    os.mkfifo(fifo := tmp_path / "fifo")
+    reader = os.open(fifo, os.O_RDONLY | os.O_NONBLOCK)
+    with pytest.raises(BrokenPipeError), io.Outputs() as outputs:
+        stream = outputs.add(fifo)
+        os.close(reader)
+        stream.write(b"data")
+
+
+def test_standard_output_stays_open(capsysbinary):
+    with io.Outputs() as outputs:
+        outputs.add("-").write(b"data")
+    assert capsysbinary.readouterr().out == b"data" and not sys.stdout.closed
+
+
+def test_formats_by_extension():
+    names = ["a.SFF", "a.sff.txt.gz", "a.b.fq.gz", "a.hdf5", "a.dat"]
+    assert [io.format_of(name) for name in names] == ["sff", "sff.txt", "fastq", "h5", "dat"]
+    with pytest.raises(UsageError, match=r"a\.txt: .*\.fastq, \.fasta"):
+        io.format_of("a.txt")
