@@ -39,9 +39,10 @@ class Axis:
     @classmethod
     def log(cls, title: str, low: float, high: float) -> Axis:
         first = math.floor(math.log10(low))
-        last = max(math.ceil(math.log10(high)), first + 1)
-        powers = range(last, first - 1, -math.ceil((last - first) / (_TICKS + 1)))
-        return cls(title, 10.0**first, 10.0**last, [(10.0**n, _short(10.0**n)) for n in powers], True)
+        high = max(1.5 * high, 10.0 ** (first + 1))
+        last = math.floor(math.log10(high) + 1e-9)
+        powers = range(first, last + 1, math.ceil((last - first) / (_TICKS + 1)))
+        return cls(title, 10.0**first, high, [(10.0**n, _short(10.0**n)) for n in powers], True)
 
     @classmethod
     def categories(cls, title: str, names: Sequence[str]) -> Axis:
@@ -107,7 +108,7 @@ class Chart:
 
 
 def _short(value: float) -> str:
-    for size, suffix in ((1e9, "G"), (1e6, "M"), (1e4, "k")):
-        if abs(value) >= size:
-            return f"{value / (1e3 if suffix == 'k' else size):g}{suffix}"
+    for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if abs(value) >= max(size, 5000):  # smaller numbers may be flows or bases, which read better in full
+            return f"{value / size:g}{suffix}"
     return f"{value:.0e}".replace("e-0", "e-") if 0 < abs(value) < 1e-3 else f"{value:g}".replace("-", "−")

@@ -136,8 +136,8 @@ def _signals(name: str, stretch: dict[str, Any], step: float) -> Chart:
         Axis.log("Flows (log scale)", 1, max(*counts, 1)),
     )
     chart.area([(n + 0.5) * step for n in range(len(counts))], counts, "pale")
-    chart.verticals([n + 0.5 for n in range(len(stretch["thresholds"]))], "orange dashed", "Old: n + 0.5")
     chart.verticals(stretch["thresholds"], "blue", "New thresholds (mean)")
+    chart.verticals([n + 0.5 for n in range(len(stretch["thresholds"]))], "orange dashed", "Old: n + 0.5")
     return chart
 
 
@@ -196,6 +196,7 @@ def _run_lengths(histogram: dict[str, Any]) -> Chart:
         "Bars above the line are lengths that occur more often than the geometric law expects.",
         Axis.categories("Length", names),
         Axis.log("Runs (log scale)", max(min(*observed, *expected) / 2, 1), max(*observed, *expected, 1)),
+        height=250,
     )
     chart.bars(range(len(names)), observed, 0.7, "sky", "Observed")
     chart.line(range(len(names)), expected, "ink", "Geometric law")

@@ -1,0 +1,53 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from calibrator.calling.thresholds import TABLE_LENGTHS, Thresholds
+from calibrator.fitting.summary import CountMatch, FitSummary
+from calibrator.qc import RunCounters, assess_independence
+from calibrator.report import build_report
+from calibrator.simulation import simulate
+from calibrator.theory import ffcm
+
+GAIN = 0.6
+
+
+@pytest.fixture(scope="session")
+def make_report():
+    """Reports on a dim run with a fit made by hand, so that every number in them is known."""
+    run = simulate(120, gain=GAIN, fragment_length=200, seed=1)
+    levels = np.broadcast_to(GAIN * np.arange(TABLE_LENGTHS + 1), (4, 4, TABLE_LENGTHS + 1))
+    table = Thresholds(run.reads.flow_order, 100, levels[..., :-1] + GAIN / 2, levels)
+    expected = ffcm(32).pmf(np.arange(33))
+    windows = (1000 * expected).round().astype(int)
+    match = CountMatch([0.5, 0.01, 0.002], True, True, 32, expected, np.roll(windows, -3), windows)
+    summary = FitSummary("auto", "chain", "It fits best.", table, table, match, True, 200.0, 8.0)
+
+    def make(rows=slice(None), fit=None, **changes):
+        reads, lengths = run.reads[rows], run.lengths[rows]
+        arguments = {
+            "command": "calibrate",
+            "inputs": ["runs/dim.sff"],
+            "options": {"method": "auto", "format": ["fastq", "sff"]},
+            "sample": reads,
+            "fit": replace(summary, **fit or {}),
+            "independence": assess_independence(reads, (reads.signals / GAIN + 0.5).astype(np.uint8)),
+            "counters": RunCounters.of(reads, reads.with_lengths(lengths)),
+            "reads_input": len(reads) + 2,
+            "reads_written": len(reads),
+            "left_out": {"empty insert": 2},
+            "outputs": ["reads.fastq"],
+            "warnings": [],
+        }
+        return build_report(**arguments | changes)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def chip():
+    wells = np.full((48, 64), 100)
+    wells[:4, :4] = 0
+    kept = wells * np.arange(64) // 80
+    return {"rows": 480, "columns": 640, "bin": 10, "wells": wells.tolist(), "kept": kept.tolist()}
