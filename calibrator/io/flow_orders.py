@@ -5,9 +5,9 @@ import numpy as np
 from calibrator.errors import UsageError
 from calibrator.io.source import Context
 from calibrator.reads import NUCLEOTIDES, Calls, spell_out
+from calibrator.theory.arguments import flow_cycle
 
-CYCLE_454 = "TACG"
-CYCLE_ION = "TACGTACGTCTGAGCATCGATCGATGTACAGC"
+CYCLE_454, CYCLE_ION = flow_cycle("454"), flow_cycle("ion")
 USUAL_KEY = "TCAG"
 
 _LETTERS = np.frombuffer(NUCLEOTIDES.encode(), np.uint8)
@@ -17,13 +17,11 @@ _UNSEEN = -1
 
 
 def cycle_of(flow_order: str) -> str:
-    """The user's flow order in upper case, with mothur's names A and I spelled out."""
+    """The user's flow order in upper case, with names such as mothur's A and I spelled out."""
     letters = flow_order.strip().upper()
     if letters == "B":
         raise UsageError("flow order B has no cycle: give all its letters, as in the run's SFF header")
-    cycle = {"A": CYCLE_454, "I": CYCLE_ION}.get(letters, letters)
-    spell_out(cycle, 1)
-    return cycle
+    return CYCLE_454 if letters == "A" else flow_cycle(letters)
 
 
 def settle_flow_order(source: Context, stated: str, calls: Calls) -> str:

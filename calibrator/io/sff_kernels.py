@@ -81,13 +81,13 @@ def unpack(
         furthest = np.uint8(0)
         for base in range(np.uint64(size)):
             letter = np.uint8(letters[base] & 0xDF)  # upper case
-            furthest = max(furthest, np.uint8(letter - 65))
+            furthest = max(furthest, np.uint8((int(letter) - 65) & 0xFF))
             read_bases[base] = letter
         for base in range(np.uint64(size)):
             read_qualities[base] = scores[base]
         reached = -1
         for base in range(np.uint64(size)):
-            reached += steps[base]
+            reached += int(steps[base])
             read_flows[base] = reached
         faults[read] = BAD_BASE if furthest > 25 else 0
         if size and (steps[0] == 0 or reached >= count):

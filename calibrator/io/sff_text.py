@@ -142,6 +142,8 @@ def _parse_read(section: _Section, flows: int) -> tuple[str, np.ndarray, Calls]:
     bases = "".join(section.text("bases").split())
     if wrong := re.search("[^A-Za-z]", bases):
         raise section.error("bases", f"{wrong[0]!r} is not a nucleotide")
+    if len(bases) > limits.MAX_BASES:
+        raise section.error("bases", f"there are more than the limit of {limits.MAX_BASES:,}")
     base_flows = section.integers("flow indexes", len(bases), 1, flows) - 1
     if (np.diff(base_flows) < 0).any():
         raise section.error("flow indexes", "they must never fall")
