@@ -3,12 +3,39 @@
 Import this, and the modules of kernels, only inside the functions that need them: numba is slow to load.
 """
 
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_REORDERING = {"reassoc", "contract", "arcp", "nsz"}  # unlike all of fastmath, these respect NaN and infinity
+_INTERNAL = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "forceinline": True,
+}
+
+
+class _CompileNotice(event.Listener):
+    """Logs once that kernels are being compiled, which does not happen when they come from the cache."""
+
+    given = False
+
+    def on_start(self, started: event.Event) -> None:
+        if not self.given and started.data["dispatcher"].py_func.__module__.startswith("calibrator."):
+            self.given = True
+            logging.getLogger("calibrator").info("compiling for this machine; later runs will start at once")
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def _compile(function: Function, **options: Any) -> Function:
@@ -27,11 +54,14 @@ def kernel(function: Function) -> Function:
 
 def vector_kernel(function: Function) -> Function:
     """As `kernel`, but sums may be reordered so that loops use vector instructions."""
-    return _compile(function, fastmath={"reassoc", "contract", "arcp", "nsz"})
+    return _compile(function, fastmath=_REORDERING)
 
 
 def helper(function: Function) -> Function:
     """Compile a small function that only kernels of the same module call."""
-    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)(
-        function
-    )
+    return numba.njit(**_INTERNAL)(function)
+
+
+def vector_helper(function: Function) -> Function:
+    """As `helper`, for a `vector_kernel`."""
+    return numba.njit(fastmath=_REORDERING, **_INTERNAL)(function)

@@ -14,13 +14,14 @@ from calibrator.errors import InputError, UsageError
 NUCLEOTIDES = "ACGT"
 MAX_LENGTH = 255  # a homopolymer's length is held in one byte
 UNKNOWN_QUALITY = 20  # for bases that come from rounding alone
+_CODES = bytes.maketrans(NUCLEOTIDES.encode(), bytes(range(4)))
 
 
 def encode(letters: str) -> np.ndarray:
     """Each letter's place in ``NUCLEOTIDES``."""
     if wrong := sorted(set(letters) - set(NUCLEOTIDES)):
         raise UsageError(f"{wrong[0]!r} is not a nucleotide: use only A, C, G and T")
-    return np.array([NUCLEOTIDES.index(letter) for letter in letters], np.uint8)
+    return np.frombuffer(letters.encode().translate(_CODES), np.uint8).copy()
 
 
 def spell_out(flow_order: str, flows: int) -> str:
@@ -162,7 +163,7 @@ class Reads:
         """Reads from bare signals. Inserts follow the key, up to ``ends`` or to where the signal dies."""
         from calibrator.read_ends import find_read_ends
 
-        values = _checked_signals(signals)
+        values = checked_signals(signals)
         count, flows = values.shape
         order, key = spell_out(flow_order, flows), key.upper()
         encode(key)
@@ -242,7 +243,8 @@ class Reads:
         return [text[start:stop] for start, stop in zip(*calls.insert_bounds(), strict=True)]
 
 
-def _checked_signals(signals: ArrayLike) -> np.ndarray:
+def checked_signals(signals: ArrayLike) -> np.ndarray:
+    """A copy as float32 reads × flows, all finite. One read may be given as a single row."""
     try:
         with np.errstate(over="ignore"):
             values = np.array(signals, np.float32, order="C", ndmin=2)

@@ -1,0 +1,57 @@
+"""What is known about each flow's length, in three bytes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+STEPS_PER_NAT = 8
+IMPOSSIBLE = 255
+ODDS = np.exp(-np.arange(256) / STEPS_PER_NAT)  # of an alternative, by its cost
+ODDS[IMPOSSIBLE] = 0.0
+
+
+class Evidence(NamedTuple):
+    """Each flow's best length, and how much less likely one base fewer or one more is.
+
+    All three are uint8, reads × flows. Costs are negative log odds, in steps of 1 / ``STEPS_PER_NAT``.
+    The signal model gives likelihoods in this form, and the decoder turns them into posteriors.
+    """
+
+    lengths: np.ndarray
+    shorter: np.ndarray
+    longer: np.ndarray
+
+    @classmethod
+    def certain(cls, lengths: np.ndarray) -> "Evidence":
+        return cls(lengths, *np.full((2, *lengths.shape), IMPOSSIBLE, np.uint8))
+
+    @classmethod
+    def from_costs(cls, lengths: np.ndarray, shorter: np.ndarray, longer: np.ndarray) -> "Evidence":
+        """From costs in nats around ``lengths``. A negative one moves the best length."""
+        shorter = np.where(lengths > 0, shorter, np.inf)
+        down = (shorter < 0) & (shorter < longer)
+        up = (longer < 0) & ~down & (lengths < 255)
+        best = (lengths - down + up).astype(np.uint8)
+        costs = (
+            np.where(up, -longer, np.where(down, np.inf, shorter)),
+            np.where(down, -shorter, np.where(up, np.inf, longer)),
+        )
+        return cls(
+            best, *(np.clip(cost * STEPS_PER_NAT + 0.5, 0, IMPOSSIBLE).astype(np.uint8) for cost in costs)
+        )
+
+    def probabilities(self) -> np.ndarray:
+        """Reads × flows × 3: one base fewer, the best length, one more."""
+        odds = np.minimum(ODDS, 0.999).astype(np.float32)  # the best length wins a tie
+        shares = np.stack(
+            [odds[self.shorter], np.ones(self.lengths.shape, np.float32), odds[self.longer]], axis=-1
+        )
+        return shares / shares.sum(axis=-1, keepdims=True)
+
+    def centred_on(self, calls: np.ndarray) -> "Evidence":
+        """The same doubts about other calls. A length that is likelier than the call counts as its equal."""
+        differs = np.nonzero(calls != self.lengths)
+        too_long = calls[differs] > self.lengths[differs]
+        shorter, longer = self.shorter.copy(), self.longer.copy()
+        shorter[differs], longer[differs] = IMPOSSIBLE * ~too_long, IMPOSSIBLE * too_long
+        return Evidence(calls, shorter, longer)

@@ -1,0 +1,71 @@
+"""Posteriors along the flows become the error probabilities of bases."""
+
+import numpy as np
+
+from calibrator.jit import kernel
+
+
+@kernel
+def share_errors(
+    all_lengths: np.ndarray,
+    all_shorter: np.ndarray,
+    all_longer: np.ndarray,
+    ends: np.ndarray,
+    odds: np.ndarray,
+    phred: np.ndarray,
+    qualities: np.ndarray,
+) -> None:
+    """``phred`` maps the top 16 bits of a float32 probability to its quality."""
+    flows = np.zeros(all_lengths.shape[1] + 1, np.uint32)
+    own, gaps = np.zeros(len(flows), np.float32), np.zeros(len(flows), np.float32)
+    one, half = np.float32(1), np.float32(0.5)
+    for read in range(len(ends)):
+        lengths, shorter, longer = all_lengths[read], all_shorter[read], all_longer[read]
+        runs, missing = np.uint32(0), np.float32(0)
+        for flow in range(ends[read]):
+            wrong = odds[shorter[flow]] + odds[longer[flow]]
+            wrong /= one + wrong
+            # Every flow fills the next run's place, and only a positive one moves on: no branch to mispredict.
+            flows[runs], own[runs], gaps[runs] = flow, wrong, missing
+            positive = lengths[flow] > 0
+            missing = np.float32(not positive) * (missing + wrong)
+            runs = np.uint32(runs + positive)
+        gaps[runs] = missing
+        for run in range(runs):
+            # A base that may be missing lowers the runs on both sides of it, and a run's bases share its doubt.
+            chance = np.float32(
+                (own[run] + half * (gaps[run] + gaps[run + 1])) / np.float32(lengths[flows[run]])
+            )
+            qualities[read, flows[run]] = phred[np.uint32(chance.view(np.uint32) >> 16)]
+
+
+@kernel
+def sum_errors(
+    all_lengths: np.ndarray,
+    all_shorter: np.ndarray,
+    all_longer: np.ndarray,
+    all_others: np.ndarray,
+    firsts: np.ndarray,
+    ends: np.ndarray,
+    odds: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """For each read: the expected errors of other calls, those of the best calls, and the bases."""
+    for read in range(len(ends)):
+        lengths, shorter, longer, others = (
+            all_lengths[read],
+            all_shorter[read],
+            all_longer[read],
+            all_others[read],
+        )
+        own = extra = np.float32(0)
+        bases = 0
+        for flow in range(np.uint32(firsts[read]), np.uint32(ends[read])):
+            less, more = odds[shorter[flow]], odds[longer[flow]]
+            share = np.float32(1) / (np.float32(1) + less + more)
+            own += (less + more) * share
+            bases += int(lengths[flow])
+            if others[flow] != lengths[flow]:
+                off = np.float32(others[flow]) - np.float32(lengths[flow])
+                extra += abs(off) - np.float32(2) * share * (more if off > 0 else less)
+        sums[read, 0], sums[read, 1], sums[read, 2] = own + extra, own, bases

@@ -1,0 +1,6 @@
+"""The choices and defaults that the commands show and the API uses. Nothing here is slow to import."""
+
+METHODS = ("auto", "fixed", "ffcm", "chain", "context")
+EXPORT_FORMATS = ("thresholds", "lookup", "torrent")
+CONTEXT_LIMIT = 100.0
+MAX_QUALITY = 41  # vsearch clamps or refuses higher ones unless told otherwise
