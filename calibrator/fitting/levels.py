@@ -1,0 +1,73 @@
+"""Finding the levels of 0-mers, 1-mers and longer runs along the flows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrator.calling.levels import Levels
+from calibrator.fitting.smoothing import FlowSmoother
+from calibrator.reads import Reads
+
+_ROUNDS = 4
+_MOST_VALUES = 200_000
+_LONGEST = 6  # longer runs are too often miscalled to show the step
+_DRIFT = 0.01  # of a level between knots, in bases
+_OUTLIER = 0.25  # a signal this many bases from its level counts half
+
+
+class Sample(NamedTuple):
+    """Signals from inside the inserts, each with its flow."""
+
+    signals: np.ndarray
+    flows: np.ndarray
+
+    @classmethod
+    def of(cls, reads: Reads) -> "Sample":
+        inside = reads.inserts.mask(reads.flows, margin=1)
+        stride = max(int(inside.sum()) // _MOST_VALUES, 1)
+        return cls(reads.signals[::stride][inside[::stride]], np.nonzero(inside[::stride])[1])
+
+
+def _rounded(sample: Sample, levels: Levels) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each signal's nearest length, its distance from it, and the usual noise at that length."""
+    scaled = levels.at(sample.flows).to_lengths(sample.signals)
+    lengths = np.maximum(np.floor(scaled + 0.5), 0)
+    return lengths, scaled - lengths, 0.1 + 0.03 * lengths
+
+
+def refine_levels(sample: Sample, start: Levels, smoother: FlowSmoother) -> Levels:
+    """Round to the nearest level and move each level to the middle of its signals, a few times over."""
+    unit = float(np.median(start.one - start.zero))
+    signals, flows = sample.signals / unit, len(start.zero)
+
+    def slope(weights: np.ndarray, times: np.ndarray | int, values: np.ndarray) -> np.ndarray:
+        sums = (np.bincount(sample.flows, weights * times * factor, flows) for factor in (times, values))
+        return smoother.curve(*sums, step=_DRIFT)
+
+    levels, baseline = start, float(np.median(start.zero)) / unit
+    for _ in range(_ROUNDS):
+        lengths, residuals, noise = _rounded(sample, levels)
+        weights = 1 / ((1 + (residuals / _OUTLIER) ** 2) * noise**2)
+        zero = baseline + slope(weights * (lengths == 0), 1, signals - baseline)
+        one = baseline + 1 + slope(weights * (lengths == 1), 1, signals - baseline - 1)
+        one = np.maximum(one, zero + 0.1)
+        extra = lengths - 1
+        step = 1 + slope(
+            weights * ((extra > 0) & (lengths <= _LONGEST)), extra, signals - one[sample.flows] - extra
+        )
+        levels = Levels(zero * unit, one * unit, np.maximum(step, 0.1) * unit)
+    return levels
+
+
+def levels_likelihood(sample: Sample, levels: Levels) -> float:
+    """The mean log likelihood of a signal, for choosing between levels that may differ in scale.
+
+    The prior of an average template keeps levels that call every 1-mer a 2-mer from winning.
+    """
+    lengths, residuals, noise = _rounded(sample, levels)
+    distances = np.abs(residuals) / noise
+    width = max(float(np.minimum(distances, 10).mean()), 1e-3)
+    at = levels.at(sample.flows)
+    scale = np.where(lengths > 1, at.step, at.one - at.zero) * noise * width
+    prior = -np.log(4) * np.clip(lengths - 1, 0, 10)
+    return float((prior - np.log(scale) - np.minimum(distances, 10) / width).mean())
