@@ -5,10 +5,16 @@ Each command is a module with ``add_arguments(parser)`` and ``run(args)``, which
 
 import argparse
 import importlib
+import os
+import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import NoReturn
 
+from calibrator.cli.terminal import log_to_terminal, tell
 from calibrator.errors import CalibratorError, UsageError
+from calibrator.version import __version__
 
 COMMANDS = {
     "calibrate": "fit thresholds to a run and call its reads again",
@@ -20,24 +26,83 @@ COMMANDS = {
     "simulate": "make a run with known truth",
     "evaluate": "count errors against a reference",
 }
+FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
-    parser = argparse.ArgumentParser(prog="calibrator")
-    commands = parser.add_subparsers(dest="command", required=True)
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see '{self.prog} --help')")
+
+
+def _parse(arguments: list[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog="calibrator",
+        description="Recalibrate the base calls of a 454 or Ion Torrent run, with no reference.",
+        epilog="example: calibrator calibrate run.sff -o out",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"calibrator {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, purpose in COMMANDS.items():
-        command = commands.add_parser(name, help=purpose)
+        description = f"{purpose[0].upper()}{purpose[1:]}."
+        command = commands.add_parser(name, help=purpose, description=description, allow_abbrev=False)
         if name in arguments[:1]:
             module = importlib.import_module(f"calibrator.cli.{name}")
             module.add_arguments(command)
-    args = parser.parse_args(arguments)
+            command.add_argument("--debug", action="store_true", help="show a traceback on failure")
+            command.set_defaults(run=module.run)
+    return parser.parse_args(arguments)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        return module.run(args)
-    except CalibratorError as error:
-        print(f"calibrator: error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, UsageError) else 1
+        args = _parse(arguments)
+        with log_to_terminal():
+            status = args.run(args)
+        if sys.stdout is not None:
+            sys.stdout.flush()
+        return status
+    except (Exception, KeyboardInterrupt) as error:
+        if "--debug" in arguments:
+            raise
+        status, message = _explain(error)
+        tell(f"calibrator: {message}")
+        return status
 
 
-def run_and_exit() -> None:
-    sys.exit(main())
+def _explain(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, KeyboardInterrupt):
+        return INTERRUPTED, "interrupted; no file was changed"
+    if isinstance(error, CalibratorError):
+        return WRONG_USAGE if isinstance(error, UsageError) else FAILED, f"error: {error}"
+    if isinstance(error, BrokenPipeError):
+        return FAILED, "error: the pipe was closed before all the output was written"
+    if isinstance(error, OSError):
+        return FAILED, f"error: {error.filename or 'input or output'}: {error.strerror or error}"
+    if isinstance(error, MemoryError):
+        return FAILED, "error: out of memory; fewer --threads need less"
+    return FAILED, f"internal error: {error!r}; please report it with the output of --debug"
+
+
+def _terminate(number: int, frame: object) -> NoReturn:
+    tell("calibrator: terminated; no file was changed")
+    raise SystemExit(128 + number)
+
+
+def run_and_exit() -> NoReturn:
+    """The console entry point."""
+    # We divide the work ourselves, and a second pool of threads would only spin beside ours.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, _terminate)  # so that temporary files are removed
+    try:
+        status = main()
+    except SystemExit as stop:
+        status = int(stop.code or 0)
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError, AttributeError):
+            stream.flush()
+    # Every file is closed by now. A normal exit would wait for threads that block on a pipe, complain again about
+    # a closed one, and spend a quarter of a second taking the compiler apart.
+    os._exit(status)

@@ -1,0 +1,26 @@
+"""Call reads with a saved calibration."""
+
+import argparse
+
+from calibrator.cli.options import add_output_file, add_runs, add_threads, reader_options
+from calibrator.cli.terminal import progress_bar, tell_written
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("calibration", metavar="CALIBRATION.json", help="as written by calibrate")
+    add_runs(parser)
+    add_output_file(parser)
+    add_threads(parser)
+    parser.epilog = "example: calibrator apply out/calibration.json run.sff -o calibrated.sff"
+
+
+def run(args: argparse.Namespace) -> int:
+    from calibrator import apply
+
+    with progress_bar(args.quiet) as progress:
+        options = {"format": args.format, "threads": args.threads, "progress": progress} | reader_options(
+            args
+        )
+        written = apply(args.calibration, args.runs, args.output, **options)
+    tell_written(written, args.output, args.quiet)
+    return 0

@@ -1,0 +1,68 @@
+"""Fit thresholds to a run and call its reads again."""
+
+import argparse
+
+from calibrator.cli.options import FORMATS, add_report_options, add_runs, conclude, reader_options
+from calibrator.cli.terminal import progress_bar
+from calibrator.defaults import CONTEXT_LIMIT, MAX_QUALITY, METHODS
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_runs(parser)
+    add_report_options(parser)
+    parser.add_argument(
+        "--method",
+        choices=METHODS,
+        default="auto",
+        help="fixed rounds at n + 0.5; ffcm matches the counts of positive signals; chain decodes each read "
+        "with a fitted signal model; context lets overlapping reads inform each other; auto (the default) "
+        "takes the deepest that the run supports",
+    )
+    parser.add_argument(
+        "--format",
+        action="append",
+        metavar="FORMAT",
+        help=f"write reads.FORMAT: {FORMATS}, with .gz to compress; may be repeated (default: fastq)",
+    )
+    parser.add_argument(
+        "--split",
+        action="store_true",
+        help="each file or read group is a sample, with its own reads and k-mers",
+    )
+    parser.add_argument(
+        "--context-limit",
+        type=float,
+        default=CONTEXT_LIMIT,
+        metavar="ODDS",
+        help="other reads never overrule a signal that is surer than ODDS to 1; lower keeps more rare variants "
+        "(default: %(default)g)",
+    )
+    parser.add_argument(
+        "--max-quality",
+        type=int,
+        default=MAX_QUALITY,
+        metavar="Q",
+        help="the highest Phred quality (default: %(default)s)",
+    )
+    parser.epilog = "example: calibrator calibrate run.sff -o out"
+
+
+def run(args: argparse.Namespace) -> int:
+    from calibrator import calibrate
+
+    with progress_bar(args.quiet) as progress:
+        report = calibrate(
+            args.runs,
+            args.output,
+            method=args.method,
+            formats=args.format or ["fastq"],
+            background=args.background,
+            split=args.split,
+            context_limit=args.context_limit,
+            max_quality=args.max_quality,
+            name=args.name,
+            threads=args.threads,
+            progress=progress,
+            **reader_options(args),
+        )
+    return conclude(report, args)

@@ -1,0 +1,23 @@
+"""Change a run's format and keep its stored calls."""
+
+import argparse
+
+from calibrator.cli.options import add_output_file, add_runs, reader_options
+from calibrator.cli.terminal import progress_bar, tell_written
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_runs(parser)
+    add_output_file(parser)
+    parser.epilog = "example: calibrator convert run.sff -o reads.fastq.gz"
+
+
+def run(args: argparse.Namespace) -> int:
+    from calibrator import convert
+
+    with progress_bar(args.quiet) as progress:
+        written = convert(
+            args.runs, args.output, format=args.format, progress=progress, **reader_options(args)
+        )
+    tell_written(written, args.output, args.quiet)
+    return 0

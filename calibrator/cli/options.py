@@ -1,0 +1,83 @@
+"""The options that several commands share, and the end of those that write a report."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from calibrator.cli.terminal import tell, tell_warnings
+
+FORMATS = "fastq, fasta, sff, h5, flow, dat, sff.txt or bam"
+DEPENDENT = 3  # the exit status for --fail-on
+
+
+def add_runs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "runs",
+        nargs="+",
+        metavar="RUN",
+        help="the files of one run: SFF, HDF5, Ion BAM, 1.wells or flowgram text, compressed or not; - is a pipe",
+    )
+    add_reader_options(parser)
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def add_reader_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("for files that do not describe themselves")
+    group.add_argument("--dataset", metavar="PATH", help="the reads × flows dataset in an HDF5 file")
+    group.add_argument("--flow-order", metavar="ORDER", help="a cycle such as TACG, all the flows, or 'ion'")
+    group.add_argument("--key", metavar="BASES", help="the bases that start every read, such as TCAG")
+
+
+def reader_options(args: argparse.Namespace) -> dict[str, Any]:
+    return {"dataset": args.dataset, "flow_order": args.flow_order, "key": args.key}
+
+
+def add_output_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        metavar="FILE",
+        help="its extension gives the format, and .gz compresses it; - is standard output",
+    )
+    parser.add_argument(
+        "--format", metavar="FORMAT", help=f"{FORMATS}, whatever the extension (for -: fastq)"
+    )
+
+
+def add_threads(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--threads", type=int, metavar="N", help="results do not depend on it (default: the cores)"
+    )
+
+
+def add_report_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", required=True, metavar="DIR", help="the folder for the results")
+    parser.add_argument(
+        "--background",
+        default="iid",
+        metavar="iid|markov|FASTA",
+        help="the bases to expect: independent, a Markov chain fitted to the run, or a reference's (default: iid)",
+    )
+    parser.add_argument(
+        "--fail-on", choices=["dependent"], help=f"exit with status {DEPENDENT} on this verdict"
+    )
+    parser.add_argument("--name", help="the run's name in MultiQC (default: DIR's and the first RUN's)")
+    add_threads(parser)
+
+
+def conclude(report: dict[str, Any], args: argparse.Namespace) -> int:
+    """Print the closing lines, and return the exit status."""
+    from calibrator.report import summary_lines
+
+    tell_warnings(report["warnings"])
+    if not args.quiet:
+        for line in summary_lines(report):
+            tell(line)
+        names = report["outputs"]
+        shown = names if len(names) < 9 else [*names[:2], f"{len(names) - 5} more", *names[-3:]]
+        tell(f"In {Path(args.output)}/: {', '.join(shown)}")
+    if args.fail_on == report["independence"]["verdict"]:
+        tell(f"calibrator: the verdict is {args.fail_on}, so --fail-on was met")
+        return DEPENDENT
+    return 0

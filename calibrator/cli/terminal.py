@@ -1,0 +1,87 @@
+"""Messages and the progress bar. Both go to standard error, which leaves standard output to data."""
+
+import logging
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+from calibrator.errors import CalibratorWarning
+
+if TYPE_CHECKING:
+    from calibrator.pipeline.writing import Written
+
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+_CLEAR_LINE = "\r\x1b[K"
+
+
+def _on_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+def tell(line: str) -> None:
+    """Print one line. Names from files cannot break it or steer the terminal."""
+    text = _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], line)
+    if sys.stderr is not None:
+        with suppress(OSError):
+            print(_CLEAR_LINE * _on_terminal() + text, file=sys.stderr)
+
+
+def tell_warnings(messages: Iterable[str]) -> None:
+    for message in messages:
+        tell(f"calibrator: warning: {message}")
+
+
+def tell_written(result: "Written", output: str, quiet: bool) -> None:
+    tell_warnings(result.warnings)
+    if not quiet:
+        left_out = "".join(f"; {count:,} left out ({reason})" for reason, count in result.left_out.items())
+        place = "standard output" if output == "-" else output
+        tell(f"Wrote {result.written:,} of {result.reads:,} reads to {place}{left_out}.")
+
+
+class _Teller(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(f"calibrator: {record.getMessage()}")
+
+
+@contextmanager
+def log_to_terminal() -> Iterator[None]:
+    """Show the library's notices and warnings as plain lines."""
+    logger, handler = logging.getLogger("calibrator"), _Teller()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", CalibratorWarning)
+            warnings.showwarning = lambda message, *_, **__: tell_warnings([str(message)])
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+@contextmanager
+def progress_bar(quiet: bool) -> Iterator[Callable[[str, float | None], None] | None]:
+    """A function that shows a stage and the share of it done, or None where nobody is watching."""
+    if quiet or not _on_terminal():
+        yield None
+        return
+    from tqdm import tqdm
+
+    bar: Any = tqdm(total=100, leave=False, bar_format="{desc}")
+
+    def show(stage: str, share: float | None) -> None:
+        bar.bar_format = (
+            "{desc}..." if share is None else "{desc} {percentage:3.0f}%|{bar:30}| {remaining} left"
+        )
+        if stage != bar.desc:
+            bar.set_description_str(stage, refresh=False)
+            bar.reset()
+        bar.update(100 * min(share or 0, 1) - bar.n)
+
+    with bar:
+        yield show

@@ -1,0 +1,72 @@
+"""What Python callers may pass as reads, and the independence test on it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from calibrator import io
+from calibrator.errors import InputError, UsageError
+from calibrator.fitting.options import FitOptions
+from calibrator.io.flow_orders import cycle_of
+from calibrator.pipeline.run import RunInMemory
+from calibrator.pipeline.stages import BackgroundChoice, fit_sample, resolve_background
+from calibrator.pipeline.survey import survey_run
+from calibrator.pipeline.threads import thread_count
+from calibrator.qc import IndependenceResult
+from calibrator.reads import Reads
+
+
+def as_reads(given: Any, flow_order: str | None, key: str | None) -> Reads:
+    """A batch from a batch, a file, SeqRecords, batches or bare signals. Only the last need ``flow_order``."""
+    if isinstance(given, Reads):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return io.read(given)
+    if _is_record(given):
+        given = [given]
+    if isinstance(given, Iterable) and not hasattr(given, "__array__"):
+        items = iter(given)
+        if (first := next(items, None)) is None:
+            raise InputError("reads", "there are no reads")
+        given = [first, *items]
+        if isinstance(first, Reads):
+            return Reads.concatenate(given)
+        if _is_record(first):
+            from calibrator.io.records import reads_from_records
+
+            return reads_from_records(given)
+    if flow_order is None:
+        raise UsageError("bare signals need a flow order, such as flow_order='TACG'")
+    return Reads.from_signals(given, cycle_of(flow_order), key or "")
+
+
+def is_one_read(given: Any) -> bool:
+    """Whether results should have no axis of reads."""
+    if isinstance(given, list | tuple):
+        return bool(given) and np.isscalar(given[0])
+    return _is_record(given) or getattr(given, "ndim", None) == 1
+
+
+def _is_record(given: Any) -> bool:
+    return hasattr(given, "letter_annotations")
+
+
+def independence_test(
+    reads: Any,
+    *,
+    background: BackgroundChoice = "iid",
+    alpha: float = 0.05,
+    flow_order: str | None = None,
+    key: str | None = None,
+) -> IndependenceResult:
+    """Test whether a run's bases behave as independent, or as ``background`` says.
+
+    ``reads`` is anything that `Calibrator.fit` takes. The run is calibrated first, so drift is no dependence.
+    """
+    options = FitOptions(background=resolve_background(background))
+    sample = survey_run(RunInMemory(as_reads(reads, flow_order, key))).sample
+    return fit_sample(sample, options, thread_count(None)).test_independence(alpha)

@@ -1,0 +1,71 @@
+"""Judging a run without calling it again."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from typing import Any
+
+from calibrator import io
+from calibrator.fitting.options import FitOptions
+from calibrator.phasing import ChipMap
+from calibrator.pipeline.report_files import ReportFiles, describe_background
+from calibrator.pipeline.run import CorrectedRun, Progress, Run, RunInFiles, Runs
+from calibrator.pipeline.stages import BackgroundChoice, fit_sample, resolve_background
+from calibrator.pipeline.survey import survey_run
+from calibrator.pipeline.threads import thread_count
+from calibrator.qc import RunCounters
+from calibrator.report import build_report
+
+
+def quality_control(
+    runs: Runs,
+    output: str | os.PathLike[str],
+    *,
+    background: BackgroundChoice = "iid",
+    name: str | None = None,
+    threads: int | None = None,
+    dataset: str | None = None,
+    flow_order: str | None = None,
+    key: str | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Write the QC report of one run into the folder ``output``, and return the content of report.json."""
+    threads, options = thread_count(threads), FitOptions(background=resolve_background(background))
+    run = RunInFiles(runs, progress=progress, dataset=dataset, flow_order=flow_order, key=key)
+    references = [] if options.background is background else [background]
+    with run, io.Outputs([*run.sources, *references]) as outputs:
+        files = ReportFiles(outputs, output)
+        survey = survey_run(run)
+        run.progress("fitting", None)
+        fit = fit_sample(survey.sample, options, threads)
+        phasing = fit.calibration.phasing
+        # Raw wells have no stored calls to count until the phasing stage has made some.
+        called: Run = (
+            CorrectedRun(run, phasing, threads, keep=False)
+            if phasing and survey.sample.calls is None
+            else run
+        )
+        counters, chip, rejected = RunCounters(), ChipMap(), Counter[str]()
+        for batch in called.batches("counting"):
+            counters += RunCounters.of(batch.reads, batch.reads)
+            chip.add(batch.reads)
+            rejected.update(filter(None, batch.reads.columns.get("left_out", ())))
+        report = build_report(
+            command="qc",
+            inputs=run.names,
+            options={"background": describe_background(background)},
+            sample=fit.sample,
+            fit=fit.summary,
+            independence=fit.test_independence(),
+            counters=counters,
+            reads_input=survey.reads.total(),
+            reads_written=None,
+            left_out=dict(sorted(rejected.items())),
+            outputs=files.names,
+            warnings=run.warnings,
+            phasing=phasing.rates if phasing else None,
+            chip=chip.to_dict(),
+        )
+        files.write(report, name)
+    return report

@@ -1,0 +1,97 @@
+"""The steps that the commands and the estimator put together."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibrator.errors import InputError, UsageError
+from calibrator.fitting.calibration import Calibration
+from calibrator.fitting.fit import fit_calibration
+from calibrator.fitting.options import FitOptions
+from calibrator.fitting.summary import FitSummary
+from calibrator.phasing import Phasing, holds_phasing
+from calibrator.pipeline.caller import Caller
+from calibrator.pipeline.run import CorrectedRun, Run
+from calibrator.pipeline.survey import Survey
+from calibrator.pipeline.threads import in_order
+from calibrator.qc import IndependenceResult, assess_independence
+from calibrator.reads import Reads
+from calibrator.theory import Background
+
+BackgroundChoice = str | os.PathLike[str] | Background
+
+_PHASED_SAMPLE_VALUES = 1_200_000  # the phasing stage is slow, and the fit needs no more
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    calibration: Calibration
+    summary: FitSummary
+    sample: Reads  # after the phasing stage, if there is one
+    background: str | Background
+
+    def test_independence(self, alpha: float = 0.05) -> IndependenceResult:
+        """On calls from the signal alone: others would pass by construction, or inherit their prior."""
+        lengths = self.summary.valleys.call_batch(self.sample.signals)
+        return assess_independence(self.sample, lengths, self.background, alpha)
+
+
+def resolve_background(choice: BackgroundChoice) -> str | Background:
+    """``"iid"`` and ``"markov"`` are estimated from the run; anything else names a FASTA file."""
+    if isinstance(choice, Background) or choice in ("iid", "markov"):
+        return choice if isinstance(choice, Background) else str(choice)
+    if not isinstance(choice, str | os.PathLike):
+        raise UsageError(f"the background must be iid, markov or a FASTA file, not {choice!r}")
+    from calibrator.io.sequences import read_sequences
+
+    try:
+        return Background.from_sequences(bases for _, bases, _ in read_sequences(choice))
+    except UsageError as error:
+        raise InputError(choice, str(error)) from None
+
+
+def fit_sample(sample: Reads, options: FitOptions, threads: int) -> Fit:
+    phasing = None
+    if holds_phasing(sample):
+        phasing = Phasing.fit(sample, threads)
+        sample = sample[:: math.ceil(sample.signals.size / _PHASED_SAMPLE_VALUES)]
+        parts = [sample[rows] for rows in np.array_split(np.arange(len(sample)), min(threads, len(sample)))]
+        sample = Reads.concatenate(list(in_order(phasing.correct, parts, threads)))
+    calibration, summary = fit_calibration(sample, options)
+    return Fit(replace(calibration, phasing=phasing), summary, sample, options.background)
+
+
+def prepare_caller(calibration: Calibration, run: Run, survey: Survey, threads: int) -> tuple[Caller, Run]:
+    """A caller that knows the run's k-mers, and the run as that caller takes it."""
+    calibration = calibration.for_flows(survey.sample.flow_order, survey.source)
+    if calibration.phasing:
+        run = run.enter_context(
+            CorrectedRun(run, calibration.phasing, threads, keep=calibration.context is not None)
+        )
+    elif survey.sample.phased:
+        raise InputError(
+            survey.source, "its signals still hold phasing, but the calibration was made without any"
+        )
+    caller = Caller(calibration)
+    if survey.reads.total() > 1:
+        caller.count_kmers(run, survey.flows, threads)
+    return caller, run
+
+
+def settle_method(fit: Fit, caller: Caller) -> Fit:
+    """Whether context is used is known only once all of the run's k-mers are counted."""
+    method, summary = fit.calibration.method, fit.summary
+    if summary.requested == "auto" and method != "stored":
+        method = "context" if caller.kmers else "chain"
+        known = f"its other reads' k-mers remove {caller.gain / math.log(4):.0%} of the uncertainty about a read's next base"
+        why = (
+            f"The run is deep: {known}." if caller.kmers else f"The run is too shallow for context: {known}."
+        )
+    else:
+        why = "" if method == "stored" else f"The method {method} was asked for."
+    summary = replace(summary, method=method, reason=f"{why} {summary.reason}".strip())
+    return replace(fit, calibration=replace(fit.calibration, method=method), summary=summary)

@@ -1,0 +1,76 @@
+"""The first pass: check a whole run, count it, and draw a bounded sample from all across it."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibrator.errors import InputError
+from calibrator.pipeline.run import Batch, Run
+from calibrator.reads import Reads
+
+_SAMPLE_VALUES = 6_000_000
+_SAMPLE_READS = 20_000
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # its multiples spread evenly, and fall in step with no period
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    source: str  # the name of the first input
+    sample: Reads  # in the run's order
+    reads: Counter[str]  # of each sample
+    flows: Counter[str]  # of each sample, up to the ends of the inserts
+
+
+def survey_run(run: Run) -> Survey:
+    """The sample depends on the reads' order alone, not on the batches or formats that they came in."""
+    reads: Counter[str] = Counter()
+    flows: Counter[str] = Counter()
+    parts: list[tuple[np.ndarray, Reads]] = []
+    first, bar = None, np.uint64(2**64 - 1)
+    for batch in run.batches("sampling"):
+        first = first or batch._replace(reads=batch.reads[:1])
+        _check_same_run(batch, first)
+        size = min(max(_SAMPLE_VALUES // batch.reads.flows, 100), _SAMPLE_READS)
+        tickets = np.arange(reads.total(), reads.total() + len(batch.reads), dtype=np.uint64) * _GOLDEN
+        reads[batch.sample] += len(batch.reads)
+        flows[batch.sample] += int(batch.reads.inserts.end.sum())
+        drawn = tickets <= bar
+        parts.append((tickets[drawn], batch.reads if drawn.all() else batch.reads[drawn]))
+        if sum(len(held) for held, _ in parts) > 2 * size:
+            parts, bar = _lowest(parts, size)
+    if first is None or not reads.total():
+        raise InputError("reads", "there are no reads")
+    sample = Reads.concatenate([part for _, part in _lowest(parts, size)[0]])
+    return Survey(first.source, sample, reads, flows)
+
+
+def _lowest(
+    parts: list[tuple[np.ndarray, Reads]], size: int
+) -> tuple[list[tuple[np.ndarray, Reads]], np.uint64]:
+    """The reads with the ``size`` lowest tickets, and the highest of those tickets."""
+    bar = np.sort(np.concatenate([tickets for tickets, _ in parts]))[:size][-1]
+    kept = [
+        (tickets[won], reads if won.all() else reads[won])
+        for tickets, reads in parts
+        if (won := tickets <= bar).any()
+    ]
+    return kept, bar
+
+
+def _check_same_run(batch: Batch, first: Batch) -> None:
+    ours, theirs = batch.reads, first.reads
+    if ours.flow_order != theirs.flow_order:
+        how = (
+            f"has {ours.flows} flows, not {theirs.flows} like"
+            if ours.flows != theirs.flows
+            else "differs from"
+        )
+        raise InputError(
+            batch.source, f"its flow order {how} that of {first.source}; calibrate them one by one"
+        )
+    if ours.phased != theirs.phased or (ours.phased and (ours.calls is None) != (theirs.calls is None)):
+        raise InputError(
+            batch.source,
+            f"its signals are of another kind than those of {first.source}; calibrate them one by one",
+        )
