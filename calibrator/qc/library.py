@@ -59,16 +59,16 @@ def find_new_stretches(runs: Runs) -> tuple[Stretches, Library]:
     has_adapters = (~copies & (stop < sizes)).sum() > 0.02 * len(sizes)
 
     start, stop = runs.offsets[:-1] + start, runs.offsets[:-1] + stop
-    long = np.flatnonzero(stop - start > _END_RUNS + 2)[:_SURVEYED_READS]
-    steps = np.arange(_END_RUNS + 2)
-    head = _shared_runs(runs.bases[start[long, None] + steps])
-    tail = _shared_runs(runs.bases[stop[long, None] - 1 - steps])
-    start, stop = start + head, stop - tail
+    start = start + _shared_runs(runs.bases, start, stop - start, 1)
+    last_flow = runs.flows[runs.offsets[1:][sizes > 0] - 1].max(initial=0)
+    # Reads that the last flow ended have similar last runs merely because of the flow order.
+    finished = runs.flows[stop - 1] < last_flow - _LONGEST_GAP
+    tail = _shared_runs(runs.bases, stop - 1, (stop - start) * finished, -1)
+    stop = stop - tail
     kept = stop > start
     first = np.where(kept, runs.flows[np.where(kept, start, 0)], 0).astype(np.int64)
     end = np.where(kept, runs.flows[np.where(kept, stop - 1, 0)] + 1, 0).astype(np.int64)
     # The last flows may hold the start of an adapter, too short to be recognised.
-    last_flow = runs.flows[runs.offsets[1:][sizes > 0] - 1].max(initial=0)
     horizon = last_flow - _LONGEST_GAP - _FLOWS_A_RUN * (tail + k * has_adapters)
 
     reads = int((sizes > 0).sum())
@@ -123,11 +123,15 @@ def _find_repeats(
     )
 
 
-def _shared_runs(bases: np.ndarray) -> int:
-    """How far into reads × runs the words of three runs depend on their place, as in a set of barcodes."""
-    words = (bases[:, :-2] * 16 + bases[:, 1:-1] * 4 + bases[:, 2:]) + 64 * np.arange(_END_RUNS)
-    seen = np.bincount(words.ravel(), minlength=64 * _END_RUNS).reshape(_END_RUNS, 64)
-    usual = seen[_END_RUNS // 2 :].mean(axis=0)
+def _shared_runs(bases: np.ndarray, ends: np.ndarray, sizes: np.ndarray, direction: int) -> int:
+    """How far in from ``ends`` the words of three runs depend on their place, as in barcodes."""
+    reach = min(int(0.6 * np.median(sizes[sizes > 0])), _END_RUNS) if (sizes > 0).any() else 0
+    if reach < 3:
+        return 0
+    bases = bases[ends[sizes >= reach + 2][:_SURVEYED_READS, None] + direction * np.arange(reach + 2)]
+    words = (bases[:, :-2] * 16 + bases[:, 1:-1] * 4 + bases[:, 2:]) + 64 * np.arange(reach)
+    seen = np.bincount(words.ravel(), minlength=64 * reach).reshape(reach, 64)
+    usual = seen[reach * 2 // 3 :].mean(axis=0)
     chi_square = ((seen - usual) ** 2 / (usual + 1)).sum(axis=1)
     freedom = 35  # there are 36 words in which neighbours differ
     unusual = np.flatnonzero(chi_square > freedom + 6 * np.sqrt(2 * freedom))

@@ -147,6 +147,12 @@ def test_barcodes_primers_and_adapters_inside_the_clips_do_not_count(barcodes, p
     assert result.pvalue > 0.01
 
 
+def test_a_barcode_does_not_count_in_very_short_reads():
+    rng = np.random.default_rng(0)
+    templates = ["CTAAGGTAACGAT" + random_bases(rng, 100) for _ in range(2500)]
+    assert assess(read_once_each(templates, flows=100, flow_order="ion")).pvalue > 0.01
+
+
 def test_amplicons_are_inconclusive():
     templates = [random_genome(400, seed) for seed in range(5)]
     result = assess(simulate(600, templates=templates, amplicon=True, noise=1.3, seed=1).reads)
