@@ -145,6 +145,7 @@ def _signal_histograms(sample: Reads, thresholds: Thresholds) -> dict[str, Any]:
 def _length_histogram(reads_by_length: np.ndarray) -> dict[str, Any]:
     step = max(-(-len(reads_by_length) // _LENGTH_BINS), 1)
     padded = np.pad(reads_by_length, (0, -len(reads_by_length) % step))
+    padded[:1] = 0  # empty inserts are counted elsewhere, and on a chip would dwarf the reads
     return {"step": step, "counts": padded.reshape(-1, step).sum(axis=1)}
 
 

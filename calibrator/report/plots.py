@@ -13,11 +13,11 @@ _CHIP_SHADES = 5
 
 
 def calibration_plots(report: Report) -> Iterator[Chart]:
+    for name, stretch in zip(("Early", "Late"), report["signals"]["stretches"], strict=False):
+        yield _signals(name, stretch, report["signals"]["step"])
     if report["ffcm"].get("divergences"):
         yield _counts_before_and_after(report["ffcm"])
         yield _convergence(report["ffcm"])
-    for name, stretch in zip(("Early", "Late"), report["signals"]["stretches"], strict=False):
-        yield _signals(name, stretch, report["signals"]["step"])
     if report["calibration"]["status"] != "unknown":
         yield _along_flows(
             report["thresholds"],
@@ -96,7 +96,7 @@ def _share_axis(title: str, *series: Sequence[float]) -> Axis:
 
 
 def _count_chart(title: str, caption: str, window: int, *series: Sequence[float]) -> Chart:
-    seen = [count for count, shares in enumerate(zip(*series, strict=True)) if max(shares) > 0.05] or [0]
+    seen = [count for count, shares in enumerate(zip(*series, strict=True)) if max(shares) > 0.2] or [0]
     x = Axis.linear(f"Positive signals in {window} flows", seen[0] - 0.5, seen[-1] + 0.5, whole=True)
     return Chart(title, caption, x, _share_axis("Windows", *series))
 
@@ -114,13 +114,15 @@ def _counts_before_and_after(match: dict[str, Any]) -> Chart:
 
 def _convergence(match: dict[str, Any]) -> Chart:
     divergences = [max(divergence or 0, 1e-9) for divergence in match["divergences"]]
-    rounds = range(len(divergences))
+    rounds, low, high = range(len(divergences)), min(divergences), max(divergences)
     chart = Chart(
         "The optimiser " + ("converged" if match["converged"] else "did not converge"),
         "The distance between the counts and the exact curve should fall and level off; round 0 is the "
         "stored calls.",
         Axis.linear("Round", -0.3, len(divergences) - 0.7, whole=True),
-        Axis.log("Divergence (log scale)", min(divergences), max(divergences)),
+        Axis.log("Divergence (log scale)", low, high)
+        if high > 20 * low
+        else Axis.linear("Divergence", 0, high, widen=True),
     )
     chart.line(rounds, divergences, "blue")
     chart.dots(rounds, divergences, "blue")

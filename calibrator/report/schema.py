@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import json
 import os
-from pathlib import Path
 from typing import Any
 
 from calibrator.errors import InputError
+from calibrator.stored_json import load_document
 
 Report = dict[str, Any]
 
-KIND = "calibrator-report"
-SCHEMA_VERSION = (0, 1)  # a new key raises the minor number, and any other change the major
-MAX_BYTES = 64 << 20  # hundreds of times a real report
+KIND = "calibrator report"
+SCHEMA_VERSION = [0, 1]  # a new key raises the minor number, and any other change the major
 _SECTIONS: dict[str, type] = {
     **dict.fromkeys(["tool_version", "command", "method", "method_requested", "method_reason"], str),
     **dict.fromkeys(["inputs", "outputs", "warnings", "qualities"], list),
@@ -23,30 +21,9 @@ _SECTIONS: dict[str, type] = {
 
 
 def load_report(path: str | os.PathLike[str]) -> Report:
-    """Read a report.json of this major version."""
-    try:
-        with Path(path).open("rb") as file:
-            text = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(path, error.strerror or "cannot be read") from None
-    if len(text) > MAX_BYTES:
-        raise InputError(path, f"is over {MAX_BYTES >> 20} MB, too large to be a report")
-    try:
-        report = json.loads(text)
-    except (ValueError, RecursionError):
-        raise InputError(path, "is not valid JSON: it is damaged, or not a report.json") from None
-    if not isinstance(report, dict) or report.get("kind") != KIND:
-        raise InputError(path, "is not a report.json from calibrator")
-    match report.get("schema_version"):
-        case [int(major), int(minor)] if major != SCHEMA_VERSION[0]:
-            remedy = ": upgrade calibrator" if major > SCHEMA_VERSION[0] else ""
-            cause = f"has report version {major}.{minor}, but this program reads version {SCHEMA_VERSION[0]}"
-            raise InputError(path, cause + remedy)
-        case [int(), int()]:
-            pass
-        case _:
-            raise InputError(path, "is damaged: it states no schema version")
+    """Read a report.json that this version can draw."""
+    report = load_document(path, KIND, SCHEMA_VERSION)
     for name, kind in _SECTIONS.items():
         if not isinstance(report.get(name), kind):
-            raise InputError(path, f"is damaged: {name!r} is missing or of the wrong type")
+            raise InputError(path, f"it is damaged: {name!r} is missing or of the wrong type")
     return report

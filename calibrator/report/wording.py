@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from calibrator.report.schema import Report
 
-_WORTHWHILE_GAIN = 0.05  # a smaller share of the errors is within the doubt of their estimate
+_WORTHWHILE_GAIN = 0.1  # a smaller share of the errors is within the doubt of their estimate
 _GENOME_SIZED = 0.9  # genomes depart from independence by less than this, even in their lack of CG
 
 
@@ -89,18 +89,20 @@ def _headline(report: Report) -> str:
             return "A sound run, now with fewer errors"
         case "sound":
             return "The calibration of this run is sound"
-    return "Too little data to judge the calibration"
+    return "The calibration of this run could not be checked"
 
 
 def _instrument(report: Report) -> str:
     line = {
         "miscalibrated": "The stored calls are miscalibrated: they were cut far from the signal's valleys.",
         "sound": "The stored calls were cut near the signal's valleys, as they should be.",
-        "unknown": "The stored calls could not be checked on so few signals.",
+        "unknown": report["method_reason"],
     }[report["calibration"]["status"]]
+    if blurred := report["independence"]["blurred_after"]:
+        line += f" The signal blurs after flow {blurred:,}."
     errors, changed = expected_errors(report), changed_share(report)
     if changed is None:
-        return line + (f" They hold about {rate(errors[0])} errors per kb." if errors else "")
+        return line
     if not changed:
         return f"{line} No call changed."
     line += f" Calibration changed {percent(changed)} of calls"
@@ -133,10 +135,10 @@ def _sample(report: Report) -> str:
 def _advice(report: Report) -> str:
     status, errors = report["calibration"]["status"], expected_errors(report)
     if status == "unknown":
-        return "Keep the instrument's calls, or give more reads of the same run."
+        return "Keep the instrument's calls. If this is part of a larger run, give the whole run."
     if report["command"] == "qc":
         if errors and _gains(report):
-            gain = f"it should remove about {percent(1 - errors[1] / errors[0])} of the errors"
+            gain = f"expected errors per kb would go from {rate(errors[0])} to {rate(errors[1])}"
             when = "before using these reads" if status == "miscalibrated" else "for better reads"
             return f"Run “calibrator calibrate” {when}: {gain}."
         if status == "miscalibrated":

@@ -45,7 +45,7 @@ def test_odd_values_become_strict_json(make_report):
 def test_an_empty_run_still_has_a_report(make_report):
     report = make_report(slice(0), NO_FIT, reads_input=0, left_out={}, counters=RunCounters())
     assert report["independence"]["pvalue"] is None and report["ffcm"]["divergence_after"] is None
-    assert "Too little data" in render_html(report)
+    assert "could not be checked" in render_html(report)
     assert summary_lines(report)[0] == "Wrote 0 of 0 reads with method stored."
     json.dumps(multiqc_files(report, ""), allow_nan=False)
 
@@ -70,10 +70,10 @@ def test_a_genome_is_not_taken_for_a_failed_run(make_report):
 @pytest.mark.parametrize(
     ("command", "fit", "advice"),
     [
-        ("qc", {}, "before using these reads: it should remove about 96%"),
+        ("qc", {}, "before using these reads: expected errors per kb would go from 200 to 8.0"),
         ("qc", {"miscalibrated": False, "errors_before": 10.0}, "for better reads"),
         ("qc", {"miscalibrated": False, "errors_before": 8.1}, "would gain little"),
-        ("qc", NO_FIT, "give more reads"),
+        ("qc", NO_FIT, "Keep the instrument"),
         ("calibrate", {}, "Use the new reads"),
         ("calibrate", {"requested": "fixed", "method": "fixed"}, "calibrate again"),
         ("calibrate", {"miscalibrated": False, "method": "stored"}, "as they are"),
@@ -94,12 +94,12 @@ def test_a_saved_report_draws_the_same_page(make_report, tmp_path):
     [
         (lambda report: json.dumps(report)[:500], "not valid JSON"),
         (lambda report: "[" * 100_000, "not valid JSON"),
-        (lambda report: "[]", "not a report.json"),
-        (lambda report: json.dumps(report | {"kind": "calibration"}), "not a report.json"),
+        (lambda report: "[]", "not a calibrator report"),
+        (lambda report: json.dumps(report | {"kind": "calibration"}), "not a calibrator report"),
         (lambda report: json.dumps(report | {"schema_version": [7, 2]}), "version 7.2.*upgrade"),
-        (lambda report: json.dumps(report | {"schema_version": "1"}), "no schema version"),
+        (lambda report: json.dumps(report | {"schema_version": "1"}), "damaged"),
         (lambda report: json.dumps(report | {"reads": 3}), "'reads'"),
-        (None, "No such file"),
+        (None, "no such file"),
     ],
 )
 def test_a_bad_report_is_refused_in_one_line(make_report, tmp_path, change, cause):
