@@ -2,5 +2,5 @@
 
 METHODS = ("auto", "fixed", "ffcm", "chain", "context")
 EXPORT_FORMATS = ("thresholds", "lookup", "torrent")
-CONTEXT_LIMIT = 100.0
+CONTEXT_LIMIT = 50.0
 MAX_QUALITY = 41  # vsearch clamps or refuses higher ones unless told otherwise

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from calibrator.calling.evidence import IMPOSSIBLE, STEPS_PER_NAT
+from calibrator.calling.evidence import BASE_COST, IMPOSSIBLE, STEPS_PER_NAT
 from calibrator.jit import helper, kernel
 
 _BEAM = 16
@@ -19,7 +19,6 @@ _ILLEGAL = (
     1e-14  # the weight of a base that no template could give there; not 0, so that a path always exists
 )
 _SHORTER, _LONGER, _FORCED = 1, 2, 4
-_BASE_COST = round(math.log(4) * STEPS_PER_NAT)  # what one more base costs a template, on average
 
 _ONE, _TWO, _THREE = np.uint64(1), np.uint64(2), np.uint64(3)
 _REPEATED = np.uint64(0x5555555555555555)
@@ -132,16 +131,16 @@ def _mark_choices(
     longer: np.ndarray,
     nucleotides: np.ndarray,
     end: int,
-    limits: np.ndarray,
+    limit: int,
     choices: np.ndarray,
 ) -> None:
-    """Mark the alternatives within the limits, and all that could mend a pattern that no template gives."""
+    """Mark the alternatives within the limit, and all that could mend a pattern that no template gives."""
     flowed, last_positive = np.uint8(0), 0
     for flow in range(end):
         length, bit = lengths[flow], np.uint8(1 << nucleotides[flow])
-        choices[flow] = _SHORTER * (shorter[flow] <= limits[length]) + _LONGER * (
-            longer[flow] <= limits[length + 1]
-        )
+        may_shrink = (length > 0) & (shorter[flow] <= limit + BASE_COST * (length > 1))
+        may_grow = longer[flow] <= max(limit - BASE_COST * (length > 0), 0)
+        choices[flow] = _SHORTER * may_shrink + _LONGER * may_grow
         positive = np.uint8(length > 0)
         if np.uint8(bit * positive) & flowed:
             for earlier in range(last_positive, flow + 1):
@@ -153,6 +152,11 @@ def _mark_choices(
 
 
 @helper
+def _cost(odds: float) -> np.uint8:
+    return np.uint8(min(max(0.5 - math.log(odds) * STEPS_PER_NAT, 0.0), IMPOSSIBLE))
+
+
+@helper
 def _settle_lattice(
     arcs: np.ndarray,
     weights: np.ndarray,
@@ -161,13 +165,14 @@ def _settle_lattice(
     best_arc: np.ndarray,
     backward: np.ndarray,
     node_count: int,
-    lengths: np.ndarray,
     choices: np.ndarray,
+    shared_noise: float,
+    odds: np.ndarray,
     called: np.ndarray,
     shorter: np.ndarray,
     longer: np.ndarray,
 ) -> None:
-    """Write the best path, and the posterior odds of each alternative to it."""
+    """Put the best path, and the posterior odds of each alternative to it, in place of the reads' own."""
     for node in range(node_count):
         backward[node] = 0.0
     node = node_count - 1
@@ -183,11 +188,17 @@ def _settle_lattice(
         more += mass * (length > chosen)
         if arc and arcs[arc - 1, 2] == flow:
             continue
-        called[flow] = chosen
-        if chosen != lengths[flow] or choices[flow] & _SHORTER:
-            shorter[flow] = min(max(math.log(same / less) * STEPS_PER_NAT + 0.5, 0.0), IMPOSSIBLE)
-        if chosen != lengths[flow] or choices[flow] & _LONGER:
-            longer[flow] = min(max(math.log(same / more) * STEPS_PER_NAT + 0.5, 0.0), IMPOSSIBLE)
+        # Other reads cannot dispel the part of a signal's doubt that they share.
+        moved = chosen - called[flow]
+        if moved or choices[flow] & _SHORTER:
+            kept = odds[longer[flow] if moved > 0 else shorter[flow]] * (moved >= 0)
+            fewer = _cost(less / same + shared_noise * kept)
+        else:
+            fewer = shorter[flow]
+        if moved or choices[flow] & _LONGER:
+            kept = odds[shorter[flow] if moved < 0 else longer[flow]] * (moved <= 0)
+            longer[flow] = _cost(more / same + shared_noise * kept)
+        called[flow], shorter[flow] = chosen, fewer
         node = arcs[best_arc[node], 0]
         less = same = more = 0.0
 
@@ -199,12 +210,14 @@ def decode(
     all_longer: np.ndarray,
     nucleotides: np.ndarray,
     ends: np.ndarray,
-    limits: np.ndarray,
+    limit: int,
+    shared_noise: float,
     odds: np.ndarray,
     transitions: np.ndarray,
     tables: np.ndarray,
     priors: np.ndarray,
     counts: np.ndarray,
+    counted: np.ndarray,
     all_called: np.ndarray,
     all_called_shorter: np.ndarray,
     all_called_longer: np.ndarray,
@@ -212,7 +225,7 @@ def decode(
     """Turn likelihoods into posteriors, up to each read's end. The outputs start as copies of the inputs.
 
     ``tables`` describes the orders in ``counts``, shortest first, and may be empty. ``priors`` holds the weight
-    that each gives to the shorter ones. These reads' best lengths must be among those counted.
+    that each gives to the shorter ones. ``counted`` are these reads' calls in ``counts``.
     """
     flows, levels = all_lengths.shape[1], len(tables)
     memory = tables[levels - 1, MASK] if levels else _THREE
@@ -231,12 +244,12 @@ def decode(
             all_called_shorter[read],
             all_called_longer[read],
         )
-        _mark_choices(lengths, shorter, longer, nucleotides, end, limits, choices)
-        own_bases = _spell(lengths, nucleotides, end, own, own_places) if levels else 0
+        _mark_choices(lengths, shorter, longer, nucleotides, end, limit, choices)
+        own_bases = _spell(counted[read], nucleotides, end, own, own_places) if levels else 0
         # Alternatives that are not searched get the prior of an average template.
         for flow in range(end):
-            called_shorter[flow] = max(shorter[flow] - _BASE_COST * (lengths[flow] > 1), 0)
-            called_longer[flow] = min(longer[flow] + _BASE_COST, IMPOSSIBLE)
+            called_shorter[flow] = max(shorter[flow] - BASE_COST * (lengths[flow] > 1), 0)
+            called_longer[flow] = min(longer[flow] + BASE_COST, IMPOSSIBLE)
 
         history, flowed, flow = np.uint64(0), np.uint64(0), 0
         while flow < end:
@@ -356,6 +369,6 @@ def decode(
 
             _settle_lattice(
                 arcs, weights, arc_count, forward, best_arc, backward, node_count,
-                lengths, choices, called, called_shorter, called_longer,
+                choices, shared_noise, odds, called, called_shorter, called_longer,
             )  # fmt: skip
             history, flowed = node_state[node_count - 1, 0], node_state[node_count - 1, 1]

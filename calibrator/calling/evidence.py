@@ -6,6 +6,7 @@ import numpy as np
 
 STEPS_PER_NAT = 8
 IMPOSSIBLE = 255
+BASE_COST = round(np.log(4) * STEPS_PER_NAT)  # of one more base in a homopolymer, in an average template
 ODDS = np.exp(-np.arange(256) / STEPS_PER_NAT)  # of an alternative, by its cost
 ODDS[IMPOSSIBLE] = 0.0
 
@@ -39,6 +40,10 @@ class Evidence(NamedTuple):
         return cls(
             best, *(np.clip(cost * STEPS_PER_NAT + 0.5, 0, IMPOSSIBLE).astype(np.uint8) for cost in costs)
         )
+
+    def plain_calls(self) -> np.ndarray:
+        """The likeliest lengths with no knowledge of the sequence, but for each further base being rarer."""
+        return self.lengths - ((self.lengths > 1) & (self.shorter < BASE_COST)).view(np.uint8)
 
     def probabilities(self) -> np.ndarray:
         """Reads × flows × 3: one base fewer, the best length, one more."""

@@ -32,12 +32,18 @@ def _phred_table(highest: int) -> np.ndarray:
     return np.minimum(np.maximum(np.round(-10 * np.log10(chances)), _LEAST_QUALITY), highest).astype(np.uint8)
 
 
-def flow_qualities(posterior: Evidence, ends: np.ndarray, highest: int) -> np.ndarray:
-    """Reads × flows: the quality of each base on that flow. Flows after a read's end get the lowest."""
+def flow_qualities(posterior: Evidence, ends: np.ndarray, shared_noise: float, highest: int) -> np.ndarray:
+    """Reads × flows: the quality of each base on that flow. Flows after a read's end get the lowest.
+
+    The model takes noise to be random. The more of it belongs to the sequence instead, the more errors hide under
+    the neighbouring peak where no signal shows them, so every doubt is raised by its share of the spread.
+    """
     from calibrator.calling.quality_kernels import share_errors
 
     qualities = np.full(posterior.lengths.shape, min(_LEAST_QUALITY, highest), np.uint8)
-    share_errors(*posterior, ends, ODDS.astype(np.float32), _phred_table(highest), qualities)
+    share_errors(
+        *posterior, ends, ODDS.astype(np.float32), 1 + shared_noise**0.5, _phred_table(highest), qualities
+    )
     return qualities
 
 

@@ -4,6 +4,9 @@ import numpy as np
 
 from calibrator.jit import kernel
 
+# A base too few or too many lies at the edge of its run, so a doubtful run passes a share on to those beside it.
+_SPILL, _DOUBTFUL = np.float32(0.1), np.float32(0.03)
+
 
 @kernel
 def share_errors(
@@ -12,17 +15,19 @@ def share_errors(
     all_longer: np.ndarray,
     ends: np.ndarray,
     odds: np.ndarray,
+    caution: float,
     phred: np.ndarray,
     qualities: np.ndarray,
 ) -> None:
     """``phred`` maps the top 16 bits of a float32 probability to its quality."""
-    flows = np.zeros(all_lengths.shape[1] + 1, np.uint32)
+    flows = np.zeros(all_lengths.shape[1] + 3, np.uint32)
     own, gaps = np.zeros(len(flows), np.float32), np.zeros(len(flows), np.float32)
-    one, half = np.float32(1), np.float32(0.5)
+    spilt = np.zeros(len(flows), np.float32)
+    one, half, scale = np.float32(1), np.float32(0.5), np.float32(caution)
     for read in range(len(ends)):
         lengths, shorter, longer = all_lengths[read], all_shorter[read], all_longer[read]
-        runs, missing = np.uint32(0), np.float32(0)
-        for flow in range(ends[read]):
+        runs, missing = np.uint32(1), np.float32(0)
+        for flow in range(np.uint32(ends[read])):
             wrong = odds[shorter[flow]] + odds[longer[flow]]
             wrong /= one + wrong
             # Every flow fills the next run's place, and only a positive one moves on: no branch to mispredict.
@@ -30,12 +35,14 @@ def share_errors(
             positive = lengths[flow] > 0
             missing = np.float32(not positive) * (missing + wrong)
             runs = np.uint32(runs + positive)
-        gaps[runs] = missing
-        for run in range(runs):
+        own[runs], gaps[runs] = 0, missing
+        for run in range(runs + 1):
+            spilt[run] = _SPILL * own[run] * own[run] / (own[run] + _DOUBTFUL)
+        for run in range(1, runs):
             # A base that may be missing lowers the runs on both sides of it, and a run's bases share its doubt.
-            chance = np.float32(
-                (own[run] + half * (gaps[run] + gaps[run + 1])) / np.float32(lengths[flows[run]])
-            )
+            doubt = own[run] + (spilt[run - 1] + spilt[run + 1] - spilt[run] - spilt[run])
+            doubt += half * (gaps[run] + gaps[run + 1])
+            chance = np.float32(scale * doubt / np.float32(lengths[flows[run]]))
             qualities[read, flows[run]] = phred[np.uint32(chance.view(np.uint32) >> 16)]
 
 

@@ -5,8 +5,10 @@ import numpy as np
 from calibrator.calling.evidence import STEPS_PER_NAT, Evidence
 
 _FARTHEST = np.float32(0.49)  # from the call; n.50 is rounded up by some programs and to even by others
-# A signal's distance from a boundary, in bases for each nat of certainty. Real runs lie between these.
-_LEAST_SLOPE, _MOST_SLOPE = 0.02, 0.1
+# A signal's distance from a boundary, in bases for each nat of certainty. mothur ends a read at a signal within
+# _CLEAR above 0.5, and the least slope takes a flow that far at odds of about 50 to 1.
+_LEAST_SLOPE, _MOST_SLOPE = 0.05, 0.1
+_CLEAR = 0.2
 
 
 def signals_for(calls: np.ndarray, straightened: np.ndarray, posterior: Evidence | None = None) -> np.ndarray:
@@ -23,7 +25,7 @@ def signals_for(calls: np.ndarray, straightened: np.ndarray, posterior: Evidence
         pulled = 0.5 - certainty * _MOST_SLOPE
         residuals = np.where(pulled > 0.25, side * np.maximum(side * residuals, pulled), residuals)
         residuals = residuals.clip(
-            np.minimum(shorter * _LEAST_SLOPE, 0.2) - 0.5, 0.5 - np.minimum(longer * _LEAST_SLOPE, 0.2)
+            np.minimum(shorter * _LEAST_SLOPE, _CLEAR) - 0.5, 0.5 - np.minimum(longer * _LEAST_SLOPE, _CLEAR)
         )
     hundredths = np.round((whole + residuals.clip(-_FARTHEST, _FARTHEST)) * 100).clip(min=0)
     return hundredths / np.float32(100)

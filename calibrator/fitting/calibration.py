@@ -29,7 +29,7 @@ METHODS_USED = ("stored", "fixed", "ffcm", "chain", "context")
 class Context(NamedTuple):
     """When and how far a sample's k-mers may overrule the signal."""
 
-    limit: float  # the highest odds in favour of the signal that may be overruled
+    limit: float  # the highest odds in favour of a read's own call that may be overruled
     least_gain: float  # nats a base that the k-mers must save in predicting a read, or the chain is used
 
 
@@ -51,6 +51,7 @@ class Calibration:
     model: SignalModel | None = None
     transitions: np.ndarray | None = None  # 4 × 4, between bases
     peaks: Peaks | None = None
+    shared_noise: float = 0.0  # the part of a signal's error that all reads of one place have in common
     context: Context | None = None
     phasing: Phasing | None = None
 
@@ -91,6 +92,7 @@ class Calibration:
             "key": self.key,
             "max_quality": self.max_quality,
             "context": self.context and self.context._asdict(),
+            "shared_noise": self.shared_noise,
             "thresholds": self.thresholds.to_dict(),
             "peaks": self.peaks and {name: rounded(values) for name, values in self.peaks._asdict().items()},
             "transitions": None if self.transitions is None else rounded(self.transitions),
@@ -126,6 +128,9 @@ class Calibration:
                 *checked_array(
                     "peaks", [stored["peaks"][name] for name in Peaks._fields], (3, TABLE_LENGTHS), 1e-9
                 )
+            ),
+            shared_noise=min(
+                float(checked_array("the shared noise", stored["shared_noise"], (), least=0)), 1.0
             ),
             context=None
             if context is None

@@ -5,18 +5,17 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from calibrator.calling.decode import decode_chain, decode_context
-from calibrator.calling.evidence import STEPS_PER_NAT, Evidence
-from calibrator.calling.kmers import KmerModel
+from calibrator.calling.decode import decode_chain
+from calibrator.calling.evidence import Evidence
 from calibrator.calling.levels import Levels
 from calibrator.calling.qualities import expected_errors
 from calibrator.calling.thresholds import TABLE_LENGTHS, Thresholds
-from calibrator.defaults import CONTEXT_LIMIT
 from calibrator.fitting.background import estimate_background
 from calibrator.fitting.calibration import Calibration, Context, Peaks
 from calibrator.fitting.counts import MatchedCounts, match_counts
 from calibrator.fitting.levels import Sample, levels_likelihood, refine_levels
 from calibrator.fitting.options import FitOptions
+from calibrator.fitting.shared_noise import shared_noise
 from calibrator.fitting.signal_fit import SignalFit
 from calibrator.fitting.smoothing import FlowSmoother
 from calibrator.fitting.summary import FitSummary
@@ -26,7 +25,7 @@ from calibrator.reads import Reads, encode
 
 FEWEST_READS, FEWEST_FLOWS = 30, 4000  # with an insert, and inside inserts
 _MODEL_FLOWS = 600_000  # more would hardly improve the few hundred parameters that matter
-_ROUNDS = 5
+_ROUNDS = 7
 _DEEP_GAIN = 0.3  # nats a base; k-mers that save less mostly come from duplicates, which share their errors
 _HOPELESS = 250.0  # expected errors per kb at which signals show no peaks to calibrate
 _OUTSIDE_VALLEY = (
@@ -78,7 +77,7 @@ def _fit(sample: Reads, options: FitOptions) -> tuple[Calibration, FitSummary]:
     ]
     levels = max(starts, key=lambda start: levels_likelihood(values, start))
     fit = SignalFit(reads, stored, levels, smoother)
-    transitions, is_deep = _train(fit, reads, use_context=options.method in ("auto", "context"))
+    transitions = _train(fit, reads)
 
     unaided = decode_chain(fit.evidence, nucleotides, reads.inserts.end, transitions)
     model = replace(fit.model, trust=measure_trust(reads, stored, unaided))
@@ -88,15 +87,18 @@ def _fit(sample: Reads, options: FitOptions) -> tuple[Calibration, FitSummary]:
         return _uncalibrated(sample, options, "the signals show no peaks at whole lengths")
 
     typical = fit.typical_lengths(TABLE_LENGTHS)
-    valleys = table_agreeing_with(reads, _signal_calls(fit.evidence), levels, typical, smoother)
+    valleys = table_agreeing_with(reads, fit.evidence.plain_calls(), levels, typical, smoother)
     if options.method == "fixed":
         table = Thresholds.fixed(reads.flow_order)
     elif options.method == "ffcm":
         table = table_between(reads.flow_order, starts[0], matched.cuts)
     else:
         table = table_agreeing_with(reads, posterior.lengths, levels, typical, smoother)
-    method = ("context" if is_deep else "chain") if options.method == "auto" else options.method
-    least_gain = {"auto": _DEEP_GAIN, "context": 0.0}.get(options.method)
+    method = "chain" if options.method == "auto" else options.method
+    context = None
+    if options.method in ("auto", "context"):
+        least_gain = _DEEP_GAIN if options.method == "auto" else 0.0
+        context = Context(float(options.context_limit), least_gain)
     calibration = Calibration(
         method,
         sample.key,
@@ -105,7 +107,8 @@ def _fit(sample: Reads, options: FitOptions) -> tuple[Calibration, FitSummary]:
         model,
         transitions,
         _peaks(reads, table, unaided),
-        None if least_gain is None else Context(float(options.context_limit), least_gain),
+        round(shared_noise(reads, unaided.lengths, levels), 4),
+        context,
     )
     # Calls must not depend on whether a calibration was fitted or loaded, so it is rounded as its file will be.
     calibration = Calibration.from_dict(calibration.to_dict())
@@ -125,28 +128,15 @@ def _fit(sample: Reads, options: FitOptions) -> tuple[Calibration, FitSummary]:
     return calibration, summary
 
 
-def _train(fit: SignalFit, reads: Reads, use_context: bool) -> tuple[np.ndarray, bool]:
-    """Fit and decode in turn. Returns the bases' transitions, and whether these reads overlap deeply."""
-    nucleotides, ends = encode(reads.flow_order), reads.inserts.end
+def _train(fit: SignalFit, reads: Reads) -> np.ndarray:
+    """Fit and decode in turn. Returns the transitions between bases."""
+    nucleotides = encode(reads.flow_order)
     fit.improve(Evidence.certain(fit.evidence.lengths))
     transitions = estimate_background(fit.evidence.lengths, nucleotides, reads.inserts, "markov").transitions
     transitions = np.maximum(transitions, 0.01)  # a few amplicons must not rule out a pair of bases
     for _ in range(_ROUNDS - 1):
-        if use_context:
-            kmers = KmerModel(int(ends.sum()))
-            kmers.add(fit.evidence.lengths, nucleotides, ends)
-            kmers.tune(fit.evidence.lengths, nucleotides, ends)
-            use_context = kmers.gain >= _DEEP_GAIN
-        if use_context:
-            fit.improve(decode_context(fit.evidence, nucleotides, ends, transitions, kmers, CONTEXT_LIMIT))
-        else:
-            fit.improve(decode_chain(fit.evidence, nucleotides, ends, transitions))
-    return transitions, use_context
-
-
-def _signal_calls(evidence: Evidence) -> np.ndarray:
-    """The likeliest lengths with no knowledge of the sequence, but for each further base being rarer."""
-    return evidence.lengths - ((evidence.lengths > 1) & (evidence.shorter < np.log(4) * STEPS_PER_NAT))
+        fit.improve(decode_chain(fit.evidence, nucleotides, reads.inserts.end, transitions))
+    return transitions
 
 
 def _peaks(reads: Reads, table: Thresholds, posterior: Evidence) -> Peaks:

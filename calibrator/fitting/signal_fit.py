@@ -195,9 +195,10 @@ class SignalFit:
         flows, usual = self._flows[rows], _USUAL_LOG_WIDTH * is_width
         totals = np.bincount(flows, precision, self._reads.flows)
         sums = np.bincount(flows, precision * (residuals - change[rows]), self._reads.flows)
-        curve = usual + self._smoother.curve_with_flow_effects(
-            totals, sums + totals * (self._curves[predictor] - usual), drift
-        )
+        # A single flow can be too bright or too dark. Its few long runs would only teach it their own miscalls.
+        is_level = predictor in (sm.ZERO_MEAN, sm.ONE_MEAN)
+        smooth = self._smoother.curve_with_flow_effects if is_level else self._smoother.curve
+        curve = usual + smooth(totals, sums + totals * (self._curves[predictor] - usual), drift)
         curve = np.maximum(curve, _NARROWEST) if is_width else curve
         change += (curve - self._curves[predictor]).astype(np.float32)[self._flows]
         self._curves[predictor] = curve

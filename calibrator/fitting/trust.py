@@ -14,6 +14,7 @@ from calibrator.reads import Reads
 _BESIDE = 0.05  # the stretch of residuals below the clip that shows how crowded it would be without a pile
 _CLIP_WIDTH = 0.015  # the residuals that are stored as 0.49 or 0.50 by rounding alone
 _MOST_MENDED = 0.98
+_BENEFIT_OF_DOUBT = 1.5  # standard deviations: too little trust does harm, while too much only gains less
 _PILE_SIGNIFICANCE = 4.0  # standard deviations
 
 
@@ -28,7 +29,9 @@ def measure_trust(reads: Reads, stored: np.ndarray, posterior: Evidence) -> np.n
     beside = ~overruled & (np.abs(residuals) > OVERRULED_FROM - _BESIDE)
     usual = np.bincount(valleys, beside, VALLEYS) * _CLIP_WIDTH / _BESIDE
     excess = np.maximum(piled - usual, 0)
-    if not (excess > _PILE_SIGNIFICANCE * np.sqrt(usual + 1) + usual / 4).any():
+    # In a small run the pile is hard to see, but the gap that the clip leaves at n.50 is not.
+    is_clipped = overruled.any() and not (np.abs(np.abs(residuals) - 0.5) < 0.005).any()
+    if not (is_clipped or (excess > _PILE_SIGNIFICANCE * np.sqrt(usual + 1) + usual / 4).any()):
         return np.zeros((VALLEYS, 2))
 
     best, shorter, longer = (values[inside] for values in posterior)
@@ -37,6 +40,7 @@ def measure_trust(reads: Reads, stored: np.ndarray, posterior: Evidence) -> np.n
         1 + less + more
     )
     unmended = np.bincount(valleys, (1 - right) * ~overruled, VALLEYS)
+    excess += _BENEFIT_OF_DOUBT * np.sqrt(piled + 1)
     mended = np.minimum(excess / (unmended + 1), _MOST_MENDED)
     meant = np.minimum(excess / np.maximum(piled, 1), _MOST_MENDED)
     everywhere = -np.log1p(-mended)

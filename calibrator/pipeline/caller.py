@@ -51,7 +51,10 @@ class Called:
         highest = self.calibration.max_quality
         if self.calibration.model is not None:
             reads = self.reads.with_lengths(
-                lengths, flow_qualities(self.posterior, self.reads.inserts.end, highest)
+                lengths,
+                flow_qualities(
+                    self.posterior, self.reads.inserts.end, self.calibration.shared_noise, highest
+                ),
             )
         else:
             reads = self.reads if self.calibration.method == "stored" else self.reads.with_lengths(lengths)
@@ -85,7 +88,7 @@ class Caller:
 
         def count(batch: Batch) -> tuple[str, np.ndarray, np.ndarray]:
             lengths, ends = (
-                self._weigh(batch.reads, batch.reads.stored_lengths()).lengths,
+                self._weigh(batch.reads, batch.reads.stored_lengths()).plain_calls(),
                 batch.reads.inserts.end,
             )
             kmers[batch.sample].add(lengths, self._nucleotides, ends)
@@ -111,7 +114,9 @@ class Caller:
             return Called(calibration, reads, stored, Evidence.certain(lengths))
         chain = self._weigh(reads, stored), self._nucleotides, reads.inserts.end, calibration.transitions
         if calibration.context and batch.sample in self.kmers:
-            posterior = decode_context(*chain, self.kmers[batch.sample], calibration.context.limit)
+            posterior = decode_context(
+                *chain, self.kmers[batch.sample], calibration.context.limit, calibration.shared_noise
+            )
         else:
             posterior = decode_chain(*chain)
         if by_table:
