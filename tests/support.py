@@ -1,6 +1,8 @@
 """Places and skips that many tests share."""
 
+import os
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,6 +10,8 @@ import pytest
 ROOT = Path(__file__).resolve().parent.parent
 FIXTURES = ROOT / "fixtures"
 SHARED = ROOT.parent / "shared"
+# This Python's own programs come first, even if its environment is not active.
+PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
 
 
 def shared(relative):
@@ -20,4 +24,4 @@ def shared(relative):
 
 def program(name):
     """The path of an outside program; skips the test without it."""
-    return shutil.which(name) or pytest.skip(f"needs the program {name}")
+    return shutil.which(name, path=PATH) or pytest.skip(f"needs the program {name}")
