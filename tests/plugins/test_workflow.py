@@ -1,0 +1,128 @@
+import json
+import runpy
+import shutil
+
+import pytest
+from support import ROOT, program
+
+import calibrator
+
+SHEETS = runpy.run_path(str(ROOT / "workflow/sample_sheet.py"))
+EXAMPLE = (ROOT / "workflow/samples.tsv").read_text()
+FILES = {"soil": ["soil.sff"], "gut": ["gut.region1.sff", "gut.region2.sff"], "reef": ["reef.sff"]}
+
+
+@pytest.fixture
+def read(tmp_path):
+    for name in ("soil.sff", *FILES["gut"], "reef.sff", "{a}.sff"):
+        (tmp_path / name).touch()
+
+    def runs(content):
+        (tmp_path / "sheet").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return SHEETS["read_sheet"](tmp_path / "sheet")
+
+    return runs
+
+
+@pytest.fixture
+def snakemake(execute):
+    return lambda *options, status=0: execute(
+        "snakemake", "--snakefile", ROOT / "workflow/Snakefile", "--cores", "2", *options, status=status
+    )
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        EXAMPLE,
+        EXAMPLE.replace("\n", "\r\n"),
+        EXAMPLE.replace("\n", "\r"),
+        EXAMPLE.encode("utf-8-sig"),
+        EXAMPLE.encode("utf-16"),
+        *(EXAMPLE.replace("\t", separator) for separator in (",", ";", ", ", "|", "   ")),
+        "\n" + EXAMPLE.replace("\n", "\n\n \n\t\n"),
+        "sep=;\nOur sample file;\n" + EXAMPLE.replace("\t", ";") + ";\n# old;gone.sff\n",
+        EXAMPLE.replace("sample\tfile", "Sample ID\tPath").replace("\n", "\tnotes\n"),
+        '"' + EXAMPLE.strip().replace("\t", '","').replace("\n", '"\n"') + '"',
+    ],
+)
+def test_a_sheet_means_the_same_however_it_is_saved(read, tmp_path, content):
+    found = {run.sample: run.files for run in read(content).values()}
+    assert found == {sample: [tmp_path / name for name in names] for sample, names in FILES.items()}
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "no line names the columns"),
+        ("sample,file\n", "it lists no runs"),
+        ("sample,file,path\n", "two columns for 'file'"),
+        ("sample,file\na\tsoil.sff", "line 2: the column 'file' is empty"),
+        ("sample,file\n\n,soil.sff", "line 3: the column 'sample' is empty"),
+        ("sample,file\na,b,soil.sff", "line 2: it has more cells"),
+        ("sample,file\na,gone.sff", "line 2: there is no file"),
+        ("sample,file\na,{a}.sff", "line 2: Snakemake takes braces"),
+        ("sample,file\na,soil.sff\na,./soil.sff", "line 3: 'a' lists './soil.sff' twice"),
+        ("sample,file\na b,soil.sff\nA/B,reef.sff", "line 3: .* would share a folder"),
+        ("sample,file,key\na,soil.sff,TCAG\na,reef.sff,GACT", "line 3: .* need the same"),
+        ("sample,file\nrécif,reef.sff".encode("cp1252"), "not UTF-8"),
+    ],
+)
+def test_a_wrong_sheet_names_the_cause(read, content, cause):
+    with pytest.raises(SHEETS["SheetError"], match=f"^[^\n]*sheet: [^\n]*{cause}[^\n]*$"):
+        read(content)
+
+
+def test_names_give_plain_folders(read):
+    names = {"../../up": "up", "..": "sample", "/a/b": "a_b", "-o": "o", "#1": "1", "007": "007", "é": "é"}
+    runs = read("sample,file\n" + "".join(f"{name},soil.sff\n" for name in names))
+    assert {run.sample: folder for folder, run in runs.items()} == names
+
+
+def test_one_name_may_be_composed_in_two_ways(read):
+    [run] = read("sample,file\nr\u00e9cif,soil.sff\nre\u0301cif,reef.sff").values()
+    assert len(run.files) == 2
+
+
+def test_three_samples_on_two_cores_then_nothing(snakemake, tmp_path):
+    program("multiqc")
+    odd_sample, odd_file = "-../{x} $(touch ran); y", "-it's `touch ran`.sff"
+    (tmp_path / "data").mkdir()
+    for seed, name in enumerate(["soil.sff", *FILES["gut"], odd_file]):
+        calibrator.write(calibrator.simulate(60, flows=200, seed=seed).reads, tmp_path / "data" / name)
+    sheet = EXAMPLE.replace("reef\treef.sff", f"{odd_sample}\t{odd_file}")
+    (tmp_path / "data/samples.tsv").write_text(sheet)
+    settings = "--config", "sheet=data/samples.tsv", "output=my results", "formats=fastq,sff"
+
+    snakemake(*settings)
+    results = tmp_path / "my results"
+    assert {path.name for path in tmp_path.iterdir()} == {".snakemake", "data", results.name}
+    assert not list(tmp_path.rglob("ran"))
+    counts = {"soil": 60, "gut": 120, "x_touch_ran_y": 60}
+    for folder, count in counts.items():
+        assert json.loads((results / "runs" / folder / "report.json").read_text())["reads"]["input"] == count
+        assert len(calibrator.read(results / "runs" / folder / "reads.sff")) == count
+    rows = (results / "multiqc_data/multiqc_general_stats.txt").read_text().splitlines()[1:]
+    label = odd_sample.replace("/", "_")
+    assert dict(row.split("\t")[:2] for row in rows) == {"soil": "60", "gut": "120", label: "60"}
+
+    written = {path: path.stat().st_mtime_ns for path in results.rglob("*")}
+    assert "Nothing to be done" in snakemake(*settings).stderr
+    assert {path: path.stat().st_mtime_ns for path in results.rglob("*")} == written
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        ("sheet=gone.csv", "gone.csv: cannot be read"),
+        ("metod=chain", "no setting 'metod'"),
+        ("formats=../../x", "formats must be extensions"),
+        ("output=results", "could be overwritten"),
+    ],
+)
+def test_the_workflow_stops_in_one_line(snakemake, calibrated, tmp_path, setting, cause):
+    (tmp_path / "results/runs/a").mkdir(parents=True)
+    shutil.copy(calibrated / "run.sff", tmp_path / "results/runs/a/reads.sff")
+    (tmp_path / "samples.tsv").write_text("sample,file\na,results/runs/a/reads.sff\n")
+    [message] = snakemake("--config", setting, status=1).stderr.splitlines()
+    assert cause in message
