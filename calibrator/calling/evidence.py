@@ -26,21 +26,6 @@ class Evidence(NamedTuple):
     def certain(cls, lengths: np.ndarray) -> "Evidence":
         return cls(lengths, *np.full((2, *lengths.shape), IMPOSSIBLE, np.uint8))
 
-    @classmethod
-    def from_costs(cls, lengths: np.ndarray, shorter: np.ndarray, longer: np.ndarray) -> "Evidence":
-        """From costs in nats around ``lengths``. A negative one moves the best length."""
-        shorter = np.where(lengths > 0, shorter, np.inf)
-        down = (shorter < 0) & (shorter < longer)
-        up = (longer < 0) & ~down & (lengths < 255)
-        best = (lengths - down + up).astype(np.uint8)
-        costs = (
-            np.where(up, -longer, np.where(down, np.inf, shorter)),
-            np.where(down, -shorter, np.where(up, np.inf, longer)),
-        )
-        return cls(
-            best, *(np.clip(cost * STEPS_PER_NAT + 0.5, 0, IMPOSSIBLE).astype(np.uint8) for cost in costs)
-        )
-
     def plain_calls(self) -> np.ndarray:
         """The likeliest lengths with no knowledge of the sequence, but for each further base being rarer."""
         return self.lengths - ((self.lengths > 1) & (self.shorter < BASE_COST)).view(np.uint8)

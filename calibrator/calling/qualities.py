@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.calling.evidence import ODDS, Evidence
+from calibrator.calling.evidence import ODDS, STEPS_PER_NAT, Evidence
+from calibrator.calling.signal_model import SignalModel
 from calibrator.reads import Inserts
 
 _LEAST_QUALITY = 2
+_HEAVY_TAIL = 0.1  # 1 / degrees of freedom
+_REMOTE, _STEEPER = 4.0, 0.35  # nats, and the most that is added for each nat beyond
 
 
 class ExpectedErrors(NamedTuple):
@@ -32,18 +35,22 @@ def _phred_table(highest: int) -> np.ndarray:
     return np.minimum(np.maximum(np.round(-10 * np.log10(chances)), _LEAST_QUALITY), highest).astype(np.uint8)
 
 
-def flow_qualities(posterior: Evidence, ends: np.ndarray, shared_noise: float, highest: int) -> np.ndarray:
-    """Reads × flows: the quality of each base on that flow. Flows after a read's end get the lowest.
-
-    The model takes noise to be random. The more of it belongs to the sequence instead, the more errors hide under
-    the neighbouring peak where no signal shows them, so every doubt is raised by its share of the spread.
-    """
+def flow_qualities(
+    posterior: Evidence, ends: np.ndarray, model: SignalModel, shared_noise: float, highest: int
+) -> np.ndarray:
+    """Reads × flows: the quality of each base on that flow. Flows after a read's end get the lowest."""
     from calibrator.calling.quality_kernels import share_errors
 
+    # No fit sees a tail beyond the next peak. Where the visible tails are close to normal, the power law that
+    # Student's t continues them with is far too heavy, so the odds of remote alternatives fall faster.
+    lightness = max(1 - np.mean(1 / model.shapes[..., 1].ravel()[1:]) / _HEAVY_TAIL, 0)
+    remoteness = np.maximum(np.arange(len(ODDS)) / STEPS_PER_NAT - _REMOTE, 0)
+    odds = (ODDS * np.exp(-_STEEPER * lightness * remoteness)).astype(np.float32)
+    # The more of the noise belongs to the sequence, the more errors hide under the next peak, where no signal
+    # shows them. Every doubt is raised by that part of the spread.
+    caution = 1 + shared_noise**0.5
     qualities = np.full(posterior.lengths.shape, min(_LEAST_QUALITY, highest), np.uint8)
-    share_errors(
-        *posterior, ends, ODDS.astype(np.float32), 1 + shared_noise**0.5, _phred_table(highest), qualities
-    )
+    share_errors(*posterior, ends, odds, caution, _phred_table(highest), qualities)
     return qualities
 
 

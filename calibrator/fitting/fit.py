@@ -34,19 +34,23 @@ _OUTSIDE_VALLEY = (
 )
 
 
-def fit_calibration(sample: Reads, options: FitOptions | None = None) -> tuple[Calibration, FitSummary]:
-    """Fit on reads whose signals hold no phasing. The summary's expected errors are those of the chain."""
-    options = options or FitOptions()
+def fit_calibration(
+    sample: Reads, options: FitOptions, least_trust: float = 0.0
+) -> tuple[Calibration, FitSummary]:
+    """Fit on reads whose signals hold no phasing. ``least_trust`` is in nats, in favour of any stored call.
+
+    The summary is that of the chain on this sample: whether context is used depends on the whole run.
+    """
     sizes = sample.inserts.end - sample.inserts.first
     if np.count_nonzero(sizes > 1) < FEWEST_READS or sizes.sum() < FEWEST_FLOWS:
         need = f"{FEWEST_READS} reads with {FEWEST_FLOWS:,} flows in their inserts"
-        return _uncalibrated(sample, options, f"the run is too small to calibrate (it needs {need})")
+        return uncalibrated(sample, options, f"the run is too small to calibrate (it needs {need})")
     # One thread, because a sum that is split among threads depends on their number.
     with threadpool_limits(1, "blas"):
-        return _fit(sample, options)
+        return _fit(sample, options, least_trust)
 
 
-def _uncalibrated(sample: Reads, options: FitOptions, why: str) -> tuple[Calibration, FitSummary]:
+def uncalibrated(sample: Reads, options: FitOptions, why: str) -> tuple[Calibration, FitSummary]:
     method = "fixed" if options.method == "fixed" else "stored"
     outcome = "its signals are rounded" if method == "fixed" else "its stored calls are kept"
     table, message = Thresholds.fixed(sample.flow_order), f"{why}, so {outcome}"
@@ -62,13 +66,13 @@ def _thinned(reads: Reads, flows: int) -> Reads:
     return reads[rows[np.arange(wanted) * len(rows) // wanted]]
 
 
-def _fit(sample: Reads, options: FitOptions) -> tuple[Calibration, FitSummary]:
+def _fit(sample: Reads, options: FitOptions, least_trust: float) -> tuple[Calibration, FitSummary]:
     reads = _thinned(sample, _MODEL_FLOWS)
     stored, nucleotides = reads.stored_lengths(), encode(reads.flow_order)
     counted = sample if options.method == "ffcm" else reads  # only then do the counts have the last word
     matched = match_counts(counted, counted.stored_lengths(), options.background)
     if matched is None:
-        return _uncalibrated(sample, options, "the signals do not divide into empty and positive flows")
+        return uncalibrated(sample, options, "the signals do not divide into empty and positive flows")
 
     smoother, values = FlowSmoother(nucleotides), Sample.of(reads)
     # In amplicons every read is positive on the same flows, so the nominal levels can be the better start.
@@ -80,11 +84,11 @@ def _fit(sample: Reads, options: FitOptions) -> tuple[Calibration, FitSummary]:
     transitions = _train(fit, reads)
 
     unaided = decode_chain(fit.evidence, nucleotides, reads.inserts.end, transitions)
-    model = replace(fit.model, trust=measure_trust(reads, stored, unaided))
+    model = replace(fit.model, trust=measure_trust(reads, stored, unaided) + least_trust)
     posterior = decode_chain(model.weigh(reads, stored), nucleotides, reads.inserts.end, transitions)
     before, after = expected_errors(posterior, stored, reads.inserts).per_kb()
     if after > _HOPELESS and options.method == "auto":
-        return _uncalibrated(sample, options, "the signals show no peaks at whole lengths")
+        return uncalibrated(sample, options, "the signals show no peaks at whole lengths")
 
     typical = fit.typical_lengths(TABLE_LENGTHS)
     valleys = table_agreeing_with(reads, fit.evidence.plain_calls(), levels, typical, smoother)

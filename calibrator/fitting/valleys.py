@@ -9,7 +9,7 @@ from calibrator.calling.signal_model import log_peak
 
 # Logs of: width and degrees of freedom of the shorter length's side, the same of the longer's, and their odds.
 _USUAL = np.array([0.15, 1.8, 0.15, 1.8, 0.0])
-_PRIOR_PRECISION = np.array([40.0, 2.0, 40.0, 2.0, 10.0])
+_PRIOR_PRECISION = np.array([40.0, 0.5, 40.0, 0.5, 10.0])
 _LOWEST, _HIGHEST = np.array([-1.5, 0.5, -1.5, 0.5, -2.0]), np.array([1.5, 5.0, 1.5, 5.0, 2.0])
 _STEPS = 6
 _NEAR_PEAK = 2.0  # widths; the many signals this close to a mean are thinned out

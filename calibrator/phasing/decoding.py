@@ -39,7 +39,6 @@ class Weighed(NamedTuple):
     """Reads × flows."""
 
     signals: np.ndarray  # the call, plus what it leaves unexplained; 0 where nothing was measured
-    margins: np.ndarray  # × 2: the cost in nats of one base fewer and of one more
     qualities: np.ndarray  # Phred
 
 
@@ -89,7 +88,6 @@ class Decoding:
         shape = self.raw.shape
         weighed = Weighed(
             np.zeros(shape, np.float32),
-            np.full((*shape, 2), np.inf, np.float32),
             np.full(shape, UNKNOWN_QUALITY, np.uint8),
         )
         calls = self.lengths, self.measured, self.predicted, self.in_phase

@@ -89,8 +89,7 @@ class Phasing:
     def correct(self, reads: Reads) -> Reads:
         """The same reads, called anew, with each signal as its call plus what is left unexplained.
 
-        The column ``margins`` has the cost in nats of one base fewer and one more on each flow, infinite
-        where that is impossible or nothing was measured. ``left_out`` says why a well has no insert.
+        The column ``left_out`` says why a well has no insert.
         """
         return self._correct_wells(reads) if reads.calls is None else self._correct_called(reads)
 
@@ -103,12 +102,11 @@ class Phasing:
         decoding = self._decode(traces, reads.flow_order)
         if self.recalls:
             decoding.settle()
-        signals, margins, qualities = decoding.weigh()
+        signals, qualities = decoding.weigh()
         zm = bam_tags.column(reads, "zm")
         columns = {
             "zm": bam_tags.as_zm(reads.signals) if zm is None else zm,
             "measured": traces.measured,
-            "margins": margins,
             "left_out": np.full(len(reads), "", object),
         }
         corrected = replace(reads, signals=signals, phased=False, columns=reads.columns | columns)
@@ -129,7 +127,7 @@ class Phasing:
         reasons[(reasons == "") & (screening.disorder(decoding) > self.mixed_limit)] = screening.MIXED
         if early < reads.flows:
             decoding = self._call_wells(traces, reasons, reads.flows, reads.flow_order)
-        lengths, (signals, margins, qualities) = decoding.lengths, decoding.weigh()
+        lengths, (signals, qualities) = decoding.lengths, decoding.weigh()
         inserts, adapters = trim(decoding, qualities, reads.flow_order)
         reasons[(reasons == "") & (inserts.end == inserts.first)] = screening.TOO_SHORT
         kept = reasons == ""
@@ -141,7 +139,6 @@ class Phasing:
             "measured": np.minimum(inserts.end + bam_tags.FLOWS_AFTER_INSERT, decoding.measured),
             "phasing": np.hstack([decoding.rates, droop]).astype(np.float32),
             "adapter": adapters,
-            "margins": margins,
             "left_out": reasons,
         }
         called = replace(

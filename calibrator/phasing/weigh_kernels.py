@@ -36,10 +36,9 @@ def weigh_calls(
     noise: np.ndarray,
     tables: np.ndarray,
     corrected: np.ndarray,
-    margins: np.ndarray,
     qualities: np.ndarray,
 ) -> None:
-    """Fill the last three arrays. A call that has no signal stands in for it."""
+    """Fill the last two arrays. A call that has no signal stands in for it."""
     for read in range(len(lengths)):
         precision = 1 / noise[read]
         for flow in range(measured[read], lengths.shape[1]):
@@ -55,9 +54,7 @@ def weigh_calls(
             more = _misfit(table, length + 1, signal, expected + share, precision) - own
             doubt = 1 + _SHORTFALL * max(length - 2, 0)
             more = _softened(more / doubt)
-            margins[read, flow, 0], margins[read, flow, 1] = fewer, more
             qualities[read, flow] = _BEST_QUALITY
-            # Only in the quality: a sequence prior would shorten every long homopolymer with a slim margin.
             fewer /= math.sqrt(doubt)
             if min(fewer, more) < _SURE:
                 # The search had other evidence too, so its call is at least as likely as either neighbour.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,8 +14,9 @@ from calibrator.errors import UsageError
 from calibrator.fitting.options import FitOptions
 from calibrator.phasing import ChipMap
 from calibrator.pipeline.caller import Caller
+from calibrator.pipeline.names import distinct, file_safe
 from calibrator.pipeline.report_files import ReportFiles, describe_background
-from calibrator.pipeline.run import Batch, Progress, Run, RunInFiles, Runs, distinct
+from calibrator.pipeline.run import Batch, Progress, Run, RunInFiles, Runs
 from calibrator.pipeline.stages import (
     BackgroundChoice,
     fit_sample,
@@ -76,7 +76,7 @@ def calibrate(
         survey = survey_run(run)
         if split:
             for sample, label in zip(
-                survey.reads, distinct([_file_safe(each) for each in survey.reads]), strict=True
+                survey.reads, distinct([file_safe(each) for each in survey.reads]), strict=True
             ):
                 add_sample(sample, f"reads.{label}")
 
@@ -127,7 +127,7 @@ def _write_reads(
     def call(batch: Batch) -> tuple[str, Reads, RunCounters, ExpectedErrors]:
         called = caller.call(batch)
         reads = called.as_reads(flowgrams=destinations.flowgrams)
-        return batch.sample, reads, RunCounters.of(batch.reads, reads), called.expected_errors()
+        return batch.sample, reads, RunCounters.of(batch.as_given(), reads), called.expected_errors()
 
     counters, errors, chip = RunCounters(), ExpectedErrors(), ChipMap()
     for sample, reads, batch_counters, batch_errors in in_order(call, run.batches("calling"), threads):
@@ -146,7 +146,3 @@ def _checked_formats(formats: Sequence[str]) -> list[str]:
             f"{(wrong or [''])[0]!r} is no output format; use {', '.join(io.EXTENSIONS)}, with .gz to compress"
         )
     return sorted(chosen, key=lambda format: format.removesuffix(".gz") not in SEQUENCE_FORMATS)
-
-
-def _file_safe(sample: str) -> str:
-    return re.sub(r"[^\w.-]+", "_", sample, flags=re.ASCII).strip(".")[:100] or "sample"

@@ -26,6 +26,7 @@ class Called:
     reads: Reads  # as they came
     stored: np.ndarray  # their lengths
     posterior: Evidence  # around the new calls
+    given: np.ndarray  # the lengths that the user had before, which differ from those after a phasing stage
 
     def lengths(self) -> np.ndarray:
         """The call on every flow. The model stops at the end of the insert, and the table goes on from there."""
@@ -53,7 +54,11 @@ class Called:
             reads = self.reads.with_lengths(
                 lengths,
                 flow_qualities(
-                    self.posterior, self.reads.inserts.end, self.calibration.shared_noise, highest
+                    self.posterior,
+                    self.reads.inserts.end,
+                    self.calibration.model,
+                    self.calibration.shared_noise,
+                    highest,
                 ),
             )
         else:
@@ -63,7 +68,7 @@ class Called:
         return replace(reads, signals=self.signals(lengths)) if flowgrams else reads
 
     def expected_errors(self) -> ExpectedErrors:
-        return expected_errors(self.posterior, self.stored, self.reads.inserts)
+        return expected_errors(self.posterior, self.given, self.reads.inserts)
 
     def _modelled(self) -> np.ndarray:
         return np.arange(self.reads.flows) < self.reads.inserts.end[:, None]
@@ -108,10 +113,11 @@ class Caller:
 
     def call(self, batch: Batch) -> Called:
         calibration, reads, stored = self.calibration, batch.reads, batch.reads.stored_lengths()
+        given = batch.instrument.lengths(reads.flows) if batch.instrument else stored
         by_table = calibration.method in ("fixed", "ffcm")
         if calibration.transitions is None:
             lengths = calibration.thresholds.call_batch(reads.signals) if by_table else stored
-            return Called(calibration, reads, stored, Evidence.certain(lengths))
+            return Called(calibration, reads, stored, Evidence.certain(lengths), given)
         chain = self._weigh(reads, stored), self._nucleotides, reads.inserts.end, calibration.transitions
         if calibration.context and batch.sample in self.kmers:
             posterior = decode_context(
@@ -121,7 +127,7 @@ class Caller:
             posterior = decode_chain(*chain)
         if by_table:
             posterior = posterior.centred_on(calibration.thresholds.call_batch(reads.signals))
-        return Called(calibration, reads, stored, posterior)
+        return Called(calibration, reads, stored, posterior, given)
 
     def _weigh(self, reads: Reads, stored: np.ndarray) -> Evidence:
         assert self.calibration.model is not None

@@ -8,7 +8,7 @@ from typing import Any
 
 from calibrator import io
 from calibrator.errors import OutputError
-from calibrator.pipeline.run import file_label
+from calibrator.pipeline.names import file_label
 from calibrator.pipeline.stages import BackgroundChoice
 from calibrator.report import multiqc_files, render_html
 from calibrator.stored_json import to_json
@@ -31,7 +31,7 @@ class ReportFiles:
         # Runs are often all called run.sff or 1.wells, so the folder's name is needed to tell them apart.
         label, folder = file_label(report["inputs"][0]), self.folder.resolve().name
         for file, content in multiqc_files(
-            report, name or (label if label == folder else f"{folder}/{label}")
+            report, name or (label if label == folder else f"{folder}-{label}")
         ).items():
             self._outputs.add(self.folder / file).write(to_json(content))
 

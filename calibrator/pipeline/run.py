@@ -3,32 +3,28 @@
 from __future__ import annotations
 
 import os
-import pickle
-import re
-import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
-from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, TypeAlias
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from calibrator import io
 from calibrator.errors import UsageError
-from calibrator.io.outputs import reporting
 from calibrator.io.source import Openable
 from calibrator.phasing import Phasing
+from calibrator.pipeline.names import distinct, file_label
+from calibrator.pipeline.spool import Spool
 from calibrator.pipeline.threads import in_order
-from calibrator.reads import Reads
+from calibrator.reads import Calls, Reads
 
 Progress = Callable[[str, float | None], None]  # the stage, and the share of it that is done
 Runs: TypeAlias = "Openable | Sequence[Openable]"
 
 _BATCH_VALUES = 2_000_000
-_EXTENSIONS = re.compile(
-    r"(\.(sff\.txt|sff|h5|hdf5|bam|wells|flow|dat))?(\.(gz|bz2|xz|zst))?$", re.IGNORECASE
-)
+_SLOW_FORMATS = ("bam", "flow", "dat", "sff.txt")  # parsed once, and then read back from a spool
 
 
 def no_progress(stage: str, share: float | None) -> None:
@@ -40,6 +36,11 @@ class Batch(NamedTuple):
     sample: str  # "" unless the run is split
     start: int  # the number of the sample's reads before these
     reads: Reads
+    instrument: Calls | None = None  # the calls that the reads came with, if the phasing stage replaced them
+
+    def as_given(self) -> Reads:
+        """The reads with the calls that the user had before."""
+        return replace(self.reads, calls=self.instrument) if self.instrument else self.reads
 
 
 class Run(ExitStack):
@@ -83,7 +84,8 @@ class RunInFiles(Run):
         self.names = [_name_of(source) for source in self.sources]
         self.warnings: list[str] = []
         self._split, self._once, self._reader = split, once, reader
-        self._openable: dict[int, Openable] = {}
+        self._rereadable: dict[int, Openable] = {}
+        self._spools: dict[int, Spool[tuple[str, Reads]]] = {}
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -91,52 +93,53 @@ class RunInFiles(Run):
 
     def batches(self, stage: str) -> Iterator[Batch]:
         counts: Counter[str] = Counter()
-        labels = distinct([file_label(name) for name in self.names])
-        for number, source in enumerate(self.sources):
-            if not self._once and number not in self._openable:
-                self._openable[number] = self.enter_context(io.rereadable(source))
-            with io.open(self._openable.get(number, source), on_warning=self.warn, **self._reader) as reader:
-                for reads in reader:
-                    for sample, part in _by_sample(reads, labels[number]) if self._split else [("", reads)]:
-                        yield Batch(reader.name, sample, counts[sample], part)
-                        counts[sample] += len(part)
-                    done = reader.progress
-                    self.progress(stage, None if done is None else (number + done) / len(self.sources))
+        for number, label in enumerate(distinct([file_label(name) for name in self.names])):
+            for (name, reads), done in self._spools.get(number) or self._parse(number):
+                for sample, part in _by_sample(reads, label) if self._split else [("", reads)]:
+                    yield Batch(name, sample, counts[sample], part)
+                    counts[sample] += len(part)
+                self.progress(stage, None if done is None else (number + done) / len(self.sources))
+
+    def _parse(self, number: int) -> Iterator[tuple[tuple[str, Reads], float | None]]:
+        source = self.sources[number]
+        if not self._once:
+            if number not in self._rereadable:
+                self._rereadable[number] = self.enter_context(io.rereadable(source))
+            source = self._rereadable[number]
+        with io.open(source, on_warning=self.warn, **self._reader) as reader:
+            is_slow = reader.format in _SLOW_FORMATS and not self._once
+            spool = self.enter_context(closing(Spool[tuple[str, Reads]]())) if is_slow else None
+            for reads in reader:
+                if spool:
+                    spool.add((reader.name, reads))
+                yield (reader.name, reads), reader.progress
+        if spool:
+            self._spools[number] = spool
 
 
 class CorrectedRun(Run):
-    """Another run after the phasing stage, which is slow, so its batches are kept on disk for further passes."""
+    """Another run after the phasing stage. That is slow, so with ``keep`` it is done only for the first pass."""
 
     def __init__(self, run: Run, phasing: Phasing, threads: int, *, keep: bool) -> None:
         super().__init__(run.progress)
         self._run, self._phasing, self._threads, self._keep = run, phasing, threads, keep
-        self._kept: tuple[BinaryIO, int] | None = None
+        self._spool: Spool[Batch] | None = None
 
     def batches(self, stage: str) -> Iterator[Batch]:
-        if self._kept:
-            spool, count = self._kept
-            spool.seek(0)
-            for number in range(count):
-                yield pickle.load(spool)
-                self.progress(stage, (number + 1) / count)
+        if self._spool:
+            for batch, done in self._spool:
+                yield batch
+                self.progress(stage, done)
             return
-        corrected = in_order(self._correct, self._run.batches(stage), self._threads)
-        if not self._keep:
-            yield from corrected
-            return
-        count, folder = 0, f"the temporary folder {tempfile.gettempdir()}"
-        with reporting(folder):
-            spool = self.enter_context(tempfile.TemporaryFile(prefix="calibrator-"))  # noqa: SIM115
-        for batch in corrected:
-            with reporting(folder):
-                pickle.dump(batch, spool, pickle.HIGHEST_PROTOCOL)
-                spool.flush()
-            count += 1
+        spool = self.enter_context(closing(Spool[Batch]())) if self._keep else None
+        for batch in in_order(self._correct, self._run.batches(stage), self._threads):
+            if spool:
+                spool.add(batch)
             yield batch
-        self._kept = spool, count
+        self._spool = spool
 
     def _correct(self, batch: Batch) -> Batch:
-        return batch._replace(reads=self._phasing.correct(batch.reads))
+        return batch._replace(reads=self._phasing.correct(batch.reads), instrument=batch.reads.calls)
 
 
 def as_sources(runs: Runs) -> list[Any]:
@@ -152,22 +155,6 @@ def _name_of(source: Openable) -> str:
     return (
         os.fspath(source) if isinstance(source, str | os.PathLike) else str(getattr(source, "name", "stream"))
     )
-
-
-def file_label(name: str) -> str:
-    """A file's name without its folder and extensions."""
-    return "stdin" if name == "-" else _EXTENSIONS.sub("", Path(name).name, count=1) or "run"
-
-
-def distinct(labels: list[str]) -> list[str]:
-    """The labels, with a number added to each that repeats an earlier one, in whatever case."""
-    taken: dict[str, str] = {}
-    for label in labels:
-        unique, number = label, 1
-        while unique.lower() in taken:
-            unique = f"{label}-{(number := number + 1)}"
-        taken[unique.lower()] = unique
-    return list(taken.values())
 
 
 def _by_sample(reads: Reads, label: str) -> list[tuple[str, Reads]]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from calibrator.errors import InputError, UsageError
 from calibrator.fitting.calibration import Calibration
-from calibrator.fitting.fit import fit_calibration
+from calibrator.fitting.fit import fit_calibration, uncalibrated
 from calibrator.fitting.options import FitOptions
 from calibrator.fitting.summary import FitSummary
 from calibrator.phasing import Phasing, holds_phasing
@@ -25,6 +25,10 @@ from calibrator.theory import Background
 BackgroundChoice = str | os.PathLike[str] | Background
 
 _PHASED_SAMPLE_VALUES = 1_200_000  # the phasing stage is slow, and the fit needs no more
+_PHASING_TRUST = math.log(
+    2
+)  # that stage's search saw each base's trace in other flows, which its signal lacks
+_PHASED = "The signals held phasing, so the reads were first called again with a model of it."
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +59,18 @@ def resolve_background(choice: BackgroundChoice) -> str | Background:
 
 
 def fit_sample(sample: Reads, options: FitOptions, threads: int) -> Fit:
-    phasing = None
-    if holds_phasing(sample):
-        phasing = Phasing.fit(sample, threads)
-        sample = sample[:: math.ceil(sample.signals.size / _PHASED_SAMPLE_VALUES)]
-        parts = [sample[rows] for rows in np.array_split(np.arange(len(sample)), min(threads, len(sample)))]
-        sample = Reads.concatenate(list(in_order(phasing.correct, parts, threads)))
-    calibration, summary = fit_calibration(sample, options)
+    if not holds_phasing(sample):
+        return Fit(*fit_calibration(sample, options), sample, options.background)
+    phasing = Phasing.fit(sample, threads)
+    can_call = phasing.recalls or sample.calls is None
+    sample = sample[:: math.ceil(sample.signals.size / _PHASED_SAMPLE_VALUES)]
+    parts = [sample[rows] for rows in np.array_split(np.arange(len(sample)), min(threads, len(sample)))]
+    sample = Reads.concatenate(list(in_order(phasing.correct, parts, threads)))
+    if can_call:
+        calibration, summary = fit_calibration(sample, options, least_trust=_PHASING_TRUST)
+        summary = replace(summary, reason=_PHASED if calibration.model else summary.reason)
+    else:
+        calibration, summary = uncalibrated(sample, options, "the run is too small to learn its phasing from")
     return Fit(replace(calibration, phasing=phasing), summary, sample, options.background)
 
 

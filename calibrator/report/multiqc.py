@@ -30,8 +30,8 @@ _COLUMNS: dict[str, dict[str, Any]] = {
 
 def multiqc_files(report: Report, sample_name: str) -> dict[str, dict[str, Any]]:
     """File names, and the JSON to write in each. MultiQC merges those of all the runs that it finds."""
-    # MultiQC puts sample names into its markup as they are.
-    name = re.sub(r"""[<>&"'`\\\x00-\x1f\ud800-\udfff]""", "_", sample_name) or "run"
+    # MultiQC puts sample names into its markup as they are, and keeps only what follows a slash.
+    name = re.sub(r"""[/<>&"'`\\\x00-\x1f\ud800-\udfff]""", "_", sample_name) or "run"
     calibration, test, changed = report["calibration"], report["independence"], changed_share(report)
     row = {
         "reads": report["reads"]["input"],

@@ -76,22 +76,22 @@ def test_the_same_reads_come_back_with_signals_near_their_calls(run):
     np.testing.assert_allclose(corrected.columns["zm"] / 256, truth.reads.signals, atol=0.002)
 
 
-def test_margins_tell_how_often_calls_are_wrong():
+def test_qualities_tell_how_often_calls_are_wrong():
     truth = simulate(200, **ION | {"noise": 0.9})
     corrected = Phasing.fit(truth.reads).correct(truth.reads)
-    margins, wrong = corrected.columns["margins"], corrected.stored_lengths() != truth.lengths
-    assert np.isinf(margins[..., 0][corrected.stored_lengths() == 0]).all()
-    nearest = margins.min(axis=2)
-    for low, high in ((0, 2), (2, 4)):
-        chosen = (nearest >= low) & (nearest < high)
-        assert 0.4 < wrong[chosen].mean() / (1 / (1 + np.exp(nearest[chosen]))).mean() < 2
-    assert wrong[nearest > 7].mean() < 0.001
+    calls = corrected.calls
+    rows = np.repeat(np.arange(len(corrected)), np.diff(calls.offsets))
+    wrong = (corrected.stored_lengths() != truth.lengths)[rows, calls.flows]
+    for low, high in ((0, 10), (10, 20)):
+        chosen = (calls.qualities >= low) & (calls.qualities < high)
+        assert 0.4 < wrong[chosen].mean() / (10 ** -(calls.qualities[chosen] / 10)).mean() < 2
+    assert wrong[calls.qualities > 30].mean() < 0.001
 
 
 def assert_same(one, other):
     assert one.sequences() == other.sequences()
     np.testing.assert_array_equal(one.signals, other.signals)
-    np.testing.assert_array_equal(one.columns["margins"], other.columns["margins"])
+    np.testing.assert_array_equal(one.calls.qualities, other.calls.qualities)
 
 
 def test_results_depend_on_neither_batch_nor_threads_nor_saving(run, chip):
