@@ -11,7 +11,7 @@ from calibrator.stored_json import load_document
 Report = dict[str, Any]
 
 KIND = "calibrator report"
-SCHEMA_VERSION = [0, 1]  # a new key raises the minor number, and any other change the major
+SCHEMA_VERSION = [1, 0]  # a new key raises the minor number, and any other change the major
 _SECTIONS: dict[str, type] = {
     **dict.fromkeys(["tool_version", "command", "method", "method_requested", "method_reason"], str),
     **dict.fromkeys(["inputs", "outputs", "warnings", "qualities"], list),
