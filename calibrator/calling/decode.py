@@ -40,7 +40,6 @@ def _decode(
 ) -> Evidence:
     from calibrator.calling.decode_kernels import decode
 
-    # A read's own odds are its signal's and an average template's, in which each further base is rarer.
     steps = min(int(np.log(limit) * STEPS_PER_NAT), IMPOSSIBLE - 1 - BASE_COST)
     posterior = Evidence(*(values.copy() for values in evidence))
     decode(*evidence, nucleotides, ends, steps, shared_noise, ODDS, *prior, *posterior)

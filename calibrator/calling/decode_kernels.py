@@ -138,8 +138,9 @@ def _mark_choices(
     flowed, last_positive = np.uint8(0), 0
     for flow in range(end):
         length, bit = lengths[flow], np.uint8(1 << nucleotides[flow])
+        # Shortening a homopolymer gets the benefit of the prior too, in which each further base is rarer.
         may_shrink = (length > 0) & (shorter[flow] <= limit + BASE_COST * (length > 1))
-        may_grow = longer[flow] <= max(limit - BASE_COST * (length > 0), 0)
+        may_grow = longer[flow] <= limit
         choices[flow] = _SHORTER * may_shrink + _LONGER * may_grow
         positive = np.uint8(length > 0)
         if np.uint8(bit * positive) & flowed:

@@ -1,24 +1,22 @@
 """The optimiser that moves the 0|1 thresholds until positive-signal counts fit the FFCM distribution.
 
-The divergence is Kullback-Leibler's, in nats, of the observed histogram of positive signals per window from the
-exact distribution, averaged over bands of flows. A threshold shifts that histogram and hardly reshapes it, so
-the divergence is least where the means agree. Each round therefore takes each nucleotide's threshold in each band
-from the quantile that the theory expects, and then estimates the bases' composition again.
+A threshold shifts the histogram of positive signals per window and hardly reshapes it, so the divergence is least
+where the means agree. Each round therefore takes each nucleotide's threshold in each band of flows from the
+quantile that the theory expects, and then estimates the bases' composition again.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from calibrator.calling.levels import Levels
 from calibrator.fitting.background import estimate_background
+from calibrator.fitting.count_windows import Windows, divergence
 from calibrator.fitting.summary import CountMatch
-from calibrator.reads import Reads, encode, flows_of, round_half_up
-from calibrator.theory import Background, positive_probabilities, window_distributions
+from calibrator.reads import Reads, encode, round_half_up
+from calibrator.theory import Background
 
-_WINDOW = 32  # flows in which positive signals are counted
-_MARGIN = 4  # a read's first and last flows are positive by construction
-_BAND_WINDOWS = 1000  # a band is widened until it holds this many read windows
 _MOST_ROUNDS = 10
 _SETTLED = 1e-4  # the share of calls that may still change in the last round
 _SLACK = 2.0  # standard errors within which the counts cannot tell two thresholds apart
@@ -32,54 +30,17 @@ class MatchedCounts:
     course: CountMatch
 
 
-class _Windows:
-    """The windows of a sample's reads that lie wholly inside their inserts, grouped into bands of flows."""
-
-    def __init__(self, reads: Reads) -> None:
-        first, end = reads.inserts.first + _MARGIN, reads.inserts.end - _MARGIN
-        live = end > first
-        origin = int(np.median(first[live])) if live.any() else 0
-        self.width = int(np.clip(np.median((end - first)[live]) // 2, 1, _WINDOW)) if live.any() else _WINDOW
-        self.starts = np.arange(origin, reads.flows - self.width + 1, self.width)
-        self.flows = self.starts[:, None] + np.arange(self.width)
-        self.inside = (self.starts >= first[:, None]) & (self.starts + self.width <= end[:, None])
-        self.depth = self.inside.sum(axis=0)
-        self.bands: list[slice] = []
-        start = 0
-        for stop in range(1, len(self.starts) + 1):
-            rest = self.depth[stop:].sum()
-            if (self.depth[start:stop].sum() >= _BAND_WINDOWS and rest >= _BAND_WINDOWS // 2) or rest == 0:
-                self.bands.append(slice(start, stop))
-                start = stop
-            if rest == 0:
-                break
-
-    def histograms(self, positive: np.ndarray) -> np.ndarray:
-        """Bands × counts: how many windows have each number of positive flows."""
-        counts = (
-            positive[:, self.flows[0, 0] : self.flows[-1, -1] + 1].reshape(*self.inside.shape, -1).sum(axis=2)
-        )
-        return np.array(
-            [np.bincount(counts[:, b][self.inside[:, b]], minlength=self.width + 1) for b in self.bands]
-        )
-
-    def expected(self, order: str, background: Background, skipped: int) -> np.ndarray:
-        """As `histograms`, under the exact distribution for a template that starts on flow ``skipped``."""
-        exact = window_distributions(
-            order[skipped:], np.maximum(self.starts - skipped, 0), self.width, background
-        )
-        return np.array([self.depth[band] @ exact[band] for band in self.bands])
-
-
-def _divergence(observed: np.ndarray, expected: np.ndarray) -> float:
-    # Half a window of each count is added to both, so that one impossible window is not infinitely bad.
-    return max(float((observed * np.log((observed + 0.5) / (expected + 0.5))).sum() / observed.sum()), 0.0)
+class _Round(NamedTuple):
+    matches: dict[int, np.ndarray]  # for each nucleotide, bands × (threshold, 0-mer level, 1-mer level)
+    cuts: np.ndarray
+    levels: Levels
+    observed: np.ndarray
 
 
 class _Cell:
     """The signals of one nucleotide in one band, sorted."""
 
-    def __init__(self, reads: Reads, windows: _Windows, band: slice, is_nucleotide: np.ndarray) -> None:
+    def __init__(self, reads: Reads, windows: Windows, band: slice, is_nucleotide: np.ndarray) -> None:
         wanted = is_nucleotide[windows.flows[band]]
         self.flows = windows.flows[band][wanted]
         inside = windows.inside[:, band][:, np.nonzero(wanted)[0]]
@@ -127,58 +88,57 @@ def _in_valley(cells: list[_Cell], matches: np.ndarray) -> bool:
     return passed <= on_floor + 0.002 * sum(len(cell.signals) for cell in cells)
 
 
+def _through_bands(
+    cells: dict[int, list[_Cell]], matches: dict[int, np.ndarray], nucleotides: np.ndarray
+) -> np.ndarray:
+    """3 × flows: the threshold and the two levels, in straight lines between the centres of the bands."""
+    curves = np.zeros((3, len(nucleotides)), np.float32)
+    for base, own in cells.items():
+        flows, centres = np.flatnonzero(nucleotides == base), [cell.centre for cell in own]
+        curves[:, flows] = [np.interp(flows, centres, values) for values in matches[base].T]
+    return curves
+
+
 def match_counts(reads: Reads, stored: np.ndarray, background: str | Background) -> MatchedCounts | None:
     """Run the optimiser. None if the reads are too short, or their signals too even, to say anything."""
-    windows, nucleotides = _Windows(reads), encode(reads.flow_order)
-    if not windows.depth.any():
-        return None
-    by_nucleotide = {
-        base: cells
-        for base in range(4)
-        if (
-            cells := [
-                c
-                for b in windows.bands
-                if len((c := _Cell(reads, windows, b, nucleotides == base)).signals) > 1
-            ]
-        )
-    }
-    if set(by_nucleotide) != set(nucleotides):
-        return None
-    skipped = min(max(flows_of(reads.key, reads.flow_order), default=0), int(windows.starts[0]))
+    windows, nucleotides = Windows(reads), encode(reads.flow_order)
+    cells = {}
+    for base in np.unique(nucleotides).tolist():
+        every_band = (_Cell(reads, windows, band, nucleotides == base) for band in windows.bands)
+        cells[base] = [cell for cell in every_band if len(cell.signals) > 1]
+        if not cells[base]:
+            return None
 
     model = background if isinstance(background, Background) else Background.iid()
-    curves, positive = np.zeros((3, reads.flows)), stored > 0
-    before, divergences, converged = windows.histograms(positive), [], False
-    while not converged and len(divergences) < _MOST_ROUNDS:
-        chances = np.pad(positive_probabilities(reads.flow_order[skipped:], model), (skipped, 0))
-        matches = {
-            base: np.array([cell.match(chances) for cell in cells]) for base, cells in by_nucleotide.items()
-        }
-        for base, cells in by_nucleotide.items():
-            flows, centres = np.flatnonzero(nucleotides == base), [cell.centre for cell in cells]
-            curves[:, flows] = [np.interp(flows, centres, values) for values in matches[base].T]
-        cuts, zero, one = curves.astype(np.float32)
+    rounds: list[_Round] = []
+    converged = False
+    while not converged and len(rounds) < _MOST_ROUNDS:
+        chances = windows.positive_chances(model)
+        matches = {base: np.array([cell.match(chances) for cell in own]) for base, own in cells.items()}
+        cuts, zero, one = _through_bands(cells, matches, nucleotides)
         if np.median(one - zero) <= 0:
             return None
         one = np.maximum(one, zero + np.median(one - zero) / 10)
-        levels = Levels(zero, one, one - zero)
-        previous, positive = positive, reads.signals > cuts
-        if isinstance(background, str):
+        levels, positive = Levels(zero, one, one - zero), reads.signals > cuts
+        if rounds:
+            converged = bool(np.mean(positive != (reads.signals > rounds[-1].cuts)) <= _SETTLED)
+        rounds.append(_Round(matches, cuts, levels, windows.observed(positive)))
+        if isinstance(background, str) and not converged:
             # From the levels, not from the thresholds: calls made to fit a composition would only confirm it.
             lengths = round_half_up(levels.to_lengths(reads.signals))
             model = estimate_background(lengths, nucleotides, reads.inserts, background)
-        after, expected = windows.histograms(positive), windows.expected(reads.flow_order, model, skipped)
-        converged = bool(divergences) and np.count_nonzero(positive != previous) <= _SETTLED * positive.size
-        divergences.append(_divergence(after, expected))
 
+    # Every round is judged against the last composition, and the best so far is the one that stands.
+    before, expected = windows.observed(stored > 0), windows.expected(model)
+    divergences = [divergence(each.observed, expected) for each in rounds]
+    best = rounds[len(rounds) - 1 - int(np.argmin(divergences[::-1]))]
     course = CountMatch(
-        divergences=[_divergence(before, expected), *divergences],
-        converged=bool(converged),
-        in_valley=all(_in_valley(cells, matches[base]) for base, cells in by_nucleotide.items()),
+        divergences=[divergence(before, expected), *np.minimum.accumulate(divergences).tolist()],
+        converged=converged,
+        in_valley=all(_in_valley(own, best.matches[base]) for base, own in cells.items()),
         window=windows.width,
-        expected=expected.sum(axis=0) / expected.sum(),
-        before=before.sum(axis=0),
-        after=after.sum(axis=0),
+        expected=expected[0].sum(axis=0) / expected[0].sum(),
+        before=before[0].sum(axis=0),
+        after=best.observed[0].sum(axis=0),
     )
-    return MatchedCounts(cuts, levels, course)
+    return MatchedCounts(best.cuts, best.levels, course)
