@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections import Counter
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -17,7 +16,7 @@ from calibrator.defaults import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.errors import CalibratorWarning
 from calibrator.fitting.calibration import Calibration
 from calibrator.fitting.options import FitOptions
-from calibrator.pipeline.caller import Called
+from calibrator.pipeline.called import Called
 from calibrator.pipeline.given import as_reads, is_one_read
 from calibrator.pipeline.run import RunInMemory
 from calibrator.pipeline.stages import (
@@ -27,9 +26,9 @@ from calibrator.pipeline.stages import (
     resolve_background,
     settle_method,
 )
-from calibrator.pipeline.survey import Survey, survey_run
-from calibrator.pipeline.threads import in_order, thread_count
+from calibrator.pipeline.survey import survey_run
 from calibrator.reads import Reads
+from calibrator.threads import in_order, thread_count
 
 if TYPE_CHECKING:
     from Bio.SeqRecord import SeqRecord
@@ -87,13 +86,11 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
 
     def fit(self, X: Any, y: object = None) -> Self:
         """Fit to a run. ``y`` is ignored."""
-        options = FitOptions(
-            self.method, resolve_background(self.background), self.context_limit, self.max_quality
-        )
-        threads = thread_count(self.threads)
+        threads, background = thread_count(self.threads), resolve_background(self.background)
+        options = FitOptions(self.method, background, self.context_limit, self.max_quality, threads)
         with RunInMemory(as_reads(X, self.flow_order, self.key)) as run:
             survey = survey_run(run)
-            fit = fit_sample(survey.sample, options, threads)
+            fit = fit_sample(survey.sample, options)
             if self.method == "auto":
                 fit = settle_method(fit, prepare_caller(fit.calibration, run, survey, threads)[0])
         for message in fit.summary.warnings:
@@ -171,11 +168,8 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         reads = as_reads(X, self.flow_order_, self._calibration.key)
         # Starting threads would cost a caller who passes one read at a time more than the read does.
         threads = thread_count(self.threads) if len(reads) > 100 else 1
-        survey = Survey(
-            "reads", reads, Counter({"": len(reads)}), Counter({"": int(reads.inserts.end.sum())})
-        )
         with RunInMemory(reads) as run:
-            caller, corrected = prepare_caller(self._calibration, run, survey, threads)
+            caller, corrected = prepare_caller(self._calibration, run, survey_run(run), threads)
             return list(in_order(caller.call, corrected.batches("calling"), threads))
 
     def __getstate__(self) -> dict[str, Any]:

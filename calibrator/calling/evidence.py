@@ -38,10 +38,11 @@ class Evidence(NamedTuple):
         )
         return shares / shares.sum(axis=-1, keepdims=True)
 
-    def centred_on(self, calls: np.ndarray) -> "Evidence":
+    def centred_on(self, calls: np.ndarray, ends: np.ndarray) -> "Evidence":
         """The same doubts about other calls. A length that is likelier than the call counts as its equal."""
-        differs = np.nonzero(calls != self.lengths)
-        too_long = calls[differs] > self.lengths[differs]
+        weighed = np.arange(calls.shape[1], dtype=np.int32) < ends[:, None]
+        differs = np.flatnonzero((calls != self.lengths) & weighed)
+        too_long = calls.take(differs) > self.lengths.take(differs)
         shorter, longer = self.shorter.copy(), self.longer.copy()
-        shorter[differs], longer[differs] = IMPOSSIBLE * ~too_long, IMPOSSIBLE * too_long
+        shorter.flat[differs], longer.flat[differs] = IMPOSSIBLE * ~too_long, IMPOSSIBLE * too_long
         return Evidence(calls, shorter, longer)

@@ -1,16 +1,18 @@
 """A sample's own k-mers, as a model of which base comes next."""
 
+import math
 import threading
 
 import numpy as np
 
 # Short contexts survive a noisy read's errors, but recur by chance in a genome of megabases. Long ones do not.
 ORDERS = (11, 16)
-_MOST_ROWS = 2**25  # 256 MB for each order, however large the run
-_ROWS_PER_BASE = 8  # a base is counted on two strands, and rows shared by chance should be rare
-_PRIOR_WEIGHTS = 2.0 ** np.arange(0, 13)
 TUNING_BASES = 60_000
-_LEAST_GAIN = (0.001, 0.05)  # nats a base that each order must add, since longer ones learn shared errors too
+DEEP_GAIN = 0.3  # nats a base; k-mers that save less mostly come from duplicates, which share their errors
+_LEAST_GAIN = (0.001, 0.05)  # that the first and any further order must add, since long ones learn errors too
+_MOST_ROWS = 2**25  # 256 MB for each order, however large the run
+_ROWS_PER_FLOW = 4  # so that rows shared by chance are rare
+_PRIOR_WEIGHTS = 2.0 ** np.arange(13, dtype=np.float32)
 
 
 class KmerModel:
@@ -20,52 +22,50 @@ class KmerModel:
     Long contexts are hashed and may share a row, so the counts do not depend on the order of the reads.
     """
 
-    def __init__(self, bases: int, share: float = 1.0) -> None:
-        """For a sample of about so many bases, with this ``share`` of the memory."""
-        row_bits = max(min(bases * _ROWS_PER_BASE, int(_MOST_ROWS * share) - 1), 1024).bit_length()
+    def __init__(self, flows: int, share: float = 1.0, orders: tuple[int, ...] = ORDERS) -> None:
+        """For reads with so many flows in all, and with this ``share`` of the memory."""
+        row_bits = max(min(flows * _ROWS_PER_FLOW, int(_MOST_ROWS * share) - 1), 1024).bit_length()
         tables, rows = [], 0
-        for order in ORDERS:
+        for order in orders:
             hashed = 2 * order > row_bits
             tables.append((4**order - 1, 64 - row_bits if hashed else 0, rows))
             rows += 2**row_bits if hashed else 4**order
-        self._all_tables = np.array(tables, np.uint64)
-        self._locks = [threading.Lock() for _ in ORDERS]
+        self.orders = orders  # these three have a row for each order, and `tune` drops the useless ones
+        self.tables = np.array(tables, np.uint64)
+        self.weights = np.ones(len(orders))
         self.counts = np.zeros((rows, 4), np.uint16)
-        self.used = np.zeros(0, int)  # the orders that `tune` found useful
-        self.weights = np.zeros(0)
         self.gain = 0.0  # nats a base saved in predicting each read from the others
-
-    @property
-    def tables(self) -> np.ndarray:
-        return self._all_tables[self.used]
+        self._locks = [threading.Lock() for _ in orders]
 
     def add(self, lengths: np.ndarray, nucleotides: np.ndarray, ends: np.ndarray) -> None:
         """Count a batch of calls. Threads may do so at the same time."""
         from calibrator.calling.decode_kernels import count_kmers
 
-        for level in range(len(ORDERS)):
-            with self._locks[level]:
-                count_kmers(lengths, nucleotides, ends, self._all_tables[level], ORDERS[level], self.counts)
+        for order, table, lock in zip(self.orders, self.tables, self._locks, strict=True):
+            with lock:
+                count_kmers(lengths, nucleotides, ends, table, order, self.counts)
 
     def tune(self, lengths: np.ndarray, nucleotides: np.ndarray, ends: np.ndarray) -> None:
-        """Choose the orders and weights that best predict these counted reads from all the others."""
+        """End the counting: keep the orders and weights that best predict these reads from all the others."""
         from calibrator.calling.decode_kernels import count_support
 
-        support = np.empty((TUNING_BASES, len(ORDERS), 2), np.float32)
-        filled = count_support(
-            lengths, nucleotides, ends, self._all_tables, max(ORDERS), self.counts, support
-        )
-        if filled == 0:
-            return
-        chance, useful, weights = np.full(filled, 0.25, np.float32), [], []
-        tried = _PRIOR_WEIGHTS.astype(np.float32)[:, None]
-        for level, (seen, total) in enumerate(support[:filled].transpose(1, 2, 0)):
-            chances = (np.maximum(seen, 0) + tried * chance) / (np.maximum(total, 0) + tried)
-            scores = np.log(chances).mean(axis=1)
-            best = int(scores.argmax())
-            if scores[best] - np.log(chance).mean() > _LEAST_GAIN[len(useful)]:
-                chance = chances[best]
+        support = np.empty((TUNING_BASES, len(self.orders), 2), np.float32)
+        filled = count_support(lengths, nucleotides, ends, self.tables, max(ORDERS), self.counts, support)
+        chance, useful = np.full(filled, 0.25, np.float32), []
+        for level, (seen, total) in enumerate(support[:filled].clip(min=0).transpose(1, 2, 0)):
+            chances = (seen + _PRIOR_WEIGHTS[:, None] * chance) / (total + _PRIOR_WEIGHTS[:, None])
+            gains = np.log(4 * chances).sum(axis=1) / max(filled, 1)
+            best = int(gains.argmax())
+            if gains[best] - self.gain > _LEAST_GAIN[bool(useful)]:
+                chance, self.gain, self.weights[level] = (
+                    chances[best],
+                    float(gains[best]),
+                    _PRIOR_WEIGHTS[best],
+                )
                 useful.append(level)
-                weights.append(_PRIOR_WEIGHTS[best])
-        self.used, self.weights = np.array(useful, int), np.array(weights, float)
-        self.gain = float(np.log(4 * chance).mean())
+        self.orders = tuple(self.orders[level] for level in useful)
+        self.tables, self.weights = self.tables[useful], self.weights[useful]
+
+    def orders_for_more_reads(self) -> tuple[int, ...]:
+        """Where little is left to predict, more reads of the same sample cannot make another order useful."""
+        return self.orders if math.log(4) - self.gain < _LEAST_GAIN[1] else ORDERS

@@ -234,7 +234,7 @@ def weigh_flows(
 
             if len(keep):
                 for row in range(len(keep)):
-                    source = predictors[row] if row < PREDICTORS else values if row == PREDICTORS else features[row - PREDICTORS - 1]  # fmt: skip
+                    source = features[row - 1] if row else values
                     target = keep[row, kept:]
                     for flow in range(size):
                         target[flow] = source[flow]

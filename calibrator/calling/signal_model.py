@@ -75,7 +75,7 @@ class SignalModel:
     def weigh(self, reads: Reads, stored: np.ndarray, keep: np.ndarray | None = None) -> Evidence:
         """The likelihoods of each flow up to the end of the insert. ``stored`` are the reads' stored lengths.
 
-        For fitting, ``keep`` receives rows of the predictors, the scaled signal and the features, as many as fit.
+        For fitting, ``keep`` receives the scaled signal and the features of those flows, a row each.
         """
         from calibrator.calling.signal_kernels import weigh_flows
 

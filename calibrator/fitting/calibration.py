@@ -11,6 +11,7 @@ import numpy as np
 from calibrator.calling.signal_model import SignalModel
 from calibrator.calling.thresholds import TABLE_LENGTHS, Thresholds
 from calibrator.errors import InputError
+from calibrator.fitting.peaks import Peaks
 from calibrator.phasing import Phasing
 from calibrator.stored_json import (
     CALIBRATION_KIND,
@@ -31,14 +32,6 @@ class Context(NamedTuple):
 
     limit: float  # the highest odds in favour of a read's own call that may be overruled
     least_gain: float  # nats a base that the k-mers must save in predicting a read, or the chain is used
-
-
-class Peaks(NamedTuple):
-    """The calibrated signals of each length from 0."""
-
-    shares: np.ndarray
-    centres: np.ndarray
-    spreads: np.ndarray  # standard deviations
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,32 +1,23 @@
 """From a sample of a run to a calibration: counts, then levels, then the signal model, then what to trust."""
 
-from dataclasses import replace
-
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from calibrator.calling.decode import decode_chain
-from calibrator.calling.evidence import Evidence
-from calibrator.calling.levels import Levels
-from calibrator.calling.qualities import expected_errors
-from calibrator.calling.thresholds import TABLE_LENGTHS, Thresholds
-from calibrator.fitting.background import estimate_background
-from calibrator.fitting.calibration import Calibration, Context, Peaks
+from calibrator.calling.kmers import DEEP_GAIN
+from calibrator.calling.thresholds import Thresholds
+from calibrator.defaults import TABLE_METHODS
+from calibrator.fitting.calibration import Calibration, Context
 from calibrator.fitting.counts import MatchedCounts, match_counts
-from calibrator.fitting.levels import Sample, levels_likelihood, refine_levels
 from calibrator.fitting.options import FitOptions
+from calibrator.fitting.peaks import measure_peaks
 from calibrator.fitting.shared_noise import shared_noise
-from calibrator.fitting.signal_fit import SignalFit
-from calibrator.fitting.smoothing import FlowSmoother
 from calibrator.fitting.summary import FitSummary
-from calibrator.fitting.table import table_agreeing_with, table_between
-from calibrator.fitting.trust import measure_trust
-from calibrator.reads import Reads, encode
+from calibrator.fitting.table import table_between
+from calibrator.fitting.training import train
+from calibrator.reads import Reads
 
 FEWEST_READS, FEWEST_FLOWS = 30, 4000  # with an insert, and inside inserts
 _MODEL_FLOWS = 600_000  # more would hardly improve the few hundred parameters that matter
-_ROUNDS = 7
-_DEEP_GAIN = 0.3  # nats a base; k-mers that save less mostly come from duplicates, which share their errors
 _HOPELESS = 250.0  # expected errors per kb at which signals show no peaks to calibrate
 _OUTSIDE_VALLEY = (
     "the thresholds that match the counts lie outside the valley between 0-mers and 1-mers, so the bases are not "
@@ -68,93 +59,50 @@ def _thinned(reads: Reads, flows: int) -> Reads:
 
 def _fit(sample: Reads, options: FitOptions, least_trust: float) -> tuple[Calibration, FitSummary]:
     reads = _thinned(sample, _MODEL_FLOWS)
-    stored, nucleotides = reads.stored_lengths(), encode(reads.flow_order)
     counted = sample if options.method == "ffcm" else reads  # only then do the counts have the last word
     matched = match_counts(counted, counted.stored_lengths(), options.background)
     if matched is None:
         return uncalibrated(sample, options, "the signals do not divide into empty and positive flows")
-
-    smoother, values = FlowSmoother(nucleotides), Sample.of(reads)
-    # In amplicons every read is positive on the same flows, so the nominal levels can be the better start.
-    starts = [
-        refine_levels(values, start, smoother) for start in (matched.levels, Levels.nominal(reads.flows))
-    ]
-    levels = max(starts, key=lambda start: levels_likelihood(values, start))
-    fit = SignalFit(reads, stored, levels, smoother)
-    transitions = _train(fit, reads)
-
-    unaided = decode_chain(fit.evidence, nucleotides, reads.inserts.end, transitions)
-    model = replace(fit.model, trust=measure_trust(reads, stored, unaided) + least_trust)
-    posterior = decode_chain(model.weigh(reads, stored), nucleotides, reads.inserts.end, transitions)
-    before, after = expected_errors(posterior, stored, reads.inserts).per_kb()
+    trained = train(reads, matched.levels, options, least_trust)
+    before, after = trained.errors_per_kb(reads.stored_lengths())
     if after > _HOPELESS and options.method == "auto":
         return uncalibrated(sample, options, "the signals show no peaks at whole lengths")
 
-    typical = fit.typical_lengths(TABLE_LENGTHS)
-    valleys = table_agreeing_with(reads, fit.evidence.plain_calls(), levels, typical, smoother)
+    valleys = trained.table_for(trained.plain_calls)
     if options.method == "fixed":
         table = Thresholds.fixed(reads.flow_order)
     elif options.method == "ffcm":
-        table = table_between(reads.flow_order, starts[0], matched.cuts)
+        table = table_between(reads.flow_order, trained.levels_from_counts, matched.cuts)
     else:
-        table = table_agreeing_with(reads, posterior.lengths, levels, typical, smoother)
-    method = "chain" if options.method == "auto" else options.method
-    context = None
-    if options.method in ("auto", "context"):
-        least_gain = _DEEP_GAIN if options.method == "auto" else 0.0
-        context = Context(float(options.context_limit), least_gain)
+        table = trained.table_for(trained.posterior.lengths)
+    least_gain = {"auto": DEEP_GAIN, "context": 0.0}.get(options.method)
     calibration = Calibration(
-        method,
-        sample.key,
-        int(options.max_quality),
-        table,
-        model,
-        transitions,
-        _peaks(reads, table, unaided),
-        round(shared_noise(reads, unaided.lengths, levels), 4),
-        context,
+        method="chain" if options.method == "auto" else options.method,
+        key=sample.key,
+        max_quality=int(options.max_quality),
+        thresholds=table,
+        model=trained.model,
+        transitions=trained.transitions,
+        peaks=measure_peaks(reads, trained.posterior.lengths, table),
+        shared_noise=round(shared_noise(reads, trained.posterior.lengths, trained.model.levels), 4),
+        context=None if least_gain is None else Context(float(options.context_limit), least_gain),
     )
     # Calls must not depend on whether a calibration was fitted or loaded, so it is rounded as its file will be.
     calibration = Calibration.from_dict(calibration.to_dict())
-    at_valleys = expected_errors(posterior, valleys.call_batch(reads.signals), reads.inserts).per_kb()[0]
+    at_valleys = trained.errors_per_kb(valleys.call_batch(reads.signals))[0]
     summary = FitSummary(
         requested=options.method,
-        method=method,
-        reason=_describe_trust(model.trust) if method in ("chain", "context") else "",
+        method=calibration.method,
+        reason="" if options.method in TABLE_METHODS else _describe_trust(trained.model.trust),
         thresholds=calibration.thresholds,
         valleys=valleys,
         count_match=matched.course,
         miscalibrated=before > 2 * at_valleys + 1,
         errors_before=before,
         errors_after=after,
-        warnings=_count_warnings(matched) if method == "ffcm" else [],
+        warnings=_count_warnings(matched) if options.method == "ffcm" else [],
     )
     return calibration, summary
-
-
-def _train(fit: SignalFit, reads: Reads) -> np.ndarray:
-    """Fit and decode in turn. Returns the transitions between bases."""
-    nucleotides = encode(reads.flow_order)
-    fit.improve(Evidence.certain(fit.evidence.lengths))
-    transitions = estimate_background(fit.evidence.lengths, nucleotides, reads.inserts, "markov").transitions
-    transitions = np.maximum(transitions, 0.01)  # a few amplicons must not rule out a pair of bases
-    for _ in range(_ROUNDS - 1):
-        fit.improve(decode_chain(fit.evidence, nucleotides, reads.inserts.end, transitions))
-    return transitions
-
-
-def _peaks(reads: Reads, table: Thresholds, posterior: Evidence) -> Peaks:
-    inside = reads.inserts.mask(reads.flows, margin=1) & (posterior.lengths < TABLE_LENGTHS)
-    lengths, nominal = posterior.lengths[inside], np.arange(TABLE_LENGTHS)
-    residuals = (table.straighten(reads.signals)[inside].clip(min=0) - lengths).clip(-1, 1)
-    counts, sums, squares = (np.bincount(lengths, residuals**power, TABLE_LENGTHS) for power in range(3))
-    # Lengths that the sample lacks are as wide as the shorter ones suggest.
-    growth, borrowed = (1 + 0.3 * nominal) ** 2, 20
-    usual = growth * (squares[1:].sum() + 0.01) / (counts[1:] @ growth[1:] + 1)
-    offsets = sums / (counts + borrowed)
-    spreads = np.sqrt(np.maximum((squares + borrowed * usual) / (counts + borrowed) - offsets**2, 1e-4))
-    shares = np.maximum((counts + 0.25**nominal) / (counts + 0.25**nominal).sum(), 1e-6)
-    return Peaks(shares, np.maximum(nominal + offsets, 1e-3), spreads)
 
 
 def _describe_trust(trust: np.ndarray) -> str:

@@ -14,6 +14,7 @@ class FitOptions:
     background: str | Background = "iid"  # or "markov"
     context_limit: float = CONTEXT_LIMIT
     max_quality: int = MAX_QUALITY
+    threads: int = 1
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:

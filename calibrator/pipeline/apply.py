@@ -10,9 +10,9 @@ from calibrator.phasing import holds_phasing
 from calibrator.pipeline.run import Batch, Progress, RunInFiles, Runs
 from calibrator.pipeline.stages import prepare_caller
 from calibrator.pipeline.survey import survey_run
-from calibrator.pipeline.threads import in_order, thread_count
 from calibrator.pipeline.writing import Destinations, Written
 from calibrator.reads import Reads
+from calibrator.threads import in_order, thread_count
 
 
 def apply(

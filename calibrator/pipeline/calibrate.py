@@ -25,11 +25,11 @@ from calibrator.pipeline.stages import (
     settle_method,
 )
 from calibrator.pipeline.survey import survey_run
-from calibrator.pipeline.threads import in_order, thread_count
 from calibrator.pipeline.writing import SEQUENCE_FORMATS, Destinations
 from calibrator.qc import RunCounters
 from calibrator.reads import Reads
 from calibrator.report import build_report
+from calibrator.threads import in_order, thread_count
 
 _DEPENDENT = (
     "the bases are not independent, so thresholds that match the counts may be worse than the stored calls"
@@ -58,7 +58,7 @@ def calibrate(
     The options are those of the command. Warnings are in the report, and nothing is printed.
     """
     threads, formats = thread_count(threads), _checked_formats(formats)
-    options = FitOptions(method, resolve_background(background), context_limit, max_quality)
+    options = FitOptions(method, resolve_background(background), context_limit, max_quality, threads)
     run = RunInFiles(runs, split=split, progress=progress, dataset=dataset, flow_order=flow_order, key=key)
     references = [] if options.background is background else [background]
     with run, io.Outputs([*run.sources, *references]) as outputs:
@@ -81,7 +81,7 @@ def calibrate(
                 add_sample(sample, f"reads.{label}")
 
         run.progress("fitting", None)
-        fit = fit_sample(survey.sample, options, threads)
+        fit = fit_sample(survey.sample, options)
         independence = fit.test_independence()
         caller, corrected = prepare_caller(fit.calibration, run, survey, threads)
         fit = settle_method(fit, caller)

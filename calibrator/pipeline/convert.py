@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from calibrator import io
 from calibrator.errors import InputError
 from calibrator.pipeline.run import Progress, RunInFiles, Runs
-from calibrator.pipeline.threads import read_ahead
 from calibrator.pipeline.writing import Destinations, Written
 from calibrator.reads import Reads
+from calibrator.threads import read_ahead
 
 
 def convert(

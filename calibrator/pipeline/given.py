@@ -15,9 +15,9 @@ from calibrator.io.flow_orders import cycle_of
 from calibrator.pipeline.run import RunInMemory
 from calibrator.pipeline.stages import BackgroundChoice, fit_sample, resolve_background
 from calibrator.pipeline.survey import survey_run
-from calibrator.pipeline.threads import thread_count
 from calibrator.qc import IndependenceResult
 from calibrator.reads import Reads
+from calibrator.threads import thread_count
 
 
 def as_reads(given: Any, flow_order: str | None, key: str | None) -> Reads:
@@ -67,6 +67,6 @@ def independence_test(
 
     ``reads`` is anything that `Calibrator.fit` takes. The run is calibrated first, so drift is no dependence.
     """
-    options = FitOptions(background=resolve_background(background))
+    options = FitOptions(background=resolve_background(background), threads=thread_count(None))
     sample = survey_run(RunInMemory(as_reads(reads, flow_order, key))).sample
-    return fit_sample(sample, options, thread_count(None)).test_independence(alpha)
+    return fit_sample(sample, options).test_independence(alpha)

@@ -13,9 +13,9 @@ from calibrator.pipeline.report_files import ReportFiles, describe_background
 from calibrator.pipeline.run import CorrectedRun, Progress, Run, RunInFiles, Runs
 from calibrator.pipeline.stages import BackgroundChoice, fit_sample, resolve_background
 from calibrator.pipeline.survey import survey_run
-from calibrator.pipeline.threads import thread_count
 from calibrator.qc import RunCounters
 from calibrator.report import build_report
+from calibrator.threads import thread_count
 
 
 def quality_control(
@@ -31,14 +31,15 @@ def quality_control(
     progress: Progress | None = None,
 ) -> dict[str, Any]:
     """Write the QC report of one run into the folder ``output``, and return the content of report.json."""
-    threads, options = thread_count(threads), FitOptions(background=resolve_background(background))
+    threads = thread_count(threads)
+    options = FitOptions(background=resolve_background(background), threads=threads)
     run = RunInFiles(runs, progress=progress, dataset=dataset, flow_order=flow_order, key=key)
     references = [] if options.background is background else [background]
     with run, io.Outputs([*run.sources, *references]) as outputs:
         files = ReportFiles(outputs, output)
         survey = survey_run(run)
         run.progress("fitting", None)
-        fit = fit_sample(survey.sample, options, threads)
+        fit = fit_sample(survey.sample, options)
         phasing = fit.calibration.phasing
         # Raw wells have no stored calls to count until the phasing stage has made some.
         called: Run = (

@@ -17,8 +17,8 @@ from calibrator.io.source import Openable
 from calibrator.phasing import Phasing
 from calibrator.pipeline.names import distinct, file_label
 from calibrator.pipeline.spool import Spool
-from calibrator.pipeline.threads import in_order
 from calibrator.reads import Calls, Reads
+from calibrator.threads import in_order
 
 Progress = Callable[[str, float | None], None]  # the stage, and the share of it that is done
 Runs: TypeAlias = "Openable | Sequence[Openable]"

@@ -17,10 +17,10 @@ from calibrator.phasing import Phasing, holds_phasing
 from calibrator.pipeline.caller import Caller
 from calibrator.pipeline.run import CorrectedRun, Run
 from calibrator.pipeline.survey import Survey
-from calibrator.pipeline.threads import in_order
 from calibrator.qc import IndependenceResult, assess_independence
 from calibrator.reads import Reads
 from calibrator.theory import Background
+from calibrator.threads import in_order
 
 BackgroundChoice = str | os.PathLike[str] | Background
 
@@ -58,20 +58,27 @@ def resolve_background(choice: BackgroundChoice) -> str | Background:
         raise InputError(choice, str(error)) from None
 
 
-def fit_sample(sample: Reads, options: FitOptions, threads: int) -> Fit:
+def fit_sample(sample: Reads, options: FitOptions) -> Fit:
     if not holds_phasing(sample):
         return Fit(*fit_calibration(sample, options), sample, options.background)
-    phasing = Phasing.fit(sample, threads)
+    phasing = Phasing.fit(sample, options.threads)
     can_call = phasing.recalls or sample.calls is None
-    sample = sample[:: math.ceil(sample.signals.size / _PHASED_SAMPLE_VALUES)]
-    parts = [sample[rows] for rows in np.array_split(np.arange(len(sample)), min(threads, len(sample)))]
-    sample = Reads.concatenate(list(in_order(phasing.correct, parts, threads)))
+    sample = _corrected(sample[_affordable(sample)], phasing, options.threads)
     if can_call:
         calibration, summary = fit_calibration(sample, options, least_trust=_PHASING_TRUST)
         summary = replace(summary, reason=_PHASED if calibration.model else summary.reason)
     else:
         calibration, summary = uncalibrated(sample, options, "the run is too small to learn its phasing from")
     return Fit(replace(calibration, phasing=phasing), summary, sample, options.background)
+
+
+def _affordable(sample: Reads) -> slice:
+    return slice(None, None, math.ceil(sample.signals.size / _PHASED_SAMPLE_VALUES))
+
+
+def _corrected(reads: Reads, phasing: Phasing, threads: int) -> Reads:
+    parts = [reads[rows] for rows in np.array_split(np.arange(len(reads)), min(threads, len(reads)))]
+    return Reads.concatenate(list(in_order(phasing.correct, parts, threads)))
 
 
 def prepare_caller(calibration: Calibration, run: Run, survey: Survey, threads: int) -> tuple[Caller, Run]:
@@ -86,8 +93,13 @@ def prepare_caller(calibration: Calibration, run: Run, survey: Survey, threads: 
             survey.source, "its signals still hold phasing, but the calibration was made without any"
         )
     caller = Caller(calibration)
-    if survey.reads.total() > 1:
-        caller.count_kmers(run, survey.flows, threads)
+    if calibration.context and survey.reads.total() > 1:  # a single read has no others to learn from
+        drawn, owners = survey.sample, survey.owners
+        if calibration.phasing:
+            rows = _affordable(drawn)
+            drawn, owners = _corrected(drawn[rows], calibration.phasing, threads), owners[rows]
+        by_sample = {name: drawn[owners == name] if name else drawn for name in dict.fromkeys(owners)}
+        caller.count_kmers(run, by_sample, survey.flows, threads)
     return caller, run
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,15 +19,26 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # its multiples spread evenly, and fall
 class Survey:
     source: str  # the name of the first input
     sample: Reads  # in the run's order
+    owners: np.ndarray  # the sample that each of those reads belongs to
     reads: Counter[str]  # of each sample
     flows: Counter[str]  # of each sample, up to the ends of the inserts
+
+
+class _Part(NamedTuple):
+    sample: str
+    tickets: np.ndarray
+    reads: Reads
+
+    def up_to(self, bar: np.uint64) -> "_Part":
+        won = self.tickets <= bar
+        return self if won.all() else _Part(self.sample, self.tickets[won], self.reads[won])
 
 
 def survey_run(run: Run) -> Survey:
     """The sample depends on the reads' order alone, not on the batches or formats that they came in."""
     reads: Counter[str] = Counter()
     flows: Counter[str] = Counter()
-    parts: list[tuple[np.ndarray, Reads]] = []
+    parts: list[_Part] = []
     first, bar = None, np.uint64(2**64 - 1)
     for batch in run.batches("sampling"):
         first = first or batch._replace(reads=batch.reads[:1])
@@ -35,27 +47,20 @@ def survey_run(run: Run) -> Survey:
         tickets = np.arange(reads.total(), reads.total() + len(batch.reads), dtype=np.uint64) * _GOLDEN
         reads[batch.sample] += len(batch.reads)
         flows[batch.sample] += int(batch.reads.inserts.end.sum())
-        drawn = tickets <= bar
-        parts.append((tickets[drawn], batch.reads if drawn.all() else batch.reads[drawn]))
-        if sum(len(held) for held, _ in parts) > 2 * size:
+        parts.append(_Part(batch.sample, tickets, batch.reads).up_to(bar))
+        if sum(len(part.tickets) for part in parts) > 2 * size:
             parts, bar = _lowest(parts, size)
     if first is None or not reads.total():
         raise InputError("reads", "there are no reads")
-    sample = Reads.concatenate([part for _, part in _lowest(parts, size)[0]])
-    return Survey(first.source, sample, reads, flows)
+    parts = _lowest(parts, size)[0]
+    owners = np.repeat(np.array([part.sample for part in parts], object), [len(part.reads) for part in parts])
+    return Survey(first.source, Reads.concatenate([part.reads for part in parts]), owners, reads, flows)
 
 
-def _lowest(
-    parts: list[tuple[np.ndarray, Reads]], size: int
-) -> tuple[list[tuple[np.ndarray, Reads]], np.uint64]:
+def _lowest(parts: list[_Part], size: int) -> tuple[list[_Part], np.uint64]:
     """The reads with the ``size`` lowest tickets, and the highest of those tickets."""
-    bar = np.sort(np.concatenate([tickets for tickets, _ in parts]))[:size][-1]
-    kept = [
-        (tickets[won], reads if won.all() else reads[won])
-        for tickets, reads in parts
-        if (won := tickets <= bar).any()
-    ]
-    return kept, bar
+    bar = np.sort(np.concatenate([part.tickets for part in parts]))[:size][-1]
+    return [part.up_to(bar) for part in parts if (part.tickets <= bar).any()], bar
 
 
 def _check_same_run(batch: Batch, first: Batch) -> None:

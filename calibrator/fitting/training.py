@@ -1,0 +1,69 @@
+"""Training the signal model on a run's own reads: find the levels, then fit and decode in turn."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibrator.calling.decode import decode_chain
+from calibrator.calling.evidence import Evidence
+from calibrator.calling.levels import Levels
+from calibrator.calling.qualities import expected_errors
+from calibrator.calling.signal_model import SignalModel
+from calibrator.calling.thresholds import TABLE_LENGTHS, Thresholds
+from calibrator.defaults import TABLE_METHODS
+from calibrator.fitting.background import estimate_background
+from calibrator.fitting.levels import Sample, levels_likelihood, refine_levels
+from calibrator.fitting.options import FitOptions
+from calibrator.fitting.signal_fit import SignalFit
+from calibrator.fitting.smoothing import FlowSmoother
+from calibrator.fitting.table import table_agreeing_with
+from calibrator.fitting.trust import measure_trust
+from calibrator.reads import Reads, encode
+from calibrator.threads import in_order
+
+_ROUNDS, _ROUNDS_FOR_QUALITIES = 7, 3  # odd, since the valleys are fitted in every other round and the last
+_RAREST_TRANSITION = 0.01  # a few amplicons must not rule out a pair of bases
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    reads: Reads
+    model: SignalModel
+    transitions: np.ndarray
+    posterior: Evidence  # of the reads, under the chain
+    plain_calls: np.ndarray  # from their signals alone
+    levels_from_counts: Levels  # the model's own levels may have come from the nominal start instead
+    typical: np.ndarray  # lengths × flows: each length's mean on the scale of the model's levels
+    smoother: FlowSmoother
+
+    def errors_per_kb(self, calls: np.ndarray) -> tuple[float, float]:
+        """To be expected in ``calls``, and in the chain's."""
+        return expected_errors(self.posterior, calls, self.reads.inserts).per_kb()
+
+    def table_for(self, calls: np.ndarray) -> Thresholds:
+        return table_agreeing_with(self.reads, calls, self.model.levels, self.typical, self.smoother)
+
+
+def train(reads: Reads, rough_levels: Levels, options: FitOptions, least_trust: float) -> Trained:
+    stored, nucleotides, ends = reads.stored_lengths(), encode(reads.flow_order), reads.inserts.end
+    smoother, sample = FlowSmoother(nucleotides), Sample.of(reads)
+    # In amplicons every read is positive on the same flows, so the nominal levels can be the better start.
+    starts = rough_levels, Levels.nominal(reads.flows)
+    refined = list(in_order(lambda start: refine_levels(sample, start, smoother), starts, options.threads))
+    levels = max(refined, key=lambda candidate: levels_likelihood(sample, candidate))
+
+    fit = SignalFit(reads, stored, levels, smoother, options.threads)
+    fit.improve(Evidence.certain(fit.evidence.lengths), valleys=True)
+    background = estimate_background(fit.evidence.lengths, nucleotides, reads.inserts, "markov")
+    transitions = np.maximum(background.transitions, _RAREST_TRANSITION)
+    for number in range(1, _ROUNDS_FOR_QUALITIES if options.method in TABLE_METHODS else _ROUNDS):
+        fit.improve(decode_chain(fit.evidence, nucleotides, ends, transitions), valleys=number % 2 == 0)
+
+    posterior = decode_chain(fit.evidence, nucleotides, ends, transitions)
+    model = replace(fit.model, trust=measure_trust(reads, stored, posterior) + least_trust)
+    if model.trust.any():
+        posterior = decode_chain(model.weigh(reads, stored), nucleotides, ends, transitions)
+    typical = fit.typical_lengths(TABLE_LENGTHS)
+    return Trained(
+        reads, model, transitions, posterior, fit.evidence.plain_calls(), refined[0], typical, smoother
+    )
