@@ -65,6 +65,9 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
     converged_ : bool or None
     """
 
+    divergences_: list[float]
+    converged_: bool | None
+
     def __init__(
         self,
         method: str = "auto",
@@ -160,8 +163,8 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         self.flow_order_: str = calibration.flow_order
         self.thresholds_: Thresholds = calibration.thresholds
         self.n_features_in_ = len(calibration.flow_order)
-        self.divergences_: list[float] = []
-        self.converged_: bool | None = None
+        self.divergences_ = []
+        self.converged_ = None
 
     def _call(self, X: Any) -> list[Called]:
         check_is_fitted(self)

@@ -12,8 +12,7 @@ def decode_chain(
     evidence: Evidence, nucleotides: np.ndarray, ends: np.ndarray, transitions: np.ndarray
 ) -> Evidence:
     """Posteriors for a first-order Markov template."""
-    no_kmers = np.zeros((0, 3), np.uint64), np.zeros(0), np.zeros((0, 4), np.uint16), evidence.lengths
-    return _decode(evidence, nucleotides, ends, _CHAIN_LIMIT, 0.0, transitions, *no_kmers)
+    return _decode(evidence, nucleotides, ends, transitions, None, _CHAIN_LIMIT, 0.0)
 
 
 def decode_context(
@@ -25,22 +24,28 @@ def decode_context(
     limit: float,
     shared_noise: float,
 ) -> Evidence:
-    """Posteriors for a template that resembles the other reads. ``kmers`` has counted these plain calls."""
-    counts = kmers.tables, kmers.weights, kmers.counts, evidence.plain_calls()
-    return _decode(evidence, nucleotides, ends, limit, shared_noise, transitions, *counts)
+    """Posteriors for a template that resembles the other reads. ``kmers`` has counted these too."""
+    return _decode(evidence, nucleotides, ends, transitions, kmers, limit, shared_noise)
 
 
 def _decode(
     evidence: Evidence,
     nucleotides: np.ndarray,
     ends: np.ndarray,
+    transitions: np.ndarray,
+    kmers: KmerModel | None,
     limit: float,
     shared_noise: float,
-    *prior: np.ndarray,
 ) -> Evidence:
-    from calibrator.calling.decode_kernels import decode
+    from calibrator.calling.decode_kernels import Prior, decode
 
+    if kmers is None:
+        prior = Prior(transitions, np.zeros((0, 3), np.uint64), np.zeros(0), np.zeros((0, 4), np.uint16))
+    else:
+        prior = Prior(transitions, kmers.tables, kmers.weights, kmers.counts)
+    # Where other reads mended a call before it was counted, they vouch for it anyway.
+    counted = evidence.lengths if kmers is None else evidence.plain_calls()
     steps = min(int(np.log(limit) * STEPS_PER_NAT), IMPOSSIBLE - 1 - BASE_COST)
     posterior = Evidence(*(values.copy() for values in evidence))
-    decode(*evidence, nucleotides, ends, steps, shared_noise, ODDS, *prior, *posterior)
+    decode(evidence, counted, nucleotides, ends, prior, steps, ODDS, shared_noise * ODDS, posterior)
     return posterior

@@ -1,155 +1,142 @@
 """The search for the likeliest template, under the chain alone or with a run's k-mers.
 
-A hypothesis is the last bases built, two bits each, and the set of nucleotides that have flowed in vain since.
+A hypothesis is a history of bases and the set of nucleotides that have flowed in vain since the last one.
 Hypotheses branch only at doubtful flows and merge once they agree again, so clear stretches cost almost nothing.
 A stretch from a branch to the next merge is a small lattice, whose arcs give both the best path and posteriors.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.calling.evidence import BASE_COST, IMPOSSIBLE, STEPS_PER_NAT
+from calibrator.calling.evidence import BASE_COST, IMPOSSIBLE, STEPS_PER_NAT, Evidence
+from calibrator.calling.kmer_kernels import MASK, SHIFT, START, extend, row_of, spell
 from calibrator.jit import helper, kernel
 
 _BEAM = 16
-_SLOTS = 3 * _BEAM
 _PRUNED_BELOW = 3e-5  # of the best hypothesis
-_ILLEGAL = (
-    1e-14  # the weight of a base that no template could give there; not 0, so that a path always exists
-)
-_SHORTER, _LONGER, _FORCED = 1, 2, 4
-
+_ILLEGAL = 1e-14  # the weight of a base that no template gives there; not 0, so that a path always exists
+_MANY = 64  # among so many sightings of a k-mer, a read's own does not matter
+_SHORTER, _LONGER, _FORCED = 1, 2, 4  # the choices on a flow
+_SOURCE, _TARGET, _FLOW, _LENGTH = range(4)  # of an arc
+_HISTORY, _FLOWED = range(2)  # of a hypothesis
+_FORWARD, _LIKELIEST, _BACKWARD = range(3)  # of a node: all paths to it, the best of them, all paths from it
 _ONE, _TWO, _THREE = np.uint64(1), np.uint64(2), np.uint64(3)
-_REPEATED = np.uint64(0x5555555555555555)
-_SCATTER = np.uint64(0x9E3779B97F4A7C15)
-
-# The columns of a row that describes one order's table of k-mers.
-MASK, SHIFT, START = range(3)
 
 
-@helper
-def _extend(history: np.uint64, base: np.uint64, length: np.uint64) -> np.uint64:
-    bits = _TWO * min(length, np.uint64(31))
-    return (history << bits) | (base * _REPEATED & ((_ONE << bits) - _ONE))
+class Prior(NamedTuple):
+    """The model of the next base. Without k-mers, ``tables`` is empty."""
+
+    transitions: np.ndarray
+    tables: np.ndarray  # a row for each order in ``counts``, shortest first
+    weights: np.ndarray  # that each order gives to the shorter ones
+    counts: np.ndarray
 
 
-@helper
-def _row(history: np.uint64, mask: np.uint64, shift: np.uint64, start: np.uint64) -> np.uint64:
-    """The table row of a context. A shift of 0 means that every context has a row of its own."""
-    context = history & mask
-    if shift:
-        context *= _SCATTER
-        context = ((context ^ (context >> np.uint64(32))) * _SCATTER) >> shift
-    return start + context
+class _Lattice(NamedTuple):
+    arcs: np.ndarray
+    weights: np.ndarray  # of each arc
+    masses: np.ndarray  # of each node
+    best_arcs: np.ndarray  # into each node
+    at_nodes: np.ndarray  # each node's hypothesis
+    at_open_arcs: np.ndarray  # the hypothesis of each arc that has no target yet
 
 
 @helper
-def _spell(
-    lengths: np.ndarray, nucleotides: np.ndarray, end: int, histories: np.ndarray, places: np.ndarray
-) -> int:
-    """Fill in the history before each base and the first base of each flow. Returns the number of bases."""
-    history, place = np.uint64(0), np.uint64(0)
-    histories[0] = 0
-    for flow in range(end):
-        places[flow] = place
-        base, length = np.uint64(nucleotides[flow]), np.uint64(lengths[flow])
-        histories[place + _ONE] = _extend(history, base, _ONE)
-        histories[place + _TWO] = _extend(history, base, _TWO)
-        if length > _TWO:
-            for built in range(_THREE, length + _ONE):
-                histories[place + built] = _extend(history, base, built)
-        history = _extend(history, base, length)
-        place += length
-    places[end] = place
-    return np.int64(place)
-
-
-@kernel
-def count_kmers(
-    lengths: np.ndarray,
-    nucleotides: np.ndarray,
-    ends: np.ndarray,
-    table: np.ndarray,
-    order: int,
-    counts: np.ndarray,
-) -> None:
-    """Count the base that follows each context of ``order`` bases, on both strands."""
-    histories = np.empty(255 * lengths.shape[1] + 3, np.uint64)
-    places = np.empty(lengths.shape[1] + 1, np.int64)
-    cells = np.empty(2 * len(histories), np.uint64)
-    flat = counts.reshape(-1)
-    mask, shift, start = table[MASK], table[SHIFT], table[START]
-    top = np.uint64(2 * order)
-    for read in range(len(ends)):
-        bases = _spell(lengths[read], nucleotides, ends[read], histories, places)
-        reverse = np.uint64(0)
-        for place in range(np.uint64(bases)):
-            word = histories[place + _ONE]
-            reverse = (reverse >> _TWO) | ((_THREE - (word & _THREE)) << top)
-            cells[_TWO * place] = (_row(word >> _TWO, mask, shift, start) << _TWO) | (word & _THREE)
-            cells[_TWO * place + _ONE] = (_row(reverse >> _TWO, mask, shift, start) << _TWO) | (
-                reverse & _THREE
-            )
-        # A loop of its own lets the processor wait for many cache misses at once.
-        for place in range(np.uint64(2 * order), np.uint64(2 * bases)):
-            cell = cells[place]
-            flat[cell] = min(flat[cell] + 1, 65535)
-
-
-@kernel
-def count_support(
-    lengths: np.ndarray,
-    nucleotides: np.ndarray,
-    ends: np.ndarray,
-    tables: np.ndarray,
-    skipped: int,
-    counts: np.ndarray,
-    support: np.ndarray,
-) -> int:
-    """For each base and order: how often other reads have that base after its context, and any base."""
-    histories = np.empty(255 * lengths.shape[1] + 3, np.uint64)
-    places = np.empty(lengths.shape[1] + 1, np.int64)
-    filled = 0
-    for read in range(len(ends)):
-        bases = _spell(lengths[read], nucleotides, ends[read], histories, places)
-        for place in range(skipped, min(bases, skipped + len(support) - filled)):
-            for level in range(len(tables)):
-                row = _row(histories[place], tables[level, MASK], tables[level, SHIFT], tables[level, START])
-                support[filled, level, 0] = counts[row, histories[place + 1] & _THREE] - 1.0
-                support[filled, level, 1] = (
-                    counts[row, 0] + counts[row, 1] + counts[row, 2] + counts[row, 3] - 1.0
-                )
-            filled += 1
-    return filled
-
-
-@helper
-def _mark_choices(
-    lengths: np.ndarray,
-    shorter: np.ndarray,
-    longer: np.ndarray,
-    nucleotides: np.ndarray,
-    end: int,
-    limit: int,
-    choices: np.ndarray,
-) -> None:
+def _mark_choices(read: Evidence, nucleotides: np.ndarray, end: int, limit: int, choices: np.ndarray) -> None:
     """Mark the alternatives within the limit, and all that could mend a pattern that no template gives."""
-    flowed, last_positive = np.uint8(0), 0
+    lengths, shorter, longer = read
     for flow in range(end):
-        length, bit = lengths[flow], np.uint8(1 << nucleotides[flow])
         # Shortening a homopolymer gets the benefit of the prior too, in which each further base is rarer.
-        may_shrink = (length > 0) & (shorter[flow] <= limit + BASE_COST * (length > 1))
-        may_grow = longer[flow] <= limit
-        choices[flow] = _SHORTER * may_shrink + _LONGER * may_grow
-        positive = np.uint8(length > 0)
-        if np.uint8(bit * positive) & flowed:
-            for earlier in range(last_positive, flow + 1):
-                choices[earlier] |= (
-                    _FORCED + _LONGER * (lengths[earlier] == 0) + _SHORTER * (lengths[earlier] == 1)
-                )
-        flowed = np.uint8(flowed * (1 - positive) | bit)
-        last_positive = max(last_positive, flow * positive)
+        may_shrink = (lengths[flow] > 0) & (shorter[flow] <= limit + BASE_COST * (lengths[flow] > 1))
+        choices[flow] = _SHORTER * may_shrink + _LONGER * (longer[flow] <= limit)
+    flowed = 0
+    for flow in range(end):
+        bit, if_positive = 1 << int(nucleotides[flow]), -int(lengths[flow] > 0)
+        if bit & flowed & if_positive:
+            for earlier in range(flow, -1, -1):
+                length = lengths[earlier]
+                choices[earlier] |= _FORCED + _LONGER * (length == 0) + _SHORTER * (length == 1)
+                if length and earlier < flow:
+                    break
+        flowed = flowed & ~if_positive | bit
+
+
+@helper
+def _chance(
+    prior: Prior, history: np.uint64, base: np.uint64, own: np.ndarray, first: int, stop: int
+) -> float:
+    """Of ``base`` after ``history``, leaving out the read's own histories ``own[first:stop]``."""
+    transitions, tables, weights, counts = prior
+    chance = transitions[history & _THREE, base]
+    for level in range(len(tables)):
+        mask = tables[level, MASK]
+        row = row_of(history, mask, tables[level, SHIFT], tables[level, START])
+        seen = np.int64(counts[row, base])
+        total = np.int64(counts[row, 0] + counts[row, 1] + counts[row, 2] + counts[row, 3])
+        if total and seen < _MANY:
+            for place in range(first, stop):
+                is_own = (own[place] ^ history) & mask == 0
+                total -= is_own
+                seen -= is_own & (own[place + 1] & _THREE == base)
+        chance = (max(seen, 0) + weights[level] * chance) / (max(total, seen, 0) + weights[level])
+    return chance
+
+
+@helper
+def _agree(one: np.ndarray, at: int, other: np.ndarray, other_at: int, memory: np.uint64) -> bool:
+    same_bases = (one[at, _HISTORY] ^ other[other_at, _HISTORY]) & memory == 0
+    return same_bases & (one[at, _FLOWED] == other[other_at, _FLOWED])
+
+
+@helper
+def _prune(lattice: _Lattice, closed: int, live: int, floor: float, scale: float) -> int:
+    """Keep and rescale the open arcs above ``floor``, which follow the ``closed`` ones. Returns their number."""
+    arcs, weights, masses, _, _, hypotheses = lattice
+    kept = 0
+    for slot in range(live):
+        arc, to = closed + slot, closed + kept
+        if masses[arcs[arc, _SOURCE], _FORWARD] * weights[arc] > floor:
+            arcs[to, _SOURCE], arcs[to, _LENGTH] = arcs[arc, _SOURCE], arcs[arc, _LENGTH]
+            weights[to] = weights[arc] * scale
+            hypotheses[kept, _HISTORY] = hypotheses[slot, _HISTORY]
+            hypotheses[kept, _FLOWED] = hypotheses[slot, _FLOWED]
+            kept += 1
+    return kept
+
+
+@helper
+def _join(lattice: _Lattice, closed: int, live: int, first: int, merged: bool, memory: np.uint64) -> int:
+    """End the open arcs in new nodes from ``first`` on, one for those that agree. Returns the node after them."""
+    arcs, weights, masses, best_arcs, at_nodes, hypotheses = lattice
+    stop = first
+    for slot in range(live):
+        arc, node = closed + slot, first
+        mass = masses[arcs[arc, _SOURCE], _FORWARD] * weights[arc]
+        while node < stop and not (merged or _agree(at_nodes, node, hypotheses, slot, memory)):
+            node += 1
+        is_new = node == stop
+        if node == first + _BEAM:  # the weakest node makes room, unless this arc is weaker still
+            node = first
+            for other in range(first, stop):
+                node = other if masses[other, _FORWARD] < masses[node, _FORWARD] else node
+            if masses[node, _FORWARD] >= mass:
+                arcs[arc, _TARGET], weights[arc] = node, 0.0
+                continue
+            for earlier in range(closed, arc):
+                weights[earlier] *= arcs[earlier, _TARGET] != node
+        if is_new:
+            masses[node, _FORWARD], masses[node, _LIKELIEST], masses[node, _BACKWARD] = 0.0, -1.0, 0.0
+            stop = max(stop, node + 1)
+        arcs[arc, _TARGET] = node
+        masses[node, _FORWARD] += mass
+        path = masses[arcs[arc, _SOURCE], _LIKELIEST] * weights[arc]
+        if path > masses[node, _LIKELIEST]:
+            masses[node, _LIKELIEST], best_arcs[node] = path, arc
+            at_nodes[node, _HISTORY] = hypotheses[slot, _HISTORY]
+            at_nodes[node, _FLOWED] = hypotheses[slot, _FLOWED]
+    return stop
 
 
 @helper
@@ -158,218 +145,138 @@ def _cost(odds: float) -> np.uint8:
 
 
 @helper
-def _settle_lattice(
-    arcs: np.ndarray,
-    weights: np.ndarray,
-    arc_count: int,
-    forward: np.ndarray,
-    best_arc: np.ndarray,
-    backward: np.ndarray,
-    node_count: int,
-    choices: np.ndarray,
-    shared_noise: float,
-    odds: np.ndarray,
-    called: np.ndarray,
-    shorter: np.ndarray,
-    longer: np.ndarray,
+def _settle(
+    lattice: _Lattice, closed: int, node: int, choices: np.ndarray, shared: np.ndarray, posterior: Evidence
 ) -> None:
-    """Put the best path, and the posterior odds of each alternative to it, in place of the reads' own."""
-    for node in range(node_count):
-        backward[node] = 0.0
-    node = node_count - 1
-    backward[node] = 1.0
+    """Put the best path to ``node``, and the odds of each alternative to it, in place of the read's own.
+
+    Other reads cannot dispel the part of a doubt that they share, which ``shared`` gives for each cost.
+    """
+    arcs, weights, masses, best_arcs, _, _ = lattice
+    called, shorter, longer = posterior
+    masses[node, _BACKWARD] = 1.0
     less = same = more = 0.0
-    for arc in range(arc_count - 1, -1, -1):
-        source, target, flow, length = arcs[arc, 0], arcs[arc, 1], arcs[arc, 2], arcs[arc, 3]
-        chosen = arcs[best_arc[node], 3]
-        backward[source] += weights[arc] * backward[target]
-        mass = forward[source] * weights[arc] * backward[target]
+    for arc in range(closed - 1, -1, -1):
+        source, flow, length = arcs[arc, _SOURCE], arcs[arc, _FLOW], arcs[arc, _LENGTH]
+        chosen, onward = arcs[best_arcs[node], _LENGTH], weights[arc] * masses[arcs[arc, _TARGET], _BACKWARD]
+        masses[source, _BACKWARD] += onward
+        mass = masses[source, _FORWARD] * onward
         less += mass * (length < chosen)
         same += mass * (length == chosen)
         more += mass * (length > chosen)
-        if arc and arcs[arc - 1, 2] == flow:
+        if arc and arcs[arc - 1, _FLOW] == flow:
             continue
-        # Other reads cannot dispel the part of a signal's doubt that they share.
-        moved = chosen - called[flow]
+        moved, below, above = chosen - called[flow], shared[shorter[flow]], shared[longer[flow]]
+        if moved:
+            below, above = above * (moved > 0), below * (moved < 0)
         if moved or choices[flow] & _SHORTER:
-            kept = odds[longer[flow] if moved > 0 else shorter[flow]] * (moved >= 0)
-            fewer = _cost(less / same + shared_noise * kept)
-        else:
-            fewer = shorter[flow]
+            shorter[flow] = _cost(less / same + below)
         if moved or choices[flow] & _LONGER:
-            kept = odds[shorter[flow] if moved < 0 else longer[flow]] * (moved <= 0)
-            longer[flow] = _cost(more / same + shared_noise * kept)
-        called[flow], shorter[flow] = chosen, fewer
-        node = arcs[best_arc[node], 0]
+            longer[flow] = _cost(more / same + above)
+        called[flow] = chosen
+        node = arcs[best_arcs[node], _SOURCE]
         less = same = more = 0.0
 
 
 @kernel
 def decode(
-    all_lengths: np.ndarray,
-    all_shorter: np.ndarray,
-    all_longer: np.ndarray,
+    likelihoods: Evidence,
+    counted: np.ndarray,
     nucleotides: np.ndarray,
     ends: np.ndarray,
+    prior: Prior,
     limit: int,
-    shared_noise: float,
     odds: np.ndarray,
-    transitions: np.ndarray,
-    tables: np.ndarray,
-    priors: np.ndarray,
-    counts: np.ndarray,
-    counted: np.ndarray,
-    all_called: np.ndarray,
-    all_called_shorter: np.ndarray,
-    all_called_longer: np.ndarray,
+    shared: np.ndarray,
+    posteriors: Evidence,
 ) -> None:
-    """Turn likelihoods into posteriors, up to each read's end. The outputs start as copies of the inputs.
+    """Fill in ``posteriors``, which start as a copy, up to each read's end.
 
-    ``tables`` describes the orders in ``counts``, shortest first, and may be empty. ``priors`` holds the weight
-    that each gives to the shorter ones. ``counted`` are these reads' calls in ``counts``.
+    ``counted`` are these reads' calls among the prior's k-mers: a read must not vouch for itself.
     """
-    flows, levels = all_lengths.shape[1], len(tables)
-    memory = tables[levels - 1, MASK] if levels else _THREE
+    flows, has_kmers = counted.shape[1], len(prior.tables) > 0
+    memory = prior.tables[-1, MASK] if has_kmers else _THREE
     choices = np.zeros(flows + 1, np.uint8)
     own, own_places = np.empty(255 * flows + 3, np.uint64), np.zeros(flows + 1, np.int64)
-    arcs, weights = np.empty((flows * _SLOTS, 4), np.int64), np.empty(flows * _SLOTS)
-    nodes = flows * _SLOTS + 1
-    forward, likeliest, backward = np.empty(nodes), np.empty(nodes), np.empty(nodes)
-    best_arc, node_state = np.empty(nodes, np.int64), np.empty((nodes, 2), np.uint64)
-    state = np.empty((_SLOTS, 2), np.uint64)  # of each open arc: its history, and what has flowed in vain
+    room = 3 * _BEAM * (flows + 1)
+    arcs, weights, masses = np.empty((room, 4), np.int64), np.empty(room), np.empty((room, 3))
+    at_nodes, hypotheses = np.empty((room, 2), np.uint64), np.empty((3 * _BEAM, 2), np.uint64)
+    lattice = _Lattice(arcs, weights, masses, np.empty(room, np.int64), at_nodes, hypotheses)
 
-    for read in range(len(ends)):
-        end, lengths, shorter, longer = ends[read], all_lengths[read], all_shorter[read], all_longer[read]
-        called, called_shorter, called_longer = (
-            all_called[read],
-            all_called_shorter[read],
-            all_called_longer[read],
-        )
-        _mark_choices(lengths, shorter, longer, nucleotides, end, limit, choices)
-        own_bases = _spell(counted[read], nucleotides, end, own, own_places) if levels else 0
-        # Alternatives that are not searched get the prior of an average template.
-        for flow in range(end):
-            called_shorter[flow] = max(shorter[flow] - BASE_COST * (lengths[flow] > 1), 0)
-            called_longer[flow] = min(longer[flow] + BASE_COST, IMPOSSIBLE)
+    for number in range(len(ends)):
+        read = Evidence(likelihoods[0][number], likelihoods[1][number], likelihoods[2][number])
+        posterior = Evidence(posteriors[0][number], posteriors[1][number], posteriors[2][number])
+        end, (lengths, shorter, longer) = ends[number], read
+        _mark_choices(read, nucleotides, end, limit, choices)
+        own_bases = spell(counted[number], nucleotides, end, own, own_places) if has_kmers else 0
+        for flow in range(end):  # alternatives that are not searched get the prior of an average template
+            posterior.shorter[flow] = max(shorter[flow] - BASE_COST * (lengths[flow] > 1), 0)
+            posterior.longer[flow] = min(longer[flow] + BASE_COST, IMPOSSIBLE)
 
         history, flowed, flow = np.uint64(0), np.uint64(0), 0
         while flow < end:
             if not choices[flow]:
                 base, length = np.uint64(nucleotides[flow]), np.uint64(lengths[flow])
-                history = _extend(history, base, length)
+                history = extend(history, base, length)
                 flowed = flowed * np.uint64(length == 0) | _ONE << base
                 flow += 1
                 continue
 
-            forward[0] = likeliest[0] = 1.0
-            node_state[0, 0], node_state[0, 1] = history, flowed
-            first_node, node_count, arc_count, merged = 0, 1, 0, False
+            masses[0, _FORWARD] = masses[0, _LIKELIEST] = 1.0
+            at_nodes[0, _HISTORY], at_nodes[0, _FLOWED] = history, flowed
+            first_node, stop_node, closed, merged = 0, 1, 0, False
             while not merged:
                 # Branch at this doubtful flow.
-                live = 0
-                for node in range(first_node, node_count):
+                branch, live = flow, 0
+                for node in range(first_node, stop_node):
                     for step in range(-(choices[flow] & _SHORTER), 1 + (choices[flow] & _LONGER) // _LONGER):
-                        arc = arc_count + live
-                        arcs[arc, 0], arcs[arc, 2], arcs[arc, 3] = node, flow, lengths[flow] + step
-                        cost = shorter[flow] if step < 0 else longer[flow] if step else 0
-                        weights[arc] = odds[min(cost, IMPOSSIBLE - 1)]
-                        state[live, 0], state[live, 1] = node_state[node, 0], node_state[node, 1]
+                        arc, cost = closed + live, shorter[flow] if step < 0 else longer[flow] * step
+                        arcs[arc, _SOURCE], arcs[arc, _FLOW] = node, flow
+                        arcs[arc, _LENGTH], weights[arc] = (
+                            lengths[flow] + step,
+                            odds[min(cost, IMPOSSIBLE - 1)],
+                        )
+                        hypotheses[live, _HISTORY] = at_nodes[node, _HISTORY]
+                        hypotheses[live, _FLOWED] = at_nodes[node, _FLOWED]
                         live += 1
 
-                # Follow every branch up to the next doubtful flow, or until they all agree.
-                branch = flow
-                while True:
+                # Follow the branches up to the next doubtful flow, or until they all agree.
+                idle = np.uint64(0)  # the nucleotides of clear empty flows, which are the same for all
+                while not merged and (flow == branch or not choices[flow]):
                     base = np.uint64(nucleotides[flow])
-                    best = 0.0
-                    for slot in range(live):
-                        arc = arc_count + slot
-                        history, weight = state[slot, 0], weights[arc]
-                        run = arcs[arc, 3] if flow == branch else np.int64(lengths[flow])
-                        if run:
-                            weight *= _ILLEGAL if state[slot, 1] >> base & _ONE else 1.0
-                            state[slot, 1] = 0
-                        for _ in range(min(run, 31)):
-                            chance = transitions[history & _THREE, base]
-                            for level in range(levels):
-                                mask = tables[level, MASK]
-                                row = _row(history, mask, tables[level, SHIFT], tables[level, START])
-                                seen = np.int64(counts[row, base])
-                                total = np.int64(
-                                    counts[row, 0] + counts[row, 1] + counts[row, 2] + counts[row, 3]
-                                )
-                                # A read must not vouch for itself.
-                                for place in range(
-                                    max(own_places[flow] - 2, 0), min(own_places[flow + 1] + 1, own_bases)
-                                ):
-                                    is_own = (own[place] ^ history) & mask == 0
-                                    total -= is_own
-                                    seen -= is_own & (own[place + 1] & _THREE == base)
-                                chance = (max(seen, 0) + priors[level] * chance) / (
-                                    max(total, 0) + priors[level]
-                                )
-                            weight *= chance
-                            history = history << _TWO | base
-                        state[slot, 0], weights[arc] = history, weight
-                        state[slot, 1] |= _ONE << base
-                        best = max(best, forward[arcs[arc, 0]] * weight)
-
-                    floor = 0.0 if choices[flow] & _FORCED else best * _PRUNED_BELOW
-                    kept, merged, scale = 0, True, 1.0 / best
-                    for slot in range(live):
-                        arc, to = arc_count + slot, arc_count + kept
-                        if forward[arcs[arc, 0]] * weights[arc] > floor:
-                            arcs[to, 0], arcs[to, 3], weights[to] = (
-                                arcs[arc, 0],
-                                arcs[arc, 3],
-                                weights[arc] * scale,
+                    if flow == branch or lengths[flow]:
+                        near = max(own_places[flow] - 2, 0), min(own_places[flow + 1] + 1, own_bases)
+                        best, worst, merged = 0.0, np.inf, True
+                        for slot in range(live):
+                            arc, history = closed + slot, hypotheses[slot, _HISTORY]
+                            flowed, weight = hypotheses[slot, _FLOWED] | idle, weights[arc]
+                            run = arcs[arc, _LENGTH] if flow == branch else np.int64(lengths[flow])
+                            if run:
+                                weight *= _ILLEGAL if flowed >> base & _ONE else 1.0
+                                flowed = np.uint64(0)
+                            for _ in range(min(run, 31)):
+                                weight *= _chance(prior, history, base, own, near[0], near[1])
+                                history = history << _TWO | base
+                            hypotheses[slot, _HISTORY], hypotheses[slot, _FLOWED] = (
+                                history,
+                                flowed | _ONE << base,
                             )
-                            state[kept, 0], state[kept, 1] = state[slot, 0], state[slot, 1]
-                            merged &= (state[kept, 0] ^ state[0, 0]) & memory == 0 and state[
-                                kept, 1
-                            ] == state[0, 1]
-                            kept += 1
-                    live = kept
+                            weights[arc], mass = weight, masses[arcs[arc, _SOURCE], _FORWARD] * weight
+                            best, worst = max(best, mass), min(worst, mass)
+                            merged &= _agree(hypotheses, slot, hypotheses, 0, memory)
+                        floor = 0.0 if choices[flow] & _FORCED else best * _PRUNED_BELOW
+                        if worst <= floor or best < _PRUNED_BELOW:
+                            live = _prune(lattice, closed, live, floor, 1 / best)
+                            merged |= live == 1
+                        idle = np.uint64(0)
+                    else:
+                        idle |= _ONE << base
                     flow += 1
                     merged |= flow == end
-                    if merged or choices[flow]:
-                        break
-
-                # Branches that agree share a node. When the beam is full, the weakest node makes room.
-                first_node = node_count
                 for slot in range(live):
-                    arc = arc_count + slot
-                    node = first_node
-                    while node < node_count and not (
-                        merged
-                        or (
-                            (node_state[node, 0] ^ state[slot, 0]) & memory == 0
-                            and node_state[node, 1] == state[slot, 1]
-                        )
-                    ):
-                        node += 1
-                    mass = forward[arcs[arc, 0]] * weights[arc]
-                    if node == first_node + _BEAM:
-                        node = first_node
-                        for other in range(first_node, node_count):
-                            node = other if forward[other] < forward[node] else node
-                        if forward[node] >= mass:
-                            arcs[arc, 1], weights[arc] = node, 0.0
-                            continue
-                        for earlier in range(arc_count, arc):
-                            weights[earlier] *= arcs[earlier, 1] != node
-                        forward[node], likeliest[node] = 0.0, -1.0
-                    elif node == node_count:
-                        forward[node], likeliest[node] = 0.0, -1.0
-                        node_count += 1
-                    arcs[arc, 1] = node
-                    forward[node] += mass
-                    if likeliest[arcs[arc, 0]] * weights[arc] > likeliest[node]:
-                        likeliest[node], best_arc[node] = likeliest[arcs[arc, 0]] * weights[arc], arc
-                        node_state[node, 0], node_state[node, 1] = state[slot, 0], state[slot, 1]
-                arc_count += live
+                    hypotheses[slot, _FLOWED] |= idle
+                first_node, stop_node = stop_node, _join(lattice, closed, live, stop_node, merged, memory)
+                closed += live
 
-            _settle_lattice(
-                arcs, weights, arc_count, forward, best_arc, backward, node_count,
-                choices, shared_noise, odds, called, called_shorter, called_longer,
-            )  # fmt: skip
-            history, flowed = node_state[node_count - 1, 0], node_state[node_count - 1, 1]
+            _settle(lattice, closed, first_node, choices, shared, posterior)
+            history, flowed = at_nodes[first_node, _HISTORY], at_nodes[first_node, _FLOWED]

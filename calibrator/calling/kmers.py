@@ -39,7 +39,7 @@ class KmerModel:
 
     def add(self, lengths: np.ndarray, nucleotides: np.ndarray, ends: np.ndarray) -> None:
         """Count a batch of calls. Threads may do so at the same time."""
-        from calibrator.calling.decode_kernels import count_kmers
+        from calibrator.calling.kmer_kernels import count_kmers
 
         for order, table, lock in zip(self.orders, self.tables, self._locks, strict=True):
             with lock:
@@ -47,11 +47,12 @@ class KmerModel:
 
     def tune(self, lengths: np.ndarray, nucleotides: np.ndarray, ends: np.ndarray) -> None:
         """End the counting: keep the orders and weights that best predict these reads from all the others."""
-        from calibrator.calling.decode_kernels import count_support
+        from calibrator.calling.kmer_kernels import count_support
 
         support = np.empty((TUNING_BASES, len(self.orders), 2), np.float32)
         filled = count_support(lengths, nucleotides, ends, self.tables, max(ORDERS), self.counts, support)
-        chance, useful = np.full(filled, 0.25, np.float32), []
+        chance = np.full(filled, 0.25, np.float32)
+        useful: list[int] = []
         for level, (seen, total) in enumerate(support[:filled].clip(min=0).transpose(1, 2, 0)):
             chances = (seen + _PRIOR_WEIGHTS[:, None] * chance) / (total + _PRIOR_WEIGHTS[:, None])
             gains = np.log(4 * chances).sum(axis=1) / max(filled, 1)

@@ -84,23 +84,23 @@ class SignalModel:
             for width, freedom in self.shapes.reshape(-1, 2)
         ]
         evidence = Evidence.certain(np.zeros(reads.signals.shape, np.uint8))
-        parameters = (
-            self.levels,
-            self.intercepts,
-            self.coefficients,
-            [self.curvature, *self.growth],
-            sides,
-            self.trust,
+        signals, levels, intercepts, coefficients, curve, valley_sides, trust = (
+            np.ascontiguousarray(values, np.float32)
+            for values in (
+                reads.signals,
+                self.levels,
+                self.intercepts,
+                self.coefficients,
+                [self.curvature, *self.growth],
+                sides,
+                self.trust,
+            )
         )
         weigh_flows(
-            np.ascontiguousarray(reads.signals, np.float32),
-            stored,
-            reads.inserts.end,
-            _same_nucleotide_neighbours(reads.flow_order),
-            *(np.ascontiguousarray(values, np.float32) for values in parameters),
-            *evidence,
-            np.zeros((0, 0), np.float32) if keep is None else keep,
-        )
+            signals, stored, reads.inserts.end, _same_nucleotide_neighbours(reads.flow_order),
+            levels, intercepts, coefficients, curve, valley_sides, trust,
+            *evidence, np.zeros((0, 0), np.float32) if keep is None else keep,
+        )  # fmt: skip
         return evidence
 
 

@@ -41,8 +41,8 @@ def refine_levels(sample: Sample, start: Levels, smoother: FlowSmoother) -> Leve
     signals, flows = sample.signals / unit, len(start.zero)
 
     def slope(weights: np.ndarray, times: np.ndarray | int, values: np.ndarray) -> np.ndarray:
-        sums = (np.bincount(sample.flows, weights * times * factor, flows) for factor in (times, values))
-        return smoother.curve(*sums, step=_DRIFT)
+        precision = np.bincount(sample.flows, weights * times**2, flows)
+        return smoother.curve(precision, np.bincount(sample.flows, weights * times * values, flows), _DRIFT)
 
     levels, baseline = start, float(np.median(start.zero)) / unit
     for _ in range(_ROUNDS):

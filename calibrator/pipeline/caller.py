@@ -35,7 +35,7 @@ class Caller:
         """
         assert self.calibration.context is not None
         share = {sample: size / max(flows.total(), 1) for sample, size in flows.items()}
-        orders = dict.fromkeys(flows, ORDERS)
+        orders: dict[str, tuple[int, ...]] = dict.fromkeys(flows, ORDERS)
         for sample, reads in drawn.items():
             size = int(reads.inserts.end.sum())
             model = KmerModel(size, share[sample] / 4)

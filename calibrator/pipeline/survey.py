@@ -9,6 +9,7 @@ import numpy as np
 from calibrator.errors import InputError
 from calibrator.pipeline.run import Batch, Run
 from calibrator.reads import Reads
+from calibrator.threads import read_ahead
 
 _SAMPLE_VALUES = 6_000_000
 _SAMPLE_READS = 20_000
@@ -40,7 +41,7 @@ def survey_run(run: Run) -> Survey:
     flows: Counter[str] = Counter()
     parts: list[_Part] = []
     first, bar = None, np.uint64(2**64 - 1)
-    for batch in run.batches("sampling"):
+    for batch in read_ahead(run.batches("sampling")):
         first = first or batch._replace(reads=batch.reads[:1])
         _check_same_run(batch, first)
         size = min(max(_SAMPLE_VALUES // batch.reads.flows, 100), _SAMPLE_READS)
