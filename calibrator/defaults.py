@@ -3,5 +3,5 @@
 METHODS = ("auto", "fixed", "ffcm", "chain", "context")
 TABLE_METHODS = ("fixed", "ffcm")  # these call with the threshold table, and need a model only for qualities
 EXPORT_FORMATS = ("thresholds", "lookup", "torrent")
-CONTEXT_LIMIT = 50.0
+CONTEXT_LIMIT = 30.0
 MAX_QUALITY = 41  # vsearch clamps or refuses higher ones unless told otherwise

@@ -1,8 +1,9 @@
 """The search for the likeliest template, under the chain alone or with a run's k-mers.
 
 A hypothesis is a history of bases and the set of nucleotides that have flowed in vain since the last one.
-Hypotheses branch only at doubtful flows and merge once they agree again, so clear stretches cost almost nothing.
-A stretch from a branch to the next merge is a small lattice, whose arcs give both the best path and posteriors.
+Hypotheses branch only at doubtful flows and merge once they agree again, so clear stretches cost almost
+nothing. A stretch from a branch to the next merge is a small lattice, whose arcs give both the best path and
+posteriors.
 """
 
 import math
@@ -92,7 +93,7 @@ def _agree(one: np.ndarray, at: int, other: np.ndarray, other_at: int, memory: n
 
 @helper
 def _prune(lattice: _Lattice, closed: int, live: int, floor: float, scale: float) -> int:
-    """Keep and rescale the open arcs above ``floor``, which follow the ``closed`` ones. Returns their number."""
+    """Keep, rescale and count the open arcs above ``floor``. They follow the ``closed`` ones."""
     arcs, weights, masses, _, _, hypotheses = lattice
     kept = 0
     for slot in range(live):
@@ -108,7 +109,7 @@ def _prune(lattice: _Lattice, closed: int, live: int, floor: float, scale: float
 
 @helper
 def _join(lattice: _Lattice, closed: int, live: int, first: int, merged: bool, memory: np.uint64) -> int:
-    """End the open arcs in new nodes from ``first`` on, one for those that agree. Returns the node after them."""
+    """End the open arcs in nodes from ``first`` on, one for those that agree. Returns the next free node."""
     arcs, weights, masses, best_arcs, at_nodes, hypotheses = lattice
     stop = first
     for slot in range(live):

@@ -5,7 +5,8 @@ import threading
 
 import numpy as np
 
-# Short contexts survive a noisy read's errors, but recur by chance in a genome of megabases. Long ones do not.
+# Short contexts survive a noisy read's errors, but recur by chance in a genome of megabases. Long ones do
+# not.
 ORDERS = (11, 16)
 TUNING_BASES = 60_000
 DEEP_GAIN = 0.3  # nats a base; k-mers that save less mostly come from duplicates, which share their errors

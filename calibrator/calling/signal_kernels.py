@@ -118,8 +118,13 @@ def _describe_block(
 
 
 @vector_helper
-def _by_valley(length: f32, first: f32, second: f32, rest: f32) -> f32:
-    return first if length < 1 else second if length < 2 else rest
+def _of_side(sides: np.ndarray, column: int, length: f32, is_above: bool) -> f32:
+    """A number for the side of a peak that a signal is on. An indexed look-up would not vectorise."""
+    upper0, lower1, upper1 = sides[0, column], sides[1, column], sides[2, column]
+    lower2, upper_rest, lower_rest = sides[3, column], sides[4, column], sides[5, column]
+    upper = upper0 if length < 1 else upper1 if length < 2 else upper_rest
+    lower = lower1 if length < 2 else lower2 if length < 3 else lower_rest
+    return upper if is_above else lower
 
 
 @vector_helper
@@ -134,8 +139,6 @@ def _cost_lengths(
 ) -> None:
     """The negative log likelihood of the length ``nearest + shift`` on each flow of a block."""
     curvature, power, slope, jump = curve[0], curve[1], curve[2], curve[3]
-    upper = (sides[0, 0], sides[2, 0], sides[4, 0], sides[0, 1], sides[2, 1], sides[4, 1], sides[0, 2], sides[2, 2], sides[4, 2])  # fmt: skip
-    lower = (sides[1, 0], sides[3, 0], sides[5, 0], sides[1, 1], sides[3, 1], sides[5, 1], sides[1, 2], sides[3, 2], sides[5, 2])  # fmt: skip
     for flow in range(BLOCK):
         length = nearest[flow] + shift
         extra = min(max(length, f32(1)), f32(LONGEST_WIDENED)) - f32(1)
@@ -151,10 +154,8 @@ def _cost_lengths(
         residual = above_zero if length < 1 else values[flow] - mean - curvature * bend
         log_width = zero_width if length < 1 else log_width
         distance = residual * _exp(-log_width)
-        below = length - f32(1)
-        sharpness = _by_valley(length, upper[0], upper[1], upper[2]) if residual >= 0 else _by_valley(below, lower[0], lower[1], lower[2])  # fmt: skip
-        tail = _by_valley(length, upper[3], upper[4], upper[5]) if residual >= 0 else _by_valley(below, lower[3], lower[4], lower[5])  # fmt: skip
-        peak = _by_valley(length, upper[6], upper[7], upper[8]) if residual >= 0 else _by_valley(below, lower[6], lower[7], lower[8])  # fmt: skip
+        sharpness = _of_side(sides, 0, length, residual >= 0)
+        tail, peak = _of_side(sides, 1, length, residual >= 0), _of_side(sides, 2, length, residual >= 0)
         cost = log_width + peak + tail * _log(f32(1) + sharpness * distance * distance)
         costs[flow] = cost if length >= 0 else f32(1e6)
 

@@ -29,7 +29,8 @@ _COMMON_LENGTHS = 4  # few signals pass more thresholds than this
 class Thresholds:
     """Thresholds by nucleotide, window of flows and length.
 
-    A signal's length is the number of thresholds that it reaches. Beyond the table they keep their last spacing.
+    A signal's length is the number of thresholds that it reaches. Beyond the table they keep their last
+    spacing.
     """
 
     flow_order: str  # one letter for each flow

@@ -61,10 +61,12 @@ class Calibration:
         ):
             raise InputError(
                 source,
-                f"its flow order has {len(flow_order)} flows, but the calibration's has {len(self.flow_order)}",
+                f"its flow order has {len(flow_order)} flows, the calibration's {len(self.flow_order)}",
             )
         if not self.flow_order.startswith(flow_order):
-            flow = len(os.path.commonprefix([flow_order, self.flow_order])) + 1
+            flow = [ours == theirs for ours, theirs in zip(self.flow_order, flow_order, strict=False)].index(
+                False
+            ) + 1
             raise InputError(
                 source, f"the calibration was made for another flow order: they differ at flow {flow}"
             )

@@ -49,7 +49,7 @@ class Windows:
         return chances
 
     def observed(self, positive: np.ndarray) -> np.ndarray:
-        """(All flows, then each nucleotide's) × bands × counts: how many windows have so many positive flows."""
+        """(All flows, then each nucleotide's) × bands × counts: the windows with so many positives."""
         by_window = positive[:, self.flows[0, 0] : self.flows[-1, -1] + 1].reshape(*self.inside.shape, -1)
         counts = (by_window.transpose(1, 0, 2).astype(np.float32) @ self._counted).astype(np.int64)
         chosen = (counts[band][self.inside.T[band]] for band in self.bands)
@@ -82,7 +82,7 @@ def _moments(distributions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def divergence(observed: np.ndarray, expected: np.ndarray) -> float:
-    """Kullback-Leibler's, in nats a window and summed over the five counts, less what chance alone would give."""
+    """Kullback-Leibler's in nats a window, summed over the five counts, less what chance would give."""
     sizes, by_chance = _chance_terms()
     chance = np.interp(expected, sizes, by_chance).sum() - observed[..., 0].size / 2
     return max(float((_terms(observed, expected).sum() - chance) / observed[0].sum()), _LEAST_DIVERGENCE)

@@ -1,8 +1,8 @@
 """The optimiser that moves the 0|1 thresholds until positive-signal counts fit the FFCM distribution.
 
-A threshold shifts the histogram of positive signals per window and hardly reshapes it, so the divergence is least
-where the means agree. Each round therefore takes each nucleotide's threshold in each band of flows from the
-quantile that the theory expects, and then estimates the bases' composition again.
+A threshold shifts the histogram of positive signals per window and hardly reshapes it, so the divergence is
+least where the means agree. Each round therefore takes each nucleotide's threshold in each band of flows from
+the quantile that the theory expects, and then estimates the bases' composition again.
 """
 
 from dataclasses import dataclass
@@ -49,8 +49,11 @@ class _Cell:
         self.centre = self.depth @ self.flows / max(len(self.signals), 1)
 
     def _between(self, rank: float) -> float:
-        rank = int(np.clip(rank, 1, len(self.signals) - 1))
-        return float(self.signals[rank - 1] + self.signals[rank]) / 2
+        """Midway between two different signals, with as nearly ``rank`` below it as equal signals allow."""
+        value = self.signals[int(np.clip(rank, 0, len(self.signals) - 1))]
+        first, stop = (int(np.searchsorted(self.signals, value, side)) for side in ("left", "right"))
+        place = min(max(first if rank - first < stop - rank else stop, 1), len(self.signals) - 1)
+        return float(self.signals[place - 1] + self.signals[place]) / 2
 
     def match(self, positive_chances: np.ndarray) -> tuple[float, float, float]:
         """The threshold that gives the expected number of positives, and the levels of 0-mers and 1-mers."""

@@ -8,20 +8,21 @@ from calibrator.calling.thresholds import Thresholds
 from calibrator.defaults import TABLE_METHODS
 from calibrator.fitting.calibration import Calibration, Context
 from calibrator.fitting.counts import MatchedCounts, match_counts
+from calibrator.fitting.levels import Sample, has_peaks
 from calibrator.fitting.options import FitOptions
 from calibrator.fitting.peaks import measure_peaks
 from calibrator.fitting.shared_noise import shared_noise
 from calibrator.fitting.summary import FitSummary
 from calibrator.fitting.table import table_between
-from calibrator.fitting.training import train
+from calibrator.fitting.training import Trained, train
 from calibrator.reads import Reads
 
 FEWEST_READS, FEWEST_FLOWS = 30, 4000  # with an insert, and inside inserts
 _MODEL_FLOWS = 600_000  # more would hardly improve the few hundred parameters that matter
-_HOPELESS = 250.0  # expected errors per kb at which signals show no peaks to calibrate
 _OUTSIDE_VALLEY = (
-    "the thresholds that match the counts lie outside the valley between 0-mers and 1-mers, so the bases are not "
-    "independent and these calls may be worse than the stored ones; use --method auto, or another --background"
+    "the thresholds that match the counts lie outside the valley between 0-mers and 1-mers, so the "
+    "bases are not independent and these calls may be worse than the stored ones; use --method auto, "
+    "or another --background"
 )
 
 
@@ -64,8 +65,7 @@ def _fit(sample: Reads, options: FitOptions, least_trust: float) -> tuple[Calibr
     if matched is None:
         return uncalibrated(sample, options, "the signals do not divide into empty and positive flows")
     trained = train(reads, matched.levels, options, least_trust)
-    before, after = trained.errors_per_kb(reads.stored_lengths())
-    if after > _HOPELESS and options.method == "auto":
+    if options.method == "auto" and not has_peaks(Sample.of(reads), trained.model.levels):
         return uncalibrated(sample, options, "the signals show no peaks at whole lengths")
 
     valleys = trained.table_for(trained.plain_calls)
@@ -87,13 +87,15 @@ def _fit(sample: Reads, options: FitOptions, least_trust: float) -> tuple[Calibr
         shared_noise=round(shared_noise(reads, trained.posterior.lengths, trained.model.levels), 4),
         context=None if least_gain is None else Context(float(options.context_limit), least_gain),
     )
-    # Calls must not depend on whether a calibration was fitted or loaded, so it is rounded as its file will be.
+    # Calls must not depend on whether a calibration was fitted or loaded, so it is rounded as its file will
+    # be.
     calibration = Calibration.from_dict(calibration.to_dict())
+    before, after = trained.errors_per_kb(reads.stored_lengths())
     at_valleys = trained.errors_per_kb(valleys.call_batch(reads.signals))[0]
     summary = FitSummary(
         requested=options.method,
         method=calibration.method,
-        reason="" if options.method in TABLE_METHODS else _describe_trust(trained.model.trust),
+        reason="" if options.method in TABLE_METHODS else _describe_trust(trained),
         thresholds=calibration.thresholds,
         valleys=valleys,
         count_match=matched.course,
@@ -105,13 +107,12 @@ def _fit(sample: Reads, options: FitOptions, least_trust: float) -> tuple[Calibr
     return calibration, summary
 
 
-def _describe_trust(trust: np.ndarray) -> str:
-    if not trust.any():
+def _describe_trust(trained: Trained) -> str:
+    odds = np.exp(trained.model.trust[:, 0].max())
+    if odds < 1.05:
         return "The stored calls add nothing to their signals, so they get no extra weight."
-    return (
-        "The stored calls know more than their signals, so they are favoured by odds of up to "
-        f"{np.exp(trust[:, 0].max()):.2g} to 1."
-    )
+    why = "The stored calls know more than their signals" if trained.stored_know_more else "The run is small"
+    return f"{why}, so a stored call is favoured by odds of up to {odds:.2g} to 1."
 
 
 def _count_warnings(matched: MatchedCounts) -> list[str]:

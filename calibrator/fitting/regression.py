@@ -30,7 +30,7 @@ class Regression:
     def __init__(
         self, features: np.ndarray, flows: np.ndarray, run_flows: int, smoother: FlowSmoother
     ) -> None:
-        """``features`` has a column for each observed flow, whose number is in ``flows``. It is centred in place."""
+        """``features`` has a column for each of the observed ``flows``, and is centred in place."""
         self._centres = features.mean(axis=1)
         features -= self._centres[:, None]
         self._features, self._flows, self._smoother = features, flows, smoother
@@ -62,7 +62,8 @@ class Regression:
         flows, old, usual = self._flows[rows], self.curves[predictor], USUAL_INTERCEPTS[predictor]
         totals = np.bincount(flows, precision, len(old))
         sums = np.bincount(flows, precision * (residuals - change[rows]), len(old))
-        # A single flow can be too bright or too dark. Its few long runs would only teach it their own miscalls.
+        # A single flow can be too bright or too dark. Its few long runs would only teach it their own
+        # miscalls.
         is_level = predictor in (ZERO_MEAN, ONE_MEAN)
         smooth = self._smoother.curve_with_flow_effects if is_level else self._smoother.curve
         curve = usual + smooth(totals, sums + totals * (old - usual), drift)

@@ -1,4 +1,4 @@
-"""How much of a signal's error comes from the sequence around it, and so recurs in every read of that place."""
+"""How much of a signal's error comes from the sequence, and so recurs in every read of that place."""
 
 import numpy as np
 

@@ -17,7 +17,7 @@ from calibrator.fitting.options import FitOptions
 from calibrator.fitting.signal_fit import SignalFit
 from calibrator.fitting.smoothing import FlowSmoother
 from calibrator.fitting.table import table_agreeing_with
-from calibrator.fitting.trust import measure_trust
+from calibrator.fitting.trust import measure_trust, small_sample_margin
 from calibrator.reads import Reads, encode
 from calibrator.threads import in_order
 
@@ -29,6 +29,7 @@ _RAREST_TRANSITION = 0.01  # a few amplicons must not rule out a pair of bases
 class Trained:
     reads: Reads
     model: SignalModel
+    stored_know_more: bool  # than their signals say
     transitions: np.ndarray
     posterior: Evidence  # of the reads, under the chain
     plain_calls: np.ndarray  # from their signals alone
@@ -60,10 +61,20 @@ def train(reads: Reads, rough_levels: Levels, options: FitOptions, least_trust: 
         fit.improve(decode_chain(fit.evidence, nucleotides, ends, transitions), valleys=number % 2 == 0)
 
     posterior = decode_chain(fit.evidence, nucleotides, ends, transitions)
-    model = replace(fit.model, trust=measure_trust(reads, stored, posterior) + least_trust)
+    earned = measure_trust(reads, stored, posterior)
+    margin = small_sample_margin(reads) if options.method == "auto" else 0.0
+    model = replace(fit.model, trust=earned + max(least_trust, margin))
     if model.trust.any():
         posterior = decode_chain(model.weigh(reads, stored), nucleotides, ends, transitions)
     typical = fit.typical_lengths(TABLE_LENGTHS)
     return Trained(
-        reads, model, transitions, posterior, fit.evidence.plain_calls(), refined[0], typical, smoother
+        reads,
+        model,
+        bool(earned.any()),
+        transitions,
+        posterior,
+        fit.evidence.plain_calls(),
+        refined[0],
+        typical,
+        smoother,
     )

@@ -1,8 +1,9 @@
 """How far the stored calls deserve trust beyond what their signals say.
 
-Ion Torrent stores its call plus a residual clipped to ±0.49. Where its caller knew better than the signal, the
-value piles up at the clip. The size of that pile, against the errors that rounding would make, is the share of
-them that the caller mends, and so how much less likely any other flow is to be wrong than its signal suggests.
+Ion Torrent stores its call plus a residual clipped to ±0.49. Where its caller knew better than the signal,
+the value piles up at the clip. The size of that pile, against the errors that rounding would make, is the
+share of them that the caller mends, and so how much less likely any other flow is to be wrong than its signal
+suggests.
 """
 
 import numpy as np
@@ -14,8 +15,15 @@ from calibrator.reads import Reads
 _BESIDE = 0.05  # the stretch of residuals below the clip that shows how crowded it would be without a pile
 _CLIP_WIDTH = 0.015  # the residuals that are stored as 0.49 or 0.50 by rounding alone
 _MOST_MENDED = 0.98
+_FEW_FLOWS = 10_000  # the margin falls with the root of a sample's size, and is gone at 25 times this
 _BENEFIT_OF_DOUBT = 1.5  # standard deviations: too little trust does harm, while too much only gains less
 _PILE_SIGNIFICANCE = 4.0  # standard deviations
+
+
+def small_sample_margin(reads: Reads) -> float:
+    """The nats by which a model must beat a stored call, for the errors of fitting it to few flows."""
+    flows = int((reads.inserts.end - reads.inserts.first).sum())
+    return float(np.clip(np.sqrt(_FEW_FLOWS / flows) - 0.2, 0, 1))
 
 
 def measure_trust(reads: Reads, stored: np.ndarray, posterior: Evidence) -> np.ndarray:
