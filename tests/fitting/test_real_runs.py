@@ -1,0 +1,49 @@
+"""The default on real runs, scored and perturbed by the tools that lie beside them."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+from support import shared
+
+import calibrator
+
+DENGUE, EARLY_ION = "454-dengue-pattern-b", "ion-ecoli-early"
+HIGHEST_RATIOS = {
+    DENGUE: 0.43,
+    "454-ecoli-long": 0.83,
+    "454-16s-amplicon": 0.86,
+    EARLY_ION: 0.43,
+    "ion-ecoli-wrong-header": 0.97,
+}
+
+
+def tool(name, *arguments):
+    command = [sys.executable, "-B", shared(f"tools/{name}.py"), *map(str, arguments)]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+def ratio(name, run, folder):
+    calibrator.calibrate(run, folder)
+    return json.loads(tool("score", shared(f"data/{name}"), folder / "reads.fastq", "--json"))["ratio"]
+
+
+@pytest.mark.parametrize("name", HIGHEST_RATIOS)
+def test_errors_fall(name, tmp_path):
+    assert ratio(name, shared(f"data/{name}/run.sff"), tmp_path) <= HIGHEST_RATIOS[name]
+
+
+@pytest.mark.parametrize("gain", [0.55, 0.75, 1.4])
+@pytest.mark.parametrize("name", [DENGUE, EARLY_ION])
+def test_drift_makes_little_difference(name, gain, tmp_path):
+    tool("perturb", "drift", shared(f"data/{name}/run.sff"), tmp_path / "drifted.sff", "--gain", gain)
+    assert ratio(name, tmp_path / "drifted.sff", tmp_path) <= 1.1 * HIGHEST_RATIOS[name]
+
+
+@pytest.mark.parametrize(("lengths", "least"), [((1, 2), 0.98), ((3,), 0.92), ((4, 5, 6), 0.90)])
+def test_private_variants_are_kept(lengths, least, tmp_path):
+    spiked, variants = tmp_path / "spiked.sff", tmp_path / "variants.tsv"
+    tool("perturb", "spike", shared(f"data/{DENGUE}/run.sff"), spiked, variants, "--lengths", *lengths)
+    calibrator.calibrate(spiked, tmp_path)
+    assert float(tool("perturb", "kept", variants, tmp_path / "reads.fastq")) >= least

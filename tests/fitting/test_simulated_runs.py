@@ -1,0 +1,100 @@
+"""What the default promises, on runs whose truth is known."""
+
+from dataclasses import replace
+
+import edlib
+import numpy as np
+import pytest
+
+import calibrator
+from calibrator import Calibrator, CalibratorWarning, simulate
+from calibrator.fitting.fit import fit_calibration
+from calibrator.fitting.options import FitOptions
+from calibrator.simulation import random_genome
+
+
+def recall(reads, **options):
+    return Calibrator(**options).fit(reads).call(reads)
+
+
+def errors(run, reads):
+    pairs = zip(run.sequences, reads.sequences(), strict=True)
+    return sum(edlib.align(truth, read, mode="HW")["editDistance"] for truth, read in pairs)
+
+
+@pytest.mark.parametrize("gain", [0.3, 0.55, 1.4, 2.2])
+def test_drift_is_undone_and_reported(gain):
+    sound, drifted = simulate(400), simulate(400, gain=gain, decay=0.2, offset=0.1)
+    assert errors(drifted, recall(drifted.reads)) < errors(sound, sound.reads)
+    assert fit_calibration(drifted.reads, FitOptions())[1].miscalibrated
+
+
+def test_a_sound_run_is_not_called_miscalibrated_and_its_errors_are_foreseen():
+    run = simulate(1000)
+    summary = fit_calibration(run.reads, FitOptions())[1]
+    kilobases = sum(map(len, run.sequences)) / 1000
+    assert not summary.miscalibrated
+    assert summary.errors_before == pytest.approx(errors(run, run.reads) / kilobases, rel=0.25)
+    assert summary.errors_after == pytest.approx(errors(run, recall(run.reads)) / kilobases, rel=0.25)
+
+
+@pytest.mark.parametrize("mended", [None, 0.5, 0.8, 1.0])
+@pytest.mark.parametrize(("size", "draws"), [(50, 10), (1000, 1)])
+def test_a_run_with_nothing_to_gain_is_not_made_worse(mended, size, draws):
+    runs = [simulate(size, seed=seed, flow_order="ion", mended=mended) for seed in range(draws)]
+    assert sum(errors(run, recall(run.reads)) for run in runs) <= 1.02 * sum(
+        errors(run, run.reads) for run in runs
+    )
+
+
+def test_auto_uses_context_only_where_reads_overlap():
+    deep = simulate(1000, genome_size=10_000)
+    model = Calibrator().fit(deep.reads)
+    assert model.method_ == "context"
+    assert errors(deep, model.call(deep.reads)) < 0.3 * errors(deep, recall(deep.reads, method="chain"))
+    assert Calibrator().fit(simulate(1000).reads).method_ == "chain"
+
+
+@pytest.mark.parametrize(("usual", "variant"), [(1, 2), (3, 2), (3, 4), (4, 5)])
+def test_a_rare_strain_keeps_its_share(usual, variant):
+    flanks = random_genome(100, seed=1)
+    strains = [f"{flanks[:40]}C{'A' * length}T{flanks[40:]}" for length in (usual, variant)]
+    run = simulate(10_000, flows=160, templates=strains, weights=[98, 2], amplicon=True, noise=0.9)
+    marker = f"{flanks[36:40]}C{'A' * variant}T"
+    true, found = (
+        sum(marker in read for read in reads) for reads in (run.sequences, recall(run.reads).sequences())
+    )
+    assert found == pytest.approx(true, rel=0.15)
+
+
+@pytest.mark.parametrize("options", [{}, {"genome_size": 50_000}])
+def test_qualities_mean_what_they_say(options, tmp_path):
+    run = simulate(6000, **options)
+    calibrator.write(recall(run.reads), tmp_path / "reads.fastq")
+    pairs = zip(run.reads.names, run.sequences, strict=True)
+    (tmp_path / "truth.fasta").write_text("".join(f">{name}\n{bases}\n" for name, bases in pairs))
+
+    *bands, capped = (
+        calibrator.evaluate(tmp_path / "reads.fastq", reference=tmp_path / "truth.fasta").inputs[0].qualities
+    )
+
+    assert [band.lowest for band in bands] == [0, 10, 20, 30]
+    assert [band.observed for band in bands] == pytest.approx([band.predicted for band in bands], abs=3)
+    assert capped.observed_errors < 2 * capped.predicted_errors
+
+
+def test_one_wild_signal_does_not_spoil_the_fit():
+    run = simulate(300)
+    reads = run.reads
+    wild = reads.signals.copy()
+    wild[2, 102] = 655.35
+    usual, spoilt = (errors(run, recall(each)) for each in (reads, replace(reads, signals=wild)))
+    assert spoilt == pytest.approx(usual, rel=0.02)
+
+
+def test_signals_without_peaks_keep_their_stored_calls():
+    reads = simulate(200).reads
+    noise = np.random.default_rng(0).exponential(1, reads.signals.shape).astype(np.float32)
+    with pytest.warns(CalibratorWarning, match="no peaks"):
+        called = recall(replace(reads, signals=noise))
+    assert called.sequences() == reads.sequences()
