@@ -56,7 +56,11 @@ class _Cell:
         return float(self.signals[place - 1] + self.signals[place]) / 2
 
     def match(self, positive_chances: np.ndarray) -> tuple[float, float, float]:
-        """The threshold that gives the expected number of positives, and the levels of 0-mers and 1-mers."""
+        """The threshold that gives the expected number of positives, and the levels of 0-mers and 1-mers.
+
+        Where few signals lie, the counts fix a threshold only loosely, so the valley's floor is taken if they
+        allow it.
+        """
         size = len(self.signals)
         empty = size - self.depth @ positive_chances[self.flows]
         # Three in four positive flows are 1-mers, so their median lies three eighths of the way up.
@@ -64,8 +68,13 @@ class _Cell:
         slack = _SLACK * np.sqrt(
             size / 8
         )  # neighbouring flows depend on each other, which halves the variance
-        lowest, highest = self._between(empty - slack), self._between(empty + slack)
-        return float(np.clip(_valley_floor(self.signals, zero, one), lowest, highest)), zero, one
+        floor = _valley_floor(self.signals, zero, one)
+        towards_valley = np.searchsorted(self.signals, np.float32(floor)) - empty
+        if abs(towards_valley) <= slack:
+            return floor, zero, one
+        # Far from the valley the bases are not independent, and there is no reason to lean towards it.
+        lean = np.sign(towards_valley) * max(2 * slack - abs(towards_valley), 0)
+        return self._between(empty + lean), zero, one
 
 
 def _valley_floor(ordered: np.ndarray, zero: float, one: float) -> float:

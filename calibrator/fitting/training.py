@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibrator.calling.decode import decode_chain
+from calibrator.calling.decode import decode_chain, decode_context
 from calibrator.calling.evidence import Evidence
+from calibrator.calling.kmers import DEEP_GAIN, ORDERS, KmerModel
 from calibrator.calling.levels import Levels
 from calibrator.calling.qualities import expected_errors
 from calibrator.calling.signal_model import SignalModel
@@ -22,6 +23,7 @@ from calibrator.reads import Reads, encode
 from calibrator.threads import in_order
 
 _ROUNDS, _ROUNDS_FOR_QUALITIES = 7, 3  # odd, since the valleys are fitted in every other round and the last
+_TRAINING_LIMIT = 1000.0  # wider than for calling: the model should see how far real errors reach
 _RAREST_TRANSITION = 0.01  # a few amplicons must not rule out a pair of bases
 
 
@@ -57,8 +59,19 @@ def train(reads: Reads, rough_levels: Levels, options: FitOptions, least_trust: 
     fit.improve(Evidence.certain(fit.evidence.lengths), valleys=True)
     background = estimate_background(fit.evidence.lengths, nucleotides, reads.inserts, "markov")
     transitions = np.maximum(background.transitions, _RAREST_TRANSITION)
+    mended: np.ndarray | None = fit.evidence.plain_calls()
     for number in range(1, _ROUNDS_FOR_QUALITIES if options.method in TABLE_METHODS else _ROUNDS):
-        fit.improve(decode_chain(fit.evidence, nucleotides, ends, transitions), valleys=number % 2 == 0)
+        # Where a few sequences make up the run, an average template is a poor guess at which length a signal
+        # has, and the model would bend to confirm it.
+        kmers = None if mended is None else _deep_kmers(mended, nucleotides, ends)
+        if kmers:
+            posterior = decode_context(
+                fit.evidence, nucleotides, ends, transitions, kmers, _TRAINING_LIMIT, 0.0
+            )
+        else:
+            posterior = decode_chain(fit.evidence, nucleotides, ends, transitions)
+        mended = posterior.lengths if kmers else None
+        fit.improve(posterior, valleys=number % 2 == 0)
 
     posterior = decode_chain(fit.evidence, nucleotides, ends, transitions)
     earned = measure_trust(reads, stored, posterior)
@@ -78,3 +91,10 @@ def train(reads: Reads, rough_levels: Levels, options: FitOptions, least_trust: 
         typical,
         smoother,
     )
+
+
+def _deep_kmers(lengths: np.ndarray, nucleotides: np.ndarray, ends: np.ndarray) -> KmerModel | None:
+    kmers = KmerModel(int(ends.sum()), orders=ORDERS[:1])
+    kmers.add(lengths, nucleotides, ends)
+    kmers.tune(lengths, nucleotides, ends)
+    return kmers if kmers.gain > DEEP_GAIN else None
