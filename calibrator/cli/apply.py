@@ -2,7 +2,7 @@
 
 import argparse
 
-from calibrator.cli.options import add_output_file, add_runs, add_threads, reader_options
+from calibrator.cli.options import add_output_file, add_quiet, add_runs, add_threads, reader_options
 from calibrator.cli.terminal import progress_bar, tell_written
 
 
@@ -11,6 +11,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_runs(parser)
     add_output_file(parser)
     add_threads(parser)
+    add_quiet(parser)
+    parser.usage = "%(prog)s CALIBRATION.json RUN... -o FILE [options]"
     parser.epilog = "example: calibrator apply out/calibration.json run.sff -o calibrated.sff"
 
 
@@ -18,9 +20,14 @@ def run(args: argparse.Namespace) -> int:
     from calibrator import apply
 
     with progress_bar(args.quiet) as progress:
-        options = {"format": args.format, "threads": args.threads, "progress": progress} | reader_options(
-            args
+        written = apply(
+            args.calibration,
+            args.runs,
+            args.output,
+            format=args.format,
+            threads=args.threads,
+            progress=progress,
+            **reader_options(args),
         )
-        written = apply(args.calibration, args.runs, args.output, **options)
     tell_written(written, args.output, args.quiet)
     return 0

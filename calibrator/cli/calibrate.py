@@ -2,14 +2,23 @@
 
 import argparse
 
-from calibrator.cli.options import FORMATS, add_report_options, add_runs, conclude, reader_options
+from calibrator.cli.options import (
+    FORMATS,
+    add_output_folder,
+    add_quiet,
+    add_report_options,
+    add_runs,
+    add_threads,
+    conclude,
+    reader_options,
+)
 from calibrator.cli.terminal import progress_bar
 from calibrator.defaults import CONTEXT_LIMIT, MAX_QUALITY, METHODS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_runs(parser)
-    add_report_options(parser)
+    add_output_folder(parser)
     parser.add_argument(
         "--method",
         choices=METHODS,
@@ -34,8 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=CONTEXT_LIMIT,
         metavar="ODDS",
-        help="other reads never overrule a signal that is surer than ODDS to 1; lower keeps more rare variants "
-        "(default: %(default)g)",
+        help="other reads never overrule a signal that is surer than ODDS to 1; lower keeps more "
+        "rare variants (default: %(default)g)",
     )
     parser.add_argument(
         "--max-quality",
@@ -44,6 +53,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="Q",
         help="the highest Phred quality (default: %(default)s)",
     )
+    add_report_options(parser)
+    add_threads(parser)
+    add_quiet(parser)
+    parser.usage = "%(prog)s RUN... -o DIR [options]"
     parser.epilog = "example: calibrator calibrate run.sff -o out"
 
 

@@ -2,13 +2,15 @@
 
 import argparse
 
-from calibrator.cli.options import add_output_file, add_runs, reader_options
+from calibrator.cli.options import add_output_file, add_quiet, add_runs, reader_options
 from calibrator.cli.terminal import progress_bar, tell_written
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_runs(parser)
     add_output_file(parser)
+    add_quiet(parser)
+    parser.usage = "%(prog)s RUN... -o FILE [options]"
     parser.epilog = "example: calibrator convert run.sff -o reads.fastq.gz"
 
 

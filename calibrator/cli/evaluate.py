@@ -3,6 +3,8 @@
 import argparse
 import json
 
+from calibrator.cli.options import add_reader_options, reader_options
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -23,6 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="whether the reference holds each read's own truth (default: tell from the names)",
     )
     parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
+    add_reader_options(parser)
+    parser.usage = "%(prog)s READS... --reference FASTA [options]"
     parser.epilog = "example: calibrator evaluate run.sff out/reads.fastq --reference genome.fasta"
 
 
@@ -30,6 +34,8 @@ def run(args: argparse.Namespace) -> int:
     from calibrator.evaluation import evaluate
     from calibrator.evaluation.table import format_evaluation
 
-    evaluation = evaluate(*args.reads, reference=args.reference, per_read=args.per_read)
+    evaluation = evaluate(
+        *args.reads, reference=args.reference, per_read=args.per_read, **reader_options(args)
+    )
     print(json.dumps(evaluation.to_dict(), indent=2) if args.json else format_evaluation(evaluation))
     return 0

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NoReturn
 
+from calibrator import leftovers
 from calibrator.cli.terminal import log_to_terminal, tell
 from calibrator.errors import CalibratorError, UsageError
 from calibrator.version import __version__
@@ -27,6 +28,8 @@ COMMANDS = {
     "evaluate": "count errors against a reference",
 }
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
+_STOPS = {"SIGINT": "interrupted", "SIGTERM": "terminated", "SIGHUP": "hung up"}
+_MANY_FILES = 10_240  # the most that macOS allows
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,8 +44,8 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         epilog="example: calibrator calibrate run.sff -o out",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"calibrator {__version__}")
-    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    parser.add_argument("-V", "--version", action="version", version=f"calibrator {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, purpose in COMMANDS.items():
         description = f"{purpose[0].upper()}{purpose[1:]}."
         command = commands.add_parser(name, help=purpose, description=description, allow_abbrev=False)
@@ -74,7 +77,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _explain(error: BaseException) -> tuple[int, str]:
     if isinstance(error, KeyboardInterrupt):
-        return INTERRUPTED, "interrupted; no file was changed"
+        return INTERRUPTED, "interrupted"
     if isinstance(error, CalibratorError):
         return WRONG_USAGE if isinstance(error, UsageError) else FAILED, f"error: {error}"
     if isinstance(error, BrokenPipeError):
@@ -86,16 +89,40 @@ def _explain(error: BaseException) -> tuple[int, str]:
     return FAILED, f"internal error: {error!r}; please report it with the output of --debug"
 
 
-def _terminate(number: int, frame: object) -> NoReturn:
-    tell("calibrator: terminated; no file was changed")
-    raise SystemExit(128 + number)
+def _stop(number: int, frame: object) -> NoReturn:
+    for name in _STOPS:
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    leftovers.remove_all()
+    tell(f"calibrator: {_STOPS[signal.Signals(number).name]}")
+    os._exit(128 + number)
+
+
+def _handle_stops() -> None:
+    for name in _STOPS:
+        if not hasattr(signal, name) or (name == "SIGINT" and "--debug" in sys.argv):
+            continue
+        if signal.getsignal(number := getattr(signal, name)) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, _stop)
+
+
+def _allow_many_files() -> None:
+    """--split has a file open for each sample and format, and the usual soft limit is 256 or 1,024."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = _MANY_FILES if hard == resource.RLIM_INFINITY else min(hard, _MANY_FILES)
+        if 0 <= soft < wanted:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def run_and_exit() -> NoReturn:
     """The console entry point."""
+    _handle_stops()
+    _allow_many_files()
     # We divide the work ourselves, and a second pool of threads would only spin beside ours.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    signal.signal(signal.SIGTERM, _terminate)  # so that temporary files are removed
     try:
         status = main()
     except SystemExit as stop:
@@ -103,6 +130,6 @@ def run_and_exit() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError, AttributeError):
             stream.flush()
-    # Every file is closed by now. A normal exit would wait for threads that block on a pipe, complain again about
-    # a closed one, and spend a quarter of a second taking the compiler apart.
+    # Every file is closed by now. A normal exit would wait for threads that block on a pipe, complain again
+    # about a closed one, and spend a quarter of a second taking the compiler apart.
     os._exit(status)

@@ -15,9 +15,13 @@ def add_runs(parser: argparse.ArgumentParser) -> None:
         "runs",
         nargs="+",
         metavar="RUN",
-        help="the files of one run: SFF, HDF5, Ion BAM, 1.wells or flowgram text, compressed or not; - is a pipe",
+        help="the files of one run: SFF, HDF5, Ion BAM, 1.wells or flowgram text, compressed or not; "
+        "- is standard input",
     )
     add_reader_options(parser)
+
+
+def add_quiet(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
@@ -47,23 +51,35 @@ def add_output_file(parser: argparse.ArgumentParser) -> None:
 
 def add_threads(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--threads", type=int, metavar="N", help="results do not depend on it (default: the cores)"
+        "--threads",
+        type=int,
+        metavar="N",
+        help="work on N threads, with the same results (default: one for each core, up to 8)",
+    )
+
+
+def add_output_folder(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        metavar="DIR",
+        help="the folder for the results, which is made if need be",
     )
 
 
 def add_report_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", required=True, metavar="DIR", help="the folder for the results")
     parser.add_argument(
         "--background",
         default="iid",
         metavar="iid|markov|FASTA",
-        help="the bases to expect: independent, a Markov chain fitted to the run, or a reference's (default: iid)",
+        help="the bases to expect: independent, a Markov chain fitted to the run, or a reference's "
+        "(default: iid)",
     )
     parser.add_argument(
         "--fail-on", choices=["dependent"], help=f"exit with status {DEPENDENT} on this verdict"
     )
-    parser.add_argument("--name", help="the run's name in MultiQC (default: DIR's and the first RUN's)")
-    add_threads(parser)
+    parser.add_argument("--name", help="the run's name in MultiQC (default: from DIR and the first RUN)")
 
 
 def conclude(report: dict[str, Any], args: argparse.Namespace) -> int:
@@ -74,9 +90,9 @@ def conclude(report: dict[str, Any], args: argparse.Namespace) -> int:
     if not args.quiet:
         for line in summary_lines(report):
             tell(line)
-        names = report["outputs"]
+        names = [name for name in report["outputs"] if not name.endswith("_mqc.json")]
         shown = names if len(names) < 9 else [*names[:2], f"{len(names) - 5} more", *names[-3:]]
-        tell(f"In {Path(args.output)}/: {', '.join(shown)}")
+        tell(f"In {str(Path(args.output)).rstrip('/')}/: {', '.join(shown)}")
     if args.fail_on == report["independence"]["verdict"]:
         tell(f"calibrator: the verdict is {args.fail_on}, so --fail-on was met")
         return DEPENDENT

@@ -2,13 +2,25 @@
 
 import argparse
 
-from calibrator.cli.options import add_report_options, add_runs, conclude, reader_options
+from calibrator.cli.options import (
+    add_output_folder,
+    add_quiet,
+    add_report_options,
+    add_runs,
+    add_threads,
+    conclude,
+    reader_options,
+)
 from calibrator.cli.terminal import progress_bar
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_runs(parser)
+    add_output_folder(parser)
     add_report_options(parser)
+    add_threads(parser)
+    add_quiet(parser)
+    parser.usage = "%(prog)s RUN... -o DIR [options]"
     parser.epilog = "example: calibrator qc run.sff -o out"
 
 
@@ -16,10 +28,13 @@ def run(args: argparse.Namespace) -> int:
     from calibrator import quality_control
 
     with progress_bar(args.quiet) as progress:
-        options = {
-            "background": args.background,
-            "name": args.name,
-            "threads": args.threads,
-        } | reader_options(args)
-        report = quality_control(args.runs, args.output, progress=progress, **options)
+        report = quality_control(
+            args.runs,
+            args.output,
+            background=args.background,
+            name=args.name,
+            threads=args.threads,
+            progress=progress,
+            **reader_options(args),
+        )
     return conclude(report, args)

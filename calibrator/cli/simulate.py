@@ -57,6 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     groups[1].add_argument("--amplicon", action="store_true", help="start each read at a template's start")
     groups[1].add_argument("--save-genome", metavar="FASTA", help="write the genome of --genome-size here")
     add_model_options(parser)
+    parser.usage = "%(prog)s -o FILE [options]"
     parser.epilog = "example: calibrator simulate --reads 5000 --genome-size 50000 --gain 0.7 -o run.sff"
 
 

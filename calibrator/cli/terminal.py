@@ -25,7 +25,7 @@ def tell(line: str) -> None:
     """Print one line. Names from files cannot break it or steer the terminal."""
     text = _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], line)
     if sys.stderr is not None:
-        with suppress(OSError):
+        with suppress(OSError, RuntimeError):  # the second if a signal came in the middle of a line
             print(_CLEAR_LINE * _on_terminal() + text, file=sys.stderr)
 
 
@@ -39,7 +39,8 @@ def tell_written(result: "Written", output: str, quiet: bool) -> None:
     if not quiet:
         left_out = "".join(f"; {count:,} left out ({reason})" for reason, count in result.left_out.items())
         place = "standard output" if output == "-" else output
-        tell(f"Wrote {result.written:,} of {result.reads:,} reads to {place}{left_out}.")
+        noun = "read" if result.reads == 1 else "reads"
+        tell(f"Wrote {result.written:,} of {result.reads:,} {noun} to {place}{left_out}.")
 
 
 class _Teller(logging.Handler):

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from calibrator.errors import OutputError
+from calibrator.leftovers import temporary_folder
 
 
 class Hit(NamedTuple):
@@ -30,7 +30,7 @@ class Mapper:
     def __init__(self, records: Iterable[str]) -> None:
         import mappy
 
-        with tempfile.TemporaryDirectory(prefix="calibrator-") as folder:
+        with temporary_folder() as folder:
             path = Path(folder, "reference.fasta")
             with path.open("w") as file:  # numbered, since the user's names need not be unique
                 file.writelines(f">{number}\n{bases}\n" for number, bases in enumerate(records))

@@ -61,7 +61,8 @@ class Hdf5Writer(Writer):
     def _start(self, reads: Reads) -> None:
         self._shield = _Shield(self.stream)
         # From this version on, libhdf5 puts a checksum on all its own structures.
-        self._file = h5py.File(self._shield, "w", libver=("v110", "v110"))
+        # No cache of chunks: each is written about once, and a split run has hundreds of files open.
+        self._file = h5py.File(self._shield, "w", libver=("v110", "v110"), rdcc_nbytes=0)
         # A file left open would make libhdf5 call the stream after Python has shut down.
         self._abandon = weakref.finalize(self, _abandon, self._file, self._shield)
         self._datasets: dict[str, h5py.Dataset] = {}

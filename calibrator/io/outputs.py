@@ -7,11 +7,13 @@ import os
 import re
 import stat
 import sys
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, Self, cast
 
+from calibrator import leftovers
 from calibrator.errors import OutputError
 from calibrator.io.source import reason
 
@@ -54,6 +56,9 @@ class _Stream(io.BufferedIOBase):
     def read(self, size: int | None = -1) -> bytes:
         return self._call("read", size)
 
+    def readinto(self, buffer: Any) -> int:
+        return self._call("readinto", buffer)
+
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         return self._call("seek", offset, whence)
 
@@ -77,6 +82,15 @@ class _Stream(io.BufferedIOBase):
                 self._call("close")
 
 
+def temporary_file() -> BinaryIO:
+    """A file with no name, which vanishes even if the process is killed. Its failures name its folder."""
+    with reporting("the temporary folder (TMPDIR)"):
+        place = f"the temporary folder {tempfile.gettempdir()} (TMPDIR)"
+    with reporting(place):
+        file = tempfile.TemporaryFile(prefix="calibrator-")  # noqa: SIM115
+    return cast(BinaryIO, _Stream(place, file, temporary=True))
+
+
 class Outputs:
     """The files of one command. All take their names at a clean exit; after an exception none does."""
 
@@ -85,6 +99,7 @@ class Outputs:
         self._streams: list[_Stream] = []
         self._renames: dict[Path, tuple[Path, str]] = {}  # final path: temporary path, the user's name
         self._new_folders: list[Path] = []
+        self._complete = False
 
     def add(self, path: str | os.PathLike[str]) -> BinaryIO:
         """Check that ``path`` can be written, and open it. ``-`` is standard output."""
@@ -116,8 +131,8 @@ class Outputs:
             raise OutputError(name, "two outputs have this name")
         for folder in reversed(final.parents):
             if not folder.exists():
-                folder.mkdir(exist_ok=True)
                 self._new_folders.append(folder)
+                folder.mkdir(exist_ok=True)
         temporary = final.with_name(f".{final.name[:40]}.{os.urandom(6).hex()}.tmp")
         self._renames[final] = temporary, name
         return _Stream(name, temporary.open("x+b"), temporary=True)
@@ -127,6 +142,7 @@ class Outputs:
             raise OutputError(name, "it is also an input, and would be overwritten")
 
     def __enter__(self) -> Self:
+        leftovers.register(self._settle)
         return self
 
     def __exit__(self, kind: object, *details: object) -> None:
@@ -134,27 +150,35 @@ class Outputs:
             if kind is None:
                 self._commit()
         finally:
-            self._discard()
+            for stream in self._streams:
+                with suppress(OSError, OutputError):
+                    stream.close()
+            self._settle()
+            leftovers.unregister(self._settle)
 
     def _commit(self) -> None:
         for stream in self._streams:
             stream.close()
-        for final, (temporary, name) in self._renames.items():
-            with reporting(name):
-                temporary.replace(final)
-        self._renames.clear()
-        self._new_folders.clear()
+        self._complete = True
+        try:
+            for final, (temporary, name) in self._renames.items():
+                with reporting(name):
+                    temporary.replace(final)
+        except OutputError:
+            self._complete = False
+            raise
 
-    def _discard(self) -> None:
-        for stream in self._streams:
-            with suppress(OSError, OutputError):
-                stream.close()
-        for temporary, _ in self._renames.values():
+    def _settle(self) -> None:
+        """Leave no temporary name. An interrupted renaming is finished, so old and new files never mix."""
+        for final, (temporary, _) in list(self._renames.items()):
             with suppress(OSError):
-                temporary.unlink()
+                if self._complete:
+                    temporary.replace(final)
+                else:
+                    temporary.unlink()
         for folder in reversed(self._new_folders):
             with suppress(OSError):
-                folder.rmdir()
+                folder.rmdir()  # only if it is empty
 
 
 def _status(path: Path) -> os.stat_result | None:

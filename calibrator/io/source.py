@@ -18,6 +18,7 @@ from typing import Any, BinaryIO, Literal, Self, TypeAlias, cast
 
 from calibrator.errors import CalibratorError, CalibratorWarning, InputError, OutputError, UsageError
 from calibrator.io.limits import check_expansion
+from calibrator.leftovers import temporary_folder
 
 Openable: TypeAlias = "str | os.PathLike[str] | BinaryIO"
 OnWarning: TypeAlias = Callable[[str], object]
@@ -260,7 +261,7 @@ def _opened(source: Openable) -> Iterator[BinaryIO]:
 def _spooled(layer: _Layer) -> Iterator[Path]:
     with ExitStack() as resources:
         try:
-            folder = resources.enter_context(tempfile.TemporaryDirectory(prefix="calibrator-"))
+            folder = resources.enter_context(temporary_folder())
             with (path := Path(folder, "input")).open("wb") as copy:
                 shutil.copyfileobj(layer, copy, 1 << 20)
         except OSError as error:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import io
 import re
 import shutil
-import tempfile
 from abc import ABC, abstractmethod
 from collections import Counter
+from contextlib import suppress
 from typing import Any, BinaryIO, ClassVar, Self, cast
 
 from calibrator.errors import OutputError
 from calibrator.io.limits import MAX_FLOWS
-from calibrator.io.outputs import reporting
+from calibrator.io.outputs import reporting, temporary_file
 from calibrator.io.source import Context, OnWarning
 from calibrator.reads import Reads
 
@@ -50,8 +50,7 @@ class Writer(ABC):
         self._target = cast(BinaryIO, self._compressor or stream)
         self.stream = self._target
         if self.header_last or (self.seeks and (compress or not _can_revisit(stream))):
-            with reporting(name):
-                self.stream = cast(BinaryIO, tempfile.TemporaryFile(prefix="calibrator-"))  # noqa: SIM115
+            self.stream = temporary_file()
 
     def write(self, reads: Reads) -> None:
         """Add a batch, with the calls and signals that it holds."""
@@ -121,7 +120,7 @@ class Writer(ABC):
     def _release(self) -> None:
         self._closed = True
         if self.stream is not self._target:
-            with reporting(self.name):
+            with suppress(OutputError):  # whatever matters has been read back, or has failed already
                 self.stream.close()
 
 
