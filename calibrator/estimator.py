@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -34,10 +35,10 @@ if TYPE_CHECKING:
     from Bio.SeqRecord import SeqRecord
 
 
-class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+class Calibrator(TransformerMixin, BaseEstimator):
     """Fits base-calling thresholds and a signal model to a run, with no reference, and calls reads with them.
 
-    Every method takes `Reads`, an iterable of them, a path, Biopython SFF records, or signals as reads × flows.
+    Every method takes `Reads` or a path, or several, Biopython SFF records, or signals as reads × flows.
     For a single record or a single row of signals, arrays come back without the axis of reads.
 
     Parameters
@@ -95,7 +96,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
             survey = survey_run(run)
             fit = fit_sample(survey.sample, options)
             if self.method == "auto":
-                fit = settle_method(fit, prepare_caller(fit.calibration, run, survey, threads)[0])
+                fit = settle_method(fit, prepare_caller(fit.calibration, run, survey, threads, fit)[0])
         for message in fit.summary.warnings:
             warnings.warn(message, CalibratorWarning, stacklevel=2)
         self._adopt(fit.calibration)
@@ -124,6 +125,17 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
     def transform(self, X: Any) -> np.ndarray:
         """Reads × flows: signals that round to our calls. None is n.50, and doubtful ones lie near it."""
         return _joined(X, [called.signals(called.lengths()) for called in self._call(X)])
+
+    def fit_transform(self, X: Any, y: object = None) -> np.ndarray:
+        """`fit`, then `transform`. ``X`` is read once, so it may be a stream."""
+        reads = as_reads(X, self.flow_order, self.key)
+        return self.fit(reads).transform(reads)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """A name for each column of `transform`: those given, or else the flow and its nucleotide."""
+        check_is_fitted(self)
+        names = [f"flow{flow}_{base}" for flow, base in enumerate(self.flow_order_, 1)]
+        return np.array(names if input_features is None else input_features, object)
 
     def call(self, X: Any) -> Reads:
         """The reads called anew: bases, qualities, clips and signals that all agree."""
@@ -166,14 +178,14 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         self.divergences_ = []
         self.converged_ = None
 
-    def _call(self, X: Any) -> list[Called]:
+    def _call(self, X: Any) -> Iterator[Called]:
         check_is_fitted(self)
         reads = as_reads(X, self.flow_order_, self._calibration.key)
         # Starting threads would cost a caller who passes one read at a time more than the read does.
         threads = thread_count(self.threads) if len(reads) > 100 else 1
         with RunInMemory(reads) as run:
             caller, corrected = prepare_caller(self._calibration, run, survey_run(run), threads)
-            return list(in_order(caller.call, corrected.batches("calling"), threads))
+            yield from in_order(caller.call, corrected.batches("calling"), threads)
 
     def __getstate__(self) -> dict[str, Any]:
         # In its stored form, a pickled calibration keeps loading when the classes behind it change.

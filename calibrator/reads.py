@@ -14,14 +14,17 @@ from calibrator.errors import InputError, UsageError
 NUCLEOTIDES = "ACGT"
 MAX_LENGTH = 255  # a homopolymer's length is held in one byte
 UNKNOWN_QUALITY = 20  # for bases that come from rounding alone
+_LARGEST_SIGNAL = 1e10  # above any 32-bit count
 _CODES = bytes.maketrans(NUCLEOTIDES.encode(), bytes(range(4)))
 
 
 def encode(letters: str) -> np.ndarray:
     """Each letter's place in ``NUCLEOTIDES``."""
-    if wrong := sorted(set(letters) - set(NUCLEOTIDES)):
-        raise UsageError(f"{wrong[0]!r} is not a nucleotide: use only A, C, G and T")
-    return np.frombuffer(letters.encode().translate(_CODES), np.uint8).copy()
+    text = letters.encode(errors="replace")
+    if text.translate(None, NUCLEOTIDES.encode()):
+        wrong = min(set(letters) - set(NUCLEOTIDES))
+        raise UsageError(f"{wrong!r} is not a nucleotide: use only A, C, G and T")
+    return np.frombuffer(text.translate(_CODES), np.uint8).copy()
 
 
 def spell_out(flow_order: str, flows: int) -> str:
@@ -246,13 +249,17 @@ class Reads:
 def checked_signals(signals: ArrayLike) -> np.ndarray:
     """A copy as float32 reads × flows, all finite. One read may be given as a single row."""
     try:
+        given = np.asarray(signals)
+        if given.dtype.kind == "c" or given.ndim == 0:
+            raise TypeError
         with np.errstate(over="ignore"):
-            values = np.array(signals, np.float32, order="C", ndmin=2)
+            values = np.array(given, np.float32, order="C", ndmin=2)
     except (TypeError, ValueError):
-        raise InputError("signals", "expected numbers, as reads × flows") from None
+        raise InputError("signals", "expected real numbers, as reads × flows") from None
     if values.ndim != 2 or values.shape[1] == 0:
         raise InputError("signals", f"expected reads × flows, but the shape is {values.shape}")
-    if not np.isfinite(values).all():
-        read, flow = np.argwhere(~np.isfinite(values))[0]
-        raise InputError("signals", f"flow {flow + 1} is NaN or infinite", read=int(read) + 1)
+    if not (sensible := np.abs(values) <= _LARGEST_SIGNAL).all():
+        read, flow = np.argwhere(~sensible)[0]
+        what = f"beyond ±{_LARGEST_SIGNAL:g}" if np.isfinite(values[read, flow]) else "NaN or infinite"
+        raise InputError("signals", f"flow {flow + 1} is {what}", read=int(read) + 1)
     return values

@@ -39,7 +39,7 @@ def apply(
         survey = survey_run(run)
         if holds_phasing(survey.sample) != bool(saved.phasing) and not survey.sample.phased:
             run.warn(
-                f"{survey.source}: its signals and the calibration seem to differ in whether they hold phasing"
+                f"{survey.source}: it seems to differ from the calibration's run in whether it holds phasing"
             )
         if saved.method == "stored":
             run.warn(f"{calibration}: its run could not be calibrated, so the stored calls are kept")

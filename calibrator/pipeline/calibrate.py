@@ -10,11 +10,11 @@ from typing import Any
 from calibrator import io
 from calibrator.calling.qualities import ExpectedErrors
 from calibrator.defaults import CONTEXT_LIMIT, MAX_QUALITY
-from calibrator.errors import UsageError
+from calibrator.errors import InputError, UsageError
 from calibrator.fitting.options import FitOptions
 from calibrator.phasing import ChipMap
 from calibrator.pipeline.caller import Caller
-from calibrator.pipeline.names import distinct, file_safe
+from calibrator.pipeline.names import file_stems
 from calibrator.pipeline.report_files import ReportFiles, describe_background
 from calibrator.pipeline.run import Batch, Progress, Run, RunInFiles, Runs
 from calibrator.pipeline.stages import (
@@ -75,17 +75,17 @@ def calibrate(
             add_sample("", "reads")
         survey = survey_run(run)
         if split:
-            for sample, label in zip(
-                survey.reads, distinct([file_safe(each) for each in survey.reads]), strict=True
-            ):
-                add_sample(sample, f"reads.{label}")
+            for sample, stem in file_stems(survey.reads).items():
+                add_sample(sample, f"reads.{stem}")
 
         run.progress("fitting", None)
         fit = fit_sample(survey.sample, options)
         independence = fit.test_independence()
-        caller, corrected = prepare_caller(fit.calibration, run, survey, threads)
-        fit = settle_method(fit, caller)
+        caller, corrected = prepare_caller(fit.calibration, run, survey, threads, fit)
+        fit = settle_method(fit, caller, len(survey.reads))
         counters, errors, chip = _write_reads(caller, corrected, destinations, threads)
+        if not counters.bases:
+            raise InputError(survey.source, "no read has a base in its insert, so there is nothing to write")
         written = destinations.close(run.warnings)
 
         summary = fit.summary
@@ -115,6 +115,7 @@ def calibrate(
             warnings=run.warnings,
             phasing=fit.calibration.phasing.rates if fit.calibration.phasing else None,
             chip=chip.to_dict(),
+            raw_wells=survey.raw_wells,
         )
         calibration_file.write(fit.calibration.to_json())
         files.write(report, name)
@@ -138,11 +139,10 @@ def _write_reads(
 
 
 def _checked_formats(formats: Sequence[str]) -> list[str]:
-    """Without repeats, and with any format that leaves out empty reads first, since the first is the one counted."""
+    """Without repeats. The first format is the one counted, so those that leave out empty reads lead."""
     chosen = list(dict.fromkeys([formats] if isinstance(formats, str) else formats))
     wrong = [format for format in chosen if format.removesuffix(".gz") not in io.EXTENSIONS]
     if wrong or not chosen:
-        raise UsageError(
-            f"{(wrong or [''])[0]!r} is no output format; use {', '.join(io.EXTENSIONS)}, with .gz to compress"
-        )
+        known = ", ".join(io.EXTENSIONS)
+        raise UsageError(f"{(wrong or [''])[0]!r} is no output format; use {known}, with .gz to compress")
     return sorted(chosen, key=lambda format: format.removesuffix(".gz") not in SEQUENCE_FORMATS)

@@ -22,10 +22,11 @@ class Called:
     reads: Reads  # as they came
     stored: np.ndarray  # their lengths
     posterior: Evidence  # around the new calls
+    decoded: Evidence  # around the model's own calls, which are not the new ones where a table makes those
     given: np.ndarray  # the lengths that the user had before, which differ from those after a phasing stage
 
     def lengths(self) -> np.ndarray:
-        """The call on every flow. The model stops at the end of the insert, and the table goes on from there."""
+        """The call on every flow. The model stops at the end of the insert, and the table takes over."""
         if self.calibration.model is None or self.calibration.method in TABLE_METHODS:
             return self.posterior.lengths
         beyond = (
@@ -43,7 +44,7 @@ class Called:
         )
 
     def as_reads(self, *, flowgrams: bool) -> Reads:
-        """With new bases and qualities. Only with ``flowgrams`` are the signals and clipped ends redone too."""
+        """With new bases and qualities. With ``flowgrams``, the signals and clipped ends are redone too."""
         lengths = self.lengths() if flowgrams else self.posterior.lengths
         highest = self.calibration.max_quality
         if self.calibration.model is not None:
@@ -64,7 +65,12 @@ class Called:
         return replace(reads, signals=self.signals(lengths)) if flowgrams else reads
 
     def expected_errors(self) -> ExpectedErrors:
-        return expected_errors(self.posterior, self.given, self.reads.inserts)
+        errors = expected_errors(self.decoded, self.given, self.reads.inserts)
+        if self.posterior is self.decoded:
+            return errors
+        return errors._replace(
+            after=expected_errors(self.decoded, self.posterior.lengths, self.reads.inserts).before
+        )
 
     def _modelled(self) -> np.ndarray:
         return np.arange(self.reads.flows) < self.reads.inserts.end[:, None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
@@ -30,11 +31,15 @@ class Caller:
     def count_kmers(self, run: Run, drawn: dict[str, Reads], flows: Counter[str], threads: int) -> None:
         """Go through the run once. Each sample has so many ``flows``, and some of its reads may be ``drawn``.
 
-        Counts of plain calls hold their errors, which then pass for variants. So the k-mers of the drawn reads
-        first mend the calls that are counted.
+        Counts of plain calls hold their errors, which then pass for variants. So the k-mers of the drawn
+        reads first mend the calls that are counted.
         """
         assert self.calibration.context is not None
-        share = {sample: size / max(flows.total(), 1) for sample, size in flows.items()}
+        # Tables come in powers of two, so shares are rounded down to one, or together they could take double.
+        share = {
+            sample: 2.0 ** math.floor(math.log2((size + 1) / (flows.total() + 1)))
+            for sample, size in flows.items()
+        }
         orders: dict[str, tuple[int, ...]] = dict.fromkeys(flows, ORDERS)
         for sample, reads in drawn.items():
             size = int(reads.inserts.end.sum())
@@ -66,9 +71,10 @@ class Caller:
 
         held: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {sample: [] for sample in models}
         for sample, lengths, ends in in_order(count, batches, threads):
-            held[sample].append((lengths, ends))
+            if len(ends):
+                held[sample].append((lengths, ends))
         for sample, model in models.items():
-            lengths, ends = map(np.concatenate, zip(*held[sample], strict=True))
+            lengths, ends = map(np.concatenate, zip(*held.pop(sample), strict=True))
             model.tune(lengths, self._nucleotides, ends)
 
     def call(self, batch: Batch) -> Called:
@@ -77,13 +83,14 @@ class Caller:
         by_table = calibration.method in TABLE_METHODS
         if calibration.transitions is None:
             lengths = calibration.thresholds.call_batch(reads.signals) if by_table else stored
-            return Called(calibration, reads, stored, Evidence.certain(lengths), given)
-        posterior = self._decode(self._weigh(reads, stored), reads.inserts.end, batch.sample)
+            certain = Evidence.certain(lengths)
+            return Called(calibration, reads, stored, certain, certain, given)
+        decoded = posterior = self._decode(self._weigh(reads, stored), reads.inserts.end, batch.sample)
         if by_table:
-            posterior = posterior.centred_on(
+            posterior = decoded.centred_on(
                 calibration.thresholds.call_batch(reads.signals), reads.inserts.end
             )
-        return Called(calibration, reads, stored, posterior, given)
+        return Called(calibration, reads, stored, posterior, decoded, given)
 
     def _weigh(self, reads: Reads, stored: np.ndarray) -> Evidence:
         assert self.calibration.model is not None

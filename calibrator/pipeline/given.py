@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any
-
-import numpy as np
 
 from calibrator import io
 from calibrator.errors import InputError, UsageError
@@ -21,7 +20,7 @@ from calibrator.threads import thread_count
 
 
 def as_reads(given: Any, flow_order: str | None, key: str | None) -> Reads:
-    """A batch from a batch, a file, SeqRecords, batches or bare signals. Only the last need ``flow_order``."""
+    """A batch from batches, files, SeqRecords or bare signals. Only the last need ``flow_order``."""
     if isinstance(given, Reads):
         return given
     if isinstance(given, str | os.PathLike):
@@ -29,13 +28,11 @@ def as_reads(given: Any, flow_order: str | None, key: str | None) -> Reads:
     if _is_record(given):
         given = [given]
     if isinstance(given, Iterable) and not hasattr(given, "__array__"):
-        items = iter(given)
-        if (first := next(items, None)) is None:
+        if not (given := list(given)):
             raise InputError("reads", "there are no reads")
-        given = [first, *items]
-        if isinstance(first, Reads):
-            return Reads.concatenate(given)
-        if _is_record(first):
+        if all(isinstance(item, Reads | str | os.PathLike) for item in given):
+            return Reads.concatenate([as_reads(item, flow_order, key) for item in given])
+        if _is_record(given[0]):
             from calibrator.io.records import reads_from_records
 
             return reads_from_records(given)
@@ -46,9 +43,9 @@ def as_reads(given: Any, flow_order: str | None, key: str | None) -> Reads:
 
 def is_one_read(given: Any) -> bool:
     """Whether results should have no axis of reads."""
-    if isinstance(given, list | tuple):
-        return bool(given) and np.isscalar(given[0])
-    return _is_record(given) or getattr(given, "ndim", None) == 1
+    if isinstance(given, Sequence):
+        return len(given) > 0 and isinstance(given[0], Real)
+    return _is_record(given) or len(getattr(given, "shape", ())) == 1
 
 
 def _is_record(given: Any) -> bool:

@@ -4,18 +4,26 @@ from __future__ import annotations
 
 import os
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 from calibrator import io
 from calibrator.fitting.options import FitOptions
+from calibrator.fitting.summary import FitSummary
 from calibrator.phasing import ChipMap
+from calibrator.pipeline.caller import Caller
 from calibrator.pipeline.report_files import ReportFiles, describe_background
-from calibrator.pipeline.run import CorrectedRun, Progress, Run, RunInFiles, Runs
-from calibrator.pipeline.stages import BackgroundChoice, fit_sample, resolve_background
+from calibrator.pipeline.run import Batch, CorrectedRun, Progress, Run, RunInFiles, Runs
+from calibrator.pipeline.stages import BackgroundChoice, Fit, fit_sample, resolve_background
 from calibrator.pipeline.survey import survey_run
 from calibrator.qc import RunCounters
 from calibrator.report import build_report
 from calibrator.threads import thread_count
+
+_NO_METHOD = (
+    "No method was chosen, as qc writes no reads. The expected errors are those of the method chain on a "
+    "sample; in a deep run, calibrate goes further with context."
+)
 
 
 def quality_control(
@@ -42,11 +50,7 @@ def quality_control(
         fit = fit_sample(survey.sample, options)
         phasing = fit.calibration.phasing
         # Raw wells have no stored calls to count until the phasing stage has made some.
-        called: Run = (
-            CorrectedRun(run, phasing, threads, keep=False)
-            if phasing and survey.sample.calls is None
-            else run
-        )
+        called: Run = CorrectedRun(run, phasing, threads, keep=False) if phasing and survey.raw_wells else run
         counters, chip, rejected = RunCounters(), ChipMap(), Counter[str]()
         for batch in called.batches("counting"):
             counters += RunCounters.of(batch.reads, batch.reads)
@@ -57,7 +61,7 @@ def quality_control(
             inputs=run.names,
             options={"background": describe_background(background)},
             sample=fit.sample,
-            fit=fit.summary,
+            fit=_as_judged(fit),
             independence=fit.test_independence(),
             counters=counters,
             reads_input=survey.reads.total(),
@@ -67,6 +71,20 @@ def quality_control(
             warnings=run.warnings,
             phasing=phasing.rates if phasing else None,
             chip=chip.to_dict(),
+            raw_wells=survey.raw_wells,
         )
         files.write(report, name)
     return report
+
+
+def _as_judged(fit: Fit) -> FitSummary:
+    summary = fit.summary
+    if fit.calibration.model is None:
+        why, *_ = summary.reason.partition(", so ")
+        warnings = [message.partition(", so ")[0] for message in summary.warnings]
+        return replace(summary, method="none", reason=f"{why}.", warnings=warnings)
+    if fit.instrument:  # the fit knew only the calls of the phasing stage
+        called = Caller(fit.calibration).call(Batch("", "", 0, fit.sample, fit.instrument))
+        before, after = called.expected_errors().per_kb()
+        summary = replace(summary, errors_before=before, errors_after=after)
+    return replace(summary, method="none", reason=_NO_METHOD)

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from calibrator import io
-from calibrator.errors import OutputError
+from calibrator.errors import OutputError, UsageError
 from calibrator.pipeline.names import file_label
 from calibrator.pipeline.stages import BackgroundChoice
-from calibrator.report import multiqc_files, render_html
+from calibrator.report import MULTIQC_FILES, multiqc_files, render_html
 from calibrator.stored_json import to_json
 from calibrator.theory import Background
 
@@ -19,21 +19,22 @@ class ReportFiles:
     """Opens its files at once, so that a folder which cannot be written stops a job before it starts."""
 
     def __init__(self, outputs: io.Outputs, folder: str | os.PathLike[str]) -> None:
-        self.folder, self._outputs = Path(folder), outputs
+        self.folder = Path(folder)
+        if os.fspath(folder) == "-":
+            raise UsageError("this command writes a folder, so its output cannot be standard output (-)")
         if os.path.isfile(self.folder):  # noqa: PTH113  unlike Path's, this never raises
             raise OutputError(folder, "it is a file, but a folder is needed")
-        self.names = ["report.html", "report.json"]
-        self._page, self._data = (outputs.add(self.folder / name) for name in self.names)
+        self.names = ["report.html", "report.json", *MULTIQC_FILES]
+        self._files = {name: outputs.add(self.folder / name) for name in self.names}
 
     def write(self, report: dict[str, Any], name: str | None) -> None:
-        self._data.write(to_json(report))
-        self._page.write(render_html(report).encode(errors="replace"))
+        self._files["report.json"].write(to_json(report))
+        self._files["report.html"].write(render_html(report).encode(errors="replace"))
         # Runs are often all called run.sff or 1.wells, so the folder's name is needed to tell them apart.
         label, folder = file_label(report["inputs"][0]), self.folder.resolve().name
-        for file, content in multiqc_files(
-            report, name or (label if label == folder else f"{folder}-{label}")
-        ).items():
-            self._outputs.add(self.folder / file).write(to_json(content))
+        name = name or (label if label == folder else f"{folder}-{label}")
+        for file, content in multiqc_files(report, name).items():
+            self._files[file].write(to_json(content))
 
 
 def describe_background(choice: BackgroundChoice) -> str:

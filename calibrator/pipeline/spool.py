@@ -1,28 +1,24 @@
 """Batches that were slow to make, kept on disk for the next pass."""
 
 import pickle
-import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Generic, TypeVar
 
-from calibrator.io.outputs import reporting
+from calibrator.errors import OutputError
+from calibrator.io.outputs import temporary_file
 
 Item = TypeVar("Item")
 
 
 class Spool(Generic[Item]):
-    """A list in a temporary file. The file has no name, so it vanishes even if the process is killed."""
+    """A list in a temporary file."""
 
     def __init__(self) -> None:
-        self._place, self._count = f"the temporary folder {tempfile.gettempdir()} (set TMPDIR for another)", 0
-        with reporting(self._place):
-            self._file = tempfile.TemporaryFile(prefix="calibrator-")  # noqa: SIM115
+        self._file, self._count = temporary_file(), 0
 
     def add(self, item: Item) -> None:
-        with reporting(self._place):
-            pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
-            self._file.flush()
+        pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
         self._count += 1
 
     def __iter__(self) -> Iterator[tuple[Item, float]]:
@@ -32,5 +28,5 @@ class Spool(Generic[Item]):
             yield pickle.load(self._file), number / self._count
 
     def close(self) -> None:
-        with suppress(OSError):  # a full disk has been reported already
+        with suppress(OutputError):  # a full disk has been reported already
             self._file.close()

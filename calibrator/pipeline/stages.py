@@ -6,8 +6,6 @@ import math
 import os
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from calibrator.errors import InputError, UsageError
 from calibrator.fitting.calibration import Calibration
 from calibrator.fitting.fit import fit_calibration, uncalibrated
@@ -15,20 +13,18 @@ from calibrator.fitting.options import FitOptions
 from calibrator.fitting.summary import FitSummary
 from calibrator.phasing import Phasing, holds_phasing
 from calibrator.pipeline.caller import Caller
-from calibrator.pipeline.run import CorrectedRun, Run
+from calibrator.pipeline.run import CorrectedRun, Run, RunInMemory
 from calibrator.pipeline.survey import Survey
 from calibrator.qc import IndependenceResult, assess_independence
-from calibrator.reads import Reads
+from calibrator.reads import Calls, Reads
 from calibrator.theory import Background
-from calibrator.threads import in_order
 
 BackgroundChoice = str | os.PathLike[str] | Background
 
 _PHASED_SAMPLE_VALUES = 1_200_000  # the phasing stage is slow, and the fit needs no more
-_PHASING_TRUST = math.log(
-    2
-)  # that stage's search saw each base's trace in other flows, which its signal lacks
-_PHASED = "The signals held phasing, so the reads were first called again with a model of it."
+# The phasing stage's search saw each base's trace in other flows, which its own signal lacks.
+_PHASING_TRUST = math.log(2)
+_PHASED = "The signals held phasing, so the reads were first called with a model of it."
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +33,7 @@ class Fit:
     summary: FitSummary
     sample: Reads  # after the phasing stage, if there is one
     background: str | Background
+    instrument: Calls | None = None  # the sample's calls from before that stage
 
     def test_independence(self, alpha: float = 0.05) -> IndependenceResult:
         """On calls from the signal alone: others would pass by construction, or inherit their prior."""
@@ -60,16 +57,30 @@ def resolve_background(choice: BackgroundChoice) -> str | Background:
 
 def fit_sample(sample: Reads, options: FitOptions) -> Fit:
     if not holds_phasing(sample):
-        return Fit(*fit_calibration(sample, options), sample, options.background)
+        calibration, summary = fit_calibration(sample, options)
+        if sample.calls is None:
+            summary = _without_stored_calls(summary, "its signals are rounded")
+        return Fit(calibration, summary, sample, options.background)
     phasing = Phasing.fit(sample, options.threads)
-    can_call = phasing.recalls or sample.calls is None
-    sample = _corrected(sample[_affordable(sample)], phasing, options.threads)
-    if can_call:
-        calibration, summary = fit_calibration(sample, options, least_trust=_PHASING_TRUST)
+    sample = sample[_affordable(sample)]
+    corrected = _corrected(sample, phasing, options.threads)
+    if phasing.recalls or sample.calls is None:
+        calibration, summary = fit_calibration(corrected, options, least_trust=_PHASING_TRUST)
+        summary = _without_stored_calls(summary, "it is called with a model of its phasing alone")
         summary = replace(summary, reason=_PHASED if calibration.model else summary.reason)
     else:
-        calibration, summary = uncalibrated(sample, options, "the run is too small to learn its phasing from")
-    return Fit(replace(calibration, phasing=phasing), summary, sample, options.background)
+        calibration, summary = uncalibrated(
+            corrected, options, "the run is too small to learn its phasing from"
+        )
+    return Fit(replace(calibration, phasing=phasing), summary, corrected, options.background, sample.calls)
+
+
+def _without_stored_calls(summary: FitSummary, outcome: str) -> FitSummary:
+    """Say what becomes of a run that cannot be calibrated, if the fit's calls were not the instrument's."""
+    reason, *warnings = (
+        text.replace("its stored calls are kept", outcome) for text in (summary.reason, *summary.warnings)
+    )
+    return replace(summary, reason=reason, warnings=warnings)
 
 
 def _affordable(sample: Reads) -> slice:
@@ -77,12 +88,17 @@ def _affordable(sample: Reads) -> slice:
 
 
 def _corrected(reads: Reads, phasing: Phasing, threads: int) -> Reads:
-    parts = [reads[rows] for rows in np.array_split(np.arange(len(reads)), min(threads, len(reads)))]
-    return Reads.concatenate(list(in_order(phasing.correct, parts, threads)))
+    run = CorrectedRun(RunInMemory(reads), phasing, threads, keep=False)
+    return Reads.concatenate([batch.reads for batch in run.batches("fitting")])
 
 
-def prepare_caller(calibration: Calibration, run: Run, survey: Survey, threads: int) -> tuple[Caller, Run]:
-    """A caller that knows the run's k-mers, and the run as that caller takes it."""
+def prepare_caller(
+    calibration: Calibration, run: Run, survey: Survey, threads: int, fit: Fit | None = None
+) -> tuple[Caller, Run]:
+    """A caller that knows the run's k-mers, and the run as that caller takes it.
+
+    A ``fit`` to this survey has taken its sample through the phasing stage already.
+    """
     calibration = calibration.for_flows(survey.sample.flow_order, survey.source)
     if calibration.phasing:
         run = run.enter_context(
@@ -97,22 +113,28 @@ def prepare_caller(calibration: Calibration, run: Run, survey: Survey, threads: 
         drawn, owners = survey.sample, survey.owners
         if calibration.phasing:
             rows = _affordable(drawn)
-            drawn, owners = _corrected(drawn[rows], calibration.phasing, threads), owners[rows]
+            drawn = fit.sample if fit else _corrected(drawn[rows], calibration.phasing, threads)
+            owners = owners[rows]
         by_sample = {name: drawn[owners == name] if name else drawn for name in dict.fromkeys(owners)}
         caller.count_kmers(run, by_sample, survey.flows, threads)
     return caller, run
 
 
-def settle_method(fit: Fit, caller: Caller) -> Fit:
+def settle_method(fit: Fit, caller: Caller, samples: int = 1) -> Fit:
     """Whether context is used is known only once all of the run's k-mers are counted."""
     method, summary = fit.calibration.method, fit.summary
     if summary.requested == "auto" and method != "stored":
         method = "context" if caller.kmers else "chain"
-        known = f"its other reads' k-mers remove {caller.gain / math.log(4):.0%} of the uncertainty about a read's next base"
-        why = (
-            f"The run is deep: {known}." if caller.kmers else f"The run is too shallow for context: {known}."
-        )
+        why = _describe_depth(caller, samples)
     else:
         why = "" if method == "stored" else f"The method {method} was asked for."
     summary = replace(summary, method=method, reason=f"{why} {summary.reason}".strip())
     return replace(fit, calibration=replace(fit.calibration, method=method), summary=summary)
+
+
+def _describe_depth(caller: Caller, samples: int) -> str:
+    removed = caller.gain / math.log(4)
+    known = f"the other reads' k-mers remove {removed:.0%} of the uncertainty about a read's next base"
+    if samples > 1:
+        return f"Context is used for {len(caller.kmers):,} of {samples:,} samples. In the deepest, {known}."
+    return f"The run is {'deep' if caller.kmers else 'too shallow for context'}: {known}."

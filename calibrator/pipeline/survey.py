@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.errors import InputError
-from calibrator.pipeline.run import Batch, Run
-from calibrator.reads import Reads
+from calibrator.pipeline.run import Batch, Run, RunInMemory
+from calibrator.reads import NUCLEOTIDES, Reads
 from calibrator.threads import read_ahead
 
 _SAMPLE_VALUES = 6_000_000
@@ -24,15 +24,19 @@ class Survey:
     reads: Counter[str]  # of each sample
     flows: Counter[str]  # of each sample, up to the ends of the inserts
 
+    @property
+    def raw_wells(self) -> bool:
+        return self.sample.phased and self.sample.calls is None
+
 
 class _Part(NamedTuple):
-    sample: str
+    owners: np.ndarray
     tickets: np.ndarray
     reads: Reads
 
     def up_to(self, bar: np.uint64) -> "_Part":
         won = self.tickets <= bar
-        return self if won.all() else _Part(self.sample, self.tickets[won], self.reads[won])
+        return self if won.all() else _Part(self.owners[won], self.tickets[won], self.reads[won])
 
 
 def survey_run(run: Run) -> Survey:
@@ -41,20 +45,24 @@ def survey_run(run: Run) -> Survey:
     flows: Counter[str] = Counter()
     parts: list[_Part] = []
     first, bar = None, np.uint64(2**64 - 1)
-    for batch in read_ahead(run.batches("sampling")):
-        first = first or batch._replace(reads=batch.reads[:1])
+    batches = run.whole_batches("sampling")
+    for batch in batches if isinstance(run, RunInMemory) else read_ahead(batches):
+        if first is None:
+            first = batch.take(np.arange(1))
+            _check_flow_order(first)
         _check_same_run(batch, first)
         size = min(max(_SAMPLE_VALUES // batch.reads.flows, 100), _SAMPLE_READS)
         tickets = np.arange(reads.total(), reads.total() + len(batch.reads), dtype=np.uint64) * _GOLDEN
-        reads[batch.sample] += len(batch.reads)
-        flows[batch.sample] += int(batch.reads.inserts.end.sum())
-        parts.append(_Part(batch.sample, tickets, batch.reads).up_to(bar))
+        owners = batch.owners()
+        reads.update(owners.tolist())
+        for owner, end in zip(owners.tolist(), batch.reads.inserts.end.tolist(), strict=True):
+            flows[owner] += end
+        parts.append(_Part(owners, tickets, batch.reads).up_to(bar))
         if sum(len(part.tickets) for part in parts) > 2 * size:
             parts, bar = _lowest(parts, size)
-    if first is None or not reads.total():
-        raise InputError("reads", "there are no reads")
+    assert first is not None  # no run is without reads
     parts = _lowest(parts, size)[0]
-    owners = np.repeat(np.array([part.sample for part in parts], object), [len(part.reads) for part in parts])
+    owners = np.concatenate([part.owners for part in parts])
     return Survey(first.source, Reads.concatenate([part.reads for part in parts]), owners, reads, flows)
 
 
@@ -62,6 +70,13 @@ def _lowest(parts: list[_Part], size: int) -> tuple[list[_Part], np.uint64]:
     """The reads with the ``size`` lowest tickets, and the highest of those tickets."""
     bar = np.sort(np.concatenate([part.tickets for part in parts]))[:size][-1]
     return [part.up_to(bar) for part in parts if (part.tickets <= bar).any()], bar
+
+
+def _check_flow_order(batch: Batch) -> None:
+    if missing := [base for base in NUCLEOTIDES if base not in batch.reads.flow_order]:
+        raise InputError(
+            batch.source, f"its flow order has no {' or '.join(missing)}, so no template can be read with it"
+        )
 
 
 def _check_same_run(batch: Batch, first: Batch) -> None:

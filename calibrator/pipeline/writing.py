@@ -61,6 +61,8 @@ class Destinations:
                 writer.close()
         firsts = [writers[0] for writers in self._writers.values()]
         left_out = sum((writer.left_out for writer in firsts), self._rejected)
+        if self._reads and not any(writer.written for writer in firsts):
+            self._on_warning("every read was left out, so the output is empty")
         return Written(
             self._reads, sum(writer.written for writer in firsts), dict(sorted(left_out.items())), warnings
         )

@@ -39,10 +39,12 @@ def build_report(
     warnings: list[str],
     phasing: dict[str, float] | None = None,
     chip: dict[str, Any] | None = None,
+    raw_wells: bool = False,
 ) -> Report:
     """The report of a ``command``, "calibrate" or "qc", ready for `json.dump`. See docs/report.md."""
     judged = fit.count_match is not None or fit.errors_before is not None
-    recalled = command == "calibrate"
+    status = "miscalibrated" if fit.miscalibrated else "sound" if judged else "unknown"
+    recalled = command == "calibrate" and not raw_wells
     report = _plain(
         {
             "kind": KIND,
@@ -58,8 +60,8 @@ def build_report(
             "method_requested": fit.requested,
             "method_reason": fit.reason,
             "calibration": {
-                "status": "miscalibrated" if fit.miscalibrated else "sound" if judged else "unknown",
-                "expected_errors_per_kb_before": fit.errors_before,
+                "status": "uncalled" if raw_wells else status,
+                "expected_errors_per_kb_before": None if raw_wells else fit.errors_before,
                 "expected_errors_per_kb_after": fit.errors_after,
             },
             "reads": {

@@ -8,6 +8,7 @@ from typing import Any
 from calibrator.report.schema import Report
 from calibrator.report.wording import changed_share
 
+MULTIQC_FILES = ("calibrator_stats_mqc.json", "calibrator_thresholds_mqc.json")
 _COLUMNS: dict[str, dict[str, Any]] = {
     "reads": {"title": "Reads", "description": "Reads in the input", "format": "{:,.0f}"},
     "calibration": {
@@ -66,4 +67,4 @@ def multiqc_files(report: Report, sample_name: str) -> dict[str, dict[str, Any]]
             "data": {name: first_cuts},
         },
     ]
-    return {f"{content['id']}_mqc.json": content for content in contents}
+    return dict(zip(MULTIQC_FILES, contents, strict=True))

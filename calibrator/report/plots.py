@@ -7,6 +7,7 @@ from typing import Any
 
 from calibrator.report.charts import Axis, Chart
 from calibrator.report.schema import Report
+from calibrator.report.wording import is_uncalled
 
 _BASE_STYLES = {"A": "green", "C": "blue dashed", "G": "ink dotted", "T": "orange dash-dot"}
 _CHIP_SHADES = 5
@@ -16,9 +17,10 @@ def calibration_plots(report: Report) -> Iterator[Chart]:
     for name, stretch in zip(("Early", "Late"), report["signals"]["stretches"], strict=False):
         yield _signals(name, stretch, report["signals"]["step"])
     if report["ffcm"].get("divergences"):
-        yield _counts_before_and_after(report["ffcm"])
-        yield _convergence(report["ffcm"])
-    if report["calibration"]["status"] != "unknown":
+        start = "dephased calls" if report.get("phasing") else "stored calls"
+        yield _counts_before_and_after(report["ffcm"], start)
+        yield _convergence(report["ffcm"], start)
+    if report["calibration"]["expected_errors_per_kb_after"] is not None:
         yield _along_flows(
             report["thresholds"],
             "cuts",
@@ -46,7 +48,7 @@ def independence_plots(report: Report) -> Iterator[Chart]:
 
 def read_plots(report: Report) -> Iterator[Chart]:
     if any(qualities := report["qualities"]):
-        whose = "new" if report["command"] == "calibrate" else "stored"
+        whose = "new" if report["command"] == "calibrate" or is_uncalled(report) else "stored"
         chart = Chart(
             "Base qualities",
             f"The qualities of the {whose} calls: 20 means one error in 100 bases, and 30 one in 1,000.",
@@ -101,24 +103,24 @@ def _count_chart(title: str, caption: str, window: int, *series: Sequence[float]
     return Chart(title, caption, x, _share_axis("Windows", *series))
 
 
-def _counts_before_and_after(match: dict[str, Any]) -> Chart:
+def _counts_before_and_after(match: dict[str, Any], start: str) -> Chart:
     before, after, expected = (_shares(match[name]) for name in ("before", "after", "expected"))
     caption = "Bars to one side of the exact curve mean that too many or too few flows are called positive."
     chart = _count_chart("Counts against theory", caption, match["window"], before, after, expected)
     counts = range(len(expected))
-    chart.bars([count - 0.21 for count in counts], before, 0.4, "amber", "Before: stored calls")
+    chart.bars([count - 0.21 for count in counts], before, 0.4, "amber", f"Before: {start}")
     chart.bars([count + 0.21 for count in counts], after, 0.4, "blue", "After matching")
     chart.line(counts, expected, "ink", "Exact (FFCM)")
     return chart
 
 
-def _convergence(match: dict[str, Any]) -> Chart:
+def _convergence(match: dict[str, Any], start: str) -> Chart:
     divergences = [max(divergence or 0, 1e-9) for divergence in match["divergences"]]
     rounds, low, high = range(len(divergences)), min(divergences), max(divergences)
     chart = Chart(
         "The optimiser " + ("converged" if match["converged"] else "did not converge"),
         "The distance between the counts and the exact curve should fall and level off; round 0 is the "
-        "stored calls.",
+        f"{start}.",
         Axis.linear("Round", -0.3, len(divergences) - 0.7, whole=True),
         Axis.log("Divergence (log scale)", low, high)
         if high > 20 * low

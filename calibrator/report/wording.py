@@ -75,12 +75,30 @@ def _gains(report: Report) -> bool:
     )
 
 
+def _loses(report: Report) -> bool:
+    errors = expected_errors(report)
+    return errors is not None and errors[1] > errors[0] * (1 + _WORTHWHILE_GAIN)
+
+
 def _is_mended(report: Report) -> bool:
-    return report["command"] == "calibrate" and report["method"] not in ("stored", "fixed")
+    return (
+        report["command"] == "calibrate"
+        and report["method"] not in ("stored", "fixed")
+        and not _loses(report)
+    )
+
+
+def is_uncalled(report: Report) -> bool:
+    """Whether the input was raw wells, which come with no calls to judge."""
+    return report["calibration"]["status"] == "uncalled"
 
 
 def _headline(report: Report) -> str:
     match report["calibration"]["status"]:
+        case "uncalled":
+            return (
+                "Raw wells, now called" if report["command"] == "calibrate" else "Raw wells, not yet called"
+            )
         case "miscalibrated" if _is_mended(report):
             return "This run was miscalibrated, and has been called again"
         case "miscalibrated":
@@ -92,12 +110,26 @@ def _headline(report: Report) -> str:
     return "The calibration of this run could not be checked"
 
 
+def _stored_calls(report: Report) -> str:
+    status, after = report["calibration"]["status"], report["calibration"]["expected_errors_per_kb_after"]
+    if status == "uncalled":
+        ours = (
+            report["method_reason"]
+            if after is None
+            else f"Expected errors per kb in the new ones: {rate(after)}."
+        )
+        return f"Raw wells hold no calls to compare with. {ours}"
+    if status == "unknown":
+        return report["method_reason"]
+    if report.get("phasing"):
+        return "The signals held phasing, which was removed before the stored calls were judged."
+    if status == "miscalibrated":
+        return "The stored calls are miscalibrated: they were cut far from the signal's valleys."
+    return "The stored calls were cut near the signal's valleys, as they should be."
+
+
 def _instrument(report: Report) -> str:
-    line = {
-        "miscalibrated": "The stored calls are miscalibrated: they were cut far from the signal's valleys.",
-        "sound": "The stored calls were cut near the signal's valleys, as they should be.",
-        "unknown": report["method_reason"],
-    }[report["calibration"]["status"]]
+    line = _stored_calls(report)
     if blurred := report["independence"]["blurred_after"]:
         line += f" The signal blurs after flow {blurred:,}."
     errors, changed = expected_errors(report), changed_share(report)
@@ -105,7 +137,9 @@ def _instrument(report: Report) -> str:
         return line
     if not changed:
         return f"{line} No call changed."
-    line += f" Calibration changed {percent(changed)} of calls"
+    line += (
+        f" {'Rounding' if report['method'] == 'fixed' else 'Calibration'} changed {percent(changed)} of calls"
+    )
     return line + (
         f"; expected errors per kb went from {rate(errors[0])} to {rate(errors[1])}." if errors else "."
     )
@@ -134,6 +168,10 @@ def _sample(report: Report) -> str:
 
 def _advice(report: Report) -> str:
     status, errors = report["calibration"]["status"], expected_errors(report)
+    if status == "uncalled":
+        if report["command"] == "qc":
+            return "Run “calibrator calibrate” to call these wells."
+        return "Use these reads. If you have the instrument's, “calibrator evaluate” compares the two."
     if status == "unknown":
         return "Keep the instrument's calls. If this is part of a larger run, give the whole run."
     if report["command"] == "qc":
@@ -146,10 +184,14 @@ def _advice(report: Report) -> str:
                 "Run “calibrator calibrate” before using these reads: it moves the thresholds to the valleys."
             )
         return "Use the reads as they are: “calibrator calibrate” would gain little."
+    if _loses(report):
+        return (
+            "These reads are expected to be worse than the instrument's: calibrate again with --method auto."
+        )
     if status == "miscalibrated":
         if _is_mended(report):
             return "Use the new reads in place of the instrument's, and tell whoever runs the instrument."
-        return "These reads keep that fault: calibrate again with --method chain."
+        return "These reads keep that fault: calibrate again with --method auto."
     if report["method"] == "stored":
         return "Use the reads as they are: nothing better than the instrument's calls could be shown."
     if _gains(report):
