@@ -116,7 +116,7 @@ def _stored_calls(report: Report) -> str:
         ours = (
             report["method_reason"]
             if after is None
-            else f"Expected errors per kb in the new ones: {rate(after)}."
+            else f"Expected errors per kb once called: {rate(after)}."
         )
         return f"Raw wells hold no calls to compare with. {ours}"
     if status == "unknown":

@@ -1,0 +1,36 @@
+import re
+
+import pytest
+from support import ROOT
+
+import calibrator
+from calibrator.cli.main import main
+from calibrator.defaults import CONTEXT_LIMIT, MAX_QUALITY
+
+PYTHON, COMMANDS = (
+    (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("python.md", "commands.md")
+)
+
+
+def test_the_examples_run_and_print_nothing(capfd):
+    examples = re.findall(r"```python\n(.*?)```", PYTHON, re.S)
+    assert examples
+    exec("\n".join(examples), {})
+    assert capfd.readouterr() == ("", "")
+
+
+def test_every_public_name_is_documented():
+    assert [name for name in calibrator.__all__ if f"`{name}" not in PYTHON] == []
+
+
+@pytest.mark.parametrize("name", ["calibrate", "apply", "convert", "qc"])
+def test_every_option_is_documented(name, capsys):
+    with pytest.raises(SystemExit):
+        main([name, "--help"])
+    options = set(re.findall(r"^  (-[-\w]+)", capsys.readouterr().out, re.M)) - {"-h"}
+    assert options and [option for option in options if not re.search(rf"[` ]{option}\b", COMMANDS)] == []
+
+
+def test_the_defaults_are_the_programs():
+    assert f"`--context-limit ODDS` | {CONTEXT_LIMIT:g} |" in COMMANDS
+    assert f"`--max-quality Q` | {MAX_QUALITY} |" in COMMANDS

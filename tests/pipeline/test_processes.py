@@ -1,0 +1,172 @@
+"""Faults that need a process of their own: signals, full disks, permissions and pipes."""
+
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import FIXTURES
+
+import calibrator
+
+COMMAND = [sys.executable, "-m", "calibrator"]
+# The command, but it sends itself a signal from a finaliser, where an exception would be lost.
+SIGNALLED = """
+import os, pkgutil, sys
+from calibrator.cli.main import run_and_exit
+number, home, name = sys.argv[1:4]
+del sys.argv[1:4]
+owner = pkgutil.resolve_name(home)
+original = getattr(owner, name)
+class Signal:
+    def __del__(self):
+        os.kill(os.getpid(), int(number))
+def signalled(*arguments, **options):
+    result = original(*arguments, **options)
+    Signal()
+    return result
+setattr(owner, name, signalled)
+run_and_exit()
+"""
+
+
+def files(folder="."):
+    return {path.relative_to(folder): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def said(stderr):
+    return [line for line in stderr.decode().splitlines() if "compiling" not in line]
+
+
+@pytest.fixture
+def earlier(calibrated, monkeypatch):
+    shutil.copytree(calibrated, "out")
+    Path("temporary").mkdir()
+    monkeypatch.setenv("TMPDIR", str(Path("temporary").absolute()))
+    return files()
+
+
+def signalled(number, home, name, sff):
+    arguments = [str(number.value), home, name, "calibrate", "-", "-o", "out", "--method", "ffcm"]
+    return subprocess.run(
+        [sys.executable, "-c", SIGNALLED, *arguments], input=sff.read_bytes(), capture_output=True
+    )
+
+
+@pytest.mark.parametrize(
+    ("number", "word", "home", "name"),
+    [
+        (signal.SIGINT, "interrupted", "shutil", "copyfileobj"),
+        (signal.SIGHUP, "hung up", "calibrator.pipeline.calibrate", "survey_run"),
+        (signal.SIGTERM, "terminated", "calibrator.io:Writer", "write"),
+    ],
+)
+def test_a_signal_leaves_nothing_behind(earlier, sff, number, word, home, name):
+    ended = signalled(number, home, name, sff)
+    assert (ended.returncode, said(ended.stderr)) == (128 + number, [f"calibrator: {word}"])
+    assert files() == earlier and not list(Path("temporary").iterdir())
+
+
+def test_an_interrupted_renaming_is_finished(earlier, sff):
+    assert signalled(signal.SIGINT, "pathlib:Path", "replace", sff).returncode == 130
+    assert files().keys() == earlier.keys()
+    assert [path for path, content in files().items() if content == earlier[path]] == []
+
+
+def test_a_kill_leaves_no_partial_file_under_a_final_name(earlier, sff):
+    assert signalled(signal.SIGKILL, "calibrator.io:Writer", "write", sff).returncode == -signal.SIGKILL
+    assert {path: content for path, content in files("out").items() if path.suffix != ".tmp"} == {
+        path.relative_to("out"): content for path, content in earlier.items()
+    }
+
+
+def test_an_interrupt_while_compiling(earlier, sff, tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+    with subprocess.Popen([*COMMAND, "calibrate", sff, "-o", "out"], stderr=subprocess.PIPE) as process:
+        assert b"compiling" in process.stderr.readline()
+        process.send_signal(signal.SIGINT)
+        assert (process.stderr.read(), process.wait()) == (b"calibrator: interrupted\n", 130)
+    assert files() == earlier
+
+
+@pytest.mark.parametrize(
+    ("arguments", "place"),
+    [
+        ("calibrate {} -o out", "out/reads.fastq"),
+        ("convert {} -o out/reads.h5", "out/reads.h5"),
+        ("calibrate - -o out", "TMPDIR"),
+        ("convert {} -o out/reads.bam", "TMPDIR"),
+        ("calibrate run.flow -o out", "TMPDIR"),
+    ],
+)
+def test_a_full_disk(earlier, sff, arguments, place):
+    calibrator.convert(sff, "run.flow")
+    before = files()
+    ended = subprocess.run(
+        [*COMMAND, *(word.format(sff) for word in arguments.split())],
+        input=sff.read_bytes(),
+        capture_output=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000)),
+    )
+    (line,) = said(ended.stderr)
+    assert ended.returncode == 1 and place in line and "too large" in line
+    assert files() == before
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+def test_a_full_device(command, sff):
+    (line,) = command("convert", sff, "-o", "/dev/full", "--format", "fastq", status=1)
+    assert line.endswith("/dev/full: cannot be written: no space left on device")
+
+
+def test_a_closed_pipe(sff):
+    reading, writing = os.pipe()
+    os.close(reading)
+    ended = subprocess.run([*COMMAND, "convert", sff, "-o", "-"], stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    (line,) = said(ended.stderr)
+    assert ended.returncode == 1 and "pipe was closed" in line
+
+
+def test_an_unwritable_folder(sff):
+    # The modules are loaded first, since another user may not be able to read them.
+    code = """
+import os, calibrator.cli.calibrate, calibrator.cli.main, calibrator.pipeline.calibrate
+calibrator.cli.main.main(["calibrate", "--warm-up"])
+if os.getuid() == 0:
+    os.setuid(65534)
+calibrator.cli.main.run_and_exit()
+"""
+    Path("locked").mkdir(mode=0o555)
+    ended = subprocess.run(
+        [sys.executable, "-c", code, "calibrate", sff, "-o", "locked"], capture_output=True
+    )
+    (line,) = said(ended.stderr)[1:]
+    assert ended.returncode == 1 and line.endswith("locked/report.html: cannot be written: permission denied")
+
+
+@pytest.mark.parametrize("has_cache", [True, False])
+def test_a_read_only_installation(monkeypatch, has_cache):
+    # A file in the place of a cache folder stops root too, which permissions would not.
+    shutil.copytree(
+        Path(calibrator.__file__).parent, "calibrator", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for marker in list(Path("calibrator").rglob("__init__.py")):
+        marker.with_name("__pycache__").touch()
+    Path("home").mkdir() if has_cache else Path("home").touch()
+    monkeypatch.setenv("HOME", str(Path("home").absolute()))
+    for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    compiled = [
+        b"compiling"
+        in subprocess.run(
+            [*COMMAND, "convert", FIXTURES / "run.sff", "-o", "a.fastq"], check=True, capture_output=True
+        ).stderr
+        for _ in range(1 + has_cache)
+    ]
+    assert compiled == [True, False][: 1 + has_cache]
+    assert Path("a.fastq").read_bytes() == (FIXTURES / "run.fastq").read_bytes()

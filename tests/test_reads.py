@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+import calibrator
+from calibrator.read_ends import find_read_ends
+from calibrator.reads import Reads, encode, flows_of, spell_out
+
+
+def test_letters_and_flows():
+    assert encode("TACG").tolist() == [3, 0, 1, 2]
+    assert spell_out("tacg", 6) == "TACGTA"
+    assert flows_of("TCAGGT", "TACGTACG") == [0, 2, 5, 7, 7]
+    for wrong in ("TAN", "TAé", "T\ud800"):
+        with pytest.raises(calibrator.UsageError, match="not a nucleotide"):
+            encode(wrong)
+
+
+def test_an_insert_may_share_a_flow_with_the_key():
+    reads = Reads.from_signals([1, 0, 1, 0, 0, 1, 0, 2.6, 0.5, 0.49, 2, 1], "TACG", "TCAG", ends=[11])
+    assert reads.sequences() == ["GGTCC"]
+    lengths = reads.stored_lengths().copy()
+    lengths[0, [0, 7]] = 2, 1
+    assert reads.with_lengths(lengths).sequences() == ["TCC"]
+
+
+def test_picking_and_joining_keep_each_read_whole():
+    reads = calibrator.simulate(20, flows=80, fragment_length=30, seed=3).reads
+    joined = Reads.concatenate([reads[-1], reads[np.arange(20) % 2 == 0], reads[:0], reads[[3, 3]]])
+    rows = [19, *range(0, 20, 2), 3, 3]
+    assert joined.names == [reads.names[row] for row in rows]
+    assert joined.sequences() == [reads.sequences()[row] for row in rows]
+    assert np.array_equal(joined.signals, reads.signals[rows])
+    assert np.array_equal(joined.inserts, np.array(reads.inserts)[:, rows])
+
+
+@pytest.mark.parametrize(("gain", "offset"), [(1, 0), (0.01, 0), (500, 3000)])
+def test_read_ends_are_found_at_any_scale(gain, offset):
+    run = calibrator.simulate(200, fragment_length=150, seed=4)
+    true_ends = run.lengths.shape[1] - (run.lengths[:, ::-1] > 0).argmax(axis=1)
+    assert (find_read_ends(gain * run.reads.signals + offset) == true_ends).mean() > 0.95
