@@ -122,10 +122,12 @@ class Calls:
     def take(self, rows: np.ndarray) -> Calls:
         sizes = np.diff(self.offsets)[rows]
         offsets = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
-        chosen = np.repeat(self.offsets[rows] - offsets[:-1], sizes) + np.arange(offsets[-1])
-        return Calls(
-            offsets, self.bases[chosen], self.flows[chosen], self.qualities[chosen], self.clips[rows]
+        spans = [slice(0), *map(slice, self.offsets[rows].tolist(), self.offsets[1:][rows].tolist())]
+        bases, flows, qualities = (
+            np.concatenate([values[span] for span in spans])
+            for values in (self.bases, self.flows, self.qualities)
         )
+        return Calls(offsets, bases, flows, qualities, self.clips[rows])
 
     @classmethod
     def concatenate(cls, parts: Sequence[Calls]) -> Calls:

@@ -118,13 +118,13 @@ def _describe_block(
 
 
 @vector_helper
-def _of_side(sides: np.ndarray, column: int, length: f32, is_above: bool) -> f32:
+def _of_side(sides: np.ndarray, column: int, length: f32, residual: f32) -> f32:
     """A number for the side of a peak that a signal is on. An indexed look-up would not vectorise."""
     upper0, lower1, upper1 = sides[0, column], sides[1, column], sides[2, column]
     lower2, upper_rest, lower_rest = sides[3, column], sides[4, column], sides[5, column]
     upper = upper0 if length < 1 else upper1 if length < 2 else upper_rest
     lower = lower1 if length < 2 else lower2 if length < 3 else lower_rest
-    return upper if is_above else lower
+    return upper if residual >= 0 else lower
 
 
 @vector_helper
@@ -154,8 +154,8 @@ def _cost_lengths(
         residual = above_zero if length < 1 else values[flow] - mean - curvature * bend
         log_width = zero_width if length < 1 else log_width
         distance = residual * _exp(-log_width)
-        sharpness = _of_side(sides, 0, length, residual >= 0)
-        tail, peak = _of_side(sides, 1, length, residual >= 0), _of_side(sides, 2, length, residual >= 0)
+        sharpness = _of_side(sides, 0, length, residual)
+        tail, peak = _of_side(sides, 1, length, residual), _of_side(sides, 2, length, residual)
         cost = log_width + peak + tail * _log(f32(1) + sharpness * distance * distance)
         costs[flow] = cost if length >= 0 else f32(1e6)
 

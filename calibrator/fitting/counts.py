@@ -26,12 +26,11 @@ _VALLEY = 0.12  # half the width of a valley's floor, in bases
 @dataclass(frozen=True, eq=False)
 class MatchedCounts:
     cuts: np.ndarray  # the 0|1 threshold of each flow
-    levels: Levels  # a rough guess, from the signals either side
+    levels: tuple[Levels, Levels]  # rough guesses: for each nucleotide, and for all alike
     course: CountMatch
 
 
 class _Round(NamedTuple):
-    matches: dict[int, np.ndarray]  # for each nucleotide, bands × (threshold, 0-mer level, 1-mer level)
     cuts: np.ndarray
     levels: Levels
     observed: np.ndarray
@@ -86,10 +85,11 @@ def _valley_floor(ordered: np.ndarray, zero: float, one: float) -> float:
     return zero + (one - zero) * as_empty[np.abs(as_empty - 0.5).argmin()]
 
 
-def _in_valley(cells: list[_Cell], matches: np.ndarray) -> bool:
+def _in_valley(cells: list[_Cell], found: _Round) -> bool:
     """Whether no more signals lie between the thresholds and the valleys' floors than on those floors."""
     passed = on_floor = 0
-    for cell, (cut, zero, one) in zip(cells, matches, strict=True):
+    for cell in cells:
+        cut, zero, one = (float(curve[cell.flows].mean()) for curve in (found.cuts, *found.levels[:2]))
         floor, reach = _valley_floor(cell.signals, zero, one), _VALLEY * (one - zero)
         at_cut, low, at_floor, high = np.searchsorted(
             cell.signals, [cut, floor - reach, floor, floor + reach]
@@ -100,45 +100,53 @@ def _in_valley(cells: list[_Cell], matches: np.ndarray) -> bool:
     return passed <= on_floor + 0.002 * sum(len(cell.signals) for cell in cells)
 
 
-def _through_bands(
-    cells: dict[int, list[_Cell]], matches: dict[int, np.ndarray], nucleotides: np.ndarray
-) -> np.ndarray:
-    """3 × flows: the threshold and the two levels, in straight lines between the centres of the bands."""
-    curves = np.zeros((3, len(nucleotides)), np.float32)
-    for base, own in cells.items():
-        flows, centres = np.flatnonzero(nucleotides == base), [cell.centre for cell in own]
-        curves[:, flows] = [np.interp(flows, centres, values) for values in matches[base].T]
-    return curves
+class _Thresholds:
+    """One threshold for each band and group of flows."""
+
+    def __init__(self, reads: Reads, windows: Windows, groups: np.ndarray) -> None:
+        self._reads, self._windows, self._groups = reads, windows, groups
+        self.cells: dict[int, list[_Cell]] = {}
+        for group in np.unique(groups).tolist():
+            cells = [_Cell(reads, windows, band, groups == group) for band in windows.bands]
+            self.cells[group] = [cell for cell in cells if len(cell.signals) > 1]
+
+    def match(self, background: Background) -> _Round | None:
+        """Threshold and levels run in straight lines between the centres of the bands."""
+        chances, curves = (
+            self._windows.positive_chances(background),
+            np.zeros((3, self._reads.flows), np.float32),
+        )
+        for group, cells in self.cells.items():
+            if not cells:
+                return None
+            matches = np.array([cell.match(chances) for cell in cells])
+            flows, centres = np.flatnonzero(self._groups == group), [cell.centre for cell in cells]
+            curves[:, flows] = [np.interp(flows, centres, values) for values in matches.T]
+        cuts, zero, one = curves
+        if (gap := np.median(one - zero)) <= 0:
+            return None
+        one = np.maximum(one, zero + gap / 10)
+        return _Round(cuts, Levels(zero, one, one - zero), self._windows.observed(self._reads.signals > cuts))
 
 
 def match_counts(reads: Reads, stored: np.ndarray, background: str | Background) -> MatchedCounts | None:
     """Run the optimiser. None if the reads are too short, or their signals too even, to say anything."""
     windows, nucleotides = Windows(reads), encode(reads.flow_order)
-    cells = {}
-    for base in np.unique(nucleotides).tolist():
-        every_band = (_Cell(reads, windows, band, nucleotides == base) for band in windows.bands)
-        cells[base] = [cell for cell in every_band if len(cell.signals) > 1]
-        if not cells[base]:
-            return None
-
     model = background if isinstance(background, Background) else Background.iid()
-    rounds: list[_Round] = []
-    converged = False
+    # The total count hardly depends on the composition, so one threshold for all nucleotides is a safe start.
+    if (first := _Thresholds(reads, windows, np.zeros_like(nucleotides)).match(model)) is None:
+        return None
+    thresholds, rounds, converged = _Thresholds(reads, windows, nucleotides), [first], False
     while not converged and len(rounds) < _MOST_ROUNDS:
-        chances = windows.positive_chances(model)
-        matches = {base: np.array([cell.match(chances) for cell in own]) for base, own in cells.items()}
-        cuts, zero, one = _through_bands(cells, matches, nucleotides)
-        if np.median(one - zero) <= 0:
-            return None
-        one = np.maximum(one, zero + np.median(one - zero) / 10)
-        levels, positive = Levels(zero, one, one - zero), reads.signals > cuts
-        if rounds:
-            converged = bool(np.mean(positive != (reads.signals > rounds[-1].cuts)) <= _SETTLED)
-        rounds.append(_Round(matches, cuts, levels, windows.observed(positive)))
-        if isinstance(background, str) and not converged:
+        if isinstance(background, str):
             # From the levels, not from the thresholds: calls made to fit a composition would only confirm it.
-            lengths = round_half_up(levels.to_lengths(reads.signals))
+            lengths = round_half_up(rounds[-1].levels.to_lengths(reads.signals))
             model = estimate_background(lengths, nucleotides, reads.inserts, background)
+        if (latest := thresholds.match(model)) is None:
+            return None
+        changed = np.mean((reads.signals > latest.cuts) != (reads.signals > rounds[-1].cuts))
+        converged = bool(len(rounds) > 1 and changed <= _SETTLED)
+        rounds.append(latest)
 
     # Every round is judged against the last composition, and the best so far is the one that stands.
     before, expected = windows.observed(stored > 0), windows.expected(model)
@@ -147,10 +155,10 @@ def match_counts(reads: Reads, stored: np.ndarray, background: str | Background)
     course = CountMatch(
         divergences=[divergence(before, expected), *np.minimum.accumulate(divergences).tolist()],
         converged=converged,
-        in_valley=all(_in_valley(own, best.matches[base]) for base, own in cells.items()),
+        in_valley=all(_in_valley(cells, best) for cells in thresholds.cells.values()),
         window=windows.width,
         expected=expected[0].sum(axis=0) / expected[0].sum(),
         before=before[0].sum(axis=0),
         after=best.observed[0].sum(axis=0),
     )
-    return MatchedCounts(best.cuts, best.levels, course)
+    return MatchedCounts(best.cuts, (best.levels, first.levels), course)

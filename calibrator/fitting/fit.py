@@ -26,10 +26,8 @@ _OUTSIDE_VALLEY = (
 )
 
 
-def fit_calibration(
-    sample: Reads, options: FitOptions, least_trust: float = 0.0
-) -> tuple[Calibration, FitSummary]:
-    """Fit on reads whose signals hold no phasing. ``least_trust`` is in nats, in favour of any stored call.
+def fit_calibration(sample: Reads, options: FitOptions) -> tuple[Calibration, FitSummary]:
+    """Fit on reads whose signals hold no phasing.
 
     The summary is that of the chain on this sample: whether context is used depends on the whole run.
     """
@@ -39,12 +37,17 @@ def fit_calibration(
         return uncalibrated(sample, options, f"the run is too small to calibrate (it needs {need})")
     # One thread, because a sum that is split among threads depends on their number.
     with threadpool_limits(1, "blas"):
-        return _fit(sample, options, least_trust)
+        return _fit(sample, options)
 
 
 def uncalibrated(sample: Reads, options: FitOptions, why: str) -> tuple[Calibration, FitSummary]:
     method = "fixed" if options.method == "fixed" else "stored"
-    outcome = "its signals are rounded" if method == "fixed" else "its stored calls are kept"
+    if method == "fixed" or sample.calls is None:
+        outcome = "its signals are rounded"
+    elif options.after_phasing:
+        outcome = "it is called with a model of its phasing alone"
+    else:
+        outcome = "its stored calls are kept"
     table, message = Thresholds.fixed(sample.flow_order), f"{why}, so {outcome}"
     reason = message[0].upper() + message[1:] + "."
     summary = FitSummary(options.method, method, reason, table, table, None, False, None, None, [message])
@@ -58,13 +61,13 @@ def _thinned(reads: Reads, flows: int) -> Reads:
     return reads[rows[np.arange(wanted) * len(rows) // wanted]]
 
 
-def _fit(sample: Reads, options: FitOptions, least_trust: float) -> tuple[Calibration, FitSummary]:
+def _fit(sample: Reads, options: FitOptions) -> tuple[Calibration, FitSummary]:
     reads = _thinned(sample, _MODEL_FLOWS)
     counted = sample if options.method == "ffcm" else reads  # only then do the counts have the last word
     matched = match_counts(counted, counted.stored_lengths(), options.background)
     if matched is None:
         return uncalibrated(sample, options, "the signals do not divide into empty and positive flows")
-    trained = train(reads, matched.levels, options, least_trust)
+    trained = train(reads, matched.levels, options)
     if options.method == "auto" and not has_peaks(Sample.of(reads), trained.model.levels):
         return uncalibrated(sample, options, "the signals show no peaks at whole lengths")
 

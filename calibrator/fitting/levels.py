@@ -63,18 +63,19 @@ def has_peaks(sample: Sample, levels: Levels) -> bool:
     """Whether clearly more signals lie at the 1-mers' level than midway to the 0-mers'."""
     scaled = levels.at(sample.flows).to_lengths(sample.signals)
     valley, peak = (np.count_nonzero(np.abs(scaled - centre) < 0.1) for centre in (0.5, 1))
-    return peak > 1.5 * valley
+    return bool(peak > 1.5 * valley)
 
 
 def levels_likelihood(sample: Sample, levels: Levels) -> float:
     """The mean log likelihood of a signal, for choosing between levels that may differ in scale.
 
-    The prior of an average template keeps levels that call every 1-mer a 2-mer from winning.
+    The prior is an average template, and a second base that adds about as much signal as the first. It keeps
+    levels that call every 1-mer a 2-mer, or every 3-mer one, from winning.
     """
     lengths, residuals, noise = _rounded(sample, levels)
     distances = np.abs(residuals) / noise
     width = max(float(np.minimum(distances, 10).mean()), 1e-3)
     at = levels.at(sample.flows)
     scale = np.where(lengths > 1, at.step, at.one - at.zero) * noise * width
-    prior = -np.log(4) * np.clip(lengths - 1, 0, 10)
+    prior = -np.log(4) * np.clip(lengths - 1, 0, 10) - np.log(at.step / (at.one - at.zero)) ** 2
     return float((prior - np.log(scale) - np.minimum(distances, 10) / width).mean())

@@ -1,4 +1,4 @@
-"""The choices that a user has in a fit."""
+"""The settings of a fit."""
 
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -15,6 +15,7 @@ class FitOptions:
     context_limit: float = CONTEXT_LIMIT
     max_quality: int = MAX_QUALITY
     threads: int = 1
+    after_phasing: bool = False  # the stored calls are the phasing stage's, not the instrument's
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:

@@ -4,10 +4,12 @@ import numpy as np
 
 _SHARED_SPACING = 32  # flows between the knots of the curve that all nucleotides share
 _OWN_SPACING = 128  # and of each nucleotide's departure from it
+_MOST_FLOWS = 2048  # beyond this the knots move apart, since the work grows with the square of their number
 
 
 def _ramps(flows: int, spacing: int) -> np.ndarray:
     """Flows × steps: a random walk is the sum of these ramps, each with an independent height."""
+    spacing *= -(-flows // _MOST_FLOWS)
     return np.clip((np.arange(flows)[:, None] - np.arange(0, flows, spacing)) / spacing, 0, 1)
 
 

@@ -1,5 +1,6 @@
 """Training the signal model on a run's own reads: find the levels, then fit and decode in turn."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +25,7 @@ from calibrator.threads import in_order
 
 _ROUNDS, _ROUNDS_FOR_QUALITIES = 7, 3  # odd, since the valleys are fitted in every other round and the last
 _TRAINING_LIMIT = 1000.0  # wider than for calling: the model should see how far real errors reach
+_PHASING_TRUST = np.log(2)  # that stage's search saw each base's trace in other flows, which its signal lacks
 _RAREST_TRANSITION = 0.01  # a few amplicons must not rule out a pair of bases
 
 
@@ -47,13 +49,14 @@ class Trained:
         return table_agreeing_with(self.reads, calls, self.model.levels, self.typical, self.smoother)
 
 
-def train(reads: Reads, rough_levels: Levels, options: FitOptions, least_trust: float) -> Trained:
+def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> Trained:
     stored, nucleotides, ends = reads.stored_lengths(), encode(reads.flow_order), reads.inserts.end
     smoother, sample = FlowSmoother(nucleotides), Sample.of(reads)
-    # In amplicons every read is positive on the same flows, so the nominal levels can be the better start.
-    starts = rough_levels, Levels.nominal(reads.flows)
+    # In amplicons every read is positive on the same flows, so a cruder start can be the better one.
+    starts = *rough_levels, Levels.nominal(reads.flows)
     refined = list(in_order(lambda start: refine_levels(sample, start, smoother), starts, options.threads))
-    levels = max(refined, key=lambda candidate: levels_likelihood(sample, candidate))
+    likelihoods = [levels_likelihood(sample, candidate) for candidate in refined]
+    levels, from_counts = refined[np.argmax(likelihoods)], refined[np.argmax(likelihoods[:-1])]
 
     fit = SignalFit(reads, stored, levels, smoother, options.threads)
     fit.improve(Evidence.certain(fit.evidence.lengths), valleys=True)
@@ -76,7 +79,7 @@ def train(reads: Reads, rough_levels: Levels, options: FitOptions, least_trust: 
     posterior = decode_chain(fit.evidence, nucleotides, ends, transitions)
     earned = measure_trust(reads, stored, posterior)
     margin = small_sample_margin(reads) if options.method == "auto" else 0.0
-    model = replace(fit.model, trust=earned + max(least_trust, margin))
+    model = replace(fit.model, trust=earned + max(_PHASING_TRUST * options.after_phasing, margin))
     if model.trust.any():
         posterior = decode_chain(model.weigh(reads, stored), nucleotides, ends, transitions)
     typical = fit.typical_lengths(TABLE_LENGTHS)
@@ -87,7 +90,7 @@ def train(reads: Reads, rough_levels: Levels, options: FitOptions, least_trust: 
         transitions,
         posterior,
         fit.evidence.plain_calls(),
-        refined[0],
+        from_counts,
         typical,
         smoother,
     )

@@ -22,8 +22,6 @@ from calibrator.theory import Background
 BackgroundChoice = str | os.PathLike[str] | Background
 
 _PHASED_SAMPLE_VALUES = 1_200_000  # the phasing stage is slow, and the fit needs no more
-# The phasing stage's search saw each base's trace in other flows, which its own signal lacks.
-_PHASING_TRUST = math.log(2)
 _PHASED = "The signals held phasing, so the reads were first called with a model of it."
 
 
@@ -57,30 +55,18 @@ def resolve_background(choice: BackgroundChoice) -> str | Background:
 
 def fit_sample(sample: Reads, options: FitOptions) -> Fit:
     if not holds_phasing(sample):
-        calibration, summary = fit_calibration(sample, options)
-        if sample.calls is None:
-            summary = _without_stored_calls(summary, "its signals are rounded")
-        return Fit(calibration, summary, sample, options.background)
+        return Fit(*fit_calibration(sample, options), sample, options.background)
     phasing = Phasing.fit(sample, options.threads)
     sample = sample[_affordable(sample)]
     corrected = _corrected(sample, phasing, options.threads)
     if phasing.recalls or sample.calls is None:
-        calibration, summary = fit_calibration(corrected, options, least_trust=_PHASING_TRUST)
-        summary = _without_stored_calls(summary, "it is called with a model of its phasing alone")
+        calibration, summary = fit_calibration(corrected, replace(options, after_phasing=True))
         summary = replace(summary, reason=_PHASED if calibration.model else summary.reason)
     else:
         calibration, summary = uncalibrated(
             corrected, options, "the run is too small to learn its phasing from"
         )
     return Fit(replace(calibration, phasing=phasing), summary, corrected, options.background, sample.calls)
-
-
-def _without_stored_calls(summary: FitSummary, outcome: str) -> FitSummary:
-    """Say what becomes of a run that cannot be calibrated, if the fit's calls were not the instrument's."""
-    reason, *warnings = (
-        text.replace("its stored calls are kept", outcome) for text in (summary.reason, *summary.warnings)
-    )
-    return replace(summary, reason=reason, warnings=warnings)
 
 
 def _affordable(sample: Reads) -> slice:

@@ -13,6 +13,7 @@ from calibrator.fitting.valleys import USUAL_SHAPE, fit_valley
 from calibrator.theory import Background, ffcm
 
 SKEWED = Background.iid([0.35, 0.15, 0.2, 0.3])
+AT_RICH = Background.iid([0.42, 0.08, 0.08, 0.42])
 ROTATING = Background.markov(0.2 + 0.2 * np.roll(np.eye(4), 1, axis=1))
 
 
@@ -47,7 +48,10 @@ def test_the_boundary_is_found_at_any_scale(gain, offset):
     assert ((reads.signals > matched.cuts) != (run.lengths > 0)).mean() < 0.001
 
 
-@pytest.mark.parametrize("options", [{}, {"flow_order": "ion", "fragment_length": 200, "background": SKEWED}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"flow_order": "ion", "fragment_length": 200, "background": SKEWED}, {"background": AT_RICH}],
+)
 def test_matching_the_counts_rescues_a_drifted_run(options):
     sound, drifted = simulate(10_000, **options), simulate(10_000, gain=0.7, decay=0.2, **options)
 
@@ -58,6 +62,15 @@ def test_matching_the_counts_rescues_a_drifted_run(options):
     baseline = wrong_flows(sound, sound.reads.stored_lengths())
     assert wrong_flows(drifted, drifted.reads.stored_lengths()) > 10 * baseline
     assert wrong_flows(drifted, model.predict(drifted.reads)) < 1.5 * baseline
+
+
+def test_each_nucleotide_gets_a_threshold_of_its_own():
+    run = simulate(3000, noise=0.7)
+    gains = np.resize(np.float32([0.45, 1, 1.6, 0.8]), run.reads.flows)
+    reads = replace(run.reads, signals=run.reads.signals * gains, calls=None)
+    matched = match_counts(reads, reads.stored_lengths(), "iid")
+    assert matched.course.divergences[-1] < 0.001
+    assert ((reads.signals > matched.cuts) != (run.lengths > 0)).mean() < 0.001
 
 
 def test_dependent_bases_are_matched_with_a_warning_unless_the_background_allows_for_them():

@@ -29,6 +29,14 @@ def test_drift_is_undone_and_reported(gain):
     assert fit_calibration(drifted.reads, FitOptions())[1].miscalibrated
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("flows", "gain"), [(80, 0.6), (400, 0.55), (400, 2)])
+def test_a_single_drifted_amplicon_is_rescued(flows, gain, seed):
+    run = {"flows": flows, "templates": [random_genome(400, seed=9 * seed)], "amplicon": True}
+    sound, drifted = simulate(200, **run), simulate(200, gain=gain, decay=0.2, offset=0.1, **run)
+    assert errors(drifted, recall(drifted.reads)) < errors(sound, sound.reads)
+
+
 def test_a_sound_run_is_not_called_miscalibrated_and_its_errors_are_foreseen():
     run = simulate(1000)
     summary = fit_calibration(run.reads, FitOptions())[1]
