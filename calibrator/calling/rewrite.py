@@ -6,8 +6,9 @@ from calibrator.calling.evidence import STEPS_PER_NAT, Evidence
 
 _FARTHEST = np.float32(0.49)  # from the call; n.50 is rounded up by some programs and to even by others
 # A signal's distance from a boundary, in bases for each nat of certainty. mothur ends a read at a signal
-# within _CLEAR above 0.5, and the least slope takes a flow that far at odds of about 50 to 1.
-_LEAST_SLOPE, _MOST_SLOPE = 0.05, 0.1
+# within _CLEAR above 0.5, and the least slope takes a flow that far at odds of about 30 to 1: by default,
+# context does not look at surer flows, and so cannot settle them.
+_LEAST_SLOPE, _MOST_SLOPE = 0.06, 0.1
 _CLEAR = 0.2
 
 
