@@ -22,7 +22,7 @@ class Levels(NamedTuple):
     def to_lengths(self, signals: np.ndarray) -> np.ndarray:
         """Signals on a scale where an n-mer is typically n."""
         above = signals - self.one
-        return 1 + above / np.where(above < 0, self.one - self.zero, self.step)
+        return 1 + np.minimum(above, 0) / (self.one - self.zero) + np.maximum(above, 0) / self.step
 
     def to_signals(self, lengths: np.ndarray | float) -> np.ndarray:
         """The inverse of `to_lengths`."""

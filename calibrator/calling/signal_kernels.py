@@ -23,6 +23,7 @@ from calibrator.jit import vector_helper, vector_kernel
 _REACHES = (5, 20, 80)  # flows either side over which a read's own residuals are averaged
 _PAD = max(_REACHES) + 1
 _SUMS = 5  # of empty flows, their residuals, the other residuals, absolute residuals, and flows
+Sides = tuple[f32, ...]  # for both sides of each valley; unlike an array, a tuple stays in registers
 
 
 @vector_helper
@@ -59,18 +60,26 @@ def _summarise_read(
         )
         call = max(np.floor(value + f32(0.5)), f32(0))
         scaled[flow], calls[flow], residuals[flow] = value, min(call, f32(5)), max(value - call, f32(-0.5))
-    for flow in range(end, len(calls)):
-        calls[flow] = residuals[flow] = 0
+    for kind in range(2):
+        beyond_end = near[kind, _PAD + end :]
+        for flow in range(len(beyond_end)):
+            beyond_end[flow] = 0
     empties = empty_residuals = positive_residuals = distances = f32(0)
-    for flow in range(end + _PAD + BLOCK):
-        is_empty = f32((calls[flow] == 0) & (flow < end))
+    for flow in range(end):
+        is_empty, residual = f32(calls[flow] == 0), residuals[flow]
         empties += is_empty
-        empty_residuals += is_empty * residuals[flow]
-        positive_residuals += (f32(1) - is_empty) * residuals[flow]
-        distances += abs(residuals[flow])
+        empty_residuals += is_empty * residual
+        positive_residuals += residual - is_empty * residual
+        distances += abs(residual)
         sums[0, _PAD + flow], sums[1, _PAD + flow] = empties, empty_residuals
         sums[2, _PAD + flow], sums[3, _PAD + flow] = positive_residuals, distances
-        sums[4, _PAD + flow] = min(flow + 1, end)
+    counted = sums[4, _PAD:]
+    for flow in range(end):
+        counted[flow] = flow + 1
+    for kind in range(_SUMS):
+        total, beyond_end = sums[kind, _PAD + end - 1], sums[kind, _PAD + end :]
+        for flow in range(_PAD + BLOCK):
+            beyond_end[flow] = total
 
 
 @vector_helper
@@ -118,10 +127,9 @@ def _describe_block(
 
 
 @vector_helper
-def _of_side(sides: np.ndarray, column: int, length: f32, residual: f32) -> f32:
+def _of_side(sides: Sides, length: f32, residual: f32) -> f32:
     """A number for the side of a peak that a signal is on. An indexed look-up would not vectorise."""
-    upper0, lower1, upper1 = sides[0, column], sides[1, column], sides[2, column]
-    lower2, upper_rest, lower_rest = sides[3, column], sides[4, column], sides[5, column]
+    upper0, lower1, upper1, lower2, upper_rest, lower_rest = sides
     upper = upper0 if length < 1 else upper1 if length < 2 else upper_rest
     lower = lower1 if length < 2 else lower2 if length < 3 else lower_rest
     return upper if residual >= 0 else lower
@@ -134,7 +142,7 @@ def _cost_lengths(
     shift: f32,
     predictors: np.ndarray,
     curve: np.ndarray,
-    sides: np.ndarray,
+    sides: tuple[Sides, Sides, Sides],
     costs: np.ndarray,
 ) -> None:
     """The negative log likelihood of the length ``nearest + shift`` on each flow of a block."""
@@ -154,8 +162,8 @@ def _cost_lengths(
         residual = above_zero if length < 1 else values[flow] - mean - curvature * bend
         log_width = zero_width if length < 1 else log_width
         distance = residual * _exp(-log_width)
-        sharpness = _of_side(sides, 0, length, residual)
-        tail, peak = _of_side(sides, 1, length, residual), _of_side(sides, 2, length, residual)
+        sharpness = _of_side(sides[0], length, residual)
+        tail, peak = _of_side(sides[1], length, residual), _of_side(sides[2], length, residual)
         cost = log_width + peak + tail * _log(f32(1) + sharpness * distance * distance)
         costs[flow] = cost if length >= 0 else f32(1e6)
 
@@ -175,7 +183,7 @@ def weigh_flows(
     intercepts: np.ndarray,
     coefficients: np.ndarray,
     curve: np.ndarray,
-    sides: np.ndarray,
+    sides: tuple[Sides, Sides, Sides],
     trust: np.ndarray,
     lengths: np.ndarray,
     shorter: np.ndarray,

@@ -79,29 +79,33 @@ class SignalModel:
         """
         from calibrator.calling.signal_kernels import weigh_flows
 
-        sides = [
-            (1 / (width**2 * freedom), (freedom + 1) / 2, -log_peak(width, freedom))
-            for width, freedom in self.shapes.reshape(-1, 2)
-        ]
         evidence = Evidence.certain(np.zeros(reads.signals.shape, np.uint8))
-        signals, levels, intercepts, coefficients, curve, valley_sides, trust = (
-            np.ascontiguousarray(values, np.float32)
-            for values in (
-                reads.signals,
-                self.levels,
-                self.intercepts,
-                self.coefficients,
-                [self.curvature, *self.growth],
-                sides,
-                self.trust,
-            )
-        )
         weigh_flows(
-            signals, stored, reads.inserts.end, _same_nucleotide_neighbours(reads.flow_order),
-            levels, intercepts, coefficients, curve, valley_sides, trust,
-            *evidence, np.zeros((0, 0), np.float32) if keep is None else keep,
-        )  # fmt: skip
+            np.ascontiguousarray(reads.signals, np.float32),
+            stored,
+            reads.inserts.end,
+            _same_nucleotide_neighbours(reads.flow_order),
+            _single(self.levels),
+            _single(self.intercepts),
+            _single(self.coefficients),
+            _single([self.curvature, *self.growth]),
+            self._sides(),
+            _single(self.trust),
+            *evidence,
+            np.zeros((0, 0), np.float32) if keep is None else keep,
+        )
         return evidence
+
+    def _sides(self) -> tuple[Any, Any, Any]:
+        """Each side's cost at a distance d is peak + tail × log(1 + sharpness × d²). These are the three."""
+        widths, freedoms = self.shapes.reshape(-1, 2).T
+        sharpness, tails = 1 / (widths**2 * freedoms), (freedoms + 1) / 2
+        peaks = [-log_peak(*side) for side in zip(widths, freedoms, strict=True)]
+        return tuple(_single(sharpness)), tuple(_single(tails)), tuple(_single(peaks))
+
+
+def _single(values: Any) -> np.ndarray:
+    return np.ascontiguousarray(values, np.float32)
 
 
 def log_peak(width: float, freedom: float) -> float:

@@ -4,6 +4,8 @@ Each command is a module with ``add_arguments(parser)`` and ``run(args)``, which
 """
 
 import argparse
+import ctypes
+import gc
 import importlib
 import os
 import signal
@@ -30,6 +32,7 @@ COMMANDS = {
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 _STOPS = {"SIGINT": "interrupted", "SIGTERM": "terminated", "SIGHUP": "hung up"}
 _MANY_FILES = 10_240  # the most that macOS allows
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 class _Parser(argparse.ArgumentParser):
@@ -117,12 +120,25 @@ def _allow_many_files() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
+def _tune_process() -> None:
+    """Settings for speed that a library should not make in someone else's program."""
+    # We divide the work ourselves, and a second pool of threads would only spin beside ours.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing numba makes many lasting objects and little garbage, which the usual setting keeps looking
+    # for.
+    gc.set_threshold(200_000)
+    # glibc hands freed arrays back at once, and the next batch then pays for each page again.
+    with suppress(OSError, AttributeError, TypeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+
+
 def run_and_exit() -> NoReturn:
     """The console entry point."""
     _handle_stops()
     _allow_many_files()
-    # We divide the work ourselves, and a second pool of threads would only spin beside ours.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _tune_process()
     try:
         status = main()
     except SystemExit as stop:

@@ -18,7 +18,7 @@ from calibrator.fitting.training import Trained, train
 from calibrator.reads import Reads
 
 FEWEST_READS, FEWEST_FLOWS = 30, 4000  # with an insert, and inside inserts
-_MODEL_FLOWS = 600_000  # more would hardly improve the few hundred parameters that matter
+_MODEL_FLOWS = 500_000  # more would hardly improve the few hundred parameters that matter
 _OUTSIDE_VALLEY = (
     "the thresholds that match the counts lie outside the valley between 0-mers and 1-mers, so the "
     "bases are not independent and these calls may be worse than the stored ones; use --method auto, "
@@ -62,7 +62,7 @@ def _thinned(reads: Reads, flows: int) -> Reads:
 
 
 def _fit(sample: Reads, options: FitOptions) -> tuple[Calibration, FitSummary]:
-    reads = _thinned(sample, _MODEL_FLOWS)
+    reads = _thinned(sample, _MODEL_FLOWS // 2 if options.method in TABLE_METHODS else _MODEL_FLOWS)
     counted = sample if options.method == "ffcm" else reads  # only then do the counts have the last word
     matched = match_counts(counted, counted.stored_lengths(), options.background)
     if matched is None:

@@ -9,7 +9,7 @@ from calibrator.fitting.smoothing import FlowSmoother
 from calibrator.reads import Reads
 
 _ROUNDS = 4
-_MOST_VALUES = 200_000
+_MOST_VALUES = 100_000
 _LONGEST = 6  # longer runs are too often miscalled to show the step
 _DRIFT = 0.01  # of a level between knots, in bases
 _OUTLIER = 0.25  # a signal this many bases from its level counts half

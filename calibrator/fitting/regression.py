@@ -13,7 +13,7 @@ from calibrator.calling.signal_model import (
 )
 from calibrator.fitting.smoothing import FlowSmoother
 
-_GRAM_ROWS = 20_000  # enough to give a step its direction; the gradient always uses every flow
+_GRAM_ROWS = 12_000  # enough to give a step its direction; the gradient always uses every flow
 _NARROWEST = np.log(0.01)  # signals come in hundredths
 # Prior standard deviations: of a feature's coefficient, and of an intercept's drift between knots.
 _MEAN_PRIOR, WIDTH_PRIOR = (0.05, 0.005), (0.2, 0.03)

@@ -27,7 +27,9 @@ class FlowSmoother:
 
     def curve(self, precision: np.ndarray, weighted_sum: np.ndarray, step: float) -> np.ndarray:
         """``weighted_sum / precision`` is each flow's value, and ``step`` the drift between two knots."""
-        gram = (self._basis.T * precision) @ self._basis + np.eye(self._basis.shape[1]) / step**2
+        seen = np.flatnonzero(precision)
+        weighted = self._basis[seen] * np.sqrt(precision[seen, None])
+        gram = weighted.T @ weighted + np.eye(self._basis.shape[1]) / step**2
         return self._basis @ np.linalg.solve(gram, self._basis.T @ weighted_sum)
 
     def curve_with_flow_effects(

@@ -24,6 +24,7 @@ from calibrator.reads import Reads, encode
 from calibrator.threads import in_order
 
 _ROUNDS, _ROUNDS_FOR_QUALITIES = 7, 3  # odd, since the valleys are fitted in every other round and the last
+_RECOUNTS = (1, 3)  # the rounds after which k-mers are counted again, from mended calls
 _TRAINING_LIMIT = 1000.0  # wider than for calling: the model should see how far real errors reach
 _PHASING_TRUST = np.log(2)  # that stage's search saw each base's trace in other flows, which its signal lacks
 _RAREST_TRANSITION = 0.01  # a few amplicons must not rule out a pair of bases
@@ -62,18 +63,19 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
     fit.improve(Evidence.certain(fit.evidence.lengths), valleys=True)
     background = estimate_background(fit.evidence.lengths, nucleotides, reads.inserts, "markov")
     transitions = np.maximum(background.transitions, _RAREST_TRANSITION)
-    mended: np.ndarray | None = fit.evidence.plain_calls()
-    for number in range(1, _ROUNDS_FOR_QUALITIES if options.method in TABLE_METHODS else _ROUNDS):
+    for_qualities = options.method in TABLE_METHODS
+    kmers = None if for_qualities else _deep_kmers(fit.evidence.plain_calls(), nucleotides, ends)
+    for number in range(1, _ROUNDS_FOR_QUALITIES if for_qualities else _ROUNDS):
         # Where a few sequences make up the run, an average template is a poor guess at which length a signal
         # has, and the model would bend to confirm it.
-        kmers = None if mended is None else _deep_kmers(mended, nucleotides, ends)
         if kmers:
             posterior = decode_context(
                 fit.evidence, nucleotides, ends, transitions, kmers, _TRAINING_LIMIT, 0.0
             )
         else:
             posterior = decode_chain(fit.evidence, nucleotides, ends, transitions)
-        mended = posterior.lengths if kmers else None
+        if kmers and number in _RECOUNTS:
+            kmers = _deep_kmers(posterior.lengths, nucleotides, ends)
         fit.improve(posterior, valleys=number % 2 == 0)
 
     posterior = decode_chain(fit.evidence, nucleotides, ends, transitions)
