@@ -49,13 +49,13 @@ def assess_independence(
     usable = float(stretches.share[windows.rows].sum())
     library = replace(library, effective_reads=round(min(library.effective_reads, usable), 1))
     if library.kind == "amplicon" or library.effective_reads < LEAST_READS:
-        return IndependenceResult("inconclusive", None, _why_inconclusive(library), alpha, kind, library)
+        return IndependenceResult("inconclusive", 1.0, _why_inconclusive(library), alpha, kind, library)
 
     observed = tally(lengths[windows.rows], order, windows)
     bias = estimate_bias(reads.signals, lengths, order, windows, observed)
     inference = Inference(observed, bias, reads.flow_order, windows, background)
     tests, effects = inference.tests(), inference.effects(alpha)
-    pvalue = _combine([outcome.pvalue or 0.0 for outcome in tests.values()])
+    pvalue = _combine([outcome.pvalue for outcome in tests.values()])
     run_lengths = _run_lengths(observed, inference.background)
     counts = inference.contrasts.expected_counts
     result = IndependenceResult(

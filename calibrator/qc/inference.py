@@ -113,6 +113,6 @@ class Inference:
         freedom, reads = int(free.sum()), len(self.reads)
         statistic = float((departures**2 / variances.clip(min=floor))[free].sum())
         if not freedom:
-            return Outcome(0.0, 0, 1.0)
+            return Outcome()
         ratio = statistic * (reads - freedom) / (freedom * (reads - 1))
         return Outcome(statistic, freedom, float(fdtrc(freedom, reads - freedom, ratio)))

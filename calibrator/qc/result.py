@@ -9,11 +9,11 @@ TESTS = ("ffcm_counts", "transitions", "run_lengths")
 
 @dataclass(frozen=True)
 class Outcome:
-    """One test. ``statistic`` is Hotelling's T²; it and ``pvalue`` are None where nothing could be tested."""
+    """One test. ``statistic`` is Hotelling's T². With no degrees of freedom, nothing could be tested."""
 
-    statistic: float | None = None
+    statistic: float = 0.0
     degrees_of_freedom: int = 0
-    pvalue: float | None = None
+    pvalue: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class IndependenceResult:
     """The verdict on a run's bases: "consistent" with the background, "dependent" or "inconclusive"."""
 
     verdict: str
-    pvalue: float | None  # of the three tests together; None when the verdict is "inconclusive"
+    pvalue: float  # of the three tests together; 1 for "inconclusive", as nothing can then be rejected
     explanation: str  # the verdict's grounds, in plain words
     alpha: float
     background: str  # "iid", "markov" or "reference"
@@ -82,5 +82,5 @@ class IndependenceResult:
         return self.library.effective_reads
 
     def __repr__(self) -> str:
-        pvalue = "" if self.pvalue is None else f", p = {self.pvalue:.3g}"
+        pvalue = "" if self.verdict == "inconclusive" else f", p = {self.pvalue:.3g}"
         return f"<IndependenceResult: {self.verdict}{pvalue}. {self.explanation}>"

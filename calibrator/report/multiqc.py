@@ -42,7 +42,7 @@ def multiqc_files(report: Report, sample_name: str) -> dict[str, dict[str, Any]]
         "errors_before": calibration["expected_errors_per_kb_before"],
         "errors_after": calibration["expected_errors_per_kb_after"],
         "verdict": test["verdict"],
-        "pvalue": test["pvalue"],
+        "pvalue": None if test["verdict"] == "inconclusive" else test["pvalue"],
         "library": test["library"]["kind"],
     }
     row = {column: value for column, value in row.items() if value is not None}

@@ -156,7 +156,7 @@ def test_a_barcode_does_not_count_in_very_short_reads():
 def test_amplicons_are_inconclusive():
     templates = [random_genome(400, seed) for seed in range(5)]
     result = assess(simulate(600, templates=templates, amplicon=True, noise=1.3, seed=1).reads)
-    assert (result.verdict, result.pvalue, result.library.kind) == ("inconclusive", None, "amplicon")
+    assert (result.verdict, result.pvalue, result.library.kind) == ("inconclusive", 1, "amplicon")
     assert 4 <= result.effective_reads <= 8
     assert "amplicon" in result.explanation
 
@@ -198,8 +198,8 @@ def test_flows_whose_valley_has_filled_are_left_out():
 )
 def test_too_little_is_inconclusive(reads):
     result = assess(reads())
-    assert (result.verdict, result.pvalue) == ("inconclusive", None)
-    assert [test.pvalue for test in result.tests.values()] == [None] * 3
+    assert (result.verdict, result.pvalue) == ("inconclusive", 1)
+    assert [test.pvalue for test in result.tests.values()] == [1] * 3
     json.dumps(asdict(result), allow_nan=False)
 
 
@@ -210,7 +210,7 @@ def test_signals_that_no_template_gives_leave_no_nan(background, order, highest)
     signals = np.random.default_rng(0).uniform(0, highest, (80, 300))
     result = assess(Reads.from_signals(signals, order, ends=np.full(80, 300)), background)
     json.dumps(asdict(result), allow_nan=False)
-    assert result.pvalue is None or 0 <= result.pvalue <= 1
+    assert 0 <= result.pvalue <= 1
 
 
 def test_the_same_reads_give_the_same_result():

@@ -44,7 +44,7 @@ def test_odd_values_become_strict_json(make_report):
 
 def test_an_empty_run_still_has_a_report(make_report):
     report = make_report(slice(0), NO_FIT, reads_input=0, left_out={}, counters=RunCounters())
-    assert report["independence"]["pvalue"] is None and report["ffcm"]["divergence_after"] is None
+    assert report["independence"]["pvalue"] == 1 and report["ffcm"]["divergence_after"] is None
     assert "could not be checked" in render_html(report)
     assert summary_lines(report)[0] == "Wrote 0 of 0 reads with method stored."
     json.dumps(multiqc_files(report, ""), allow_nan=False)
