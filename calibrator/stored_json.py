@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrator.errors import InputError
+from calibrator.errors import InputError, UsageError
 
 CALIBRATION_KIND = "calibrator-calibration"
 CALIBRATION_VERSION = [1, 0]  # a new key raises the second number, a change that breaks readers the first
@@ -27,6 +27,8 @@ def to_json(document: dict[str, Any]) -> bytes:
 def load_document(path: str | os.PathLike[str], kind: str, version: list[int]) -> dict[str, Any]:
     """A JSON file of this ``kind`` that a reader of ``version`` can understand."""
     what = kind.removeprefix("calibrator-") + ".json"
+    if not isinstance(path, str | os.PathLike):
+        raise UsageError(f"expected the path of a {what}, not a {type(path).__name__}")
     try:
         with Path(path).open("rb") as file:
             document = json.loads(file.read(_MOST_BYTES))

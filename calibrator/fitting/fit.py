@@ -7,8 +7,8 @@ from calibrator.calling.kmers import DEEP_GAIN
 from calibrator.calling.thresholds import Thresholds
 from calibrator.defaults import TABLE_METHODS
 from calibrator.fitting.calibration import Calibration, Context
+from calibrator.fitting.checks import fits_flow_order, has_peaks
 from calibrator.fitting.counts import MatchedCounts, match_counts
-from calibrator.fitting.levels import Sample, has_peaks
 from calibrator.fitting.options import FitOptions
 from calibrator.fitting.peaks import measure_peaks
 from calibrator.fitting.shared_noise import shared_noise
@@ -68,8 +68,10 @@ def _fit(sample: Reads, options: FitOptions) -> tuple[Calibration, FitSummary]:
     if matched is None:
         return uncalibrated(sample, options, "the signals do not divide into empty and positive flows")
     trained = train(reads, matched.levels, options)
-    if options.method == "auto" and not has_peaks(Sample.of(reads), trained.model.levels):
+    if options.method == "auto" and not has_peaks(reads, trained.model.levels):
         return uncalibrated(sample, options, "the signals show no peaks at whole lengths")
+    if not fits_flow_order(reads, trained.plain_calls):
+        return uncalibrated(sample, options, "the signals do not fit the flow order (check --flow-order)")
 
     valleys = trained.table_for(trained.plain_calls)
     if options.method == "fixed":

@@ -59,13 +59,6 @@ def refine_levels(sample: Sample, start: Levels, smoother: FlowSmoother) -> Leve
     return levels
 
 
-def has_peaks(sample: Sample, levels: Levels) -> bool:
-    """Whether clearly more signals lie at the 1-mers' level than midway to the 0-mers'."""
-    scaled = levels.at(sample.flows).to_lengths(sample.signals)
-    valley, peak = (np.count_nonzero(np.abs(scaled - centre) < 0.1) for centre in (0.5, 1))
-    return bool(peak > 1.5 * valley)
-
-
 def levels_likelihood(sample: Sample, levels: Levels) -> float:
     """The mean log likelihood of a signal, for choosing between levels that may differ in scale.
 

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable
 
 from calibrator import io
-from calibrator.errors import InputError
+from calibrator.errors import InputError, UsageError
 from calibrator.pipeline.run import Progress, RunInFiles, Runs
 from calibrator.pipeline.writing import Destinations, Written
 from calibrator.reads import Reads
@@ -48,5 +48,7 @@ def write(
         destinations = Destinations(outputs, warnings.append)
         destinations.add(output, format)
         for batch in [reads] if isinstance(reads, Reads) else reads:
+            if not isinstance(batch, Reads):
+                raise UsageError(f"write takes Reads, as from Calibrator.call, not {type(batch).__name__}")
             destinations.write(batch)
         return destinations.close(warnings)

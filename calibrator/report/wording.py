@@ -94,6 +94,8 @@ def is_uncalled(report: Report) -> bool:
 
 
 def _headline(report: Report) -> str:
+    if report["command"] == "calibrate" and report["calibration"]["status"] != "uncalled" and _loses(report):
+        return f"Method {report['method']} has made these reads worse"
     match report["calibration"]["status"]:
         case "uncalled":
             return (
@@ -173,7 +175,7 @@ def _advice(report: Report) -> str:
             return "Run “calibrator calibrate” to call these wells."
         return "Use these reads. If you have the instrument's, “calibrator evaluate” compares the two."
     if status == "unknown":
-        return "Keep the instrument's calls. If this is part of a larger run, give the whole run."
+        return "Keep the instrument's calls. Check the input and its options, and give the whole run."
     if report["command"] == "qc":
         if errors and _gains(report):
             gain = f"expected errors per kb would go from {rate(errors[0])} to {rate(errors[1])}"

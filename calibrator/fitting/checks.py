@@ -1,0 +1,46 @@
+"""Signs that reads do not suit their flow order, or a calibration, so that calling them would do harm."""
+
+import numpy as np
+
+from calibrator.calling.levels import Levels
+from calibrator.fitting.levels import Sample, levels_likelihood, refine_levels
+from calibrator.fitting.smoothing import FlowSmoother
+from calibrator.reads import Reads, encode
+
+# Of a typical read's positive flows. Real runs stay under 0.005. Swapped letters of a cycle cannot be seen.
+_MOST_IMPOSSIBLE = 0.06
+_FEWEST_SIGNALS = 4000
+_MOST_LOST = 0.15  # nats a signal, against levels fitted afresh; a calibration's own run loses almost nothing
+
+
+def has_peaks(reads: Reads, levels: Levels) -> bool:
+    """Whether clearly more signals lie at the 1-mers' level than midway to the 0-mers'."""
+    sample = Sample.of(reads)
+    scaled = levels.at(sample.flows).to_lengths(sample.signals)
+    valley, peak = (np.count_nonzero(np.abs(scaled - centre) < 0.1) for centre in (0.5, 1))
+    return bool(peak > 1.5 * valley)
+
+
+def fits_flow_order(reads: Reads, lengths: np.ndarray) -> bool:
+    """No template gives a base whose nucleotide has already flowed since the base before it."""
+    rows, flows = np.nonzero(reads.inserts.mask(reads.flows) & (lengths > 0))
+    flowed_before = np.array(
+        [reads.flow_order.rfind(base, 0, flow) for flow, base in enumerate(reads.flow_order)]
+    )
+    impossible = (rows[1:] == rows[:-1]) & (flowed_before[flows[1:]] >= flows[:-1])
+    positives = np.bincount(rows[1:], minlength=len(reads))
+    shares = np.bincount(rows[1:], impossible, len(reads)) / np.maximum(positives, 1)
+    return bool(np.median(shares) <= _MOST_IMPOSSIBLE)
+
+
+def suits_levels(reads: Reads, levels: Levels) -> bool:
+    """Whether the signals lie where those of a calibration's run did, or are too few to say."""
+    sample = Sample.of(reads)
+    if len(sample.signals) < _FEWEST_SIGNALS:
+        return True
+    smoother = FlowSmoother(encode(reads.flow_order))
+    afresh = (refine_levels(sample, start, smoother) for start in (levels, Levels.nominal(reads.flows)))
+    return (
+        max(levels_likelihood(sample, each) for each in afresh) - levels_likelihood(sample, levels)
+        < _MOST_LOST
+    )
