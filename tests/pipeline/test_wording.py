@@ -48,6 +48,7 @@ def test_calls_that_are_worse_are_not_recommended(calibrate):
         calibrator.simulate(400, flows=200, amplicon=True, genome_size=300, seed=2).reads, "a.sff"
     )
     report = calibrate("a.sff", "--method", "ffcm")
+    assert report["summary"]["headline"] == "Method ffcm has made these reads worse"
     assert "expected to be worse" in report["summary"]["advice"]
     assert "outside the valley" in "".join(report["warnings"])
 
