@@ -19,6 +19,10 @@ _BEAM = 16
 _PRUNED_BELOW = 3e-5  # of the best hypothesis
 _ILLEGAL = 1e-14  # the weight of a base that no template gives there; not 0, so that a path always exists
 _MANY = 64  # among so many sightings of a k-mer, a read's own does not matter
+# The likeliest call turns more reads of a rare strain into the common one than the other way round. About
+# twice the odds for the rare base evens that out. Reads are decoded twice, to be counted and to be called.
+_MINORITY_BONUS = math.sqrt(2) - 1
+_ATTESTED = 8  # the sightings of a base that earn it that bonus; chance errors seldom have so many
 _SHORTER, _LONGER, _FORCED = 1, 2, 4  # the choices on a flow
 _SOURCE, _TARGET, _FLOW, _LENGTH = range(4)  # of an arc
 _HISTORY, _FLOWED = range(2)  # of a hypothesis
@@ -70,7 +74,7 @@ def _chance(
 ) -> float:
     """Of ``base`` after ``history``, leaving out the read's own histories ``own[first:stop]``."""
     transitions, tables, weights, counts = prior
-    chance = transitions[history & _THREE, base]
+    chance, seen = transitions[history & _THREE, base], 0
     for level in range(len(tables)):
         mask = tables[level, MASK]
         row = row_of(history, mask, tables[level, SHIFT], tables[level, START])
@@ -82,7 +86,7 @@ def _chance(
                 total -= is_own
                 seen -= is_own & (own[place + 1] & _THREE == base)
         chance = (max(seen, 0) + weights[level] * chance) / (max(total, seen, 0) + weights[level])
-    return chance
+    return chance + _MINORITY_BONUS * chance * (1 - chance) * (seen >= _ATTESTED)
 
 
 @helper
