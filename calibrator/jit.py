@@ -58,7 +58,7 @@ def vector_kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Compile a small function that only kernels of the same module call."""
+    """Compile a small function that only kernels call."""
     return numba.njit(**_INTERNAL)(function)
 
 

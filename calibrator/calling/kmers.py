@@ -5,8 +5,7 @@ import threading
 
 import numpy as np
 
-# Short contexts survive a noisy read's errors, but recur by chance in a genome of megabases. Long ones do
-# not.
+# Short contexts survive a noisy read's errors. Only long ones are unique in a genome of megabases.
 ORDERS = (11, 16)
 TUNING_BASES = 60_000
 DEEP_GAIN = 0.3  # nats a base; k-mers that save less mostly come from duplicates, which share their errors

@@ -4,8 +4,7 @@ import numpy as np
 
 from calibrator.jit import kernel
 
-# A base too few or too many lies at the edge of its run, so a doubtful run passes a share on to those beside
-# it.
+# A base too few or too many lies at its run's edge, so a doubtful run passes a share to its neighbours.
 _SPILL, _DOUBTFUL = np.float32(0.1), np.float32(0.03)
 
 
@@ -31,8 +30,7 @@ def share_errors(
         for flow in range(np.uint32(ends[read])):
             wrong = odds[shorter[flow]] + odds[longer[flow]]
             wrong /= one + wrong
-            # Every flow fills the next run's place, and only a positive one moves on: no branch to
-            # mispredict.
+            # Every flow fills the next run's place and only a positive one moves on, which saves a branch.
             flows[runs], own[runs], gaps[runs] = flow, wrong, missing
             positive = lengths[flow] > 0
             missing = np.float32(not positive) * (missing + wrong)
@@ -41,8 +39,7 @@ def share_errors(
         for run in range(runs + 1):
             spilt[run] = _SPILL * own[run] * own[run] / (own[run] + _DOUBTFUL)
         for run in range(1, runs):
-            # A base that may be missing lowers the runs on both sides of it, and a run's bases share its
-            # doubt.
+            # A base that may be missing lowers the runs on both sides. A run's bases share its doubt.
             doubt = own[run] + (spilt[run - 1] + spilt[run + 1] - spilt[run] - spilt[run])
             doubt += half * (gaps[run] + gaps[run + 1])
             chance = np.float32(scale * doubt / np.float32(lengths[flows[run]]))

@@ -124,8 +124,7 @@ def _tune_process() -> None:
     """Settings for speed that a library should not make in someone else's program."""
     # We divide the work ourselves, and a second pool of threads would only spin beside ours.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Importing numba makes many lasting objects and little garbage, which the usual setting keeps looking
-    # for.
+    # Importing numba makes many lasting objects, which the usual setting keeps searching for garbage.
     gc.set_threshold(200_000)
     # glibc hands freed arrays back at once, and the next batch then pays for each page again.
     with suppress(OSError, AttributeError, TypeError):

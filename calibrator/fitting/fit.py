@@ -92,8 +92,7 @@ def _fit(sample: Reads, options: FitOptions) -> tuple[Calibration, FitSummary]:
         shared_noise=round(shared_noise(reads, trained.posterior.lengths, trained.model.levels), 4),
         context=None if least_gain is None else Context(float(options.context_limit), least_gain),
     )
-    # Calls must not depend on whether a calibration was fitted or loaded, so it is rounded as its file will
-    # be.
+    # Rounded as in its file, so that a fitted calibration and a loaded one give the same calls.
     calibration = Calibration.from_dict(calibration.to_dict())
     before, after = trained.errors_per_kb(reads.stored_lengths())
     at_valleys = trained.errors_per_kb(valleys.call_batch(reads.signals))[0]

@@ -62,8 +62,7 @@ class Regression:
         flows, old, usual = self._flows[rows], self.curves[predictor], USUAL_INTERCEPTS[predictor]
         totals = np.bincount(flows, precision, len(old))
         sums = np.bincount(flows, precision * (residuals - change[rows]), len(old))
-        # A single flow can be too bright or too dark. Its few long runs would only teach it their own
-        # miscalls.
+        # A single flow can be too bright or dark. Its few long runs would only teach it their miscalls.
         is_level = predictor in (ZERO_MEAN, ONE_MEAN)
         smooth = self._smoother.curve_with_flow_effects if is_level else self._smoother.curve
         curve = usual + smooth(totals, sums + totals * (old - usual), drift)

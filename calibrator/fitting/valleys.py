@@ -7,8 +7,7 @@ import numpy as np
 
 from calibrator.calling.signal_model import log_peak
 
-# Logs of: width and degrees of freedom of the shorter length's side, the same of the longer's, and their
-# odds.
+# Logs of: the width and degrees of freedom of the shorter length's side, the longer's, and their odds.
 _USUAL = np.array([0.15, 1.8, 0.15, 1.8, 0.0])
 _PRIOR_PRECISION = np.array([40.0, 0.5, 40.0, 0.5, 10.0])
 _LOWEST, _HIGHEST = np.array([-1.5, 0.5, -1.5, 0.5, -2.0]), np.array([1.5, 5.0, 1.5, 5.0, 2.0])
@@ -61,8 +60,7 @@ def fit_valley(
         penalty = _PRIOR_PRECISION @ (parameters - _USUAL) ** 2 / 2
         return weights @ (mixture - total) - penalty, np.array([*scores, np.exp(-total) - is_shorter])
 
-    # Scoring steps, with the scores' outer product for the curvature. Loading scipy.optimize would take
-    # longer.
+    # Scoring steps, with the scores' outer product as curvature: quicker than loading scipy.optimize.
     parameters, damping = np.append(np.log(shape).ravel(), 0.0), 1.0
     likelihood, scores = assess(parameters)
     for _ in range(_STEPS):
