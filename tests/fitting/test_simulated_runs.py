@@ -63,7 +63,9 @@ def test_auto_uses_context_only_where_reads_overlap():
     assert Calibrator().fit(simulate(1000).reads).method_ == "chain"
 
 
-@pytest.mark.parametrize(("usual", "variant"), [(1, 2), (3, 2), (3, 4), (4, 3), (4, 5), (5, 4), (5, 6), (6, 5)])
+@pytest.mark.parametrize(
+    ("usual", "variant"), [(1, 2), (3, 2), (3, 4), (4, 3), (4, 5), (5, 4), (5, 6), (6, 5)]
+)
 def test_a_rare_strain_keeps_its_share(usual, variant):
     flanks = random_genome(100, seed=1)
     strains = [f"{flanks[:40]}C{'A' * length}T{flanks[40:]}" for length in (usual, variant)]
