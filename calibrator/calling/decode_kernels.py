@@ -74,7 +74,7 @@ def _chance(
 ) -> float:
     """Of ``base`` after ``history``, leaving out the read's own histories ``own[first:stop]``."""
     transitions, tables, weights, counts = prior
-    chance, seen = transitions[history & _THREE, base], 0
+    chance, seen = transitions[history & _THREE, base], np.int64(0)
     for level in range(len(tables)):
         mask = tables[level, MASK]
         row = row_of(history, mask, tables[level, SHIFT], tables[level, START])

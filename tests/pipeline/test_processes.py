@@ -149,6 +149,14 @@ calibrator.cli.main.run_and_exit()
     assert ended.returncode == 1 and line.endswith("locked/report.html: cannot be written: permission denied")
 
 
+def compiles(**options):
+    """Whether a conversion, which must succeed, had to compile its kernels."""
+    command = [*COMMAND, "convert", FIXTURES / "run.sff", "-o", "-"]
+    ended = subprocess.run(command, check=True, capture_output=True, **options)
+    assert ended.stdout == (FIXTURES / "run.fastq").read_bytes()
+    return b"compiling" in ended.stderr
+
+
 @pytest.mark.parametrize("has_cache", [True, False])
 def test_a_read_only_installation(monkeypatch, has_cache):
     # A file in the place of a cache folder stops root too, which permissions would not.
@@ -161,12 +169,19 @@ def test_a_read_only_installation(monkeypatch, has_cache):
     monkeypatch.setenv("HOME", str(Path("home").absolute()))
     for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"):
         monkeypatch.delenv(name, raising=False)
-    compiled = [
-        b"compiling"
-        in subprocess.run(
-            [*COMMAND, "convert", FIXTURES / "run.sff", "-o", "a.fastq"], check=True, capture_output=True
-        ).stderr
-        for _ in range(1 + has_cache)
-    ]
-    assert compiled == [True, False][: 1 + has_cache]
-    assert Path("a.fastq").read_bytes() == (FIXTURES / "run.fastq").read_bytes()
+    assert [compiles() for _ in range(1 + has_cache)] == [True, False][: 1 + has_cache]
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_cache_is_made_anew(monkeypatch, suffix):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
+    compiles()
+    for path in Path("cache").rglob(f"*.{suffix}"):
+        os.truncate(path, 100)
+    assert [compiles(), compiles()] == [True, False]
+
+
+def test_a_cache_with_no_room_does_not_stop_the_run(monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
+    assert compiles(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000)))
+    assert not list(Path("cache").rglob("*.nbc"))
