@@ -1,7 +1,9 @@
 """Places and skips that many tests share."""
 
+import json
 import os
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -20,6 +22,17 @@ def shared(relative):
     if not path.exists():
         pytest.skip(f"needs ../shared/{relative}, which is not part of the project")
     return path
+
+
+def tool(name, *arguments):
+    """What one of the tools beside the real runs prints."""
+    command = [sys.executable, "-B", shared(f"tools/{name}.py"), *map(str, arguments)]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+def error_ratio(run, reads):
+    """The errors in a file of reads over the instrument's, for the real run of that name."""
+    return json.loads(tool("score", shared(f"data/{run}"), reads, "--json"))["ratio"]
 
 
 def program(name):

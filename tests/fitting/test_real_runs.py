@@ -1,11 +1,7 @@
 """The default on real runs, scored and perturbed by the tools that lie beside them."""
 
-import json
-import subprocess
-import sys
-
 import pytest
-from support import shared
+from support import error_ratio, shared, tool
 
 import calibrator
 
@@ -19,14 +15,9 @@ HIGHEST_RATIOS = {
 }
 
 
-def tool(name, *arguments):
-    command = [sys.executable, "-B", shared(f"tools/{name}.py"), *map(str, arguments)]
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
-
-
 def ratio(name, run, folder):
     calibrator.calibrate(run, folder)
-    return json.loads(tool("score", shared(f"data/{name}"), folder / "reads.fastq", "--json"))["ratio"]
+    return error_ratio(name, folder / "reads.fastq")
 
 
 @pytest.mark.parametrize("name", HIGHEST_RATIOS)

@@ -1,46 +1,34 @@
-"""Accuracy of the phasing stage alone on public runs."""
-
-import json
-import subprocess
-import sys
+"""Accuracy on public BAM and wells files."""
 
 import numpy as np
 import pytest
-from support import shared
+from support import error_ratio, shared
 
-from calibrator import io
+import calibrator
 from calibrator.phasing import Phasing
 
 pytest.importorskip("edlib")
 pytest.importorskip("pysam")
 
 
-def corrected(path):
-    reads = io.read(shared(path))
-    return Phasing.fit(reads).correct(reads)
-
-
 @pytest.mark.parametrize(
     ("path", "truth", "bar"),
     [
-        ("data/ion-human-zm/run.bam", "ion-human-zm", 0.9),
+        ("data/ion-ecoli-fz/run.bam", "ion-ecoli-fz", 0.25),
+        ("data/ion-human-zm/run.bam", "ion-human-zm", 0.8),
         ("data/ion-ecoli-wells/run.bam", "ion-ecoli-wells", 0.8),
-        ("data/ion-ecoli-wells/1.wells", "ion-ecoli-wells", 0.85),
+        ("data/ion-ecoli-wells/1.wells", "ion-ecoli-wells", 0.9),
         ("samples/public/iontorrent/legacy/1.wells", "ion-ecoli-early", 0.4),
     ],
 )
 def test_fewer_errors_than_the_instrument(tmp_path, path, truth, bar):
-    with (
-        (tmp_path / "reads.fastq").open("wb") as stream,
-        io.create_writer(stream, "fastq", name="reads") as out,
-    ):
-        out.write(corrected(path))
-    command = [sys.executable, shared("tools/score.py"), shared(f"data/{truth}"), stream.name, "--json"]
-    assert json.loads(subprocess.run(command, check=True, capture_output=True).stdout)["ratio"] <= bar
+    calibrator.calibrate(shared(path), tmp_path)
+    assert error_ratio(truth, tmp_path / "reads.fastq") <= bar
 
 
 def test_wells_give_the_reads_and_ends_that_torrent_suite_found():
-    wells, bam = corrected("data/ion-ecoli-wells/1.wells"), io.read(shared("data/ion-ecoli-wells/run.bam"))
+    raw, bam = (calibrator.read(shared(f"data/ion-ecoli-wells/{name}")) for name in ("1.wells", "run.bam"))
+    wells = Phasing.fit(raw).correct(raw)
     sizes = {name[-11:]: len(bases) for name, bases in zip(wells.names, wells.sequences(), strict=True)}
     ours = np.array([sizes[name[-11:]] for name in bam.names])
     adapter_flow, *_, beyond = bam.columns["adapter"].T
