@@ -12,6 +12,7 @@ from calibrator.calling.signal_model import (
     ZERO_WIDTH,
 )
 from calibrator.fitting.smoothing import FlowSmoother
+from calibrator.fitting.thinning import spread_out
 
 _GRAM_ROWS = 12_000  # enough to give a step its direction; the gradient always uses every flow
 _NARROWEST = np.log(0.01)  # signals come in hundredths
@@ -77,13 +78,17 @@ class Regression:
         self, predictor: int, rows: np.ndarray, precision: np.ndarray, residuals: np.ndarray, stiffness: float
     ) -> np.ndarray:
         """One Newton step of ridge regression. Returns the predictor's change on every observation."""
-        stride = len(rows) // _GRAM_ROWS + 1
-        design = self._features.take(rows[::stride], axis=1) * np.sqrt(precision[::stride] * stride)
-        design = np.concatenate([design, design * self._ramp[rows[::stride]]])
+        some, stride = spread_out(len(rows), _GRAM_ROWS)
+        design = self._features.take(rows[some], axis=1) * np.sqrt(precision[some] * stride)
+        design = np.concatenate([design, design * self._ramp[rows[some]]])
         gram = design @ design.T + stiffness * np.eye(len(design))
         pull = np.bincount(rows, precision * residuals, len(self._flows)).astype(np.float32)
         gradient = np.array([self._features @ pull, self._features @ (pull * self._ramp)])
-        step = np.linalg.solve(gram, (gradient - stiffness * self._weights[predictor]).ravel()).reshape(2, -1)
-        self._weights[predictor] += step
-        level, slope = step.astype(np.float32)
-        return level @ self._features + (slope @ self._features) * self._ramp
+        downhill = (gradient - stiffness * self._weights[predictor]).ravel()
+        step = np.linalg.solve(gram, downhill)
+        level, slope = step.reshape(2, -1).astype(np.float32)
+        change = level @ self._features + (slope @ self._features) * self._ramp
+        # The step's length comes from all the rows, or it would overshoot on those that the sample lacks.
+        length = float(downhill @ step / max(precision @ change[rows] ** 2 + stiffness * step @ step, 1e-12))
+        self._weights[predictor] += length * step.reshape(2, -1)
+        return length * change

@@ -6,6 +6,7 @@ Calls cut the tails off, so they cannot be used here. The likelihood is that of 
 import numpy as np
 
 from calibrator.calling.signal_model import log_peak
+from calibrator.fitting.thinning import spread_out
 
 # Logs of: the width and degrees of freedom of the shorter length's side, the longer's, and their odds.
 _USUAL = np.array([0.15, 1.8, 0.15, 1.8, 0.0])
@@ -39,8 +40,8 @@ def fit_valley(
     """
     near_peak = np.minimum(above, below) < _NEAR_PEAK
     groups = [np.flatnonzero(near_peak), np.flatnonzero(~near_peak)]
-    strides = [len(group) // _MOST_POINTS + 1 for group in groups]
-    groups = [group[::stride] for group, stride in zip(groups, strides, strict=True)]
+    places, strides = zip(*(spread_out(len(group), _MOST_POINTS) for group in groups), strict=True)
+    groups = [group[some] for group, some in zip(groups, places, strict=True)]
     weights, chosen = np.repeat(strides, [len(group) for group in groups]), np.concatenate(groups)
     above, below, width_ratio, odds = (
         values[chosen].astype(float) for values in (above, below, width_ratio, odds)

@@ -37,6 +37,19 @@ def test_a_single_drifted_amplicon_is_rescued(flows, gain, seed):
     assert errors(drifted, recall(drifted.reads)) < errors(sound, sound.reads)
 
 
+@pytest.mark.parametrize(
+    "template",
+    [
+        "TTAATGGCGGGACCGTTGCCAACCCTGGAACAGTGATTGTTTCTTATGCGCTGTCTTCGT",
+        "GATACTTCCAATGCGGAATACGGAATATCTTACAAGTAGAAGTATAGGACGGAATTGCCCCTGATGAACGTCACCAAGCCATACGGTCGACATGACTAAG",
+    ],
+)
+@pytest.mark.parametrize("size", [500, 1000])
+def test_the_fit_does_not_fall_in_step_with_a_single_amplicon(template, size):
+    run = simulate(size, templates=[template], amplicon=True)
+    assert errors(run, recall(run.reads)) < 0.3 * errors(run, run.reads)
+
+
 def test_a_sound_run_is_not_called_miscalibrated_and_its_errors_are_foreseen():
     run = simulate(1000)
     summary = fit_calibration(run.reads, FitOptions())[1]

@@ -34,3 +34,19 @@ def test_every_option_is_documented(name, capsys):
 def test_the_defaults_are_the_programs():
     assert f"`--context-limit ODDS` | {CONTEXT_LIMIT:g} |" in COMMANDS
     assert f"`--max-quality Q` | {MAX_QUALITY} |" in COMMANDS
+
+
+def test_every_link_leads_somewhere():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    links = [
+        (page.parent / target if target else page, anchor)
+        for page in pages
+        for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8"))
+    ]
+    assert links and [path for path, _ in links if not path.exists()] == []
+    assert [(path.name, anchor) for path, anchor in links if anchor and anchor not in anchors(path)] == []
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
