@@ -90,8 +90,12 @@ def count_support(
     skipped: int,
     counts: np.ndarray,
     support: np.ndarray,
+    pairs: np.ndarray,
 ) -> int:
-    """For each base and order: how often other reads have that base after its context, and any base."""
+    """For each base and order: how often other reads have that base after its context, and any base.
+
+    ``pairs`` receives each of those bases with the one before it, as a history.
+    """
     histories = np.empty(255 * lengths.shape[1] + 3, np.uint64)
     places = np.empty(lengths.shape[1] + 1, np.int64)
     filled = 0
@@ -106,5 +110,6 @@ def count_support(
                 support[filled, level, 1] = (
                     counts[row, 0] + counts[row, 1] + counts[row, 2] + counts[row, 3] - 1.0
                 )
+            pairs[filled] = histories[place + 1] & np.uint64(15)
             filled += 1
     return filled

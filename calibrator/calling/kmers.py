@@ -8,8 +8,8 @@ import numpy as np
 # Short contexts survive a noisy read's errors. Only long ones are unique in a genome of megabases.
 ORDERS = (11, 16)
 TUNING_BASES = 60_000
-DEEP_GAIN = 0.3  # nats a base; k-mers that save less mostly come from duplicates, which share their errors
-_LEAST_GAIN = (0.001, 0.05)  # that the first and any further order must add, since long ones learn errors too
+DEEP_GAIN = 0.22  # k-mers with a lower `gain` mostly come from duplicates, which share their errors
+_LEAST_SAVED = (0.001, 0.05)  # nats a base, by the first and any further order; long ones learn errors too
 _MOST_ROWS = 2**25  # 256 MB for each order, however large the run
 _ROWS_PER_FLOW = 4  # so that rows shared by chance are rare
 _PRIOR_WEIGHTS = 2.0 ** np.arange(13, dtype=np.float32)
@@ -34,7 +34,8 @@ class KmerModel:
         self.tables = np.array(tables, np.uint64)
         self.weights = np.ones(len(orders))
         self.counts = np.zeros((rows, 4), np.uint16)
-        self.gain = 0.0  # nats a base saved in predicting each read from the others
+        self.gain = 0.0  # the share of the chain's uncertainty about a read's bases that the others remove
+        self._unsaved = math.log(4)  # the rest of it, in nats a base
         self._locks = [threading.Lock() for _ in orders]
 
     def add(self, lengths: np.ndarray, nucleotides: np.ndarray, ends: np.ndarray) -> None:
@@ -45,28 +46,32 @@ class KmerModel:
             with lock:
                 count_kmers(lengths, nucleotides, ends, table, order, self.counts)
 
-    def tune(self, lengths: np.ndarray, nucleotides: np.ndarray, ends: np.ndarray) -> None:
+    def tune(
+        self, lengths: np.ndarray, nucleotides: np.ndarray, ends: np.ndarray, transitions: np.ndarray
+    ) -> None:
         """End the counting: keep the orders and weights that best predict these reads from all the others."""
         from calibrator.calling.kmer_kernels import count_support
 
         support = np.empty((TUNING_BASES, len(self.orders), 2), np.float32)
-        filled = count_support(lengths, nucleotides, ends, self.tables, max(ORDERS), self.counts, support)
-        chance = np.full(filled, 0.25, np.float32)
+        pairs = np.empty(TUNING_BASES, np.uint8)
+        filled = count_support(
+            lengths, nucleotides, ends, self.tables, max(ORDERS), self.counts, support, pairs
+        )
+        # K-mers must beat the chain. Against even odds, a skewed genome would pass for a deep run.
+        chance = by_chain = transitions.astype(np.float32).take(pairs[:filled])
         useful: list[int] = []
+        saved, uncertainty = 0.0, float(-np.log(by_chain).sum()) / max(filled, 1)
         for level, (seen, total) in enumerate(support[:filled].clip(min=0).transpose(1, 2, 0)):
             chances = (seen + _PRIOR_WEIGHTS[:, None] * chance) / (total + _PRIOR_WEIGHTS[:, None])
-            gains = np.log(4 * chances).sum(axis=1) / max(filled, 1)
-            best = int(gains.argmax())
-            if gains[best] - self.gain > _LEAST_GAIN[bool(useful)]:
-                chance, self.gain, self.weights[level] = (
-                    chances[best],
-                    float(gains[best]),
-                    _PRIOR_WEIGHTS[best],
-                )
+            savings = np.log(chances / by_chain).sum(axis=1) / max(filled, 1)
+            best = int(savings.argmax())
+            if savings[best] - saved > _LEAST_SAVED[bool(useful)]:
+                chance, saved, self.weights[level] = chances[best], float(savings[best]), _PRIOR_WEIGHTS[best]
                 useful.append(level)
+        self.gain, self._unsaved = saved / max(uncertainty, 1e-9), uncertainty - saved
         self.orders = tuple(self.orders[level] for level in useful)
         self.tables, self.weights = self.tables[useful], self.weights[useful]
 
     def orders_for_more_reads(self) -> tuple[int, ...]:
         """Where little is left to predict, more reads of the same sample cannot make another order useful."""
-        return self.orders if math.log(4) - self.gain < _LEAST_GAIN[1] else ORDERS
+        return self.orders if self._unsaved < _LEAST_SAVED[1] else ORDERS

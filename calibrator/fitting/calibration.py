@@ -31,7 +31,7 @@ class Context(NamedTuple):
     """When and how far a sample's k-mers may overrule the signal."""
 
     limit: float  # the highest odds in favour of a read's own call that may be overruled
-    least_gain: float  # nats a base that the k-mers must save in predicting a read, or the chain is used
+    least_gain: float  # the share of the chain's uncertainty that k-mers must remove, or the chain is used
 
 
 @dataclass(frozen=True, eq=False)

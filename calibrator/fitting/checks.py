@@ -5,10 +5,11 @@ import numpy as np
 from calibrator.calling.levels import Levels
 from calibrator.fitting.levels import Sample, levels_likelihood, refine_levels
 from calibrator.fitting.smoothing import FlowSmoother
-from calibrator.reads import Reads, encode
+from calibrator.reads import Reads, encode, flows_of, round_half_up
 
 # Of a typical read's positive flows. Real runs stay under 0.005. Swapped letters of a cycle cannot be seen.
 _MOST_IMPOSSIBLE = 0.06
+_CLEAR_PEAK = 4  # times as crowded as a valley
 _FEWEST_SIGNALS = 4000
 _MOST_LOST = 0.15  # nats a signal, against levels fitted afresh; a calibration's own run loses almost nothing
 
@@ -19,6 +20,20 @@ def has_peaks(reads: Reads, levels: Levels) -> bool:
     scaled = levels.at(sample.flows).to_lengths(sample.signals)
     valley, peak = (np.count_nonzero(np.abs(scaled - centre) < 0.1) for centre in (0.5, 1))
     return bool(peak > 1.5 * valley)
+
+
+def peaks_at_whole_numbers(sample: Sample) -> bool:
+    """Whether the signals crowd around both 0 and 1, and leave the valleys beside 1 nearly empty."""
+    zero, low, one, high = (float(np.mean(np.abs(sample.signals - at) < 0.15)) for at in (0.05, 0.5, 1, 1.5))
+    return min(zero, one) > max(_CLEAR_PEAK * max(low, high), 0.01)
+
+
+def fits_key(reads: Reads, levels: Levels) -> bool:
+    """Whether the levels call the key of a typical read. The insert may prolong the key's last run."""
+    flows = flows_of(reads.key, reads.flow_order)
+    known = np.bincount(flows, minlength=1)[:-1]
+    scaled = levels.at(slice(len(known))).to_lengths(np.median(reads.signals[:, : len(known)], axis=0))
+    return bool((round_half_up(scaled) == known).all())
 
 
 def fits_flow_order(reads: Reads, lengths: np.ndarray) -> bool:

@@ -13,6 +13,11 @@ _MOST_VALUES = 100_000
 _LONGEST = 6  # longer runs are too often miscalled to show the step
 _DRIFT = 0.01  # of a level between knots, in bases
 _OUTLIER = 0.25  # a signal this many bases from its level counts half
+# A repeat or a skewed genome can lack a length. These keep its level from sinking into the next peak's tail.
+_OWN_LEVEL = 0.2  # bases by which one nucleotide's level may differ from that of all four
+_STEP_RANGE = (0.75, 1.5)  # of a further base's signal, over the first one's
+_TAIL = 0.05  # of a peak: a length beside it with fewer signals may be no more than its tail
+_REACH = 64  # flows
 
 
 class Sample(NamedTuple):
@@ -35,10 +40,29 @@ def _rounded(sample: Sample, levels: Levels) -> tuple[np.ndarray, np.ndarray, np
     return lengths, scaled - lengths, 0.1 + 0.03 * lengths
 
 
+def has_own_peak(
+    nucleotides: np.ndarray, lengths: np.ndarray, shares: np.ndarray | None = None
+) -> np.ndarray:
+    """For each signal, whether its nucleotide has that length more often than miscalls alone would give."""
+    kinds = _LONGEST + 3
+    cells = nucleotides * kinds + np.minimum(lengths, kinds - 1).astype(np.int64)
+    counts = np.bincount(cells, shares, 4 * kinds).reshape(4, kinds)
+    distances = np.abs(np.arange(kinds)[:, None] - np.arange(kinds))
+    return (counts >= (counts[:, None] * _TAIL**distances).max(axis=2)).take(cells)
+
+
+def _of_all_nucleotides(level: np.ndarray, seen_at: np.ndarray) -> np.ndarray:
+    """A running mean along the flows, in which each counts by the signals that it has at this level."""
+    weights, window = np.bincount(seen_at, minlength=len(level)) + 1e-6, np.hanning(2 * _REACH + 1)
+    total, weight = (np.convolve(values, window)[_REACH:-_REACH] for values in (weights * level, weights))
+    return total / weight
+
+
 def refine_levels(sample: Sample, start: Levels, smoother: FlowSmoother) -> Levels:
     """Round to the nearest level and move each level to the middle of its signals, a few times over."""
     unit = float(np.median(start.one - start.zero))
     signals, flows = sample.signals / unit, len(start.zero)
+    nucleotides = smoother.nucleotides.astype(np.int64)[sample.flows]
 
     def slope(weights: np.ndarray, times: np.ndarray | int, values: np.ndarray) -> np.ndarray:
         precision = np.bincount(sample.flows, weights * times**2, flows)
@@ -47,15 +71,17 @@ def refine_levels(sample: Sample, start: Levels, smoother: FlowSmoother) -> Leve
     levels, baseline = start, float(np.median(start.zero)) / unit
     for _ in range(_ROUNDS):
         lengths, residuals, noise = _rounded(sample, levels)
-        weights = 1 / ((1 + (residuals / _OUTLIER) ** 2) * noise**2)
+        weights = has_own_peak(nucleotides, lengths) / ((1 + (residuals / _OUTLIER) ** 2) * noise**2)
         zero = baseline + slope(weights * (lengths == 0), 1, signals - baseline)
         one = baseline + 1 + slope(weights * (lengths == 1), 1, signals - baseline - 1)
-        one = np.maximum(one, zero + 0.1)
-        extra = lengths - 1
-        step = 1 + slope(
-            weights * ((extra > 0) & (lengths <= _LONGEST)), extra, signals - one[sample.flows] - extra
-        )
-        levels = Levels(zero * unit, one * unit, np.maximum(step, 0.1) * unit)
+        common_zero = _of_all_nucleotides(zero, sample.flows[lengths == 0])
+        gap = np.maximum(_of_all_nucleotides(one, sample.flows[lengths == 1]) - common_zero, 0.1)
+        zero = common_zero + gap * np.clip((zero - common_zero) / gap, -_OWN_LEVEL, _OWN_LEVEL)
+        one = common_zero + gap * np.clip((one - common_zero) / gap, 1 - _OWN_LEVEL, 1 + _OWN_LEVEL)
+        extra, usual = lengths - 1, one - baseline
+        beyond = signals - one[sample.flows] - extra * usual[sample.flows]
+        step = usual + slope(weights * ((extra > 0) & (lengths <= _LONGEST)), extra, beyond)
+        levels = Levels(zero * unit, one * unit, np.clip(step, *np.outer(_STEP_RANGE, one - zero)) * unit)
     return levels
 
 

@@ -9,6 +9,7 @@ from calibrator.calling import signal_model as sm
 from calibrator.calling.evidence import ODDS, STEPS_PER_NAT, Evidence
 from calibrator.calling.levels import Levels
 from calibrator.calling.signal_model import SignalModel
+from calibrator.fitting.levels import has_own_peak
 from calibrator.fitting.regression import USUAL_INTERCEPTS, WIDTH_PRIOR, Regression
 from calibrator.fitting.smoothing import FlowSmoother
 from calibrator.fitting.valleys import USUAL_SHAPE, fit_valley
@@ -71,7 +72,9 @@ class SignalFit:
     def improve(self, posterior: Evidence, *, valleys: bool) -> None:
         """One step for the means and widths, and perhaps the valleys. Then `model` and `evidence` are new."""
         terms = self._terms(posterior)
-        list(in_order(lambda fit: fit(terms), (self._fit_positive, self._fit_empty), self._threads))
+        in_peak = has_own_peak(self._nucleotides[terms.rows], terms.lengths, terms.shares)
+        peaks = terms if in_peak.all() else _Terms(*(part[in_peak] for part in terms))
+        list(in_order(lambda fit: fit(peaks), (self._fit_positive, self._fit_empty), self._threads))
         if valleys:
             self._fit_valleys(terms, posterior)
         intercepts, coefficients = self._regression.parameters()

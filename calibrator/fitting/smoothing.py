@@ -17,7 +17,7 @@ class FlowSmoother:
     """The posterior mean of a random walk along the flows, given noisy values on some of them."""
 
     def __init__(self, nucleotides: np.ndarray) -> None:
-        flows = len(nucleotides)
+        self.nucleotides, flows = nucleotides, len(nucleotides)
         is_nucleotide = nucleotides[:, None] == np.arange(4)
         own = (is_nucleotide[:, :, None] * _ramps(flows, _OWN_SPACING)[:, None, :]).reshape(flows, -1)
         # Each column is scaled by how large its coefficient may be, in units of the shared curve's steps.

@@ -14,6 +14,7 @@ from calibrator.calling.signal_model import SignalModel
 from calibrator.calling.thresholds import TABLE_LENGTHS, Thresholds
 from calibrator.defaults import TABLE_METHODS
 from calibrator.fitting.background import estimate_background
+from calibrator.fitting.checks import fits_key, peaks_at_whole_numbers
 from calibrator.fitting.levels import Sample, levels_likelihood, refine_levels
 from calibrator.fitting.options import FitOptions
 from calibrator.fitting.signal_fit import SignalFit
@@ -56,15 +57,17 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
     # In amplicons every read is positive on the same flows, so a cruder start can be the better one.
     starts = *rough_levels, Levels.nominal(reads.flows)
     refined = list(in_order(lambda start: refine_levels(sample, start, smoother), starts, options.threads))
-    likelihoods = [levels_likelihood(sample, candidate) for candidate in refined]
-    levels, from_counts = refined[np.argmax(likelihoods)], refined[np.argmax(likelihoods[:-1])]
+    # A repeat of long homopolymers can fool the likelihood. The key cannot, and no drift keeps whole numbers.
+    merits = [(fits_key(reads, each), levels_likelihood(sample, each)) for each in refined]
+    from_counts = refined[merits.index(max(merits[:-1]))]
+    levels = refined[-1 if peaks_at_whole_numbers(sample) else merits.index(max(merits))]
 
     fit = SignalFit(reads, stored, levels, smoother, options.threads)
     fit.improve(Evidence.certain(fit.evidence.lengths), valleys=True)
     background = estimate_background(fit.evidence.lengths, nucleotides, reads.inserts, "markov")
     transitions = np.maximum(background.transitions, _RAREST_TRANSITION)
     for_qualities = options.method in TABLE_METHODS
-    kmers = None if for_qualities else _deep_kmers(fit.evidence.plain_calls(), nucleotides, ends)
+    kmers = None if for_qualities else _deep_kmers(fit.evidence.plain_calls(), nucleotides, ends, transitions)
     for number in range(1, _ROUNDS_FOR_QUALITIES if for_qualities else _ROUNDS):
         # Where a few sequences make up the run, an average template is a poor guess at which length a signal
         # has, and the model would bend to confirm it.
@@ -75,7 +78,7 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
         else:
             posterior = decode_chain(fit.evidence, nucleotides, ends, transitions)
         if kmers and number in _RECOUNTS:
-            kmers = _deep_kmers(posterior.lengths, nucleotides, ends)
+            kmers = _deep_kmers(posterior.lengths, nucleotides, ends, transitions)
         fit.improve(posterior, valleys=number % 2 == 0)
 
     posterior = decode_chain(fit.evidence, nucleotides, ends, transitions)
@@ -98,8 +101,10 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
     )
 
 
-def _deep_kmers(lengths: np.ndarray, nucleotides: np.ndarray, ends: np.ndarray) -> KmerModel | None:
+def _deep_kmers(
+    lengths: np.ndarray, nucleotides: np.ndarray, ends: np.ndarray, transitions: np.ndarray
+) -> KmerModel | None:
     kmers = KmerModel(int(ends.sum()), orders=ORDERS[:1])
     kmers.add(lengths, nucleotides, ends)
-    kmers.tune(lengths, nucleotides, ends)
+    kmers.tune(lengths, nucleotides, ends, transitions)
     return kmers if kmers.gain > DEEP_GAIN else None

@@ -25,7 +25,7 @@ class Caller:
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
         self.kmers: dict[str, KmerModel] = {}  # of the samples that are deep enough
-        self.gain = 0.0  # the most that any sample's k-mers save, in nats a base
+        self.gain = 0.0  # the highest of any sample's k-mers
         self._nucleotides = encode(calibration.flow_order)
 
     def count_kmers(self, run: Run, drawn: dict[str, Reads], flows: Counter[str], threads: int) -> None:
@@ -69,13 +69,14 @@ class Caller:
             rows = slice(-batch.start % stride, None, stride)
             return batch.sample, lengths[rows].copy(), ends[rows].copy()
 
+        assert self.calibration.transitions is not None
         held: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {sample: [] for sample in models}
         for sample, lengths, ends in in_order(count, batches, threads):
             if len(ends):
                 held[sample].append((lengths, ends))
         for sample, model in models.items():
             lengths, ends = map(np.concatenate, zip(*held.pop(sample), strict=True))
-            model.tune(lengths, self._nucleotides, ends)
+            model.tune(lengths, self._nucleotides, ends, self.calibration.transitions)
 
     def call(self, batch: Batch) -> Called:
         calibration, reads, stored = self.calibration, batch.reads, batch.reads.stored_lengths()

@@ -119,8 +119,7 @@ def settle_method(fit: Fit, caller: Caller, samples: int = 1) -> Fit:
 
 
 def _describe_depth(caller: Caller, samples: int) -> str:
-    removed = caller.gain / math.log(4)
-    known = f"the other reads' k-mers remove {removed:.0%} of the uncertainty about a read's next base"
+    known = f"the other reads' k-mers remove {caller.gain:.0%} of the uncertainty about a read's next base"
     if samples > 1:
         return f"Context is used for {len(caller.kmers):,} of {samples:,} samples. In the deepest, {known}."
     return f"The run is {'deep' if caller.kmers else 'too shallow for context'}: {known}."

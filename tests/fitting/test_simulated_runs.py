@@ -50,6 +50,22 @@ def test_the_fit_does_not_fall_in_step_with_a_single_amplicon(template, size):
     assert errors(run, recall(run.reads)) < 0.3 * errors(run, run.reads)
 
 
+@pytest.mark.parametrize("drift", [{}, {"gain": 0.75, "decay": 0.2, "offset": 0.1}])
+@pytest.mark.parametrize("unit", ["AT", "CAG", "CGG", "AAAG", "GATA", "TTAGGG"])
+def test_a_repeat_that_lacks_some_lengths_is_not_made_worse(unit, drift):
+    run = simulate(300, templates=[unit * (600 // len(unit))], **drift)
+    assert errors(run, recall(run.reads)) < 0.3 * errors(run, run.reads)
+
+
+@pytest.mark.parametrize("letters", ["AGTT", "AT", "AAAAAACGT"])
+def test_a_skewed_genome_is_neither_made_worse_nor_taken_for_a_deep_run(letters):
+    genome = "".join(np.random.default_rng(0).choice(list(letters), 1_000_000))
+    run = simulate(1000, templates=[genome], fragment_length=200)
+    model = Calibrator().fit(run.reads)
+    assert model.method_ == "chain"
+    assert errors(run, model.call(run.reads)) <= errors(run, run.reads)
+
+
 def test_a_sound_run_is_not_called_miscalibrated_and_its_errors_are_foreseen():
     run = simulate(1000)
     summary = fit_calibration(run.reads, FitOptions())[1]
