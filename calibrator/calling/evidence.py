@@ -38,6 +38,11 @@ class Evidence(NamedTuple):
         )
         return shares / shares.sum(axis=-1, keepdims=True)
 
+    def tempered(self, power: float) -> "Evidence":
+        """The same calls, with the odds of their alternatives raised to ``power``."""
+        costs = np.append(np.round(power * np.arange(IMPOSSIBLE)), IMPOSSIBLE).astype(np.uint8)
+        return Evidence(self.lengths, costs[self.shorter], costs[self.longer])
+
     def centred_on(self, calls: np.ndarray, ends: np.ndarray) -> "Evidence":
         """The same doubts about other calls. A length that is likelier than the call counts as its equal."""
         weighed = np.arange(calls.shape[1], dtype=np.int32) < ends[:, None]

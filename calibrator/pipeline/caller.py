@@ -18,6 +18,10 @@ from calibrator.pipeline.run import Batch, Run
 from calibrator.reads import Reads, encode
 from calibrator.threads import in_order
 
+# The phasing stage fits each read to its own calls, so its signals look surer than they are. This power of
+# the odds gives true qualities in simulation.
+_AFTER_PHASING = 2 / 3
+
 
 class Caller:
     """Calls the batches of one run, whose signals hold no phasing or have been through that stage."""
@@ -87,6 +91,8 @@ class Caller:
             certain = Evidence.certain(lengths)
             return Called(calibration, reads, stored, certain, certain, given)
         decoded = posterior = self._decode(self._weigh(reads, stored), reads.inserts.end, batch.sample)
+        if calibration.phasing:
+            decoded = posterior = decoded.tempered(_AFTER_PHASING)
         if by_table:
             posterior = decoded.centred_on(
                 calibration.thresholds.call_batch(reads.signals), reads.inserts.end

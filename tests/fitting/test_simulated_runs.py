@@ -106,7 +106,14 @@ def test_a_rare_strain_keeps_its_share(usual, variant):
     assert found == pytest.approx(true, rel=0.15)
 
 
-@pytest.mark.parametrize("options", [{}, {"genome_size": 50_000}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"genome_size": 50_000},
+        {"flows": 260, "flow_order": "ion", "noise": 0.8, "phasing": (0.005, 0.005, 0)},
+    ],
+)
 def test_qualities_mean_what_they_say(options, tmp_path):
     run = simulate(6000, **options)
     calibrator.write(recall(run.reads), tmp_path / "reads.fastq")
