@@ -6,8 +6,8 @@ import os
 
 from calibrator import io
 from calibrator.fitting.calibration import Calibration
-from calibrator.fitting.checks import suits_levels
 from calibrator.phasing import holds_phasing
+from calibrator.pipeline.cautions import unsuited_inputs
 from calibrator.pipeline.run import Batch, Progress, RunInFiles, Runs
 from calibrator.pipeline.stages import prepare_caller
 from calibrator.pipeline.survey import survey_run
@@ -45,13 +45,7 @@ def apply(
         if saved.method == "stored":
             run.warn(f"{calibration}: its run could not be calibrated, so the stored calls are kept")
         caller, corrected = prepare_caller(saved, run, survey, threads)
-        # Phased signals are scaled read by read, and fixed thresholds belong to no run.
-        model = None if saved.phasing or saved.method == "fixed" else caller.calibration.model
-        if model and not suits_levels(survey.sample, model.levels):
-            run.warn(
-                f"{survey.source}: its signal levels are not those of {calibration}, so these calls may be "
-                "far worse than the stored ones; calibrate this run itself"
-            )
+        run.warn(*unsuited_inputs(survey, caller.calibration, str(calibration), "calibrate this run itself"))
 
         def call(batch: Batch) -> Reads:
             return caller.call(batch).as_reads(flowgrams=destinations.flowgrams)

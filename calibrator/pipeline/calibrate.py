@@ -14,6 +14,7 @@ from calibrator.errors import InputError, UsageError
 from calibrator.fitting.options import FitOptions
 from calibrator.phasing import ChipMap
 from calibrator.pipeline.caller import Caller
+from calibrator.pipeline.cautions import barren_chip, unsuited_inputs
 from calibrator.pipeline.names import file_stems
 from calibrator.pipeline.report_files import ReportFiles, describe_background
 from calibrator.pipeline.run import Batch, Progress, Run, RunInFiles, Runs
@@ -81,12 +82,17 @@ def calibrate(
         run.progress("fitting", None)
         fit = fit_sample(survey.sample, options)
         independence = fit.test_independence()
+        if len(run.sources) > 1:
+            run.warn(*unsuited_inputs(survey, fit.calibration, "the other inputs", "calibrate it by itself"))
         caller, corrected = prepare_caller(fit.calibration, run, survey, threads, fit)
         fit = settle_method(fit, caller, len(survey.reads))
         counters, errors, chip = _write_reads(caller, corrected, destinations, threads)
+        if not counters.bases and survey.raw_wells:
+            raise InputError(survey.source, "no well gave a read; check --key and --flow-order")
         if not counters.bases:
             raise InputError(survey.source, "no read has a base in its insert, so there is nothing to write")
         written = destinations.close(run.warnings)
+        run.warn(*barren_chip(survey, written.left_out))
 
         summary = fit.summary
         if fit.calibration.model is not None:

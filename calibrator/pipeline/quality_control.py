@@ -12,6 +12,7 @@ from calibrator.fitting.options import FitOptions
 from calibrator.fitting.summary import FitSummary
 from calibrator.phasing import ChipMap
 from calibrator.pipeline.caller import Caller
+from calibrator.pipeline.cautions import barren_chip
 from calibrator.pipeline.report_files import ReportFiles, describe_background
 from calibrator.pipeline.run import Batch, CorrectedRun, Progress, Run, RunInFiles, Runs
 from calibrator.pipeline.stages import BackgroundChoice, Fit, fit_sample, resolve_background
@@ -56,6 +57,7 @@ def quality_control(
             counters += RunCounters.of(batch.reads, batch.reads)
             chip.add(batch.reads)
             rejected.update(filter(None, batch.reads.columns.get("left_out", ())))
+        run.warn(*barren_chip(survey, rejected))
         report = build_report(
             command="qc",
             inputs=run.names,

@@ -117,9 +117,8 @@ class RunInFiles(Run):
         self._rereadable: dict[int, Openable] = {}
         self._spools: dict[int, Spool[tuple[str, Reads]]] = {}
 
-    def warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
+    def warn(self, *messages: str) -> None:
+        self.warnings.extend(message for message in messages if message not in self.warnings)
 
     def whole_batches(self, stage: str) -> Iterator[Batch]:
         for number, label in enumerate(distinct([file_label(name) for name in self.names])):

@@ -21,6 +21,7 @@ class Survey:
     source: str  # the name of the first input
     sample: Reads  # in the run's order
     owners: np.ndarray  # the sample that each of those reads belongs to
+    sources: np.ndarray  # and the input that it came from
     reads: Counter[str]  # of each sample
     flows: Counter[str]  # of each sample, up to the ends of the inserts
 
@@ -31,12 +32,15 @@ class Survey:
 
 class _Part(NamedTuple):
     owners: np.ndarray
+    sources: np.ndarray
     tickets: np.ndarray
     reads: Reads
 
     def up_to(self, bar: np.uint64) -> "_Part":
         won = self.tickets <= bar
-        return self if won.all() else _Part(self.owners[won], self.tickets[won], self.reads[won])
+        if won.all():
+            return self
+        return _Part(self.owners[won], self.sources[won], self.tickets[won], self.reads[won])
 
 
 def survey_run(run: Run) -> Survey:
@@ -57,13 +61,16 @@ def survey_run(run: Run) -> Survey:
         reads.update(owners.tolist())
         for owner, end in zip(owners.tolist(), batch.reads.inserts.end.tolist(), strict=True):
             flows[owner] += end
-        parts.append(_Part(owners, tickets, batch.reads).up_to(bar))
+        sources = np.full(len(owners), batch.source, object)
+        parts.append(_Part(owners, sources, tickets, batch.reads).up_to(bar))
         if sum(len(part.tickets) for part in parts) > 2 * size:
             parts, bar = _lowest(parts, size)
     assert first is not None  # no run is without reads
     parts = _lowest(parts, size)[0]
     owners = np.concatenate([part.owners for part in parts])
-    return Survey(first.source, Reads.concatenate([part.reads for part in parts]), owners, reads, flows)
+    sources = np.concatenate([part.sources for part in parts])
+    sample = Reads.concatenate([part.reads for part in parts])
+    return Survey(first.source, sample, owners, sources, reads, flows)
 
 
 def _lowest(parts: list[_Part], size: int) -> tuple[list[_Part], np.uint64]:
