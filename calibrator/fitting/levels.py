@@ -6,6 +6,7 @@ import numpy as np
 
 from calibrator.calling.levels import Levels
 from calibrator.fitting.smoothing import FlowSmoother
+from calibrator.fitting.tails import has_own_peak
 from calibrator.reads import Reads
 
 _ROUNDS = 4
@@ -16,7 +17,6 @@ _OUTLIER = 0.25  # a signal this many bases from its level counts half
 # A repeat or a skewed genome can lack a length. These keep its level from sinking into the next peak's tail.
 _OWN_LEVEL = 0.2  # bases by which one nucleotide's level may differ from that of all four
 _STEP_RANGE = (0.75, 1.5)  # of a further base's signal, over the first one's
-_TAIL = 0.05  # of a peak: a length beside it with fewer signals may be no more than its tail
 _REACH = 64  # flows
 
 
@@ -38,17 +38,6 @@ def _rounded(sample: Sample, levels: Levels) -> tuple[np.ndarray, np.ndarray, np
     scaled = levels.at(sample.flows).to_lengths(sample.signals)
     lengths = np.maximum(np.floor(scaled + 0.5), 0)
     return lengths, scaled - lengths, 0.1 + 0.03 * lengths
-
-
-def has_own_peak(
-    nucleotides: np.ndarray, lengths: np.ndarray, shares: np.ndarray | None = None
-) -> np.ndarray:
-    """For each signal, whether its nucleotide has that length more often than miscalls alone would give."""
-    kinds = _LONGEST + 3
-    cells = nucleotides * kinds + np.minimum(lengths, kinds - 1).astype(np.int64)
-    counts = np.bincount(cells, shares, 4 * kinds).reshape(4, kinds)
-    distances = np.abs(np.arange(kinds)[:, None] - np.arange(kinds))
-    return (counts >= (counts[:, None] * _TAIL**distances).max(axis=2)).take(cells)
 
 
 def _of_all_nucleotides(level: np.ndarray, seen_at: np.ndarray) -> np.ndarray:

@@ -9,11 +9,11 @@ from calibrator.calling import signal_model as sm
 from calibrator.calling.evidence import ODDS, STEPS_PER_NAT, Evidence
 from calibrator.calling.levels import Levels
 from calibrator.calling.signal_model import SignalModel
-from calibrator.fitting.levels import has_own_peak
 from calibrator.fitting.regression import USUAL_INTERCEPTS, WIDTH_PRIOR, Regression
 from calibrator.fitting.smoothing import FlowSmoother
+from calibrator.fitting.tails import FlowPeaks, has_own_peak
 from calibrator.fitting.valleys import USUAL_SHAPE, fit_valley
-from calibrator.reads import Reads, encode
+from calibrator.reads import Reads, encode, round_half_up
 from calibrator.threads import in_order
 
 _LONGEST_FITTED = 8
@@ -60,20 +60,20 @@ class SignalFit:
         )
         # From here on, a "row" is one flow of one read, and `_places` finds it in reads × flows.
         self._places = np.flatnonzero(np.arange(reads.flows) < reads.inserts.end[:, None])
-        flows = self._places % reads.flows
+        self._flows = flows = self._places % reads.flows
         described = np.empty((1 + sm.FEATURES, len(flows)), np.float32)
         self.evidence = self.model.weigh(reads, stored, described)
         self._signals, self._nucleotides = described[0], encode(reads.flow_order)[flows].astype(np.int64)
         inside = reads.inserts.mask(reads.flows, margin=1).take(self._places)
         self._usable = np.flatnonzero(inside & (self._signals < _LONGEST_FITTED + 1))
+        self._peaks = FlowPeaks(flows[self._usable], round_half_up(self._signals[self._usable]), reads.flows)
         self._regression = Regression(described[1:], flows, reads.flows, smoother)
         self._predictors = self._regression.values
 
     def improve(self, posterior: Evidence, *, valleys: bool) -> None:
         """One step for the means and widths, and perhaps the valleys. Then `model` and `evidence` are new."""
         terms = self._terms(posterior)
-        in_peak = has_own_peak(self._nucleotides[terms.rows], terms.lengths, terms.shares)
-        peaks = terms if in_peak.all() else _Terms(*(part[in_peak] for part in terms))
+        peaks = self._in_peaks(terms)
         list(in_order(lambda fit: fit(peaks), (self._fit_positive, self._fit_empty), self._threads))
         if valleys:
             self._fit_valleys(terms, posterior)
@@ -98,6 +98,16 @@ class SignalFit:
             np.concatenate([lengths, lengths[down] - 1, lengths[up] + 1]).astype(np.float32),
             np.concatenate([1 / total, less[down] / total[down], more[up] / total[up]]),
         )
+
+    def _in_peaks(self, terms: _Terms) -> _Terms:
+        """A call that may be only a tail goes back to its rounded signal, and is dropped if that is too."""
+        flows, lengths = self._flows[terms.rows], terms.lengths.copy()
+        kept = self._peaks.has(flows, lengths)
+        tails = np.flatnonzero(~kept)
+        lengths[tails] = round_half_up(self._signals[terms.rows[tails]])
+        kept[tails] = self._peaks.has(flows[tails], lengths[tails])
+        kept &= has_own_peak(self._nucleotides[terms.rows], lengths, terms.shares)
+        return _Terms(terms.rows[kept], lengths[kept], terms.shares[kept])
 
     def _positive_mean(self, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         straight = (

@@ -11,7 +11,8 @@ from calibrator.fitting.thinning import spread_out
 # Logs of: the width and degrees of freedom of the shorter length's side, the longer's, and their odds.
 _USUAL = np.array([0.15, 1.8, 0.15, 1.8, 0.0])
 _PRIOR_PRECISION = np.array([40.0, 0.5, 40.0, 0.5, 10.0])
-_LOWEST, _HIGHEST = np.array([-1.5, 0.5, -1.5, 0.5, -2.0]), np.array([1.5, 5.0, 1.5, 5.0, 2.0])
+# A normal peak's width is 1.25. A far wider side is a length that the run lacks, spreading over the next.
+_LOWEST, _HIGHEST = np.array([-1.5, 0.5, -1.5, 0.5, -2.0]), np.array([0.45, 5.0, 0.45, 5.0, 2.0])
 _STEPS = 6
 _NEAR_PEAK = 2.0  # widths; the many signals this close to a mean are thinned out
 _MOST_POINTS = 8000  # of each kind

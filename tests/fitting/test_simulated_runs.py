@@ -50,6 +50,19 @@ def test_the_fit_does_not_fall_in_step_with_a_single_amplicon(template, size):
     assert errors(run, recall(run.reads)) < 0.3 * errors(run, run.reads)
 
 
+@pytest.mark.parametrize(
+    ("template", "options"),
+    [
+        ("TAAACAGCTGGCTCTCGATGCTTAC", {"flow_order": "ion", "mended": 0.5, "noise": 1.7, "seed": 412}),
+        ("GGAACTCGCGATATGATATTGCAAG", {"flow_order": "ion", "mended": 0.5, "noise": 1.5, "seed": 168}),
+        ("GACGAGCACGAGACTCTGGGGGGAG", {"flow_order": "ion", "mended": 0.8, "noise": 1.5, "seed": 129}),
+    ],
+)
+def test_many_copies_of_a_noisy_site_do_not_bend_the_model_to_another_length(template, options):
+    run = simulate(2000, templates=[template], amplicon=True, flows=168, **options)
+    assert errors(run, recall(run.reads)) < errors(run, run.reads)
+
+
 @pytest.mark.parametrize("drift", [{}, {"gain": 0.75, "decay": 0.2, "offset": 0.1}])
 @pytest.mark.parametrize("unit", ["AT", "CAG", "CGG", "AAAG", "GATA", "TTAGGG"])
 def test_a_repeat_that_lacks_some_lengths_is_not_made_worse(unit, drift):
