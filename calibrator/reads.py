@@ -46,6 +46,12 @@ def flows_of(sequence: str, flow_order: str) -> list[int]:
     return flows
 
 
+def _key_end(key: str, flow_order: str) -> tuple[int, int]:
+    """The key's last flow, and how many of its bases that flow builds."""
+    flows = flows_of(key, flow_order)
+    return (flows[-1], flows.count(flows[-1])) if flows else (0, 0)
+
+
 def round_half_up(signals: np.ndarray) -> np.ndarray:
     """The lengths that fixed thresholds at n + 0.5 give."""
     return np.clip(signals + np.float32(0.5), 0, MAX_LENGTH).astype(np.uint8)
@@ -57,7 +63,7 @@ class Inserts(NamedTuple):
     All four are int32 arrays with a value for each read. An empty insert has ``first == end``.
     """
 
-    first: np.ndarray  # the flow of the first base, from 0
+    first: np.ndarray  # the earliest flow that can hold the first base, from 0
     end: np.ndarray  # the flow after that of the last base
     lead: np.ndarray  # bases of the first flow that still belong to the key or barcode
     tail: np.ndarray  # bases of the last flow that lie beyond the clip
@@ -103,12 +109,17 @@ class Calls:
         right = np.where(self.clips[:, 1::2] > 0, self.clips[:, 1::2], sizes[:, None]).min(axis=1)
         return self.offsets[:-1] + left, self.offsets[:-1] + np.clip(right, left, sizes)
 
-    def inserts(self) -> Inserts:
-        """The clips as flow positions."""
+    def inserts(self, flow_order: str = "", key: str = "") -> Inserts:
+        """The clips as flow positions.
+
+        An insert starts right after the last clipped base, so that a first base which these calls missed
+        can be called again. If they missed the end of the ``key``, that still stays out.
+        """
         from calibrator.reads_kernels import locate_inserts
 
         located = np.zeros((4, len(self.clips)), np.int32)
-        locate_inserts(self.offsets, self.bases, self.flows, *self.insert_bounds(), located)
+        key_end = _key_end(key, flow_order)
+        locate_inserts(self.offsets, self.bases, self.flows, *self.insert_bounds(), *key_end, located)
         return Inserts(*located)
 
     def lengths(self, flows: int) -> np.ndarray:
@@ -172,13 +183,12 @@ class Reads:
         count, flows = values.shape
         order, key = spell_out(flow_order, flows), key.upper()
         encode(key)
-        key_flows = flows_of(key, order)
-        start = key_flows[-1] if key_flows else 0
+        start, lead = _key_end(key, order)
         end = find_read_ends(values) if ends is None else np.asarray(ends)
         inserts = Inserts(
             np.full(count, start, np.int32),
             np.clip(end, start, flows).astype(np.int32),
-            np.full(count, key_flows.count(start), np.int32),
+            np.full(count, lead, np.int32),
             np.zeros(count, np.int32),
         )
         labels = [f"read{number + 1}" for number in range(count)] if names is None else list(names)

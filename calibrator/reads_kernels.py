@@ -56,17 +56,26 @@ def locate_inserts(
     flows: np.ndarray,
     starts: np.ndarray,
     stops: np.ndarray,
+    key_flow: int,
+    key_bases: int,
     located: np.ndarray,
 ) -> None:
     for read in range(len(starts)):
         start, last = starts[read], stops[read] - 1
         if last < start:
             continue
-        located[0, read], located[1, read] = flows[start], flows[last] + 1
-        place = start - 1
-        while place >= offsets[read] and flows[place] == flows[start]:
-            located[2, read] += bases[place] != _N
+        place, lead = start - 1, 0
+        while place >= offsets[read] and bases[place] == _N:
             place -= 1
+        first = flows[place] if place >= offsets[read] else min(flows[start], key_flow)
+        if first < key_flow < flows[start]:
+            first = key_flow
+        while place >= offsets[read] and flows[place] == first:
+            lead += bases[place] != _N
+            place -= 1
+        if first == key_flow < flows[start]:
+            lead = max(lead, key_bases)
+        located[0, read], located[1, read], located[2, read] = first, flows[last] + 1, lead
         place = last + 1
         while place < offsets[read + 1] and flows[place] == flows[last]:
             located[3, read] += bases[place] != _N

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -21,6 +23,26 @@ def test_an_insert_may_share_a_flow_with_the_key():
     lengths = reads.stored_lengths().copy()
     lengths[0, [0, 7]] = 2, 1
     assert reads.with_lengths(lengths).sequences() == ["TCC"]
+
+
+@pytest.mark.parametrize(
+    ("clipped", "stored", "true", "insert"),
+    [
+        (4, "101001011010", "101001021010", "GTC"),  # the first base shares the key's last flow
+        (4, "101001010010", "101001011010", "TC"),  # it was missed on a flow of its own
+        (3, "101001001010", "101001011010", "TC"),  # the key's last base was missed
+        (0, "000000001010", "101001011010", "TC"),  # all of the key was
+        (5, "101001011010", "101001012010", "TC"),  # the first base shares a barcode's last flow
+        (0, "101001011010", "101001011010", "TCAGTC"),  # nothing is clipped
+    ],
+)
+def test_a_first_base_that_the_instrument_missed_joins_the_insert(clipped, stored, true, insert):
+    stored, true = (np.array([list(map(int, digits))], np.uint8) for digits in (stored, true))
+    reads = Reads.from_signals(stored, "TACG", "TCAG").with_lengths(stored)
+    reads.calls.clips[:] = clipped + 1, 0, 0, 0
+    reads = replace(reads, inserts=reads.calls.inserts(reads.flow_order, reads.key))
+    assert reads.with_lengths(stored).sequences() == reads.sequences()
+    assert reads.with_lengths(true).sequences() == [insert]
 
 
 def test_picking_and_joining_keep_each_read_whole():

@@ -96,7 +96,7 @@ class _Run:
         groups = [self._group_name(record) for record in records]
         signals, measured = self._signals(records, before)
         calls = self._calls(records, groups, signals, measured > 0, before)
-        inserts = calls.inserts()
+        inserts = calls.inserts(self.flow_order, self.key)
         columns = {"group": np.array(groups, object), **_tag_columns(records)}
         if self.phased:
             columns |= {"measured": measured, "zm": bam_tags.as_zm(signals)}

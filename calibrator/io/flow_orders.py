@@ -4,7 +4,7 @@ import numpy as np
 
 from calibrator.errors import UsageError
 from calibrator.io.source import Context
-from calibrator.reads import NUCLEOTIDES, Calls, spell_out
+from calibrator.reads import NUCLEOTIDES, Calls, flows_of, spell_out
 from calibrator.theory.arguments import flow_cycle
 
 CYCLE_454, CYCLE_ION = flow_cycle("454"), flow_cycle("ion")
@@ -24,7 +24,7 @@ def cycle_of(flow_order: str) -> str:
     return CYCLE_454 if letters == "A" else flow_cycle(letters)
 
 
-def settle_flow_order(source: Context, stated: str, calls: Calls) -> str:
+def settle_flow_order(source: Context, stated: str, calls: Calls, key: str) -> str:
     """The user's order, or else the header's, unless the bases of ``calls`` prove it wrong."""
     flows = len(stated)
     order = spell_out(source.flow_order, flows) if source.flow_order else stated.upper()
@@ -34,6 +34,10 @@ def settle_flow_order(source: Context, stated: str, calls: Calls) -> str:
     if codes.min() >= 0 and votes[codes, np.arange(flows)].sum() >= enough:
         return order
     if source.flow_order:
+        # Bases can have been called under a wrong order, but then the key shows under the right one.
+        if not _shows_key(votes.sum(axis=0), order, key):
+            cause = f"the stored bases and the key {key} both contradict the flow order that was given"
+            raise source.error(f"{cause}: leave out --flow-order, or give --key too")
         source.warn("the stored bases contradict the flow order that was given")
         return order
     if votes.max(axis=0).sum() >= enough:
@@ -49,6 +53,13 @@ def settle_flow_order(source: Context, stated: str, calls: Calls) -> str:
         raise source.error("the flow order is damaged or missing: give it with --flow-order")
     source.warn(f"{problem} (--flow-order sets it)")
     return "".join(NUCLEOTIDES[code] for code in codes)
+
+
+def _shows_key(bases_by_flow: np.ndarray, order: str, key: str) -> bool:
+    """Whether the first flows have bases where ``order`` builds the key, and few elsewhere."""
+    expected = np.bincount(flows_of(key, order), minlength=1) > 0
+    found = bases_by_flow[: len(expected)]
+    return bool(found[expected].min(initial=np.iinfo(int).max) > 2 * found[~expected].max(initial=0))
 
 
 def _shortest_cycle(seen: np.ndarray, votes: np.ndarray) -> str | None:

@@ -35,9 +35,9 @@ def reads_from_records(
         100
     )
     flows = signals.shape[1]
-    order = settle_flow_order(context, first.get("flow_chars", "")[:flows].ljust(flows, "?"), calls)
     encode(key := (first.get("flow_key", "") if key is None else key).upper())
-    return Reads(signals, order, key, [str(record.id) for record in records], calls.inserts(), calls)
+    order = settle_flow_order(context, first.get("flow_chars", "")[:flows].ljust(flows, "?"), calls, key)
+    return Reads(signals, order, key, [str(record.id) for record in records], calls.inserts(order, key), calls)
 
 
 def _calls_of(record: SeqRecord, first: dict[str, Any], number: int) -> Calls:

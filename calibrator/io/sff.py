@@ -67,13 +67,13 @@ def read_batches(source: Source) -> Iterator[Reads]:
     for data, table in _records(source, header):
         signals, names, calls = _unpack(source, data, table, flows, swapped, done)
         if not flow_order:  # the first batch decides the repairs for the whole file
-            flow_order = settle_flow_order(source, header.flow_order, calls)
+            flow_order = settle_flow_order(source, header.flow_order, calls, key)
             if swapped := _is_little_endian(signals, calls):
                 source.warn("its signals are stored in the wrong byte order, and were swapped")
                 signals, names, calls = _unpack(source, data, table, flows, swapped, done)
         sff_layout.warn_of_odd_clips(source, calls)
         done += len(names)
-        yield Reads(signals, flow_order, key, names, calls.inserts(), calls)
+        yield Reads(signals, flow_order, key, names, calls.inserts(flow_order, key), calls)
 
 
 def _read_header(source: Source) -> _Header:

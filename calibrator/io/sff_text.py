@@ -127,10 +127,10 @@ def read_batches(source: Source) -> Iterator[Reads]:
         names, values, parts = (list(column) for column in zip(*batch, strict=True))
         limits.check_names(source.name, names, done)
         signals, calls = checked_signals(source, np.stack(values), done), Calls.concatenate(parts)
-        flow_order = flow_order or settle_flow_order(source, stated[:flows].ljust(flows, "?"), calls)
+        flow_order = flow_order or settle_flow_order(source, stated[:flows].ljust(flows, "?"), calls, key)
         sff_layout.warn_of_odd_clips(source, calls)
         done += len(batch)
-        yield Reads(signals, flow_order, key, names, calls.inserts(), calls)
+        yield Reads(signals, flow_order, key, names, calls.inserts(flow_order, key), calls)
     if done < expected:
         raise source.error(f"truncated: the file ends after {done:,} of its {expected:,} reads")
     if done > expected:

@@ -87,8 +87,15 @@ def test_a_wrong_header_order_is_recovered_for_flows_that_no_read_reaches(cycle,
     data = written("sff", replace(reads, flow_order=spell_out("TACG", 600)))
     with pytest.warns(CalibratorWarning, match=f"{cycle} repeated"):
         assert parsed(data).flow_order == spell_out(cycle, 600)
+
+
+def test_a_given_order_overrules_the_bases_only_if_the_key_bears_it_out(written, parsed):
+    reads = simulate(60, seed=2).reads
+    with pytest.raises(InputError, match="the key TCAG both contradict the flow order that was given"):
+        parsed(written("sff", reads), flow_order="TCAG")
+    misnamed = replace(reads, flow_order=spell_out("ACGT", 400)).with_lengths(reads.stored_lengths())
     with pytest.warns(CalibratorWarning, match="order that was given"):
-        assert parsed(data, flow_order="acgt").flow_order == spell_out("ACGT", 600)
+        assert parsed(written("sff", misnamed), flow_order="tacg").flow_order == reads.flow_order
 
 
 @pytest.mark.parametrize("gain", [0.2, 0.55, 1.4, 2.56, 5])

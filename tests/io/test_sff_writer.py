@@ -30,7 +30,7 @@ def awkward():
 def test_long_steps_are_bridged_and_nothing_moves(awkward, written, parsed):
     back = parsed(written("sff", awkward), on_warning=pytest.fail)
     np.testing.assert_array_equal(back.stored_lengths(), awkward.stored_lengths())
-    np.testing.assert_array_equal(back.inserts, awkward.calls.inserts())
+    np.testing.assert_array_equal(back.inserts, awkward.calls.inserts(awkward.flow_order, awkward.key))
     assert [insert.replace("N", "") for insert in back.sequences()] == awkward.sequences()
     assert [insert.count("N") for insert in back.sequences()[4:6]] == [2, 0]
 
