@@ -18,6 +18,7 @@ from calibrator.errors import CalibratorWarning
 from calibrator.fitting.calibration import Calibration
 from calibrator.fitting.options import FitOptions
 from calibrator.pipeline.called import Called
+from calibrator.pipeline.cautions import unsuited_inputs
 from calibrator.pipeline.given import as_reads, is_one_read
 from calibrator.pipeline.run import RunInMemory
 from calibrator.pipeline.stages import (
@@ -34,6 +35,8 @@ from calibrator.threads import in_order, thread_count
 if TYPE_CHECKING:
     from Bio.SeqRecord import SeqRecord
 
+_REFIT = "give signals on the scale that was fitted, or fit again"
+
 
 class Calibrator(TransformerMixin, BaseEstimator):
     """Fits base-calling thresholds and a signal model to a run, with no reference, and calls reads with them.
@@ -46,6 +49,7 @@ class Calibrator(TransformerMixin, BaseEstimator):
     method : "auto", "fixed", "ffcm", "chain" or "context"
     flow_order, key : str
         For bare signals only. ``flow_order`` is a cycle such as "TACG", or a letter for each flow.
+        By default the key is TCAG or GACT if the first flows spell it.
     background : "iid", "markov", the path of a FASTA file, or a `calibrator.theory.Background`
         The bases whose counts the optimiser matches.
     context_limit : float
@@ -184,7 +188,10 @@ class Calibrator(TransformerMixin, BaseEstimator):
         # Starting threads would cost a caller who passes one read at a time more than the read does.
         threads = thread_count(self.threads) if len(reads) > 100 else 1
         with RunInMemory(reads) as run:
-            caller, corrected = prepare_caller(self._calibration, run, survey_run(run), threads)
+            survey = survey_run(run)
+            caller, corrected = prepare_caller(self._calibration, run, survey, threads)
+            for message in unsuited_inputs(survey, caller.calibration, "the fitted run", _REFIT):
+                warnings.warn(message, CalibratorWarning, stacklevel=4)
             yield from in_order(caller.call, corrected.batches("calling"), threads)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -11,6 +11,8 @@ from calibrator.reads import Reads, encode, flows_of, round_half_up
 _MOST_IMPOSSIBLE = 0.06
 _CLEAR_PEAK = 4  # times as crowded as a valley
 _FEWEST_SIGNALS = 4000
+_IMPLAUSIBLE = 20  # bases, in more than a few of a read's homopolymers
+_IN_PLACE = 0.05  # bases between a peak and its level
 _MOST_LOST = 0.15  # nats a signal, against levels fitted afresh; a calibration's own run loses almost nothing
 
 
@@ -50,6 +52,14 @@ def fits_flow_order(reads: Reads, lengths: np.ndarray) -> bool:
 
 def suits_levels(reads: Reads, levels: Levels) -> bool:
     """Whether the signals lie where those of a calibration's run did, or are too few to say."""
+    # A glance settles most cases, which matters to a caller who passes a few reads at a time.
+    glance = Sample.of(reads, _FEWEST_SIGNALS)
+    scaled = levels.at(glance.flows).to_lengths(glance.signals)
+    if len(scaled) < _FEWEST_SIGNALS / 2:  # even one read can show another unit, such as hundredths
+        return bool(np.count_nonzero(scaled > _IMPLAUSIBLE) <= len(scaled) / 4)
+    residuals = (scaled[np.abs(scaled - length) < 0.5] - length for length in (0, 1))
+    if all(len(peak) > len(scaled) / 10 and abs(np.median(peak)) < _IN_PLACE for peak in residuals):
+        return True
     sample = Sample.of(reads)
     if len(sample.signals) < _FEWEST_SIGNALS:
         return True

@@ -1,5 +1,7 @@
 """From a sample of a run to a calibration: counts, then levels, then the signal model, then what to trust."""
 
+from dataclasses import replace
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -43,15 +45,20 @@ def fit_calibration(sample: Reads, options: FitOptions) -> tuple[Calibration, Fi
 def uncalibrated(sample: Reads, options: FitOptions, why: str) -> tuple[Calibration, FitSummary]:
     method = "fixed" if options.method == "fixed" else "stored"
     if method == "fixed" or sample.calls is None:
-        outcome = "its signals are rounded"
+        outcome = "the reads are called by rounding"
     elif options.after_phasing:
-        outcome = "it is called with a model of its phasing alone"
+        outcome = "the reads are called with a model of their phasing alone"
     else:
-        outcome = "its stored calls are kept"
+        outcome = "the stored calls are kept"
     table, message = Thresholds.fixed(sample.flow_order), f"{why}, so {outcome}"
     reason = message[0].upper() + message[1:] + "."
     summary = FitSummary(options.method, method, reason, table, table, None, False, None, None, [message])
     return Calibration(method, sample.key, int(options.max_quality), table), summary
+
+
+def _illegible(sample: Reads, options: FitOptions, why: str) -> tuple[Calibration, FitSummary]:
+    calibration, summary = uncalibrated(sample, options, why)
+    return calibration, replace(summary, legible=False)
 
 
 def _thinned(reads: Reads, flows: int) -> Reads:
@@ -66,12 +73,12 @@ def _fit(sample: Reads, options: FitOptions) -> tuple[Calibration, FitSummary]:
     counted = sample if options.method == "ffcm" else reads  # only then do the counts have the last word
     matched = match_counts(counted, counted.stored_lengths(), options.background)
     if matched is None:
-        return uncalibrated(sample, options, "the signals do not divide into empty and positive flows")
+        return _illegible(sample, options, "the signals do not divide into empty and positive flows")
     trained = train(reads, matched.levels, options)
     if options.method == "auto" and not has_peaks(reads, trained.model.levels):
-        return uncalibrated(sample, options, "the signals show no peaks at whole lengths")
+        return _illegible(sample, options, "the signals show no peaks at whole lengths")
     if not fits_flow_order(reads, trained.plain_calls):
-        return uncalibrated(sample, options, "the signals do not fit the flow order (check --flow-order)")
+        return _illegible(sample, options, "the signals do not fit the flow order (check --flow-order)")
 
     valleys = trained.table_for(trained.plain_calls)
     if options.method == "fixed":

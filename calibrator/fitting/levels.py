@@ -7,7 +7,7 @@ import numpy as np
 from calibrator.calling.levels import Levels
 from calibrator.fitting.smoothing import FlowSmoother
 from calibrator.fitting.tails import has_own_peak
-from calibrator.reads import Reads
+from calibrator.reads import Inserts, Reads
 
 _ROUNDS = 4
 _MOST_VALUES = 100_000
@@ -27,10 +27,11 @@ class Sample(NamedTuple):
     flows: np.ndarray
 
     @classmethod
-    def of(cls, reads: Reads) -> "Sample":
-        inside = reads.inserts.mask(reads.flows, margin=1)
-        stride = max(int(inside.sum()) // _MOST_VALUES, 1)
-        return cls(reads.signals[::stride][inside[::stride]], np.nonzero(inside[::stride])[1])
+    def of(cls, reads: Reads, size: int = _MOST_VALUES) -> "Sample":
+        """Of evenly spaced reads, with about ``size`` to twice as many signals if there are enough."""
+        stride = max(int((reads.inserts.end - reads.inserts.first - 2).clip(min=0).sum()) // size, 1)
+        inside = Inserts(*(values[::stride] for values in reads.inserts)).mask(reads.flows, margin=1)
+        return cls(reads.signals[::stride][inside], np.nonzero(inside)[1])
 
 
 def _rounded(sample: Sample, levels: Levels) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

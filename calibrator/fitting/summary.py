@@ -32,3 +32,4 @@ class FitSummary:
     errors_before: float | None  # expected errors per kb in the stored calls, None without a model
     errors_after: float | None
     warnings: list[str] = field(default_factory=list)
+    legible: bool = True  # false if the signals cannot be read as bases, however many there are

@@ -207,6 +207,8 @@ class _Run:
         """Whether FZ is something other than the call plus a residual of at most a half."""
         lengths, inside = reads.stored_lengths(), reads.inserts.mask(reads.flows, margin=1)
         if (positive := inside & (lengths > 0)).any() and np.median(reads.signals[positive]) < 0.2:
+            if self._source.flow_order:
+                raise self._source.error("the signals in FZ do not fit the flow order that was given")
             raise self._source.error("FZ holds residuals, not signals: use a BAM with ZM tags, or 1.wells")
         return bool(((np.abs(reads.signals - lengths) > 0.51) & inside).any(axis=1).mean() > 0.05)
 

@@ -58,18 +58,24 @@ def infer_cycle(source: Source, signals: np.ndarray, ends: np.ndarray) -> str:
     raise source.error("the file states no flow order and its signals do not fit TACG: give --flow-order")
 
 
-def settle_key(source: Source, signals: np.ndarray, cycle: str, usual: str | None = USUAL_KEY) -> str:
-    """The user's key, or else the known one that the first flows spell. Any but ``usual`` is reported."""
-    if source.key is not None:
-        return source.key
+def find_key(signals: np.ndarray, cycle: str) -> str:
+    """The known key that the first flows spell, or none."""
     order = spell_out(cycle, signals.shape[1])
     for key in _KNOWN_KEYS:
         if len(flows := flows_of(key, order)) < len(key):
             continue
         typical = np.median(signals[:, : flows[-1] + 1], axis=0)
         if typical[flows].min() > sum(_levels(signals)) / 2 >= np.delete(typical, flows).max(initial=-np.inf):
-            if key != usual:
-                source.warn(f"the reads start with {key}, which was taken as the key (--key sets it)")
             return key
-    source.warn("the reads start with no known key, so none was trimmed (--key sets it)")
     return ""
+
+
+def settle_key(source: Source, signals: np.ndarray, cycle: str, usual: str | None = USUAL_KEY) -> str:
+    """The user's key, or else the one that is found. Any but ``usual`` is reported."""
+    if source.key is not None:
+        return source.key
+    if not (key := find_key(signals, cycle)):
+        source.warn("the reads start with no known key, so none was trimmed (--key sets it)")
+    elif key != usual:
+        source.warn(f"the reads start with {key}, which was taken as the key (--key sets it)")
+    return key

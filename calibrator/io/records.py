@@ -37,7 +37,9 @@ def reads_from_records(
     flows = signals.shape[1]
     encode(key := (first.get("flow_key", "") if key is None else key).upper())
     order = settle_flow_order(context, first.get("flow_chars", "")[:flows].ljust(flows, "?"), calls, key)
-    return Reads(signals, order, key, [str(record.id) for record in records], calls.inserts(order, key), calls)
+    return Reads(
+        signals, order, key, [str(record.id) for record in records], calls.inserts(order, key), calls
+    )
 
 
 def _calls_of(record: SeqRecord, first: dict[str, Any], number: int) -> Calls:

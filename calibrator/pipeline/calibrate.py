@@ -14,7 +14,7 @@ from calibrator.errors import InputError, UsageError
 from calibrator.fitting.options import FitOptions
 from calibrator.phasing import ChipMap
 from calibrator.pipeline.caller import Caller
-from calibrator.pipeline.cautions import barren_chip, unsuited_inputs
+from calibrator.pipeline.cautions import barren_chip, unlike_regions
 from calibrator.pipeline.names import file_stems
 from calibrator.pipeline.report_files import ReportFiles, describe_background
 from calibrator.pipeline.run import Batch, Progress, Run, RunInFiles, Runs
@@ -82,8 +82,7 @@ def calibrate(
         run.progress("fitting", None)
         fit = fit_sample(survey.sample, options)
         independence = fit.test_independence()
-        if len(run.sources) > 1:
-            run.warn(*unsuited_inputs(survey, fit.calibration, "the other inputs", "calibrate it by itself"))
+        run.warn(*(unlike := unlike_regions(survey, fit.calibration)))
         caller, corrected = prepare_caller(fit.calibration, run, survey, threads, fit)
         fit = settle_method(fit, caller, len(survey.reads))
         counters, errors, chip = _write_reads(caller, corrected, destinations, threads)
@@ -122,6 +121,7 @@ def calibrate(
             phasing=fit.calibration.phasing.rates if fit.calibration.phasing else None,
             chip=chip.to_dict(),
             raw_wells=survey.raw_wells,
+            mixed=bool(unlike),
         )
         calibration_file.write(fit.calibration.to_json())
         files.write(report, name)

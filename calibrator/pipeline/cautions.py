@@ -22,6 +22,13 @@ def unsuited_inputs(survey: Survey, calibration: Calibration, whose: str, advice
     ]
 
 
+def unlike_regions(survey: Survey, calibration: Calibration) -> list[str]:
+    """A warning for each input that does not belong in one calibration with the others."""
+    if len(set(survey.sources)) < 2:
+        return []
+    return unsuited_inputs(survey, calibration, "the other inputs", "calibrate it by itself")
+
+
 def barren_chip(survey: Survey, left_out: Mapping[str, int]) -> list[str]:
     """A warning if hardly any raw well gave a read."""
     wells = survey.reads.total()

@@ -10,12 +10,13 @@ from typing import Any
 from calibrator import io
 from calibrator.errors import InputError, UsageError
 from calibrator.fitting.options import FitOptions
+from calibrator.io.bare_signals import find_key
 from calibrator.io.flow_orders import cycle_of
 from calibrator.pipeline.run import RunInMemory
 from calibrator.pipeline.stages import BackgroundChoice, fit_sample, resolve_background
 from calibrator.pipeline.survey import survey_run
 from calibrator.qc import IndependenceResult
-from calibrator.reads import Reads
+from calibrator.reads import Reads, checked_signals
 from calibrator.threads import thread_count
 
 
@@ -38,7 +39,10 @@ def as_reads(given: Any, flow_order: str | None, key: str | None) -> Reads:
             return reads_from_records(given)
     if flow_order is None:
         raise UsageError("bare signals need a flow order, such as flow_order='TACG'")
-    return Reads.from_signals(given, cycle_of(flow_order), key or "")
+    signals, cycle = checked_signals(given), cycle_of(flow_order)
+    if key is None:
+        key = find_key(signals, cycle) if len(signals) else ""
+    return Reads.from_signals(signals, cycle, key)
 
 
 def is_one_read(given: Any) -> bool:

@@ -12,7 +12,7 @@ from calibrator.fitting.options import FitOptions
 from calibrator.fitting.summary import FitSummary
 from calibrator.phasing import ChipMap
 from calibrator.pipeline.caller import Caller
-from calibrator.pipeline.cautions import barren_chip
+from calibrator.pipeline.cautions import barren_chip, unlike_regions
 from calibrator.pipeline.report_files import ReportFiles, describe_background
 from calibrator.pipeline.run import Batch, CorrectedRun, Progress, Run, RunInFiles, Runs
 from calibrator.pipeline.stages import BackgroundChoice, Fit, fit_sample, resolve_background
@@ -49,6 +49,7 @@ def quality_control(
         survey = survey_run(run)
         run.progress("fitting", None)
         fit = fit_sample(survey.sample, options)
+        run.warn(*(unlike := unlike_regions(survey, fit.calibration)))
         phasing = fit.calibration.phasing
         # Raw wells have no stored calls to count until the phasing stage has made some.
         called: Run = CorrectedRun(run, phasing, threads, keep=False) if phasing and survey.raw_wells else run
@@ -74,6 +75,7 @@ def quality_control(
             phasing=phasing.rates if phasing else None,
             chip=chip.to_dict(),
             raw_wells=survey.raw_wells,
+            mixed=bool(unlike),
         )
         files.write(report, name)
     return report
@@ -85,7 +87,7 @@ def _as_judged(fit: Fit) -> FitSummary:
         why, *_ = summary.reason.partition(", so ")
         warnings = [message.partition(", so ")[0] for message in summary.warnings]
         return replace(summary, method="none", reason=f"{why}.", warnings=warnings)
-    if fit.instrument:  # the fit knew only the calls of the phasing stage
+    if fit.calibration.phasing:  # the fit knew only that stage's calls, and took them for surer than they are
         called = Caller(fit.calibration).call(Batch("", "", 0, fit.sample, fit.instrument))
         before, after = called.expected_errors().per_kb()
         summary = replace(summary, errors_before=before, errors_after=after)

@@ -23,6 +23,7 @@ BackgroundChoice = str | os.PathLike[str] | Background
 
 _PHASED_SAMPLE_VALUES = 1_200_000  # the phasing stage is slow, and the fit needs no more
 _PHASED = "The signals held phasing, so the reads were first called with a model of it."
+_ILLEGIBLE = "The signals could not be read as bases, so they say nothing about the sample."
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,10 @@ class Fit:
     def test_independence(self, alpha: float = 0.05) -> IndependenceResult:
         """On calls from the signal alone: others would pass by construction, or inherit their prior."""
         lengths = self.summary.valleys.call_batch(self.sample.signals)
-        return assess_independence(self.sample, lengths, self.background, alpha)
+        result = assess_independence(self.sample, lengths, self.background, alpha)
+        if self.summary.legible:
+            return result
+        return IndependenceResult("inconclusive", 1.0, _ILLEGIBLE, alpha, result.background, result.library)
 
 
 def resolve_background(choice: BackgroundChoice) -> str | Background:

@@ -40,6 +40,7 @@ def build_report(
     phasing: dict[str, float] | None = None,
     chip: dict[str, Any] | None = None,
     raw_wells: bool = False,
+    mixed: bool = False,
 ) -> Report:
     """The report of a ``command``, "calibrate" or "qc", ready for `json.dump`. See docs/report.md."""
     judged = fit.count_match is not None or fit.errors_before is not None
@@ -60,7 +61,7 @@ def build_report(
             "method_requested": fit.requested,
             "method_reason": fit.reason,
             "calibration": {
-                "status": "uncalled" if raw_wells else status,
+                "status": "uncalled" if raw_wells else "mixed" if mixed else status,
                 "expected_errors_per_kb_before": None if raw_wells else fit.errors_before,
                 "expected_errors_per_kb_after": fit.errors_after,
             },

@@ -6,6 +6,7 @@ from calibrator.report.schema import Report
 
 _WORTHWHILE_GAIN = 0.1  # a smaller share of the errors is within the doubt of their estimate
 _GENOME_SIZED = 0.9  # genomes depart from independence by less than this, even in their lack of CG
+_OWN_REFERENCE = 0.1  # uneven coverage moves the rate of a pair of bases by a few per cent
 
 
 def summarise(report: Report) -> dict[str, str]:
@@ -94,9 +95,12 @@ def is_uncalled(report: Report) -> bool:
 
 
 def _headline(report: Report) -> str:
-    if report["command"] == "calibrate" and report["calibration"]["status"] != "uncalled" and _loses(report):
+    status = report["calibration"]["status"]
+    if report["command"] == "calibrate" and status not in ("uncalled", "mixed") and _loses(report):
         return f"Method {report['method']} has made these reads worse"
-    match report["calibration"]["status"]:
+    match status:
+        case "mixed":
+            return "These files do not belong in one calibration"
         case "uncalled":
             return (
                 "Raw wells, now called" if report["command"] == "calibrate" else "Raw wells, not yet called"
@@ -123,6 +127,8 @@ def _stored_calls(report: Report) -> str:
         return f"Raw wells hold no calls to compare with. {ours}"
     if status == "unknown":
         return report["method_reason"]
+    if status == "mixed":
+        return "The inputs differ in their signal levels, so one calibration cannot suit them all."
     if report.get("phasing"):
         return "The signals held phasing, which was removed before the stored calls were judged."
     if status == "miscalibrated":
@@ -135,7 +141,7 @@ def _instrument(report: Report) -> str:
     if blurred := report["independence"]["blurred_after"]:
         line += f" The signal blurs after flow {blurred:,}."
     errors, changed = expected_errors(report), changed_share(report)
-    if changed is None:
+    if changed is None or report["calibration"]["status"] == "mixed":
         return line
     if not changed:
         return f"{line} No call changed."
@@ -145,6 +151,12 @@ def _instrument(report: Report) -> str:
     return line + (
         f"; expected errors per kb went from {rate(errors[0])} to {rate(errors[1])}." if errors else "."
     )
+
+
+def _is_foreign(effects: list[Report]) -> bool:
+    """Whether some pair of bases is surely further from the reference than its own reads would be."""
+    pairs = (effect for effect in effects if effect["test"] == "transitions")
+    return any(max(effect["low"] - 1, 1 - effect["high"]) > _OWN_REFERENCE for effect in pairs)
 
 
 def _sample(report: Report) -> str:
@@ -160,6 +172,8 @@ def _sample(report: Report) -> str:
     if test["verdict"] == "consistent":
         return f"The bases are consistent with {model} ({pvalue})."
     cause = f"Largest effect: {test['cause']}." if effect else ""
+    if test["background"] == "reference" and _is_foreign(test["effects"]):
+        cause += " Pairs of bases differ so much that this may be another sample, or the wrong reference."
     if test["background"] != "iid":
         return f"The bases are dependent in ways that {model} does not explain ({pvalue}). {cause}".strip()
     if effect and effect["ratio"] - 1 > _GENOME_SIZED and effect["test"] != "ffcm_counts":
@@ -176,6 +190,8 @@ def _advice(report: Report) -> str:
         return "Use these reads. If you have the instrument's, “calibrator evaluate” compares the two."
     if status == "unknown":
         return "Keep the instrument's calls. Check the input and its options, and give the whole run."
+    if status == "mixed":
+        return f"Run “calibrator {report['command']}” on each file by itself, or without those warned of."
     if report["command"] == "qc":
         if errors and _gains(report):
             gain = f"expected errors per kb would go from {rate(errors[0])} to {rate(errors[1])}"

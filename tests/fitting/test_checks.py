@@ -12,6 +12,7 @@ def test_a_wrong_flow_order_is_noticed(true, given):
     signals = simulate(100, flow_order=true).reads.signals
     with pytest.warns(CalibratorWarning, match="do not fit the flow order"):
         assert Calibrator(flow_order=given).fit(signals).method_ == "stored"
+    assert calibrator.independence_test(signals, flow_order=given).verdict == "inconclusive"
 
 
 def test_a_noisy_run_is_not_taken_for_one():
@@ -26,13 +27,35 @@ def test_apply_warns_of_a_calibration_from_another_kind_of_run(gain, warned, tmp
     assert ["calibrate this run itself" in message for message in written.warnings] == [True] * warned
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_estimator_warns_of_another_run_or_another_unit():
+    model, same, other = Calibrator().fit(simulate(200).reads), simulate(50, seed=1), simulate(50, gain=0.7)
+    for signals in (same.reads, same.reads.signals[:10], same.reads.signals[0]):
+        model.predict(signals)
+    for signals in (other.reads, 100 * same.reads.signals, 100 * same.reads.signals[0]):
+        with pytest.warns(CalibratorWarning, match="levels are not those of the fitted run"):
+            model.predict(signals)
+
+
+@pytest.mark.parametrize(("key", "given", "left"), [("TCAG", None, ""), ("", None, ""), ("TCAG", "", "TCAG")])
+def test_the_key_of_bare_signals_is_found_unless_given(key, given, left):
+    run = simulate(100, key=key, noise=0.3)
+    called = Calibrator(flow_order="TACG", key=given).fit(run.reads.signals).call(run.reads.signals)
+    assert [read[: 20 + len(left)] for read in called.sequences()] == [
+        left + true[:20] for true in run.sequences
+    ]
+
+
+@pytest.mark.parametrize("job", [calibrator.calibrate, calibrator.quality_control])
 @pytest.mark.parametrize(("gain", "warned"), [(1, False), (0.95, False), (0.8, True)])
-def test_a_region_that_differs_from_the_rest_is_named(gain, warned, tmp_path):
+def test_a_region_that_differs_from_the_rest_is_named(job, gain, warned, tmp_path):
     small, large = tmp_path / "small.sff", tmp_path / "large.sff"
     calibrator.write(simulate(100).reads, small)
     calibrator.write(simulate(600, gain=gain, seed=1).reads, large)
-    messages = calibrator.calibrate([large, small], tmp_path)["warnings"]
-    assert [message.startswith(f"{small}: its signal levels") for message in messages] == [True] * warned
+    report = job([large, small], tmp_path)
+    assert [text.startswith(f"{small}: its signal levels") for text in report["warnings"]] == [True] * warned
+    assert (report["calibration"]["status"] == "mixed") == warned
+    assert ("each file by itself" in report["summary"]["advice"]) == warned
 
 
 @pytest.mark.parametrize("job", [calibrator.calibrate, calibrator.quality_control])
@@ -40,6 +63,15 @@ def test_a_wrong_key_is_suspected_where_hardly_any_well_gives_a_read(job, tmp_pa
     wells = shared("data/ion-ecoli-wells/1.wells")
     assert "check --key" in "".join(job(wells, tmp_path, key="ATCG")["warnings"])
     assert job(wells, tmp_path)["warnings"] == []
+
+
+def test_qc_expects_about_as_many_errors_of_raw_wells_as_calibrate(tmp_path):
+    wells = shared("data/ion-ecoli-wells/1.wells")
+    judged, called = (
+        job(wells, tmp_path)["calibration"]["expected_errors_per_kb_after"]
+        for job in (calibrator.quality_control, calibrator.calibrate)
+    )
+    assert judged == pytest.approx(called, rel=0.1)
 
 
 def test_wells_that_give_no_read_are_refused(tmp_path):

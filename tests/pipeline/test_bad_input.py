@@ -139,7 +139,9 @@ def test_strange_signals_are_called_without_numeric_trouble(calibrate, deep, kin
     report = calibrate("run.h5", "--method", method)
     assert report["reads"]["written"] == len(signals)
     if kind in ("equal", "few flows", "one read"):
-        assert report["method"] == "stored" and report["warnings"][0].endswith("its signals are rounded")
+        assert report["method"] == "stored" and report["warnings"][0].endswith(
+            "the reads are called by rounding"
+        )
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,7 @@ def test_a_run_looks_like_its_own_reference_alone(tmp_path):
         options = ["--background", str(tmp_path / f"{name}.fasta"), "--fail-on", "dependent"]
         report = check(tmp_path / "own.sff", tmp_path / name, *options, status=status)
         assert "the reference" in report["summary"]["sample"]
+        assert ("wrong reference" in report["summary"]["sample"]) == (name == "other")
 
 
 def test_real_amplicons_are_inconclusive(tmp_path):
