@@ -68,6 +68,9 @@ class Inserts(NamedTuple):
     lead: np.ndarray  # bases of the first flow that still belong to the key or barcode
     tail: np.ndarray  # bases of the last flow that lie beyond the clip
 
+    def take(self, rows: slice | np.ndarray) -> Inserts:
+        return Inserts(*(values[rows] for values in self))
+
     def mask(self, flows: int, margin: int = 0) -> np.ndarray:
         """Reads × flows: true inside the insert, ``margin`` flows clear of both ends."""
         position = np.arange(flows, dtype=np.int32)
@@ -227,7 +230,7 @@ class Reads:
             self,
             signals=self.signals[chosen],
             names=[self.names[row] for row in chosen],
-            inserts=Inserts(*(values[chosen] for values in self.inserts)),
+            inserts=self.inserts.take(chosen),
             calls=self.calls and self.calls.take(chosen),
             columns={name: values[chosen] for name, values in self.columns.items()},
         )

@@ -7,7 +7,7 @@ import numpy as np
 from calibrator.calling.levels import Levels
 from calibrator.fitting.smoothing import FlowSmoother
 from calibrator.fitting.tails import has_own_peak
-from calibrator.reads import Inserts, Reads
+from calibrator.reads import Reads
 
 _ROUNDS = 4
 _MOST_VALUES = 100_000
@@ -30,7 +30,7 @@ class Sample(NamedTuple):
     def of(cls, reads: Reads, size: int = _MOST_VALUES) -> "Sample":
         """Of evenly spaced reads, with about ``size`` to twice as many signals if there are enough."""
         stride = max(int((reads.inserts.end - reads.inserts.first - 2).clip(min=0).sum()) // size, 1)
-        inside = Inserts(*(values[::stride] for values in reads.inserts)).mask(reads.flows, margin=1)
+        inside = reads.inserts.take(slice(None, None, stride)).mask(reads.flows, margin=1)
         return cls(reads.signals[::stride][inside], np.nonzero(inside)[1])
 
 

@@ -39,10 +39,11 @@ def as_reads(given: Any, flow_order: str | None, key: str | None) -> Reads:
             return reads_from_records(given)
     if flow_order is None:
         raise UsageError("bare signals need a flow order, such as flow_order='TACG'")
-    signals, cycle = checked_signals(given), cycle_of(flow_order)
+    cycle = cycle_of(flow_order)
     if key is None:
-        key = find_key(signals, cycle) if len(signals) else ""
-    return Reads.from_signals(signals, cycle, key)
+        given = checked_signals(given)
+        key = find_key(given, cycle) if len(given) else ""
+    return Reads.from_signals(given, cycle, key)
 
 
 def is_one_read(given: Any) -> bool:

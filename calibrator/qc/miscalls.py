@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.qc.windows import Tally, Windows, tally
-from calibrator.reads import Inserts, Reads
+from calibrator.reads import Reads
 
 VALLEYS = 3  # 0|1, 1|2 and 2|3: the tests pool all longer runs
 _SURVEYED_FLOWS = 400_000
@@ -56,7 +56,7 @@ def find_blurred_flow(reads: Reads, lengths: np.ndarray) -> int | None:
     From there on, the calls say more about the instrument than about the sample.
     """
     rows = slice(None, None, lengths.size // _SURVEYED_FLOWS + 1)
-    inside = Inserts(*(values[rows] for values in reads.inserts)).mask(reads.flows, margin=1)
+    inside = reads.inserts.take(rows).mask(reads.flows, margin=1)
     signals, lengths, clearest = reads.signals[rows], lengths[rows], 1.0
     for start in range(0, reads.flows, _BLUR_FLOWS):
         flows = slice(start, start + _BLUR_FLOWS)
