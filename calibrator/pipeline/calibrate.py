@@ -81,8 +81,8 @@ def calibrate(
 
         run.progress("fitting", None)
         fit = fit_sample(survey.sample, options)
-        independence = fit.test_independence()
         run.warn(*(unlike := unlike_regions(survey, fit.calibration)))
+        independence = fit.test_independence(mixed=bool(unlike))
         caller, corrected = prepare_caller(fit.calibration, run, survey, threads, fit)
         fit = settle_method(fit, caller, len(survey.reads))
         counters, errors, chip = _write_reads(caller, corrected, destinations, threads)

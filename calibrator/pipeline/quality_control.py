@@ -65,7 +65,7 @@ def quality_control(
             options={"background": describe_background(background)},
             sample=fit.sample,
             fit=_as_judged(fit),
-            independence=fit.test_independence(),
+            independence=fit.test_independence(mixed=bool(unlike)),
             counters=counters,
             reads_input=survey.reads.total(),
             reads_written=None,

@@ -24,6 +24,7 @@ BackgroundChoice = str | os.PathLike[str] | Background
 _PHASED_SAMPLE_VALUES = 1_200_000  # the phasing stage is slow, and the fit needs no more
 _PHASED = "The signals held phasing, so the reads were first called with a model of it."
 _ILLEGIBLE = "The signals could not be read as bases, so they say nothing about the sample."
+_MIXED = "No one set of thresholds suits all the inputs, and their miscalls would pass for dependence."
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +35,14 @@ class Fit:
     background: str | Background
     instrument: Calls | None = None  # the sample's calls from before that stage
 
-    def test_independence(self, alpha: float = 0.05) -> IndependenceResult:
+    def test_independence(self, alpha: float = 0.05, *, mixed: bool = False) -> IndependenceResult:
         """On calls from the signal alone: others would pass by construction, or inherit their prior."""
         lengths = self.summary.valleys.call_batch(self.sample.signals)
         result = assess_independence(self.sample, lengths, self.background, alpha)
-        if self.summary.legible:
+        if self.summary.legible and not mixed:
             return result
-        return IndependenceResult("inconclusive", 1.0, _ILLEGIBLE, alpha, result.background, result.library)
+        why = _MIXED if mixed else _ILLEGIBLE
+        return IndependenceResult("inconclusive", 1.0, why, alpha, result.background, result.library)
 
 
 def resolve_background(choice: BackgroundChoice) -> str | Background:

@@ -55,6 +55,7 @@ def test_a_region_that_differs_from_the_rest_is_named(job, gain, warned, tmp_pat
     report = job([large, small], tmp_path)
     assert [text.startswith(f"{small}: its signal levels") for text in report["warnings"]] == [True] * warned
     assert (report["calibration"]["status"] == "mixed") == warned
+    assert (report["independence"]["verdict"] == "inconclusive") == warned
     assert ("each file by itself" in report["summary"]["advice"]) == warned
 
 
