@@ -12,11 +12,13 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from calibrator import io
-from calibrator.calling.thresholds import Thresholds
-from calibrator.defaults import CONTEXT_LIMIT, MAX_QUALITY
+from calibrator.calibration import Calibration
+from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
+from calibrator.core.reads import Reads
+from calibrator.core.threads import in_order, thread_count
+from calibrator.emission.options import FitOptions
+from calibrator.emission.thresholds import Thresholds
 from calibrator.errors import CalibratorWarning
-from calibrator.fitting.calibration import Calibration
-from calibrator.fitting.options import FitOptions
 from calibrator.pipeline.called import Called
 from calibrator.pipeline.cautions import unsuited_inputs
 from calibrator.pipeline.given import as_reads, is_one_read
@@ -29,8 +31,6 @@ from calibrator.pipeline.stages import (
     settle_method,
 )
 from calibrator.pipeline.survey import survey_run
-from calibrator.reads import Reads
-from calibrator.threads import in_order, thread_count
 
 if TYPE_CHECKING:
     from Bio.SeqRecord import SeqRecord

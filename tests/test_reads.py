@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import calibrator
-from calibrator.read_ends import find_read_ends
-from calibrator.reads import Reads, encode, flows_of, spell_out
+from calibrator.core.flow_order import encode, flows_of, spell_out
+from calibrator.core.read_ends import find_read_ends
+from calibrator.core.reads import Reads
 
 
 def test_letters_and_flows():

@@ -13,7 +13,7 @@ from calibrator.cli.options import (
     reader_options,
 )
 from calibrator.cli.terminal import progress_bar
-from calibrator.defaults import CONTEXT_LIMIT, MAX_QUALITY, METHODS
+from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY, METHODS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

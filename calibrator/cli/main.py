@@ -14,8 +14,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NoReturn
 
-from calibrator import leftovers
 from calibrator.cli.terminal import log_to_terminal, tell
+from calibrator.core import cleanup
 from calibrator.errors import CalibratorError, UsageError
 from calibrator.version import __version__
 
@@ -96,7 +96,7 @@ def _stop(number: int, frame: object) -> NoReturn:
     for name in _STOPS:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
-    leftovers.remove_all()
+    cleanup.remove_all()
     tell(f"calibrator: {_STOPS[signal.Signals(number).name]}")
     os._exit(128 + number)
 

@@ -62,8 +62,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from calibrator.core.limits import batch_size
     from calibrator.io import Outputs, format_of
-    from calibrator.io.limits import batch_size
     from calibrator.simulation import Experiment, simulate_batches
 
     format = args.format or ("wells" if args.output.lower().endswith(".wells") else format_of(args.output))
@@ -126,7 +126,7 @@ def _write_run(writer: Writer, truth: Writer, batches: Iterable[Simulated]) -> i
 
 
 def _write_chip(stream: BinaryIO, truth: Writer, reads: int, options: dict[str, Any]) -> int:
-    from calibrator.io.wells import write_wells
+    from calibrator.io.wells.reader import write_wells
     from calibrator.simulation import simulate_chip
 
     if not stream.seekable():

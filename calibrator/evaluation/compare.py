@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from calibrator import io
+from calibrator.core.reads import Reads
 from calibrator.errors import CalibratorError, InputError, OutputError, UsageError
 from calibrator.evaluation.alignment import Truth, align
 from calibrator.evaluation.mapping import Mapper
@@ -21,7 +22,6 @@ from calibrator.evaluation.store import Read, Store
 from calibrator.evaluation.tally import Tally
 from calibrator.io.outputs import reporting
 from calibrator.io.sequences import is_sequence_file, read_sequences
-from calibrator.reads import Reads
 
 Input = str | os.PathLike[str] | Reads
 

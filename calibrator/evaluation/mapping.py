@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from calibrator.core.cleanup import temporary_folder
 from calibrator.errors import OutputError
-from calibrator.leftovers import temporary_folder
 
 
 class Hit(NamedTuple):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from calibrator.core.flow_order import flows_of, spell_out
+from calibrator.core.limits import MAX_SIGNAL
 from calibrator.io.flow_orders import CYCLE_454, CYCLE_ION, USUAL_KEY
-from calibrator.io.limits import MAX_SIGNAL
 from calibrator.io.source import Source
-from calibrator.reads import flows_of, spell_out
 
 _KNOWN_KEYS = (USUAL_KEY, "GACT")
 _EARLY_FLOWS = 160  # where signals are at their cleanest

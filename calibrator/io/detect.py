@@ -4,7 +4,7 @@ import re
 
 from calibrator.errors import InputError
 from calibrator.io.source import BAM_MAGIC, Source
-from calibrator.io.text import head_text, table_sizes
+from calibrator.io.text.lines import head_text, table_sizes
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _HDF5_STARTS = (0, *(512 << power for power in range(8)))  # a user block may come first, as in MATLAB files
@@ -31,14 +31,14 @@ def detect_format(source: Source) -> str:
         return "bam"
     if head[257:262] != b"ustar":
         if any(head.startswith(_HDF5_MAGIC, start) for start in _HDF5_STARTS):
-            from calibrator.io.hdf5_guard import holds_wells
+            from calibrator.io.hdf5.guard import holds_wells
 
             return "wells" if holds_wells(source) else "h5"
         if format := _text_format(source):
             return format
     refuse_other_files(source)
 
-    from calibrator.io.wells import is_legacy_wells
+    from calibrator.io.wells.reader import is_legacy_wells
 
     if is_legacy_wells(head, source.size):
         return "wells"

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from calibrator.core.flow_order import NUCLEOTIDES, flows_of, spell_out
+from calibrator.core.reads import Calls
 from calibrator.errors import UsageError
 from calibrator.io.source import Context
-from calibrator.reads import NUCLEOTIDES, Calls, flows_of, spell_out
 from calibrator.theory.arguments import flow_cycle
 
 CYCLE_454, CYCLE_ION = flow_cycle("454"), flow_cycle("ion")

@@ -13,12 +13,12 @@ from calibrator.io.writer import Writer
 _WRITERS = {
     "fastq": ("sequences", "FastqWriter"),
     "fasta": ("sequences", "FastaWriter"),
-    "sff": ("sff_writer", "SffWriter"),
-    "h5": ("hdf5_writer", "Hdf5Writer"),
-    "flow": ("flow_table", "FlowWriter"),
-    "dat": ("flow_table", "DatWriter"),
-    "sff.txt": ("sff_text", "SffTextWriter"),
-    "bam": ("bam", "BamWriter"),
+    "sff": ("sff.writer", "SffWriter"),
+    "h5": ("hdf5.writer", "Hdf5Writer"),
+    "flow": ("text.flow_table", "FlowWriter"),
+    "dat": ("text.flow_table", "DatWriter"),
+    "sff.txt": ("text.sffinfo", "SffTextWriter"),
+    "bam": ("bam.writer", "BamWriter"),
 }
 EXTENSIONS = {format: f".{format}" for format in _WRITERS}
 _OTHER_EXTENSIONS = {".fq": "fastq", ".fa": "fasta", ".fna": "fasta", ".hdf5": "h5"}

@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, Self, cast
 
-from calibrator import leftovers
+from calibrator.core import cleanup
 from calibrator.errors import OutputError
 from calibrator.io.source import reason
 
@@ -142,7 +142,7 @@ class Outputs:
             raise OutputError(name, "it is also an input, and would be overwritten")
 
     def __enter__(self) -> Self:
-        leftovers.register(self._settle)
+        cleanup.register(self._settle)
         return self
 
     def __exit__(self, kind: object, *details: object) -> None:
@@ -154,7 +154,7 @@ class Outputs:
                 with suppress(OSError, OutputError):
                     stream.close()
             self._settle()
-            leftovers.unregister(self._settle)
+            cleanup.unregister(self._settle)
 
     def _commit(self) -> None:
         for stream in self._streams:

@@ -6,20 +6,21 @@ from collections.abc import Iterator
 from importlib import import_module
 from typing import Self
 
+from calibrator.core.flow_order import encode
+from calibrator.core.reads import Reads
 from calibrator.errors import InputError
 from calibrator.io.detect import detect_format
 from calibrator.io.flow_orders import cycle_of
 from calibrator.io.source import OnWarning, Openable, Source
-from calibrator.reads import Reads, encode
 
 _MODULES = {
-    "sff": "sff",
-    "h5": "hdf5",
-    "flow": "flow_table",
-    "dat": "flow_table",
-    "sff.txt": "sff_text",
-    "bam": "bam",
-    "wells": "wells",
+    "sff": "sff.reader",
+    "h5": "hdf5.reader",
+    "flow": "text.flow_table",
+    "dat": "text.flow_table",
+    "sff.txt": "text.sffinfo",
+    "bam": "bam.reader",
+    "wells": "wells.reader",
 }
 
 

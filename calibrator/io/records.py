@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from calibrator.core.flow_order import encode
+from calibrator.core.reads import Calls, Reads
 from calibrator.errors import InputError
 from calibrator.io.flow_orders import cycle_of, settle_flow_order
-from calibrator.io.sff_writer import storable_calls, to_hundredths
+from calibrator.io.sff.writer import storable_calls, to_hundredths
 from calibrator.io.source import Context
-from calibrator.reads import Calls, Reads, encode
 
 if TYPE_CHECKING:
     from Bio.SeqRecord import SeqRecord

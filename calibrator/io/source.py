@@ -16,9 +16,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, Literal, Self, TypeAlias, cast
 
+from calibrator.core.cleanup import temporary_folder
+from calibrator.core.limits import check_expansion
 from calibrator.errors import CalibratorError, CalibratorWarning, InputError, OutputError, UsageError
-from calibrator.io.limits import check_expansion
-from calibrator.leftovers import temporary_folder
 
 Openable: TypeAlias = "str | os.PathLike[str] | BinaryIO"
 OnWarning: TypeAlias = Callable[[str], object]

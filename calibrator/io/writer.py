@@ -10,11 +10,11 @@ from collections import Counter
 from contextlib import suppress
 from typing import Any, BinaryIO, ClassVar, Self, cast
 
+from calibrator.core.limits import MAX_FLOWS
+from calibrator.core.reads import Reads
 from calibrator.errors import OutputError
-from calibrator.io.limits import MAX_FLOWS
 from calibrator.io.outputs import reporting, temporary_file
 from calibrator.io.source import Context, OnWarning
-from calibrator.reads import Reads
 
 EMPTY_INSERT = "empty insert"
 _BREAKS_LINE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")

@@ -5,15 +5,15 @@ from __future__ import annotations
 import os
 
 from calibrator import io
-from calibrator.fitting.calibration import Calibration
-from calibrator.phasing import holds_phasing
+from calibrator.calibration import Calibration
+from calibrator.core.reads import Reads
+from calibrator.core.threads import in_order, thread_count
+from calibrator.frontends.ion_phasing import holds_phasing
 from calibrator.pipeline.cautions import unsuited_inputs
 from calibrator.pipeline.run import Batch, Progress, RunInFiles, Runs
 from calibrator.pipeline.stages import prepare_caller
 from calibrator.pipeline.survey import survey_run
 from calibrator.pipeline.writing import Destinations, Written
-from calibrator.reads import Reads
-from calibrator.threads import in_order, thread_count
 
 
 def apply(

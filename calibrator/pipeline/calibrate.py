@@ -8,11 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 from calibrator import io
-from calibrator.calling.qualities import ExpectedErrors
-from calibrator.defaults import CONTEXT_LIMIT, MAX_QUALITY
+from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
+from calibrator.core.reads import Reads
+from calibrator.core.threads import in_order, thread_count
+from calibrator.decoding.qualities import ExpectedErrors
+from calibrator.emission.options import FitOptions
 from calibrator.errors import InputError, UsageError
-from calibrator.fitting.options import FitOptions
-from calibrator.phasing import ChipMap
 from calibrator.pipeline.caller import Caller
 from calibrator.pipeline.cautions import barren_chip, unlike_regions
 from calibrator.pipeline.names import file_stems
@@ -28,9 +29,8 @@ from calibrator.pipeline.stages import (
 from calibrator.pipeline.survey import survey_run
 from calibrator.pipeline.writing import SEQUENCE_FORMATS, Destinations
 from calibrator.qc import RunCounters
-from calibrator.reads import Reads
+from calibrator.qc.chip_map import ChipMap
 from calibrator.report import build_report
-from calibrator.threads import in_order, thread_count
 
 _DEPENDENT = (
     "the bases are not independent, so thresholds that match the counts may be worse than the stored calls"

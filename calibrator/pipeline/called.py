@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibrator.calling.evidence import Evidence
-from calibrator.calling.qualities import ExpectedErrors, expected_errors, flow_qualities
-from calibrator.calling.rewrite import signals_for
-from calibrator.defaults import TABLE_METHODS
-from calibrator.fitting.calibration import Calibration
-from calibrator.reads import Reads
+from calibrator.calibration import Calibration
+from calibrator.core.defaults import TABLE_METHODS
+from calibrator.core.evidence import Evidence
+from calibrator.core.reads import Reads
+from calibrator.decoding.qualities import ExpectedErrors, expected_errors, flow_qualities
+from calibrator.decoding.rewrite import signals_for
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,15 +8,16 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from calibrator.calling.decode import decode_chain, decode_context
-from calibrator.calling.evidence import Evidence
-from calibrator.calling.kmers import DEEP_GAIN, ORDERS, TUNING_BASES, KmerModel
-from calibrator.defaults import TABLE_METHODS
-from calibrator.fitting.calibration import Calibration
+from calibrator.calibration import Calibration
+from calibrator.core.defaults import TABLE_METHODS
+from calibrator.core.evidence import Evidence
+from calibrator.core.flow_order import encode
+from calibrator.core.reads import Reads
+from calibrator.core.threads import in_order
+from calibrator.decoding.decode import decode_chain, decode_context
 from calibrator.pipeline.called import Called
 from calibrator.pipeline.run import Batch, Run
-from calibrator.reads import Reads, encode
-from calibrator.threads import in_order
+from calibrator.priors.kmers import DEEP_GAIN, ORDERS, TUNING_BASES, KmerModel
 
 # The phasing stage fits each read to its own calls, so its signals look surer than they are. This power of
 # the odds gives true qualities in simulation.

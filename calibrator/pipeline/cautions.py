@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from calibrator.fitting.calibration import Calibration
-from calibrator.fitting.checks import suits_levels
+from calibrator.calibration import Calibration
+from calibrator.emission.checks import suits_levels
 from calibrator.pipeline.survey import Survey
 
 _FEW_KEPT = 0.05  # of a chip's wells; even a poorly loaded one gives more

@@ -6,11 +6,11 @@ import os
 from collections.abc import Iterable
 
 from calibrator import io
+from calibrator.core.reads import Reads
+from calibrator.core.threads import read_ahead
 from calibrator.errors import InputError, UsageError
 from calibrator.pipeline.run import Progress, RunInFiles, Runs
 from calibrator.pipeline.writing import Destinations, Written
-from calibrator.reads import Reads
-from calibrator.threads import read_ahead
 
 
 def convert(

@@ -10,12 +10,12 @@ from numbers import Integral
 import numpy as np
 
 from calibrator import io
-from calibrator.calling.thresholds import TABLE_LENGTHS, Thresholds
-from calibrator.defaults import EXPORT_FORMATS
+from calibrator.calibration import Calibration, Peaks
+from calibrator.core.defaults import EXPORT_FORMATS
+from calibrator.core.flow_order import NUCLEOTIDES
+from calibrator.core.stored_json import to_json
+from calibrator.emission.thresholds import TABLE_LENGTHS, Thresholds
 from calibrator.errors import CalibratorWarning, InputError, UsageError
-from calibrator.fitting.calibration import Calibration, Peaks
-from calibrator.reads import NUCLEOTIDES
-from calibrator.stored_json import to_json
 
 _LOOKUP_LENGTHS, _LOOKUP_SIGNALS = 10, 1000  # fixed in the denoisers: lengths 0 to 9, signals 0.00 to 9.99
 _FREEDOM = 5  # of the Student-t peaks: with normal tails, one stray flow would keep a read out of its cluster

@@ -8,16 +8,16 @@ from numbers import Real
 from typing import Any
 
 from calibrator import io
+from calibrator.core.reads import Reads, checked_signals
+from calibrator.core.threads import thread_count
+from calibrator.emission.options import FitOptions
 from calibrator.errors import InputError, UsageError
-from calibrator.fitting.options import FitOptions
 from calibrator.io.bare_signals import find_key
 from calibrator.io.flow_orders import cycle_of
 from calibrator.pipeline.run import RunInMemory
 from calibrator.pipeline.stages import BackgroundChoice, fit_sample, resolve_background
 from calibrator.pipeline.survey import survey_run
 from calibrator.qc import IndependenceResult
-from calibrator.reads import Reads, checked_signals
-from calibrator.threads import thread_count
 
 
 def as_reads(given: Any, flow_order: str | None, key: str | None) -> Reads:

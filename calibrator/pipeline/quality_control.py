@@ -8,9 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 from calibrator import io
-from calibrator.fitting.options import FitOptions
-from calibrator.fitting.summary import FitSummary
-from calibrator.phasing import ChipMap
+from calibrator.core.threads import thread_count
+from calibrator.emission.options import FitOptions
+from calibrator.emission.summary import FitSummary
 from calibrator.pipeline.caller import Caller
 from calibrator.pipeline.cautions import barren_chip, unlike_regions
 from calibrator.pipeline.report_files import ReportFiles, describe_background
@@ -18,8 +18,8 @@ from calibrator.pipeline.run import Batch, CorrectedRun, Progress, Run, RunInFil
 from calibrator.pipeline.stages import BackgroundChoice, Fit, fit_sample, resolve_background
 from calibrator.pipeline.survey import survey_run
 from calibrator.qc import RunCounters
+from calibrator.qc.chip_map import ChipMap
 from calibrator.report import build_report
-from calibrator.threads import thread_count
 
 _NO_METHOD = (
     "No method was chosen, as qc writes no reads. The expected errors are those of the method chain on a "

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from calibrator import io
+from calibrator.core.stored_json import to_json
 from calibrator.errors import OutputError, UsageError
 from calibrator.pipeline.names import file_label
 from calibrator.pipeline.stages import BackgroundChoice
 from calibrator.report import MULTIQC_FILES, multiqc_files, render_html
-from calibrator.stored_json import to_json
 from calibrator.theory import Background
 
 

@@ -14,14 +14,14 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from calibrator import io
+from calibrator.core.limits import batch_size
+from calibrator.core.reads import Calls, Reads
+from calibrator.core.threads import in_order
 from calibrator.errors import InputError, UsageError
-from calibrator.io.limits import batch_size
+from calibrator.frontends.ion_phasing import Phasing
 from calibrator.io.source import Openable
-from calibrator.phasing import Phasing
 from calibrator.pipeline.names import distinct, file_label, sample_name
 from calibrator.pipeline.spool import Spool
-from calibrator.reads import Calls, Reads
-from calibrator.threads import in_order
 
 Progress = Callable[[str, float | None], None]  # the stage, and the share of it that is done
 Runs: TypeAlias = "Openable | Sequence[Openable]"

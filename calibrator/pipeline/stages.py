@@ -6,17 +6,17 @@ import math
 import os
 from dataclasses import dataclass, replace
 
+from calibrator.calibration import Calibration
+from calibrator.core.reads import Calls, Reads
+from calibrator.emission.options import FitOptions
+from calibrator.emission.student_t.fit import fit_calibration, uncalibrated
+from calibrator.emission.summary import FitSummary
 from calibrator.errors import InputError, UsageError
-from calibrator.fitting.calibration import Calibration
-from calibrator.fitting.fit import fit_calibration, uncalibrated
-from calibrator.fitting.options import FitOptions
-from calibrator.fitting.summary import FitSummary
-from calibrator.phasing import Phasing, holds_phasing
+from calibrator.frontends.ion_phasing import Phasing, holds_phasing
 from calibrator.pipeline.caller import Caller
 from calibrator.pipeline.run import CorrectedRun, Run, RunInMemory
 from calibrator.pipeline.survey import Survey
 from calibrator.qc import IndependenceResult, assess_independence
-from calibrator.reads import Calls, Reads
 from calibrator.theory import Background
 
 BackgroundChoice = str | os.PathLike[str] | Background

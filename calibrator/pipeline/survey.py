@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrator.core.flow_order import NUCLEOTIDES
+from calibrator.core.reads import Reads
+from calibrator.core.threads import read_ahead
 from calibrator.errors import InputError
 from calibrator.pipeline.run import Batch, Run, RunInMemory
-from calibrator.reads import NUCLEOTIDES, Reads
-from calibrator.threads import read_ahead
 
 _SAMPLE_VALUES = 6_000_000
 _SAMPLE_READS = 20_000

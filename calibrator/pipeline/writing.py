@@ -7,8 +7,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from calibrator import io
+from calibrator.core.reads import Reads
 from calibrator.io.source import OnWarning
-from calibrator.reads import Reads
 
 SEQUENCE_FORMATS = ("fastq", "fasta")  # the others hold signals too
 

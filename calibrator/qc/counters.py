@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from calibrator.reads import Reads
+from calibrator.core.reads import Reads
 
 
 def _no_counts() -> np.ndarray:

@@ -7,13 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from calibrator.core.flow_order import encode
+from calibrator.core.reads import Reads
 from calibrator.errors import UsageError
 from calibrator.qc.inference import Inference
 from calibrator.qc.library import LEAST_READS, Runs, find_new_stretches
 from calibrator.qc.miscalls import estimate_bias, find_blurred_flow
 from calibrator.qc.result import Effect, Histogram, IndependenceResult, Library
 from calibrator.qc.windows import Tally, choose_windows, tally
-from calibrator.reads import Reads, encode
 from calibrator.theory import Background
 
 BACKGROUNDS = {

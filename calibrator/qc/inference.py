@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from calibrator.core.flow_order import NUCLEOTIDES
 from calibrator.qc.contrasts import CHANGES, Contrasts, Quantity, fit_background, nearby_backgrounds
 from calibrator.qc.miscalls import Bias
 from calibrator.qc.result import Effect, Outcome
 from calibrator.qc.windows import Tally, Windows
-from calibrator.reads import NUCLEOTIDES
 from calibrator.theory import Background
 
 _PAIRS = [NUCLEOTIDES[first] + NUCLEOTIDES[second] for first, second in np.argwhere(CHANGES)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calibrator.jit import kernel
+from calibrator.core.jit import kernel
 
 LENGTH_CLASSES = 6  # homopolymers of 1 to 5 bases, and all longer ones
 SAMPLING_BITS = 2  # one k-mer in four is looked up, chosen by its hash so that copies choose alike

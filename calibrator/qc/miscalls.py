@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrator.core.reads import Reads
 from calibrator.qc.windows import Tally, Windows, tally
-from calibrator.reads import Reads
 
 VALLEYS = 3  # 0|1, 1|2 and 2|3: the tests pool all longer runs
 _SURVEYED_FLOWS = 400_000

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from calibrator.calling.thresholds import Thresholds
-from calibrator.fitting.summary import CountMatch, FitSummary
+from calibrator.core.flow_order import NUCLEOTIDES
+from calibrator.core.reads import Reads
+from calibrator.emission.summary import CountMatch, FitSummary
+from calibrator.emission.thresholds import Thresholds
 from calibrator.qc import IndependenceResult, RunCounters
-from calibrator.reads import NUCLEOTIDES, Reads
 from calibrator.report.schema import KIND, SCHEMA_VERSION, Report
 from calibrator.report.wording import summarise
 from calibrator.version import __version__

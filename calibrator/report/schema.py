@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 from typing import Any
 
+from calibrator.core.stored_json import load_document
 from calibrator.errors import InputError
-from calibrator.stored_json import load_document
 
 Report = dict[str, Any]
 

@@ -6,9 +6,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from calibrator.core.flow_order import encode, flows_of, spell_out
+from calibrator.core.limits import MAX_FLOWS
 from calibrator.errors import UsageError
-from calibrator.io.limits import MAX_FLOWS
-from calibrator.reads import encode, flows_of, spell_out
 from calibrator.theory import Background
 from calibrator.theory.arguments import flow_cycle, whole_number
 

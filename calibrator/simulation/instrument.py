@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from calibrator.reads import encode, round_half_up
+from calibrator.core.flow_order import encode
+from calibrator.core.reads import round_half_up
 from calibrator.simulation.experiment import Experiment
 from calibrator.simulation.library import next_flows
 
@@ -32,7 +33,7 @@ def measure(
     calls = _mend(calls, lengths, experiment, rng)
     if experiment.phasing is None:
         return np.round(signals.clip(calls - MAX_RESIDUAL, calls + MAX_RESIDUAL), 2).astype(np.float32), calls
-    from calibrator.phasing.model import phased_signals
+    from calibrator.frontends.ion_phasing.model import phased_signals
 
     return _drifted(phased_signals(lengths, experiment.order, *experiment.phasing) + noise, experiment), calls
 

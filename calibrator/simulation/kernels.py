@@ -6,8 +6,8 @@
 
 import numpy as np
 
-from calibrator.jit import helper, kernel
-from calibrator.reads import MAX_LENGTH
+from calibrator.core.jit import helper, kernel
+from calibrator.core.reads import MAX_LENGTH
 
 
 @helper

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from calibrator.reads import MAX_LENGTH, NUCLEOTIDES, Inserts, encode
+from calibrator.core.flow_order import NUCLEOTIDES, encode
+from calibrator.core.reads import MAX_LENGTH, Inserts
 from calibrator.simulation.experiment import MAX_GENOME_SIZE, Experiment
 from calibrator.theory import Background, positive_probabilities
 from calibrator.theory.arguments import whole_number

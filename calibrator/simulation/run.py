@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrator.reads import Inserts, Reads
+from calibrator.core.reads import Inserts, Reads
 from calibrator.simulation.experiment import Experiment
 from calibrator.simulation.instrument import measure
 from calibrator.simulation.library import Library

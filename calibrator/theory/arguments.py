@@ -2,8 +2,8 @@
 
 from numbers import Integral
 
+from calibrator.core.flow_order import NUCLEOTIDES, spell_out
 from calibrator.errors import UsageError
-from calibrator.reads import NUCLEOTIDES, spell_out
 
 MAX_FLOWS = 65_535  # the most that an SFF file can hold
 ION_CYCLE = "TACGTACGTCTGAGCATCGATCGATGTACAGC"

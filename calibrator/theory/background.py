@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calibrator.core.flow_order import NUCLEOTIDES
 from calibrator.errors import UsageError
-from calibrator.reads import NUCLEOTIDES
 
 SUM_TOLERANCE = 0.005  # forgives probabilities that were rounded to three places
 _CHUNK = 1 << 20  # bases counted at once, so that a chromosome needs little memory

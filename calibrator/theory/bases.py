@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calibrator.core.flow_order import encode, spell_out
 from calibrator.errors import UsageError
-from calibrator.reads import encode, spell_out
 from calibrator.theory.arguments import count_flows, flow_cycle, whole_number
 from calibrator.theory.background import Background, choose_background
 from calibrator.theory.chain import log, normalised, positive_probabilities

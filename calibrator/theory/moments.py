@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
+from calibrator.core.flow_order import NUCLEOTIDES, encode
 from calibrator.errors import UsageError
-from calibrator.reads import NUCLEOTIDES, encode
 from calibrator.theory.arguments import cycles_or_signals, flow_cycle, whole_number
 from calibrator.theory.background import choose_background
 from calibrator.theory.distribution import Normal

@@ -2,8 +2,8 @@
 
 from itertools import groupby
 
+from calibrator.core.flow_order import encode
 from calibrator.errors import UsageError
-from calibrator.reads import encode
 from calibrator.theory.arguments import flow_cycle, whole_number
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from calibrator import simulate
-from calibrator.calling.decode import decode_chain, decode_context
-from calibrator.calling.evidence import IMPOSSIBLE, ODDS, STEPS_PER_NAT, Evidence
-from calibrator.calling.kmers import KmerModel
-from calibrator.reads import encode, flows_of, spell_out
+from calibrator.core.evidence import IMPOSSIBLE, ODDS, STEPS_PER_NAT, Evidence
+from calibrator.core.flow_order import encode, flows_of, spell_out
+from calibrator.decoding.decode import decode_chain, decode_context
+from calibrator.priors.kmers import KmerModel
 
 EVEN = np.full((4, 4), 0.25)
 ORDERS = ["TACG", "TACGTACGTCTGAGCATCGATCGATGTACAGC", "TTACCGAG"]

@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 
 from calibrator import simulate
-from calibrator.calling import signal_model as sm
-from calibrator.calling.evidence import ODDS, STEPS_PER_NAT, Evidence
-from calibrator.calling.levels import Levels
-from calibrator.calling.qualities import expected_errors, flow_qualities
-from calibrator.reads import Inserts
+from calibrator.core.evidence import ODDS, STEPS_PER_NAT, Evidence
+from calibrator.core.reads import Inserts
+from calibrator.decoding.qualities import expected_errors, flow_qualities
+from calibrator.emission.levels import Levels
+from calibrator.emission.student_t import model as sm
 
 FLOWS = 300
 

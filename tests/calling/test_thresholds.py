@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from calibrator import InputError, Thresholds
-from calibrator.reads import spell_out
+from calibrator.core.flow_order import spell_out
 
 ORDER = spell_out("TACGTACGTCTGAGCATCGATCGATGTACAGC", 70)
 

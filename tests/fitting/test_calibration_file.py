@@ -7,8 +7,8 @@ from support import FIXTURES
 
 import calibrator
 from calibrator import InputError
-from calibrator.fitting.calibration import Calibration
-from calibrator.stored_json import CALIBRATION_VERSION
+from calibrator.calibration import Calibration
+from calibrator.core.stored_json import CALIBRATION_VERSION
 
 VERSIONS = [FIXTURES / f"calibration-v{major}.json" for major in range(1, CALIBRATION_VERSION[0] + 1)]
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 from calibrator import Calibrator, CalibratorWarning, simulate
-from calibrator.fitting.count_windows import Windows, divergence
-from calibrator.fitting.counts import match_counts
-from calibrator.fitting.valleys import USUAL_SHAPE, fit_valley
+from calibrator.emission.ffcm.optimiser import match_counts
+from calibrator.emission.ffcm.windows import Windows, divergence
+from calibrator.emission.student_t.valleys import USUAL_SHAPE, fit_valley
 from calibrator.theory import Background, ffcm
 
 SKEWED = Background.iid([0.35, 0.15, 0.2, 0.3])

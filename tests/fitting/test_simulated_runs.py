@@ -8,8 +8,8 @@ import pytest
 
 import calibrator
 from calibrator import Calibrator, CalibratorWarning, simulate
-from calibrator.fitting.fit import fit_calibration
-from calibrator.fitting.options import FitOptions
+from calibrator.emission.options import FitOptions
+from calibrator.emission.student_t.fit import fit_calibration
 from calibrator.simulation import random_genome
 
 

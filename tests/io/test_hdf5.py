@@ -7,9 +7,10 @@ import pytest
 from support import FIXTURES
 
 from calibrator import io
+from calibrator.core import limits
+from calibrator.core.reads import Reads
 from calibrator.errors import CalibratorWarning, InputError
-from calibrator.io import hdf5_guard, limits
-from calibrator.reads import Reads
+from calibrator.io.hdf5 import guard as hdf5_guard
 
 
 @pytest.fixture

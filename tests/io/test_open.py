@@ -11,8 +11,8 @@ import pytest
 from support import FIXTURES, ROOT
 
 from calibrator import io
+from calibrator.core import limits
 from calibrator.errors import InputError, UsageError
-from calibrator.io import limits
 
 FORMATS = {
     "sff": "run.sff",

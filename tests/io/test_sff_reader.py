@@ -9,10 +9,11 @@ from Bio import SeqIO
 from support import FIXTURES, shared
 
 from calibrator import io
+from calibrator.core import limits
+from calibrator.core.flow_order import spell_out
 from calibrator.errors import CalibratorWarning, InputError
-from calibrator.io import limits, sff
 from calibrator.io.flow_orders import CYCLE_ION
-from calibrator.reads import spell_out
+from calibrator.io.sff import reader as sff
 from calibrator.simulation import simulate
 
 SFF = (FIXTURES / "run.sff").read_bytes()

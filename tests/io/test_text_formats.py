@@ -8,10 +8,10 @@ import pytest
 from support import FIXTURES, program, shared
 
 from calibrator import io
+from calibrator.core import limits
+from calibrator.core.reads import Reads
 from calibrator.errors import CalibratorWarning, InputError
-from calibrator.io import limits
 from calibrator.io.flow_orders import CYCLE_ION
-from calibrator.reads import Reads
 from calibrator.simulation import simulate
 
 FLOW, DAT, DUMP = ((FIXTURES / f"run.{format}").read_text() for format in ("flow", "dat", "sff.txt"))

@@ -10,7 +10,7 @@ from support import FIXTURES, program, shared
 
 from calibrator import io
 from calibrator.errors import InputError
-from calibrator.phasing import Phasing
+from calibrator.frontends.ion_phasing import Phasing
 from calibrator.simulation import simulate
 
 pysam = pytest.importorskip("pysam")
@@ -169,7 +169,7 @@ def test_without_pysam_the_message_names_the_extra(monkeypatch):
 
 
 def test_batches_keep_the_order_and_a_stream_reads_like_a_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("calibrator.io.bam.batch_size", lambda flows: 256)
+    monkeypatch.setattr("calibrator.io.bam.reader.batch_size", lambda flows: 256)
     path = write(tmp_path / "in.bam", [record(f"read{number}") for number in range(700)])
     batches = list(io.open(streams.BytesIO(path.read_bytes())))
     assert [len(batch) for batch in batches] == [256, 256, 188]

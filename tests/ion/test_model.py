@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from calibrator.errors import UsageError
-from calibrator.phasing.model import phased_signals
+from calibrator.frontends.ion_phasing.model import phased_signals
 from calibrator.simulation import simulate
 
 TRUTH = simulate(3, flows=80, flow_order="ion", seed=4)

@@ -7,10 +7,11 @@ import pytest
 from support import FIXTURES, shared
 
 from calibrator import io
-from calibrator.io.wells import write_wells
-from calibrator.phasing import ChipMap, Phasing, holds_phasing
-from calibrator.phasing.trimming import ADAPTER
-from calibrator.reads import Reads, round_half_up
+from calibrator.core.reads import Reads, round_half_up
+from calibrator.frontends.ion_phasing import Phasing, holds_phasing
+from calibrator.frontends.ion_phasing.trimming import ADAPTER
+from calibrator.io.wells.reader import write_wells
+from calibrator.qc.chip_map import ChipMap
 from calibrator.simulation import simulate, simulate_chip
 
 ION = {"flows": 400, "flow_order": "ion", "noise": 0.5, "phasing": (0.005, 0.005, 0.0005), "seed": 1}

@@ -5,7 +5,7 @@ import pytest
 from support import error_ratio, shared
 
 import calibrator
-from calibrator.phasing import Phasing
+from calibrator.frontends.ion_phasing import Phasing
 
 pytest.importorskip("edlib")
 pytest.importorskip("pysam")

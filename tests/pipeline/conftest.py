@@ -5,7 +5,7 @@ import pytest
 
 import calibrator
 from calibrator.cli.main import main
-from calibrator.io import limits
+from calibrator.core import limits
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import calibrator
-from calibrator.reads import Inserts, Reads
+from calibrator.core.reads import Inserts, Reads
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -15,7 +15,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import calibrator
 from calibrator import Calibrator, CalibratorWarning, InputError, UsageError
-from calibrator.defaults import METHODS
+from calibrator.core.defaults import METHODS
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

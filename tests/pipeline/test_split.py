@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import calibrator
+from calibrator.core.reads import Reads
 from calibrator.pipeline.names import file_stems
-from calibrator.reads import Reads
 
 
 def names(path):

@@ -15,7 +15,7 @@ import pytest
 
 import calibrator
 from calibrator.cli.main import COMMANDS, main
-from calibrator.phasing import Phasing
+from calibrator.frontends.ion_phasing import Phasing
 
 
 def test_the_report_has_its_fixed_keys(calibrated):

@@ -10,7 +10,7 @@ from scipy import stats
 
 import calibrator
 from calibrator.cli.main import main
-from calibrator.defaults import EXPORT_FORMATS, METHODS
+from calibrator.core.defaults import EXPORT_FORMATS, METHODS
 
 SCHEMA = json.loads((files("calibrator") / "calibration.schema.json").read_text())
 VALIDATOR = jsonschema.Draft202012Validator(SCHEMA)

@@ -9,8 +9,8 @@ from Bio import SeqIO
 from support import shared
 
 import calibrator
-from calibrator.calling.evidence import IMPOSSIBLE, Evidence
-from calibrator.calling.rewrite import signals_for
+from calibrator.core.evidence import IMPOSSIBLE, Evidence
+from calibrator.decoding.rewrite import signals_for
 
 
 @pytest.fixture(scope="module", params=["simulated", "454-16s-amplicon", "ion-ecoli-early"])

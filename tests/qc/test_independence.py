@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 from support import shared
 
+from calibrator.core.reads import Reads, round_half_up
 from calibrator.errors import UsageError
 from calibrator.io import read
 from calibrator.qc import assess_independence
-from calibrator.reads import Reads, round_half_up
 from calibrator.simulation import random_genome, simulate
 from calibrator.theory import Background, ffcm
 

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from calibrator.calling.thresholds import TABLE_LENGTHS, Thresholds
-from calibrator.fitting.summary import CountMatch, FitSummary
+from calibrator.emission.summary import CountMatch, FitSummary
+from calibrator.emission.thresholds import TABLE_LENGTHS, Thresholds
 from calibrator.qc import RunCounters, assess_independence
 from calibrator.report import build_report
 from calibrator.simulation import simulate

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from calibrator import theory
+from calibrator.core.reads import round_half_up
 from calibrator.errors import UsageError
-from calibrator.reads import round_half_up
 from calibrator.simulation import random_genome, simulate, simulate_batches, simulate_chip
 
 MARKOV = theory.Background.markov(

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from calibrator import theory
-from calibrator.reads import flows_of
+from calibrator.core.flow_order import flows_of
 from calibrator.theory import Background
 
 SKEWED = (0.1, 0.2, 0.3, 0.4)

@@ -1,0 +1,24 @@
+from . import theory as theory
+from .core.reads import Reads as Reads
+from .emission.thresholds import Thresholds as Thresholds
+from .errors import CalibratorError as CalibratorError
+from .errors import CalibratorWarning as CalibratorWarning
+from .errors import InputError as InputError
+from .errors import OutputError as OutputError
+from .errors import UsageError as UsageError
+from .estimator import Calibrator as Calibrator
+from .evaluation import evaluate as evaluate
+from .io import open as open
+from .io import read as read
+from .pipeline.apply import apply as apply
+from .pipeline.calibrate import calibrate as calibrate
+from .pipeline.convert import convert as convert
+from .pipeline.convert import write as write
+from .pipeline.export import export as export
+from .pipeline.given import independence_test as independence_test
+from .pipeline.quality_control import quality_control as quality_control
+from .report import load_report as load_report
+from .report import render_html as render_html
+from .simulation import simulate as simulate
+
+__version__: str

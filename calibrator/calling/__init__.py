@@ -1,1 +1,0 @@
-"""Signals and a fitted model become lengths and qualities."""

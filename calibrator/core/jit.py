@@ -1,0 +1,79 @@
+"""The one place that sets numba's options.
+
+Import this, and the modules of kernels, only inside the functions that need them: numba is slow to load.
+"""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+
+from calibrator.core.kernel_cache import KernelCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+logger = logging.getLogger(__name__)
+
+# Unlike the whole of fastmath, these flags respect NaN and infinity.
+_REORDERING = {"reassoc", "contract", "arcp", "nsz"}
+_HELPER_OPTIONS = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "forceinline": True,
+}
+
+
+class _CompileListener(event.Listener):
+    """Logs once that kernels are being compiled, which does not happen when they come from the cache."""
+
+    has_logged = False
+
+    def on_start(self, started: event.Event) -> None:
+        dispatcher = started.data["dispatcher"]
+        if self.has_logged or not dispatcher.py_func.__module__.startswith("calibrator."):
+            return
+        self.has_logged = True
+        if isinstance(dispatcher._cache, KernelCache):
+            logger.info("compiling for this machine; later runs will start at once")
+        else:
+            logger.info("compiling for this run; set NUMBA_CACHE_DIR to a writable folder to keep the result")
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileListener())
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    # Kernels release the GIL and run on plain threads, which compiles far faster than numba's own loops.
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    # This is what cache=True does, which offers no choice of class. It raises a RuntimeError if neither the
+    # installation nor the user's cache folder is writable.
+    with suppress(RuntimeError):
+        compiled._cache = KernelCache(function)
+    return compiled
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function of arrays on first use, and keep the result on disk."""
+    return _compile(function)
+
+
+def vector_kernel(function: Function) -> Function:
+    """As `kernel`, but sums may be reordered so that loops use vector instructions."""
+    return _compile(function, fastmath=_REORDERING)
+
+
+def helper(function: Function) -> Function:
+    """Compile a small function that only kernels call."""
+    return numba.njit(**_HELPER_OPTIONS)(function)
+
+
+def vector_helper(function: Function) -> Function:
+    """As `helper`, for a `vector_kernel`."""
+    return numba.njit(fastmath=_REORDERING, **_HELPER_OPTIONS)(function)

@@ -1,0 +1,1 @@
+"""From evidence and a prior to calls, qualities and rewritten signals."""

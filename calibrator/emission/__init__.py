@@ -1,0 +1,1 @@
+"""How likely each homopolymer length is, given what the instrument stored."""

@@ -1,0 +1,1 @@
+"""The optimiser that fits thresholds to the exact distribution of positive signals."""

@@ -1,1 +1,0 @@
-"""A sample of a run becomes a calibration."""

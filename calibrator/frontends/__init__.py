@@ -1,0 +1,1 @@
+"""What turns an instrument's values into plain signals."""

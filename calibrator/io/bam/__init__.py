@@ -1,0 +1,1 @@
+"""BAM files with flow signals."""

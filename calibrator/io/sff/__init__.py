@@ -1,0 +1,1 @@
+"""Standard Flowgram Format (SFF) files."""

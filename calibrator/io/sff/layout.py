@@ -1,0 +1,66 @@
+"""What SFF's reader and writer, and those of its text dump, agree on."""
+
+import struct
+from typing import TypeVar
+
+import numpy as np
+
+from calibrator.core.flow_order import NUCLEOTIDES
+from calibrator.core.reads import Calls
+from calibrator.io.source import Source
+
+MAGIC = b".sff"
+VERSION = 1
+FLOWGRAM_FORMAT = 1
+# Magic, version, index offset and length, reads, header length, key length, flows, flowgram format.
+FILE_HEADER = struct.Struct(">4sIQIIHHHB")
+READ_HEADER_BYTES = 16
+
+
+Size = TypeVar("Size", int, np.ndarray)
+
+
+def padded(size: Size) -> Size:
+    return (size + 7) & ~7
+
+
+def file_header(reads: int, flow_order: str, key: str) -> bytes:
+    """The header of a file with no index."""
+    length = padded(FILE_HEADER.size + len(flow_order) + len(key))
+    fixed = FILE_HEADER.pack(MAGIC, VERSION, 0, 0, reads, length, len(key), len(flow_order), FLOWGRAM_FORMAT)
+    return (fixed + (flow_order + key).encode()).ljust(length, b"\0")
+
+
+def decode_names(packed: bytes, ends: np.ndarray) -> list[str]:
+    """Names that lie end to end. They are UTF-8 if they can be, and otherwise Latin-1."""
+    stops = ends.tolist()
+    text = packed.decode("latin-1")
+    names = [text[start:stop] for start, stop in zip([0, *stops], stops, strict=False)]
+    return names if packed.isascii() else [_as_utf8(name) for name in names]
+
+
+def _as_utf8(name: str) -> str:
+    try:
+        return name.encode("latin-1").decode()
+    except UnicodeDecodeError:
+        return name
+
+
+def settle_key(source: Source, stated: str) -> str:
+    """The user's key, or else the file's."""
+    if source.key is not None:
+        return source.key
+    if set(stated.upper()) - set(NUCLEOTIDES):
+        source.warn("the key holds letters other than A, C, G and T, and is ignored")
+        return ""
+    return stated.upper()
+
+
+def warn_of_odd_clips(source: Source, calls: Calls) -> None:
+    sizes = np.diff(calls.offsets)[:, None]
+    lefts, rights = calls.clips[:, ::2], calls.clips[:, 1::2]
+    if (rights > sizes).any():
+        source.warn("some right clips lie beyond their reads, which are kept to their last base")
+    # A left clip just after the right one is the ordinary way to mark an empty insert.
+    if (lefts.max(axis=1) > np.where(rights > 0, rights, sizes).min(axis=1) + 1).any():
+        source.warn("some reads have crossed clips, so their inserts are empty")

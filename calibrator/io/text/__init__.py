@@ -1,0 +1,1 @@
+"""Flowgrams and tables as text."""

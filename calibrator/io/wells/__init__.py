@@ -1,0 +1,1 @@
+"""Ion Torrent's raw 1.wells files."""

@@ -1,0 +1,1 @@
+"""What sequence to expect before a read's own signals are seen."""
