@@ -8,6 +8,7 @@ MAX_BASES = 1_000_000  # in one read of a flowgram file
 MAX_SIGNAL = 1e6  # in size; SFF itself stops at 655.35
 MAX_LINE_LENGTH = 4 << 20  # bytes, in a flowgram text file
 MAX_SEQUENCE_LINE_LENGTH = 1 << 29  # bytes: a FASTA file may hold a chromosome on one line
+MAX_SHEET_LENGTH = 4 << 20  # characters, in a sheet of samples or barcodes
 
 MAX_HDF5_READS = 2**32 - 1
 MAX_HDF5_OBJECTS = 10_000

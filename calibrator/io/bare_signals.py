@@ -6,6 +6,7 @@ from calibrator.core.flow_order import flows_of, spell_out
 from calibrator.core.limits import MAX_SIGNAL
 from calibrator.io.flow_orders import CYCLE_454, CYCLE_ION, USUAL_KEY
 from calibrator.io.source import Source
+from calibrator.notices import reading
 
 _KNOWN_KEYS = (USUAL_KEY, "GACT")
 _EARLY_FLOWS = 160  # where signals are at their cleanest
@@ -53,7 +54,7 @@ def infer_cycle(source: Source, signals: np.ndarray, ends: np.ndarray) -> str:
         previous = np.array([order.rfind(letter, 0, flow) for flow, letter in enumerate(order)])
         if np.count_nonzero(previous[after] >= before) <= _IMPOSSIBLE_SHARE * len(after):
             if cycle != CYCLE_454:
-                source.warn("the signals do not fit flow order TACG; using Ion Torrent's 32 flows, which fit")
+                source.warn(reading.ION_ORDER_ASSUMED)
             return cycle
     raise source.error("the file states no flow order and its signals do not fit TACG: give --flow-order")
 
@@ -75,7 +76,7 @@ def settle_key(source: Source, signals: np.ndarray, cycle: str, usual: str | Non
     if source.key is not None:
         return source.key
     if not (key := find_key(signals, cycle)):
-        source.warn("the reads start with no known key, so none was trimmed (--key sets it)")
+        source.warn(reading.NO_KNOWN_KEY)
     elif key != usual:
-        source.warn(f"the reads start with {key}, which was taken as the key (--key sets it)")
+        source.warn(reading.KEY_ASSUMED, key=key)
     return key

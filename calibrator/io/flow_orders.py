@@ -5,7 +5,8 @@ import numpy as np
 from calibrator.core.flow_order import NUCLEOTIDES, flows_of, spell_out
 from calibrator.core.reads import Calls
 from calibrator.errors import UsageError
-from calibrator.io.source import Context
+from calibrator.io.messenger import Messenger
+from calibrator.notices import reading
 from calibrator.theory.arguments import flow_cycle
 
 CYCLE_454, CYCLE_ION = flow_cycle("454"), flow_cycle("ion")
@@ -25,34 +26,34 @@ def cycle_of(flow_order: str) -> str:
     return CYCLE_454 if letters == "A" else flow_cycle(letters)
 
 
-def settle_flow_order(source: Context, stated: str, calls: Calls, key: str) -> str:
+def settle_flow_order(source: Messenger, stated: str, calls: Calls, key: str, given: str | None) -> str:
     """The user's order, or else the header's, unless the bases of ``calls`` prove it wrong."""
     flows = len(stated)
-    order = spell_out(source.flow_order, flows) if source.flow_order else stated.upper()
+    order = spell_out(given, flows) if given else stated.upper()
     votes = np.stack([np.bincount(calls.flows[calls.bases == base], minlength=flows) for base in _LETTERS])
     codes = np.array([NUCLEOTIDES.find(letter) for letter in order])
     enough = (1 - _STRAY_SHARE) * votes.sum()
     if codes.min() >= 0 and votes[codes, np.arange(flows)].sum() >= enough:
         return order
-    if source.flow_order:
+    if given:
         # Bases can have been called under a wrong order, but then the key shows under the right one.
         if not _shows_key(votes.sum(axis=0), order, key):
             cause = f"the stored bases and the key {key} both contradict the flow order that was given"
             raise source.error(f"{cause}: leave out --flow-order, or give --key too")
-        source.warn("the stored bases contradict the flow order that was given")
+        source.warn(reading.GIVEN_ORDER_CONTRADICTED)
         return order
     if votes.max(axis=0).sum() >= enough:
         seen = np.where(votes.any(axis=0), votes.argmax(axis=0), _UNSEEN)
         if cycle := _shortest_cycle(seen, votes):
-            source.warn(f"the header's flow order contradicts the reads; using theirs, {cycle} repeated")
+            source.warn(reading.HEADER_ORDER_REPLACED, cycle=cycle)
             return spell_out(cycle, flows)
         codes = np.where(seen == _UNSEEN, codes, seen)
-        problem = "the header's flow order contradicts the reads; using theirs, and the header's elsewhere"
+        problem = reading.HEADER_ORDER_PARTLY_REPLACED
     else:
-        problem = "the stored bases follow no one flow order; keeping the header's"
+        problem = reading.NO_SINGLE_ORDER
     if codes.min() < 0:
         raise source.error("the flow order is damaged or missing: give it with --flow-order")
-    source.warn(f"{problem} (--flow-order sets it)")
+    source.warn(problem)
     return "".join(NUCLEOTIDES[code] for code in codes)
 
 

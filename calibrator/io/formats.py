@@ -1,53 +1,157 @@
-"""The formats that can be written, and their extensions."""
+"""The one table of file formats. A new format is a folder of code and an entry in `FORMATS`."""
 
 from __future__ import annotations
 
 import os
-from importlib import import_module
-from typing import BinaryIO
+import pkgutil
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any
 
 from calibrator.errors import UsageError
-from calibrator.io.source import OnWarning
-from calibrator.io.writer import Writer
 
-_WRITERS = {
-    "fastq": ("sequences", "FastqWriter"),
-    "fasta": ("sequences", "FastaWriter"),
-    "sff": ("sff.writer", "SffWriter"),
-    "h5": ("hdf5.writer", "Hdf5Writer"),
-    "flow": ("text.flow_table", "FlowWriter"),
-    "dat": ("text.flow_table", "DatWriter"),
-    "sff.txt": ("text.sffinfo", "SffTextWriter"),
-    "bam": ("bam.writer", "BamWriter"),
-}
-EXTENSIONS = {format: f".{format}" for format in _WRITERS}
-_OTHER_EXTENSIONS = {".fq": "fastq", ".fa": "fasta", ".fna": "fasta", ".hdf5": "h5"}
+
+@dataclass(frozen=True)
+class Format:
+    """What the rest of the package needs to know about a file format.
+
+    Code is named as ``"module:name"`` below `calibrator.io`, so that it is imported only when it is used.
+    """
+
+    name: str  # As in --format and `Reader.format`.
+    title: str  # As in messages.
+    extensions: tuple[str, ...]  # Outputs are given the first.
+    detector: str | None = None  # A function that says whether a `Source` has this format.
+    reader: str | None = None  # A function that makes batches of `Reads` from a `Source`.
+    writer: str | None = None  # A subclass of `Writer`.
+    holds_signals: bool = True
+    holds_raw_wells: bool = False  # It can hold signals that have phasing and no calls.
+    is_slow: bool = False  # Parsing takes so long that later passes should read a spooled copy.
+    is_compressed: bool = False  # Compression is part of the format, so .gz makes no sense.
+
+
+# An input has the first format whose detector accepts it, so those with no magic number come last.
+_TABLE = (
+    Format(
+        name="fastq",
+        title="FASTQ",
+        extensions=(".fastq", ".fq"),
+        writer="sequences:FastqWriter",
+        holds_signals=False,
+    ),
+    Format(
+        name="fasta",
+        title="FASTA",
+        extensions=(".fasta", ".fa", ".fna"),
+        writer="sequences:FastaWriter",
+        holds_signals=False,
+    ),
+    Format(
+        name="sff",
+        title="SFF",
+        extensions=(".sff",),
+        detector="sff.layout:is_sff",
+        reader="sff.reader:read_batches",
+        writer="sff.writer:SffWriter",
+    ),
+    Format(
+        name="bam",
+        title="Ion Torrent BAM",
+        extensions=(".bam",),
+        detector="detect:is_bam",
+        reader="bam.reader:read_batches",
+        writer="bam.writer:BamWriter",
+        is_slow=True,
+        is_compressed=True,
+    ),
+    Format(
+        name="wells",
+        title="1.wells",
+        extensions=(".wells",),
+        detector="wells.reader:is_wells",
+        reader="wells.reader:read_batches",
+        holds_raw_wells=True,
+    ),
+    Format(
+        name="h5",
+        title="HDF5",
+        extensions=(".h5", ".hdf5"),
+        detector="hdf5.layout:is_hdf5",
+        reader="hdf5.reader:read_batches",
+        writer="hdf5.writer:Hdf5Writer",
+        holds_raw_wells=True,
+    ),
+    Format(
+        name="flow",
+        title=".flow",
+        extensions=(".flow",),
+        detector="text.detect:is_flow",
+        reader="text.flow_table:read_batches",
+        writer="text.flow_table:FlowWriter",
+        is_slow=True,
+    ),
+    Format(
+        name="dat",
+        title=".dat",
+        extensions=(".dat",),
+        detector="text.detect:is_dat",
+        reader="text.flow_table:read_batches",
+        writer="text.flow_table:DatWriter",
+        is_slow=True,
+    ),
+    Format(
+        name="sff.txt",
+        title="sffinfo text",
+        extensions=(".sff.txt",),
+        detector="text.detect:is_sffinfo",
+        reader="text.sffinfo:read_batches",
+        writer="text.sffinfo:SffTextWriter",
+        is_slow=True,
+    ),
+)
+
+FORMATS = {format.name: format for format in _TABLE}
+INPUT_FORMATS = [format for format in _TABLE if format.reader]
+OUTPUT_FORMATS = [format for format in _TABLE if format.writer]
+EXTENSIONS = {format.name: format.extensions[0] for format in OUTPUT_FORMATS}
+
+_COMPRESSION_EXTENSIONS = (".gz", ".bz2", ".xz", ".zst")
+
+
+def load(code: str | None) -> Any:
+    """Import a format's detector, reader or writer."""
+    return pkgutil.resolve_name(f"calibrator.io.{code}")
+
+
+def output_format(name: str) -> Format:
+    """The facts about a format that the user wants written."""
+    if name not in EXTENSIONS:
+        raise UsageError(f"{name!r} is no output format; use one of {', '.join(EXTENSIONS)}")
+    return FORMATS[name]
 
 
 def format_of(path: str | os.PathLike[str]) -> str:
-    """The format that a file name asks for, in either case and with or without ``.gz``."""
+    """The name of the output format that a file name asks for, in either case and with or without ``.gz``."""
     name = os.fspath(path).lower().removesuffix(".gz")
-    known = {extension: format for format, extension in EXTENSIONS.items()} | _OTHER_EXTENSIONS
-    for extension, format in known.items():
-        if name.endswith(extension):
-            return format
-    raise UsageError(f"{path}: the extension names no format; use one of {', '.join(EXTENSIONS.values())}")
+    for format in OUTPUT_FORMATS:
+        if name.endswith(format.extensions):
+            return format.name
+    known = ", ".join(EXTENSIONS.values())
+    raise UsageError(f"{path}: the extension names no format; use one of {known}")
 
 
-def create_writer(
-    stream: BinaryIO,
-    format: str,
-    *,
-    name: str,
-    compress: bool = False,
-    on_warning: OnWarning | None = None,
-) -> Writer:
-    """A writer of ``format``, a key of `EXTENSIONS`. Its messages call the stream ``name``."""
-    if format not in _WRITERS:
-        raise UsageError(f"{format!r} is no output format; use one of {', '.join(_WRITERS)}")
-    if compress and format == "bam":
-        raise UsageError(f"{name}: BAM is compressed already, so leave out .gz")
-    module, writer = _WRITERS[format]
-    return getattr(import_module(f"calibrator.io.{module}"), writer)(
-        stream, name=str(name), compress=compress, on_warning=on_warning
-    )
+def input_stem(path: str | os.PathLike[str]) -> str:
+    """An input's file name without its folder, and without the extensions of its format and compression."""
+    name = PurePath(path).name
+    name = _without_extension(name, _COMPRESSION_EXTENSIONS)
+    for format in INPUT_FORMATS:
+        if name.lower().endswith(format.extensions):
+            return _without_extension(name, format.extensions)
+    return name
+
+
+def _without_extension(name: str, extensions: tuple[str, ...]) -> str:
+    for extension in extensions:
+        if name.lower().endswith(extension):
+            return name[: -len(extension)]
+    return name

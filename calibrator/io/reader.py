@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
-from importlib import import_module
 from typing import Self
 
 from calibrator.core.flow_order import encode
@@ -11,17 +11,8 @@ from calibrator.core.reads import Reads
 from calibrator.errors import InputError
 from calibrator.io.detect import detect_format
 from calibrator.io.flow_orders import cycle_of
+from calibrator.io.formats import load
 from calibrator.io.source import OnWarning, Openable, Source
-
-_MODULES = {
-    "sff": "sff.reader",
-    "h5": "hdf5.reader",
-    "flow": "text.flow_table",
-    "dat": "text.flow_table",
-    "sff.txt": "text.sffinfo",
-    "bam": "bam.reader",
-    "wells": "wells.reader",
-}
 
 
 class Reader:
@@ -33,8 +24,9 @@ class Reader:
         self._batches: Iterator[Reads] = iter(())
         self._first: Reads | None = None
         try:
-            self.format = detect_format(source)
-            self._batches = import_module(f"calibrator.io.{_MODULES[self.format]}").read_batches(source)
+            format = detect_format(source)
+            self.format = format.name
+            self._batches = load(format.reader)(source)
             self._first = next(self, None)
             if self._first is None:
                 raise InputError(self.name, "it holds no reads")
@@ -86,6 +78,7 @@ def open(
     dataset: str | None = None,
     flow_order: str | None = None,
     key: str | None = None,
+    reference: str | os.PathLike[str] | None = None,
     on_warning: OnWarning | None = None,
 ) -> Reader:
     """Stream a run as batches of reads.
@@ -99,7 +92,16 @@ def open(
         flow_order = cycle_of(flow_order)
     if key is not None:
         encode(key := key.upper())
-    return Reader(Source(source, dataset=dataset, flow_order=flow_order, key=key, on_warning=on_warning))
+    return Reader(
+        Source(
+            source,
+            dataset=dataset,
+            flow_order=flow_order,
+            key=key,
+            reference=reference,
+            on_warning=on_warning,
+        )
+    )
 
 
 def read(
@@ -108,10 +110,13 @@ def read(
     dataset: str | None = None,
     flow_order: str | None = None,
     key: str | None = None,
+    reference: str | os.PathLike[str] | None = None,
     on_warning: OnWarning | None = None,
 ) -> Reads:
     """A whole run as one batch in memory. The arguments are those of `open`."""
-    with open(source, dataset=dataset, flow_order=flow_order, key=key, on_warning=on_warning) as reader:
+    with open(
+        source, dataset=dataset, flow_order=flow_order, key=key, reference=reference, on_warning=on_warning
+    ) as reader:
         batches = list(reader)
     if any(batch.flow_order != batches[0].flow_order for batch in batches):
         raise InputError(reader.name, "its reads differ in flow order, so take them in batches with open()")

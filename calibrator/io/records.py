@@ -11,8 +11,8 @@ from calibrator.core.flow_order import encode
 from calibrator.core.reads import Calls, Reads
 from calibrator.errors import InputError
 from calibrator.io.flow_orders import cycle_of, settle_flow_order
+from calibrator.io.messenger import Messenger
 from calibrator.io.sff.writer import storable_calls, to_hundredths
-from calibrator.io.source import Context
 
 if TYPE_CHECKING:
     from Bio.SeqRecord import SeqRecord
@@ -25,7 +25,8 @@ def reads_from_records(
     records: Iterable[SeqRecord], flow_order: str | None = None, key: str | None = None
 ) -> Reads:
     """A batch from untrimmed SFF records, as ``Bio.SeqIO.parse(path, "sff")`` gives them."""
-    context = Context("records", flow_order=flow_order and cycle_of(flow_order))
+    context = Messenger("records")
+    given = flow_order and cycle_of(flow_order)
     records = list(records)
     if not records:
         raise context.error("there are no reads")
@@ -37,7 +38,9 @@ def reads_from_records(
     )
     flows = signals.shape[1]
     encode(key := (first.get("flow_key", "") if key is None else key).upper())
-    order = settle_flow_order(context, first.get("flow_chars", "")[:flows].ljust(flows, "?"), calls, key)
+    order = settle_flow_order(
+        context, first.get("flow_chars", "")[:flows].ljust(flows, "?"), calls, key, given
+    )
     return Reads(
         signals, order, key, [str(record.id) for record in records], calls.inserts(order, key), calls
     )

@@ -8,9 +8,8 @@ import shutil
 import stat
 import sys
 import tempfile
-import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,10 +17,10 @@ from typing import Any, BinaryIO, Literal, Self, TypeAlias, cast
 
 from calibrator.core.cleanup import temporary_folder
 from calibrator.core.limits import check_expansion
-from calibrator.errors import CalibratorError, CalibratorWarning, InputError, OutputError, UsageError
+from calibrator.errors import CalibratorError, InputError, OutputError, UsageError
+from calibrator.io.messenger import Messenger, OnWarning, reason
 
 Openable: TypeAlias = "str | os.PathLike[str] | BinaryIO"
-OnWarning: TypeAlias = Callable[[str], object]
 
 BAM_MAGIC = b"BAM\x01"
 _HEAD_BYTES = 1 << 17
@@ -32,16 +31,6 @@ _COMPRESSIONS: dict[bytes, Literal["gz", "bz2", "xz", "zst"]] = {
     b"\xfd7zXZ\x00": "xz",
     b"\x28\xb5\x2f\xfd": "zst",
 }
-
-
-def _issue_warning(message: str) -> None:
-    warnings.warn(message, CalibratorWarning, stacklevel=2)
-
-
-def reason(error: BaseException) -> str:
-    """What went wrong, as the end of a one-line message."""
-    text = " ".join(str(getattr(error, "strerror", None) or error).split()) or type(error).__name__
-    return text[0].lower() + text[1:]
 
 
 class _Layer(io.RawIOBase):
@@ -106,32 +95,7 @@ class _Copy:
         return self.name
 
 
-class Context:
-    """A name for messages, and what the user has said of the run that goes by it."""
-
-    def __init__(
-        self,
-        name: str,
-        *,
-        flow_order: str | None = None,
-        key: str | None = None,
-        on_warning: OnWarning | None = None,
-    ) -> None:
-        self.name, self.flow_order, self.key = name, flow_order, key
-        self._on_warning = on_warning or _issue_warning
-        self._warned: set[str] = set()
-
-    def warn(self, message: str) -> None:
-        """Tell the user, once and with the file's name, of something repaired or assumed."""
-        if message not in self._warned:
-            self._warned.add(message)
-            self._on_warning(f"{self.name}: {message}")
-
-    def error(self, cause: str, read: int | None = None, offset: int | None = None) -> InputError:
-        return InputError(self.name, cause, read, offset)
-
-
-class Source(Context):
+class Source(Messenger):
     """An open input with the user's options for it. Closing it closes only what it opened."""
 
     def __init__(
@@ -141,9 +105,13 @@ class Source(Context):
         dataset: str | None = None,
         flow_order: str | None = None,
         key: str | None = None,
+        reference: str | os.PathLike[str] | None = None,
         on_warning: OnWarning | None = None,
     ) -> None:
-        super().__init__(_name_of(source), flow_order=flow_order, key=key, on_warning=on_warning)
+        super().__init__(_name_of(source), on_warning)
+        self.flow_order = flow_order
+        self.key = key
+        self.reference = reference
         self.dataset = dataset
         self.original_path: Path | None = None  # the user's own regular file, beside which others may lie
         self.size: int | None = None  # of what `path` gives, where that is known without reading it

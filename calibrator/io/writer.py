@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import os
 import re
 import shutil
 from abc import ABC, abstractmethod
@@ -12,9 +13,11 @@ from typing import Any, BinaryIO, ClassVar, Self, cast
 
 from calibrator.core.limits import MAX_FLOWS
 from calibrator.core.reads import Reads
-from calibrator.errors import OutputError
+from calibrator.errors import OutputError, UsageError
+from calibrator.io.formats import load, output_format
+from calibrator.io.messenger import Messenger, OnWarning
 from calibrator.io.outputs import reporting, temporary_file
-from calibrator.io.source import Context, OnWarning
+from calibrator.notices import writing
 
 EMPTY_INSERT = "empty insert"
 _BREAKS_LINE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
@@ -38,13 +41,17 @@ class Writer(ABC):
         *,
         name: str = "output",
         compress: bool = False,
+        aligned: bool = False,
+        reference: str | os.PathLike[str] | None = None,
         on_warning: OnWarning | None = None,
     ) -> None:
         self.name = name
+        self.aligned = aligned
+        self.reference = reference
         self.written = 0
         self.left_out: Counter[str] = Counter()
         self.flow_order = self.key = ""  # those of the first batch
-        self.warn = Context(name, on_warning=on_warning).warn
+        self.warn = Messenger(name, on_warning).warn
         self._closed = False
         self._compressor = _Compressor(stream) if compress else None
         self._target = cast(BinaryIO, self._compressor or stream)
@@ -65,7 +72,7 @@ class Writer(ABC):
             if self.one_flow_order and reads.flow_order != self.flow_order:
                 raise OutputError(self.name, "it cannot hold runs that differ in flow order or length")
             if reads.phased and not self.holds_phased:
-                self.warn("these signals still hold phasing, so rounding them does not give the bases")
+                self.warn(writing.SIGNALS_HOLD_PHASING)
             if len(reads):
                 left_out = self.left_out.total()
                 self._write(reads)
@@ -122,6 +129,34 @@ class Writer(ABC):
         if self.stream is not self._target:
             with suppress(OutputError):  # whatever matters has been read back, or has failed already
                 self.stream.close()
+
+
+def create_writer(
+    stream: BinaryIO,
+    format: str,
+    *,
+    name: str,
+    compress: bool = False,
+    aligned: bool = False,
+    reference: str | os.PathLike[str] | None = None,
+    on_warning: OnWarning | None = None,
+) -> Writer:
+    """A writer of ``format``, a key of `EXTENSIONS`. Its messages call the stream ``name``.
+
+    ``aligned`` and ``reference`` concern only the formats that can hold alignments.
+    """
+    facts = output_format(format)
+    if compress and facts.is_compressed:
+        raise UsageError(f"{name}: {format.upper()} is compressed already, so leave out .gz")
+    writer_class = load(facts.writer)
+    return writer_class(
+        stream,
+        name=str(name),
+        compress=compress,
+        aligned=aligned,
+        reference=reference,
+        on_warning=on_warning,
+    )
 
 
 def printable_names(names: list[str], *, one_word: bool = False) -> list[bytes]:

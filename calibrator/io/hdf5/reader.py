@@ -20,6 +20,7 @@ from calibrator.io.hdf5 import layout as hdf5_layout
 from calibrator.io.hdf5.guard import Contents, contents_of, describe_damage
 from calibrator.io.sff.layout import decode_names
 from calibrator.io.source import Source
+from calibrator.notices import reading
 
 _CACHE_BYTES = 64 << 20  # for others' datasets, whose chunks may span many batches
 _HUNDREDTHS_LEVEL = 20  # no gain makes a 1-mer this bright
@@ -200,7 +201,7 @@ def _foreign_batches(source: Source, file: h5py.File, contents: Contents) -> Ite
         if scale is None:
             scale = np.float32(100 if one_mer_level(signals) > _HUNDREDTHS_LEVEL else 1)
         if scale != 1:
-            source.warn(f"the values of {name!r} look like hundredths, and were divided by 100")
+            source.warn(reading.DATASET_IN_HUNDREDTHS, dataset=name)
             signals /= scale
         if key is None:
             key = settle_key(source, signals, cycle, usual=None)

@@ -8,6 +8,7 @@ import numpy as np
 from calibrator.core.flow_order import NUCLEOTIDES
 from calibrator.core.reads import Calls
 from calibrator.io.source import Source
+from calibrator.notices import reading
 
 MAGIC = b".sff"
 VERSION = 1
@@ -18,6 +19,10 @@ READ_HEADER_BYTES = 16
 
 
 Size = TypeVar("Size", int, np.ndarray)
+
+
+def is_sff(source: Source) -> bool:
+    return source.head.startswith(MAGIC)
 
 
 def padded(size: Size) -> Size:
@@ -51,7 +56,7 @@ def settle_key(source: Source, stated: str) -> str:
     if source.key is not None:
         return source.key
     if set(stated.upper()) - set(NUCLEOTIDES):
-        source.warn("the key holds letters other than A, C, G and T, and is ignored")
+        source.warn(reading.KEY_IGNORED)
         return ""
     return stated.upper()
 
@@ -60,7 +65,7 @@ def warn_of_odd_clips(source: Source, calls: Calls) -> None:
     sizes = np.diff(calls.offsets)[:, None]
     lefts, rights = calls.clips[:, ::2], calls.clips[:, 1::2]
     if (rights > sizes).any():
-        source.warn("some right clips lie beyond their reads, which are kept to their last base")
+        source.warn(reading.CLIPS_BEYOND_READS)
     # A left clip just after the right one is the ordinary way to mark an empty insert.
     if (lefts.max(axis=1) > np.where(rights > 0, rights, sizes).min(axis=1) + 1).any():
-        source.warn("some reads have crossed clips, so their inserts are empty")
+        source.warn(reading.CROSSED_CLIPS)

@@ -13,6 +13,7 @@ from calibrator.io.flow_orders import settle_flow_order
 from calibrator.io.sff import layout as sff_layout
 from calibrator.io.sff.layout import FILE_HEADER, READ_HEADER_BYTES, padded
 from calibrator.io.source import Source
+from calibrator.notices import reading
 
 _WINDOW_BYTES = 12 << 20  # holds a full batch of any real run, and the largest record within the limits
 _FILE_START = sff_layout.MAGIC + sff_layout.VERSION.to_bytes(4)
@@ -68,9 +69,9 @@ def read_batches(source: Source) -> Iterator[Reads]:
     for data, table in _records(source, header):
         signals, names, calls = _unpack(source, data, table, flows, swapped, done)
         if not flow_order:  # the first batch decides the repairs for the whole file
-            flow_order = settle_flow_order(source, header.flow_order, calls, key)
+            flow_order = settle_flow_order(source, header.flow_order, calls, key, source.flow_order)
             if swapped := _is_little_endian(signals, calls):
-                source.warn("its signals are stored in the wrong byte order, and were swapped")
+                source.warn(reading.BYTES_SWAPPED)
                 signals, names, calls = _unpack(source, data, table, flows, swapped, done)
         sff_layout.warn_of_odd_clips(source, calls)
         done += len(names)
@@ -160,12 +161,12 @@ def _check_rest(source: Source, window: _Window, end: int, index: int, index_len
     if index == padded(end) and following and not _starts_read(following):
         end = index + index_length
         if end > window.end:
-            source.warn("the index is cut short, but all the reads are there")
+            source.warn(reading.INDEX_CUT_SHORT)
     elif index:
-        source.warn("the header points to an index that is not there; the reads do not need it")
+        source.warn(reading.INDEX_MISSING)
     if window.end > padded(end) and not (following in _INDEX_KINDS and end != index + index_length):
-        what = ", which look like more reads than the header counts," if _starts_read(following) else ""
-        source.warn(f"the last {window.end - padded(end):,} bytes{what} were ignored")
+        kind = reading.UNCOUNTED_READS_IGNORED if _starts_read(following) else reading.LAST_BYTES_IGNORED
+        source.warn(kind, size=window.end - padded(end))
 
 
 def _unpack(
@@ -183,7 +184,7 @@ def _unpack(
     if len(damaged := np.flatnonzero(faults & kernels.BAD_BASE)):
         raise source.error("a read is damaged: its bases are not all letters", done + int(damaged[0]) + 1)
     if faults.any():
-        source.warn("some bases lie outside the run's flows, and were put on the nearest one")
+        source.warn(reading.BASES_OUTSIDE_FLOWS)
         np.clip(base_flows, 0, flows - 1, out=base_flows)
     calls = Calls(offsets, bases, base_flows, qualities, clips)
     return signals, sff_layout.decode_names(names.tobytes(), name_ends), calls

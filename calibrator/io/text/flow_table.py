@@ -19,6 +19,7 @@ from calibrator.io.sff.writer import signal_texts
 from calibrator.io.source import Source
 from calibrator.io.text.lines import line_error, numbered_lines, numbers, quoted, table_sizes
 from calibrator.io.writer import EMPTY_INSERT, Writer, printable_names
+from calibrator.notices import reading, writing
 
 _SEPARATORS = (None, "\t", ";", ",", "|")  # None is any white space
 _BLANK = re.compile(r"""[\s,;|"]*""")  # spreadsheets fill an empty row with separators
@@ -53,7 +54,7 @@ def read_batches(source: Source) -> Iterator[Reads]:
     if counted and done < counted[0]:
         raise source.error(f"truncated: the file ends after {done:,} of its {counted[0]:,} reads")
     if counted and done > counted[0]:
-        source.warn(f"its first line counts {counted[0]:,} reads, but all {done:,} were read")
+        source.warn(reading.FIRST_LINE_COUNTS_TOO_FEW, stated=counted[0], found=done)
 
 
 def _rows(source: Source, lines: Iterable[tuple[int, str]], flows: int, ragged: bool) -> Iterator[_Row]:
@@ -74,7 +75,7 @@ def _rows(source: Source, lines: Iterable[tuple[int, str]], flows: int, ragged: 
             problem = "truncated: it has" if len(row.values) < least else "it has"
             raise line_error(source, number, f"{problem} {len(row.values)} signals, for {flows} flows")
         if row.length > flows:
-            source.warn("some lengths are greater than the number of flows, and were cut to it")
+            source.warn(reading.LENGTHS_BEYOND_FLOWS)
         yield row
 
 
@@ -129,12 +130,12 @@ class DatWriter(_TableWriter):
 
     def _start(self, reads: Reads) -> None:
         if reads.flow_order != spell_out(CYCLE_454, reads.flows):
-            self.warn("AmpliconNoise assumes flow order TACG, which this run does not have")
+            self.warn(writing.AMPLICONNOISE_FLOW_ORDER)
 
     def _write(self, reads: Reads) -> None:
         lines = self._lines(reads)
         if max(map(len, lines), default=0) >= _DAT_LINE_BYTES:
-            self.warn(f"AmpliconNoise cannot read lines of {_DAT_LINE_BYTES:,} bytes or more")
+            self.warn(writing.AMPLICONNOISE_LONG_LINES, limit=_DAT_LINE_BYTES)
         self.stream.write(b"".join(lines))
 
     def _header(self) -> bytes:

@@ -19,6 +19,7 @@ from calibrator.io.sff.writer import signal_texts
 from calibrator.io.source import Source
 from calibrator.io.text.lines import line_error, numbered_lines, numbers, quoted
 from calibrator.io.writer import Writer, printable_names
+from calibrator.notices import reading
 
 _CLIPS = ("clip qual left", "clip qual right", "clip adap left", "clip adap right")
 _ARRAYS = ("flowgram", "flow indexes", "bases", "quality scores")
@@ -128,14 +129,16 @@ def read_batches(source: Source) -> Iterator[Reads]:
         names, values, parts = (list(column) for column in zip(*batch, strict=True))
         limits.check_names(source.name, names, done)
         signals, calls = checked_signals(source, np.stack(values), done), Calls.concatenate(parts)
-        flow_order = flow_order or settle_flow_order(source, stated[:flows].ljust(flows, "?"), calls, key)
+        flow_order = flow_order or settle_flow_order(
+            source, stated[:flows].ljust(flows, "?"), calls, key, source.flow_order
+        )
         sff_layout.warn_of_odd_clips(source, calls)
         done += len(batch)
         yield Reads(signals, flow_order, key, names, calls.inserts(flow_order, key), calls)
     if done < expected:
         raise source.error(f"truncated: the file ends after {done:,} of its {expected:,} reads")
     if done > expected:
-        source.warn(f"its header counts {expected:,} reads, but all {done:,} were read")
+        source.warn(reading.HEADER_COUNTS_TOO_FEW, stated=expected, found=done)
 
 
 def _parse_read(section: _Section, flows: int) -> tuple[str, np.ndarray, Calls]:

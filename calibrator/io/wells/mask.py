@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from calibrator.io.source import Source, reason
+from calibrator.notices import reading
 
 _HEADER = struct.Struct("<II")  # rows, columns
 _EMPTY, _LIBRARY = 0x01, 0x40
@@ -30,11 +31,9 @@ class Mask:
             if head == _HEADER.pack(*shape) and path.stat().st_size == len(head) + 2 * shape[0] * shape[1]:
                 self._path = path
             else:
-                source.warn(
-                    f"the bfmask.bin beside it is not for {shape[0]} × {shape[1]} wells, and is ignored"
-                )
+                source.warn(reading.MASK_OF_OTHER_CHIP, rows=shape[0], columns=shape[1])
         except OSError as error:
-            source.warn(f"the bfmask.bin beside it is ignored: {reason(error)}")
+            source.warn(reading.MASK_UNREADABLE, cause=reason(error))
 
     def look_up(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which of these wells have no bead, and which have no library bead, whatever the cause."""

@@ -14,13 +14,23 @@ from calibrator.core.limits import MAX_SIGNAL, batch_size, check_expansion, chec
 from calibrator.core.reads import Inserts, Reads
 from calibrator.errors import CalibratorError
 from calibrator.io.flow_orders import USUAL_KEY
+from calibrator.io.hdf5.guard import describe_damage, holds_wells
+from calibrator.io.hdf5.layout import is_hdf5
 from calibrator.io.source import Source
 from calibrator.io.wells.mask import Mask
+from calibrator.notices import reading
 
 _STORED_RANGE = (-5.0, 28.0)  # the signals that Torrent Suite spreads over 16 bits
 _LEGACY_HEADER = struct.Struct("<IH")  # wells, flows
 _LONGEST_SIDE = 2**16  # of a chip, in wells
 _RUN = "wells"  # the file does not know the ID that the base caller gives the run
+
+
+def is_wells(source: Source) -> bool:
+    if is_hdf5(source):
+        return holds_wells(source)
+    # A FASTA file with a long line can pass for the flat file, but it has no byte of zero.
+    return b"\0" in source.head and is_legacy_wells(source.head, source.size)
 
 
 def is_legacy_wells(head: bytes, size: int | None) -> bool:
@@ -79,7 +89,7 @@ class _Chip:
     def batch(self, signals: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Reads:
         signals = np.array(signals, np.float32, order="C")
         if (broken := ~(np.abs(signals) <= MAX_SIGNAL).all(axis=1)).any():
-            self._source.warn("some wells have NaN or infinite signals, and count as empty")
+            self._source.warn(reading.WELLS_NOT_FINITE)
             signals[broken] = 0
         empty, masked = self._mask.look_up(rows, columns)
         rows, columns = rows.astype(np.int32) + self._corner[0], columns.astype(np.int32) + self._corner[1]
@@ -123,8 +133,6 @@ def _read_legacy(source: Source) -> Iterator[Reads]:
 
 def _read_hdf5(source: Source) -> Iterator[Reads]:
     import h5py
-
-    from calibrator.io.hdf5.guard import describe_damage
 
     try:
         with h5py.File(source.path(), "r", locking=False) as file:
