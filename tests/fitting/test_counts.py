@@ -7,9 +7,10 @@ import pytest
 from scipy import stats
 
 from calibrator import Calibrator, CalibratorWarning, simulate
+from calibrator.emission.ffcm.divergence import divergence
 from calibrator.emission.ffcm.optimiser import match_counts
-from calibrator.emission.ffcm.windows import Windows, divergence
-from calibrator.emission.student_t.valleys import USUAL_SHAPE, fit_valley
+from calibrator.emission.ffcm.windows import CountingWindows
+from calibrator.emission.student_t.valleys import USUAL_SHAPE, ValleySignals, fit_valley
 from calibrator.theory import Background, ffcm
 
 SKEWED = Background.iid([0.35, 0.15, 0.2, 0.3])
@@ -23,7 +24,7 @@ def wrong_flows(run, lengths):
 
 def test_true_calls_diverge_by_nothing_and_a_few_misses_by_much_more():
     run = simulate(3000, flow_order="ion", background=SKEWED, fragment_length=200)
-    windows, positive = Windows(run.reads), run.lengths > 0
+    windows, positive = CountingWindows(run.reads), run.lengths > 0
     expected = windows.expected(SKEWED)
     missed = positive & (np.random.default_rng(0).random(positive.shape) > 0.02)
     assert divergence(windows.observed(positive), expected) < 0.001
@@ -93,9 +94,10 @@ def test_the_two_sides_of_a_valley_are_told_apart():
     from_longer = gap - np.abs(stats.t.rvs(30, scale=1.6, size=size // 4, random_state=rng))
     above = np.concatenate([from_shorter, from_longer])
     above = above[(above > 0) & (above < gap)]
+    signals = ValleySignals(above, gap - above, np.zeros(len(above)), np.full(len(above), -np.log(4)))
     shape = USUAL_SHAPE
     for _ in range(3):
-        shape = fit_valley(shape, above, gap - above, np.zeros(len(above)), np.full(len(above), -np.log(4)))
+        shape = fit_valley(shape, signals)
     np.testing.assert_allclose(shape[:, 0], [0.8, 1.6], rtol=0.06)
     assert 3.3 < shape[0, 1] < 5
     assert shape[1, 1] > 12

@@ -5,6 +5,7 @@ least where the means agree. Each round therefore takes each nucleotide's thresh
 the quantile that the theory expects, and then estimates the bases' composition again.
 """
 
+import logging
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,154 +13,137 @@ import numpy as np
 
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads, round_half_up
-from calibrator.emission.ffcm.windows import Windows, divergence
+from calibrator.emission.ffcm.divergence import divergence
+from calibrator.emission.ffcm.quantiles import BandMatch, BandSignals
+from calibrator.emission.ffcm.windows import CountingWindows
 from calibrator.emission.levels import Levels
 from calibrator.emission.summary import CountMatch
 from calibrator.priors.composition import estimate_background
 from calibrator.theory import Background
 
+logger = logging.getLogger(__name__)
+
 _MOST_ROUNDS = 10
-_SETTLED = 1e-4  # the share of calls that may still change in the last round
-_SLACK = 2.0  # standard errors within which the counts cannot tell two thresholds apart
-_VALLEY = 0.12  # half the width of a valley's floor, in bases
+_CONVERGED = 1e-4  # The share of calls that may still change in the last round.
+# Reads that end early leave out some windows, which alone moves the counts by about a flow in a thousand.
+_COUNTING_BIAS = 0.002
 
 
 @dataclass(frozen=True, eq=False)
 class MatchedCounts:
-    cuts: np.ndarray  # the 0|1 threshold of each flow
-    levels: tuple[Levels, Levels]  # rough guesses: for each nucleotide, and for all alike
+    """What the optimiser found."""
+
+    cuts: np.ndarray  # The 0|1 threshold of each flow.
+    levels: tuple[Levels, Levels]  # Rough guesses: one for each nucleotide, and one for all alike.
     course: CountMatch
 
 
 class _Round(NamedTuple):
     cuts: np.ndarray
     levels: Levels
-    observed: np.ndarray
+    observed: np.ndarray  # The histograms of positive signals that these thresholds give.
 
 
-class _Cell:
-    """The signals of one nucleotide in one band, sorted."""
+class _QuantileMatcher:
+    """Finds one threshold for each band and each class of flows, such as those of one nucleotide."""
 
-    def __init__(self, reads: Reads, windows: Windows, band: slice, is_nucleotide: np.ndarray) -> None:
-        wanted = is_nucleotide[windows.flows[band]]
-        self.flows = windows.flows[band][wanted]
-        inside = windows.inside[:, band][:, np.nonzero(wanted)[0]]
-        self.depth = inside.sum(axis=0)
-        self.signals = np.sort(reads.signals[:, self.flows][inside])
-        self.centre = self.depth @ self.flows / max(len(self.signals), 1)
-
-    def _between(self, rank: float) -> float:
-        """Midway between two different signals, with as nearly ``rank`` below it as equal signals allow."""
-        value = self.signals[int(np.clip(rank, 0, len(self.signals) - 1))]
-        first, stop = (int(np.searchsorted(self.signals, value, side)) for side in ("left", "right"))
-        place = min(max(first if rank - first < stop - rank else stop, 1), len(self.signals) - 1)
-        return float(self.signals[place - 1] + self.signals[place]) / 2
-
-    def match(self, positive_chances: np.ndarray) -> tuple[float, float, float]:
-        """The threshold that gives the expected number of positives, and the levels of 0-mers and 1-mers.
-
-        Where few signals lie, the counts fix a threshold only loosely, so the valley's floor is taken if they
-        allow it.
-        """
-        size = len(self.signals)
-        empty = size - self.depth @ positive_chances[self.flows]
-        # Three in four positive flows are 1-mers, so their median lies three eighths of the way up.
-        zero, one = self._between(empty / 2), self._between(empty + 0.375 * (size - empty))
-        slack = _SLACK * np.sqrt(
-            size / 8
-        )  # neighbouring flows depend on each other, which halves the variance
-        floor = _valley_floor(self.signals, zero, one)
-        towards_valley = np.searchsorted(self.signals, np.float32(floor)) - empty
-        if abs(towards_valley) <= slack:
-            return floor, zero, one
-        # Far from the valley the bases are not independent, and there is no reason to lean towards it.
-        lean = np.sign(towards_valley) * max(2 * slack - abs(towards_valley), 0)
-        return self._between(empty + lean), zero, one
-
-
-def _valley_floor(ordered: np.ndarray, zero: float, one: float) -> float:
-    """The emptiest place between two levels; the nearest to the middle, where the data cannot say."""
-    places = np.linspace(0.3, 0.7, 21)
-    edges = (zero + (one - zero) * (places + side * _VALLEY) for side in (1, -1))
-    crowd = np.subtract(*(np.searchsorted(ordered, edge.astype(ordered.dtype)) for edge in edges))
-    as_empty = places[crowd <= crowd.min() + np.sqrt(crowd.min())]
-    return zero + (one - zero) * as_empty[np.abs(as_empty - 0.5).argmin()]
-
-
-def _in_valley(cells: list[_Cell], found: _Round) -> bool:
-    """Whether no more signals lie between the thresholds and the valleys' floors than on those floors."""
-    passed = on_floor = 0
-    for cell in cells:
-        cut, zero, one = (float(curve[cell.flows].mean()) for curve in (found.cuts, *found.levels[:2]))
-        floor, reach = _valley_floor(cell.signals, zero, one), _VALLEY * (one - zero)
-        at_cut, low, at_floor, high = np.searchsorted(
-            cell.signals, [cut, floor - reach, floor, floor + reach]
-        )
-        passed += abs(at_cut - at_floor)
-        on_floor += high - low
-    # Reads that end early leave out some windows, which alone moves the counts by about a flow in a thousand.
-    return passed <= on_floor + 0.002 * sum(len(cell.signals) for cell in cells)
-
-
-class _Thresholds:
-    """One threshold for each band and group of flows."""
-
-    def __init__(self, reads: Reads, windows: Windows, groups: np.ndarray) -> None:
-        self._reads, self._windows, self._groups = reads, windows, groups
-        self.cells: dict[int, list[_Cell]] = {}
-        for group in np.unique(groups).tolist():
-            cells = [_Cell(reads, windows, band, groups == group) for band in windows.bands]
-            self.cells[group] = [cell for cell in cells if len(cell.signals) > 1]
+    def __init__(self, reads: Reads, windows: CountingWindows, flow_classes: np.ndarray) -> None:
+        self._reads = reads
+        self._windows = windows
+        self._flow_classes = flow_classes
+        self._bands: dict[int, list[BandSignals]] = {}
+        for flow_class in np.unique(flow_classes).tolist():
+            is_chosen = flow_classes == flow_class
+            bands = [BandSignals(reads, windows, band, is_chosen) for band in windows.bands]
+            self._bands[flow_class] = [band for band in bands if len(band.signals) > 1]
 
     def match(self, background: Background) -> _Round | None:
-        """Threshold and levels run in straight lines between the centres of the bands."""
-        chances, curves = (
-            self._windows.positive_chances(background),
-            np.zeros((3, self._reads.flows), np.float32),
-        )
-        for group, cells in self.cells.items():
-            if not cells:
+        """Thresholds and levels that run in straight lines between the centres of the bands."""
+        probabilities = self._windows.positive_probabilities(background)
+        curves = np.zeros((len(BandMatch._fields), self._reads.flows), np.float32)
+        for flow_class, bands in self._bands.items():
+            if not bands:
+                logger.debug("counts cannot be matched: the reads are too short for a window")
                 return None
-            matches = np.array([cell.match(chances) for cell in cells])
-            flows, centres = np.flatnonzero(self._groups == group), [cell.centre for cell in cells]
+            matches = np.array([band.match(probabilities) for band in bands])
+            centres = [band.centre for band in bands]
+            flows = np.flatnonzero(self._flow_classes == flow_class)
             curves[:, flows] = [np.interp(flows, centres, values) for values in matches.T]
         cuts, zero, one = curves
-        if (gap := np.median(one - zero)) <= 0:
+        gap = np.median(one - zero)
+        if gap <= 0:
+            logger.debug("counts cannot be matched: empty and positive flows have the same signal")
             return None
         one = np.maximum(one, zero + gap / 10)
-        return _Round(cuts, Levels(zero, one, one - zero), self._windows.observed(self._reads.signals > cuts))
+        observed = self._windows.observed(self._reads.signals > cuts)
+        return _Round(cuts, Levels(zero, one, one - zero), observed)
+
+    def is_in_valley(self, found: _Round) -> bool:
+        """Whether the thresholds of every class of flows lie between the peaks of 0-mers and 1-mers."""
+        return all(_is_in_valley(bands, found) for bands in self._bands.values())
+
+
+def _is_in_valley(bands: list[BandSignals], found: _Round) -> bool:
+    """Whether no more signals lie between the thresholds and the valleys' floors than on those floors."""
+    passed = 0
+    on_floor = 0
+    curves = (found.cuts, found.levels.zero, found.levels.one)
+    for band in bands:
+        means = [float(curve[band.flows].mean()) for curve in curves]
+        band_passed, band_on_floor = band.count_around_floor(BandMatch(*means))
+        passed += band_passed
+        on_floor += band_on_floor
+    signals = sum(len(band.signals) for band in bands)
+    return bool(passed <= on_floor + _COUNTING_BIAS * signals)
 
 
 def match_counts(reads: Reads, stored: np.ndarray, background: str | Background) -> MatchedCounts | None:
-    """Run the optimiser. None if the reads are too short, or their signals too even, to say anything."""
-    windows, nucleotides = Windows(reads), encode(reads.flow_order)
-    model = background if isinstance(background, Background) else Background.iid()
+    """Run the optimiser. Returns None if the reads are too short, or their signals too even, to match."""
+    windows = CountingWindows(reads)
+    nucleotides = encode(reads.flow_order)
+    composition = background if isinstance(background, Background) else Background.iid()
     # The total count hardly depends on the composition, so one threshold for all nucleotides is a safe start.
-    if (first := _Thresholds(reads, windows, np.zeros_like(nucleotides)).match(model)) is None:
+    first = _QuantileMatcher(reads, windows, np.zeros_like(nucleotides)).match(composition)
+    if first is None:
         return None
-    thresholds, rounds, converged = _Thresholds(reads, windows, nucleotides), [first], False
+
+    matcher = _QuantileMatcher(reads, windows, nucleotides)
+    rounds = [first]
+    converged = False
     while not converged and len(rounds) < _MOST_ROUNDS:
+        previous = rounds[-1]
         if isinstance(background, str):
-            # From the levels, not from the thresholds: calls made to fit a composition would only confirm it.
-            lengths = round_half_up(rounds[-1].levels.to_lengths(reads.signals))
-            model = estimate_background(lengths, nucleotides, reads.inserts, background)
-        if (latest := thresholds.match(model)) is None:
+            # These calls come from the levels, since thresholds that fit a composition would only confirm it.
+            lengths = round_half_up(previous.levels.to_lengths(reads.signals))
+            composition = estimate_background(lengths, nucleotides, reads.inserts, background)
+        latest = matcher.match(composition)
+        if latest is None:
             return None
-        changed = np.mean((reads.signals > latest.cuts) != (reads.signals > rounds[-1].cuts))
-        converged = bool(len(rounds) > 1 and changed <= _SETTLED)
+        changed = np.mean((reads.signals > latest.cuts) != (reads.signals > previous.cuts))
+        converged = bool(len(rounds) > 1 and changed <= _CONVERGED)
         rounds.append(latest)
 
-    # Every round is judged against the last composition, and the best so far is the one that stands.
-    before, expected = windows.observed(stored > 0), windows.expected(model)
+    # Every round is judged against the last composition. Of equally good ones, the latest stands.
+    expected = windows.expected(composition)
     divergences = [divergence(each.observed, expected) for each in rounds]
-    best = rounds[len(rounds) - 1 - int(np.argmin(divergences[::-1]))]
+    best = rounds[::-1][int(np.argmin(divergences[::-1]))]
+    before = windows.observed(stored > 0)
+    least_so_far = np.minimum.accumulate(divergences).tolist()
     course = CountMatch(
-        divergences=[divergence(before, expected), *np.minimum.accumulate(divergences).tolist()],
+        divergences=[divergence(before, expected), *least_so_far],
         converged=converged,
-        in_valley=all(_in_valley(cells, best) for cells in thresholds.cells.values()),
+        in_valley=matcher.is_in_valley(best),
         window=windows.width,
         expected=expected[0].sum(axis=0) / expected[0].sum(),
         before=before[0].sum(axis=0),
         after=best.observed[0].sum(axis=0),
+    )
+    logger.debug(
+        "the divergence of the counts went from %.3g to %.3g in %d rounds (converged: %s, in valley: %s)",
+        course.divergences[0],
+        course.divergences[-1],
+        len(rounds),
+        converged,
+        course.in_valley,
     )
     return MatchedCounts(best.cuts, (best.levels, first.levels), course)

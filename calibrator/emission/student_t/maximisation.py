@@ -1,4 +1,7 @@
-"""Fitting the signal model to a run's own decoded reads, by expectation and maximisation."""
+"""The maximisation step: fitting the signal model to a run's own decoded reads.
+
+A *row* is one flow of one read. The expectation step is the decoder's, and `training` alternates the two.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,39 +11,71 @@ import numpy as np
 from calibrator.core.evidence import ODDS, STEPS_PER_NAT, Evidence
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads, round_half_up
+from calibrator.core.subsample import ceil_div
 from calibrator.core.threads import in_order
 from calibrator.emission.levels import Levels
 from calibrator.emission.smoothing import FlowSmoother
-from calibrator.emission.student_t import model as sm
-from calibrator.emission.student_t.model import SignalModel
+from calibrator.emission.student_t.model import (
+    BLOCK,
+    FEATURES,
+    LONGEST_BENT,
+    LONGEST_WIDENED,
+    ONE_MEAN,
+    ONE_WIDTH,
+    PREDICTORS,
+    STEP_MEAN,
+    VALLEYS,
+    ZERO_MEAN,
+    ZERO_WIDTH,
+    SignalModel,
+)
 from calibrator.emission.student_t.regression import USUAL_INTERCEPTS, WIDTH_PRIOR, Regression
-from calibrator.emission.student_t.valleys import USUAL_SHAPE, fit_valley
+from calibrator.emission.student_t.valleys import USUAL_SHAPE, ValleySignals, fit_valley
 from calibrator.emission.tails import FlowPeaks, has_own_peak
 
 _LONGEST_FITTED = 8
 _USUAL_GROWTH = np.array([0.4, 0.0, 0.0])
-_CURVATURE_PRIOR = 0.005
-_OUTLIER_VARIANCE = 8.0  # in squared widths: a signal this far off counts half for the mean
-_FARTHEST = 5.0  # widths, beyond which a signal widens the model no further
-_DOUBTFUL = 4.5  # nats; within this the decoder has weighed both lengths
+_CURVATURE_PRIOR = 0.005  # A standard deviation.
+_OUTLIER_VARIANCE = 8.0  # A signal this many squared widths off counts half for the mean.
+_FARTHEST = 5.0  # A signal beyond so many widths widens the model no further.
+_LEAST_ODDS = 0.01  # Less likely alternatives to a call are left out of the fit.
+_SEARCHED = 4.5  # The decoder has compared two lengths whose log-likelihoods lie within so many nats.
 
 
-class _Terms(NamedTuple):
-    """Flows with a length that each may have, and how probable that is."""
+class _Assignments(NamedTuple):
+    """Rows, each with a length that it may have. A row occurs once for each such length."""
 
     rows: np.ndarray
     lengths: np.ndarray
-    shares: np.ndarray
+    probabilities: np.ndarray
+
+    def where(self, is_kept: np.ndarray) -> "_Assignments":
+        return _Assignments(*(values[is_kept] for values in self))
 
 
 def _bend(lengths: np.ndarray) -> np.ndarray:
-    bent = np.minimum(lengths, sm.LONGEST_BENT)
+    """What the curvature multiplies: a parabola through 0 at lengths 1 and 2, which goes on straight."""
+    bent = np.minimum(lengths, LONGEST_BENT)
     return (bent - 2) * (lengths - (bent + 1) / 2)
 
 
 def _growth_terms(lengths: np.ndarray) -> np.ndarray:
-    lengths = np.clip(lengths, 1, sm.LONGEST_WIDENED)
+    """3 × lengths: what the coefficients of the width's growth multiply."""
+    lengths = np.clip(lengths, 1, LONGEST_WIDENED)
     return np.array([np.log(lengths), (lengths - 1) / 5, (lengths > 1) / 2])
+
+
+def _starting_model(levels: Levels) -> SignalModel:
+    flows = len(levels.zero)
+    return SignalModel(
+        levels,
+        intercepts=np.repeat(USUAL_INTERCEPTS[:, None], flows, axis=1),
+        coefficients=np.zeros((ceil_div(flows, BLOCK), PREDICTORS, FEATURES)),
+        curvature=0.0,
+        growth=_USUAL_GROWTH,
+        shapes=np.tile(USUAL_SHAPE, (VALLEYS, 1, 1)),
+        trust=np.zeros((VALLEYS, 2)),
+    )
 
 
 class SignalFit:
@@ -49,165 +84,207 @@ class SignalFit:
     def __init__(
         self, reads: Reads, stored: np.ndarray, levels: Levels, smoother: FlowSmoother, threads: int
     ) -> None:
-        self._reads, self._stored, self._threads = reads, stored, threads
-        self.model = SignalModel(
-            levels,
-            intercepts=np.repeat(USUAL_INTERCEPTS[:, None], reads.flows, axis=1),
-            coefficients=np.zeros((-(-reads.flows // sm.BLOCK), sm.PREDICTORS, sm.FEATURES)),
-            curvature=0.0,
-            growth=_USUAL_GROWTH,
-            shapes=np.tile(USUAL_SHAPE, (sm.VALLEYS, 1, 1)),
-            trust=np.zeros((sm.VALLEYS, 2)),
-        )
-        # From here on, a "row" is one flow of one read, and `_places` finds it in reads × flows.
-        self._places = np.flatnonzero(np.arange(reads.flows) < reads.inserts.end[:, None])
-        self._flows = flows = self._places % reads.flows
-        described = np.empty((1 + sm.FEATURES, len(flows)), np.float32)
+        self._reads = reads
+        self._stored = stored
+        self._threads = threads
+        self.model = _starting_model(levels)
+
+        # Each row has a flat index into arrays of reads × flows.
+        self._indices = np.flatnonzero(np.arange(reads.flows) < reads.inserts.end[:, None])
+        self._flows = self._indices % reads.flows
+        self._nucleotides = encode(reads.flow_order)[self._flows].astype(np.int64)
+        described = np.empty((1 + FEATURES, len(self._flows)), np.float32)
         self.evidence = self.model.weigh(reads, stored, described)
-        self._signals, self._nucleotides = described[0], encode(reads.flow_order)[flows].astype(np.int64)
-        inside = reads.inserts.mask(reads.flows, margin=1).take(self._places)
-        self._usable = np.flatnonzero(inside & (self._signals < _LONGEST_FITTED + 1))
-        self._peaks = FlowPeaks(flows[self._usable], round_half_up(self._signals[self._usable]), reads.flows)
-        self._regression = Regression(described[1:], flows, reads.flows, smoother)
+        self._signals = described[0]
+        self._regression = Regression(described[1:], self._flows, reads.flows, smoother)
         self._predictors = self._regression.values
+
+        inside = reads.inserts.mask(reads.flows, margin=1).take(self._indices)
+        self._usable = np.flatnonzero(inside & (self._signals < _LONGEST_FITTED + 1))
+        rounded = round_half_up(self._signals[self._usable])
+        self._peaks = FlowPeaks(self._flows[self._usable], rounded, reads.flows)
 
     def improve(self, posterior: Evidence, *, valleys: bool) -> None:
         """One step for the means and widths, and perhaps the valleys. Then `model` and `evidence` are new."""
-        terms = self._terms(posterior)
-        peaks = self._in_peaks(terms)
-        list(in_order(lambda fit: fit(peaks), (self._fit_positive, self._fit_empty), self._threads))
+        assignments = self._assign(posterior)
+        in_peaks = self._in_peaks(assignments)
+        steps = (self._fit_positive, self._fit_empty)
+        list(in_order(lambda step: step(in_peaks), steps, self._threads))
         if valleys:
-            self._fit_valleys(terms, posterior)
+            self._fit_valleys(assignments, posterior)
         intercepts, coefficients = self._regression.parameters()
         self.model = replace(self.model, intercepts=intercepts, coefficients=coefficients)
         self.evidence = self.model.weigh(self._reads, self._stored)
 
     def typical_lengths(self, longest: int) -> np.ndarray:
         """Lengths × flows: the mean of each length from 0, on the scale of the levels, in an average read."""
-        lengths, curves = np.arange(longest + 1)[:, None], self._regression.curves
-        means = lengths + curves[sm.ONE_MEAN] + (lengths - 1) * curves[sm.STEP_MEAN]
-        return np.where(lengths > 0, means + self.model.curvature * _bend(lengths), curves[sm.ZERO_MEAN])
+        lengths = np.arange(longest + 1)[:, None]
+        curves = self._regression.curves
+        straight = lengths + curves[ONE_MEAN] + (lengths - 1) * curves[STEP_MEAN]
+        positive = straight + self.model.curvature * _bend(lengths)
+        return np.where(lengths > 0, positive, curves[ZERO_MEAN])
 
-    def _terms(self, posterior: Evidence) -> _Terms:
+    def _assign(self, posterior: Evidence) -> _Assignments:
+        """Each usable row's call, and the lengths beside it that are not too unlikely."""
         rows = self._usable
-        lengths, shorter, longer = (values.take(self._places[rows]) for values in posterior)
+        lengths, shorter_costs, longer_costs = (values.take(self._indices[rows]) for values in posterior)
         odds = ODDS.astype(np.float32)
-        less, more = odds[shorter], odds[longer]
-        total, down, up = 1 + less + more, np.flatnonzero(less > 0.01), np.flatnonzero(more > 0.01)
-        return _Terms(
+        shorter = odds[shorter_costs]
+        longer = odds[longer_costs]
+        total = 1 + shorter + longer
+        down = np.flatnonzero(shorter > _LEAST_ODDS)
+        up = np.flatnonzero(longer > _LEAST_ODDS)
+        return _Assignments(
             np.concatenate([rows, rows[down], rows[up]]),
             np.concatenate([lengths, lengths[down] - 1, lengths[up] + 1]).astype(np.float32),
-            np.concatenate([1 / total, less[down] / total[down], more[up] / total[up]]),
+            np.concatenate([1 / total, shorter[down] / total[down], longer[up] / total[up]]),
         )
 
-    def _in_peaks(self, terms: _Terms) -> _Terms:
+    def _in_peaks(self, assignments: _Assignments) -> _Assignments:
         """A call that may be only a tail goes back to its rounded signal, and is dropped if that is too."""
-        flows, lengths = self._flows[terms.rows], terms.lengths.copy()
-        kept = self._peaks.has(flows, lengths)
-        tails = np.flatnonzero(~kept)
-        lengths[tails] = round_half_up(self._signals[terms.rows[tails]])
-        kept[tails] = self._peaks.has(flows[tails], lengths[tails])
-        kept &= has_own_peak(self._nucleotides[terms.rows], lengths, terms.shares)
-        return _Terms(terms.rows[kept], lengths[kept], terms.shares[kept])
+        rows = assignments.rows
+        flows = self._flows[rows]
+        lengths = assignments.lengths.copy()
+        is_kept = self._peaks.has(flows, lengths)
+        tails = np.flatnonzero(~is_kept)
+        lengths[tails] = round_half_up(self._signals[rows[tails]])
+        is_kept[tails] = self._peaks.has(flows[tails], lengths[tails])
+        is_kept &= has_own_peak(self._nucleotides[rows], lengths, assignments.probabilities)
+        return assignments._replace(lengths=lengths).where(is_kept)
 
     def _positive_mean(self, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        straight = (
-            lengths
-            + self._predictors[sm.ONE_MEAN, rows]
-            + (lengths - 1) * self._predictors[sm.STEP_MEAN, rows]
-        )
-        return straight + np.float32(self.model.curvature) * _bend(lengths)
+        first_base = self._predictors[ONE_MEAN, rows]
+        further_bases = (lengths - 1) * self._predictors[STEP_MEAN, rows]
+        return lengths + first_base + further_bases + np.float32(self.model.curvature) * _bend(lengths)
 
     def _positive_log_width(self, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         by_length = (self.model.growth @ _growth_terms(np.arange(256.0))).astype(np.float32)
-        return self._predictors[sm.ONE_WIDTH, rows] + by_length[lengths.astype(np.uint8)]
+        return self._predictors[ONE_WIDTH, rows] + by_length[lengths.astype(np.uint8)]
 
-    def _fit_empty(self, terms: _Terms) -> None:
-        rows, _, shares = (part[terms.lengths == 0] for part in terms)
-        log_widths = self._predictors[sm.ZERO_WIDTH, rows]
-        residuals = self._signals[rows] - self._predictors[sm.ZERO_MEAN, rows]
-        residuals -= self._regression.explain(
-            sm.ZERO_MEAN, rows, shares * _robust_precision(residuals, log_widths), residuals
-        )
+    def _fit_empty(self, assignments: _Assignments) -> None:
+        rows, _, probabilities = assignments.where(assignments.lengths == 0)
+        log_widths = self._predictors[ZERO_WIDTH, rows]
+        residuals = self._signals[rows] - self._predictors[ZERO_MEAN, rows]
+        precision = probabilities * _robust_precision(residuals, log_widths)
+        residuals -= self._regression.explain(ZERO_MEAN, rows, precision, residuals)
         # Signals are cut off at 0, and only the upper side can be mistaken for a base.
         upper = residuals >= 0
-        self._regression.explain(
-            sm.ZERO_WIDTH, rows[upper], shares[upper], _widening(residuals[upper], log_widths[upper])
-        )
+        scores = _width_scores(residuals[upper], log_widths[upper])
+        self._regression.explain(ZERO_WIDTH, rows[upper], probabilities[upper], scores)
 
-    def _fit_positive(self, terms: _Terms) -> None:
-        rows, lengths, shares = (part[terms.lengths > 0] for part in terms)
+    def _fit_positive(self, assignments: _Assignments) -> None:
+        positive = assignments.where(assignments.lengths > 0)
+        rows, lengths, probabilities = positive
         log_widths = self._positive_log_width(rows, lengths)
         residuals = self._signals[rows] - self._positive_mean(rows, lengths)
-        precision = shares * _robust_precision(residuals, log_widths)
-        residuals -= self._regression.explain(sm.ONE_MEAN, rows, precision, residuals)
+        precision = probabilities * _robust_precision(residuals, log_widths)
+        residuals -= self._regression.explain(ONE_MEAN, rows, precision, residuals)
         long = np.flatnonzero(lengths > 1)
-        extra, bend, weights = lengths[long] - 1, _bend(lengths[long]), precision[long]
-        residuals[long] -= extra * self._regression.explain(
-            sm.STEP_MEAN, rows[long], weights * extra**2, residuals[long] / extra
-        )
-        # The curvature moves together with the step, from which it is hard to tell apart.
-        shared = weights @ (bend * extra) / max(weights @ extra**2, 1e-9)
-        own, stiffness = bend - shared * extra, 1 / _CURVATURE_PRIOR**2
-        change = (weights @ (own * residuals[long]) - stiffness * self.model.curvature) / (
-            weights @ own**2 + stiffness
-        )
-        residuals[long] -= change * own
-        self._regression.shift(sm.STEP_MEAN, -change * shared)
+        residuals[long] = self._fit_step(rows[long], lengths[long], precision[long], residuals[long])
+        residuals[long] = self._fit_curvature(lengths[long], precision[long], residuals[long])
 
-        widening, growth_terms = _widening(residuals, log_widths), _growth_terms(lengths[long])
-        widening -= self._regression.explain(sm.ONE_WIDTH, rows, shares, widening)
-        stiffness = 1 / WIDTH_PRIOR[0] ** 2
-        growth = self.model.growth + np.linalg.solve(
-            (growth_terms * shares[long]) @ growth_terms.T + stiffness * np.eye(3),
-            growth_terms @ (shares * widening)[long] - stiffness * (self.model.growth - _USUAL_GROWTH),
-        )
-        self.model = replace(self.model, curvature=float(self.model.curvature + change), growth=growth)
+        scores = _width_scores(residuals, log_widths)
+        scores -= self._regression.explain(ONE_WIDTH, rows, probabilities, scores)
+        self._fit_growth(lengths[long], probabilities[long], scores[long])
 
-    def _fit_valleys(self, terms: _Terms, posterior: Evidence) -> None:
-        kinds = _LONGEST_FITTED + 2
-        cells = self._nucleotides[terms.rows] * kinds + np.minimum(terms.lengths, kinds - 1).astype(np.int64)
-        counts = np.bincount(cells, terms.shares, 4 * kinds).reshape(4, kinds) + 10 * 0.3 ** np.arange(kinds)
-        usual_odds = np.diff(np.log(counts), axis=1)
-        over_one = self._signals - 1 - self._predictors[sm.ONE_MEAN]
-        steps = over_one / np.maximum(1 + self._predictors[sm.STEP_MEAN], 0.3)
-        below_signal = np.maximum(np.floor(1 + steps), 0)[self._usable]
+    def _fit_step(
+        self, rows: np.ndarray, lengths: np.ndarray, precision: np.ndarray, residuals: np.ndarray
+    ) -> np.ndarray:
+        """Fit the signal that each further base adds. Returns the residuals that are left."""
+        further = lengths - 1
+        change = self._regression.explain(STEP_MEAN, rows, precision * further**2, residuals / further)
+        return residuals - further * change
+
+    def _fit_curvature(self, lengths: np.ndarray, precision: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """Move the curvature together with the step, which it resembles. Returns the residuals left."""
+        further = lengths - 1
+        bend = _bend(lengths)
+        like_step = precision @ (bend * further) / max(precision @ further**2, 1e-9)
+        unlike_step = bend - like_step * further
+        ridge_penalty = 1 / _CURVATURE_PRIOR**2
+        gradient = precision @ (unlike_step * residuals) - ridge_penalty * self.model.curvature
+        change = gradient / (precision @ unlike_step**2 + ridge_penalty)
+        self._regression.shift(STEP_MEAN, -change * like_step)
+        self.model = replace(self.model, curvature=float(self.model.curvature + change))
+        return residuals - change * unlike_step
+
+    def _fit_growth(self, lengths: np.ndarray, probabilities: np.ndarray, scores: np.ndarray) -> None:
+        """Fit how the width grows with the length."""
+        terms = _growth_terms(lengths)
+        ridge_penalty = 1 / WIDTH_PRIOR.coefficient**2
+        hessian = (terms * probabilities) @ terms.T + ridge_penalty * np.eye(len(terms))
+        gradient = terms @ (probabilities * scores) - ridge_penalty * (self.model.growth - _USUAL_GROWTH)
+        self.model = replace(self.model, growth=self.model.growth + np.linalg.solve(hessian, gradient))
+
+    def _fit_valleys(self, assignments: _Assignments, posterior: Evidence) -> None:
+        usual_log_odds = self._usual_log_odds(assignments)
+        over_one = self._signals - 1 - self._predictors[ONE_MEAN]
+        step = np.maximum(1 + self._predictors[STEP_MEAN], 0.3)
+        length_below = np.maximum(np.floor(1 + over_one / step), 0)[self._usable]
 
         def fit(valley: int) -> np.ndarray:
-            longest = valley if valley < sm.VALLEYS - 1 else _LONGEST_FITTED - 1
-            chosen = (below_signal >= valley) & (below_signal <= longest)
-            rows, lengths = self._usable[chosen], below_signal[chosen]
-            if valley:
-                mean, log_width = self._positive_mean(rows, lengths), self._positive_log_width(rows, lengths)
-            else:
-                mean, log_width = self._predictors[sm.ZERO_MEAN, rows], self._predictors[sm.ZERO_WIDTH, rows]
-            next_log_width = self._positive_log_width(rows, lengths + 1)
-            above = (self._signals[rows] - mean) * np.exp(-log_width)
-            below = (self._positive_mean(rows, lengths + 1) - self._signals[rows]) * np.exp(-next_log_width)
-            signal = _odds_of_longer(self.evidence, self._places[rows], lengths)
-            decoded = _odds_of_longer(posterior, self._places[rows], lengths)
-            odds = np.where(
-                (np.abs(signal) < _DOUBTFUL) & np.isfinite(decoded),
-                np.clip(decoded - signal, -5, 5),
-                usual_odds[self._nucleotides[rows], lengths.astype(np.int64)],
+            longest = valley if valley < VALLEYS - 1 else _LONGEST_FITTED - 1
+            is_in_valley = (length_below >= valley) & (length_below <= longest)
+            rows = self._usable[is_in_valley]
+            lengths = length_below[is_in_valley]
+            log_odds = self._prior_log_odds(rows, lengths, posterior, usual_log_odds)
+            return fit_valley(
+                self.model.shapes[valley], self._valley_signals(valley, rows, lengths, log_odds)
             )
-            points = np.array([above, below, next_log_width - log_width, odds])
-            return fit_valley(self.model.shapes[valley], *points[:, (above > 0) & (below > 0)])
 
-        shapes = np.array(list(in_order(fit, range(sm.VALLEYS), self._threads)))
+        shapes = np.array(list(in_order(fit, range(VALLEYS), self._threads)))
         self.model = replace(self.model, shapes=shapes)
 
+    def _usual_log_odds(self, assignments: _Assignments) -> np.ndarray:
+        """Nucleotides × lengths: the log odds of one base more, from how often the run has each length."""
+        columns = _LONGEST_FITTED + 2
+        lengths = np.minimum(assignments.lengths, columns - 1).astype(np.int64)
+        cells = self._nucleotides[assignments.rows] * columns + lengths
+        counts = np.bincount(cells, assignments.probabilities, 4 * columns).reshape(4, columns)
+        pseudocounts = 10 * 0.3 ** np.arange(columns)
+        return np.diff(np.log(counts + pseudocounts), axis=1)
 
-def _odds_of_longer(evidence: Evidence, places: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    def _prior_log_odds(
+        self, rows: np.ndarray, lengths: np.ndarray, posterior: Evidence, usual_log_odds: np.ndarray
+    ) -> np.ndarray:
+        """The log odds of ``lengths + 1`` that the decoder added to the signal's, or else the usual ones."""
+        by_signal = _log_odds_of_longer(self.evidence, self._indices[rows], lengths)
+        decoded = _log_odds_of_longer(posterior, self._indices[rows], lengths)
+        was_searched = (np.abs(by_signal) < _SEARCHED) & np.isfinite(decoded)
+        usual = usual_log_odds[self._nucleotides[rows], lengths.astype(np.int64)]
+        return np.where(was_searched, np.clip(decoded - by_signal, -5, 5), usual)
+
+    def _valley_signals(
+        self, valley: int, rows: np.ndarray, lengths: np.ndarray, prior_log_odds: np.ndarray
+    ) -> ValleySignals:
+        """The rows whose signals lie between the means of ``lengths`` and of one base more."""
+        if valley == 0:
+            mean = self._predictors[ZERO_MEAN, rows]
+            log_width = self._predictors[ZERO_WIDTH, rows]
+        else:
+            mean = self._positive_mean(rows, lengths)
+            log_width = self._positive_log_width(rows, lengths)
+        next_mean = self._positive_mean(rows, lengths + 1)
+        next_log_width = self._positive_log_width(rows, lengths + 1)
+        above = (self._signals[rows] - mean) * np.exp(-log_width)
+        below = (next_mean - self._signals[rows]) * np.exp(-next_log_width)
+        signals = ValleySignals(above, below, next_log_width - log_width, prior_log_odds)
+        return signals.take((above > 0) & (below > 0))
+
+
+def _log_odds_of_longer(evidence: Evidence, indices: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The log odds of ``lengths + 1`` against ``lengths``, or NaN where neither is the best."""
-    best, shorter, longer = (values.take(places).astype(np.float32) for values in evidence)
-    return np.where(best == lengths, -longer, np.where(best == lengths + 1, shorter, np.nan)) / STEPS_PER_NAT
+    best, shorter, longer = (values.take(indices).astype(np.float32) for values in evidence)
+    if_longer_is_best = np.where(best == lengths + 1, shorter, np.nan)
+    return np.where(best == lengths, -longer, if_longer_is_best) / STEPS_PER_NAT
 
 
 def _robust_precision(residuals: np.ndarray, log_widths: np.ndarray) -> np.ndarray:
+    """The weights of iteratively reweighted least squares, under Student's t."""
     return 1 / (np.exp(2 * log_widths) + residuals**2 / _OUTLIER_VARIANCE)
 
 
-def _widening(residuals: np.ndarray, log_widths: np.ndarray) -> np.ndarray:
-    """A scoring step for log widths that are mean absolute residuals."""
-    return np.minimum(np.abs(residuals) * np.exp(-log_widths), _FARTHEST) - 1
+def _width_scores(residuals: np.ndarray, log_widths: np.ndarray) -> np.ndarray:
+    """The gradient for log widths, where a width is a mean absolute residual."""
+    distances = np.abs(residuals) * np.exp(-log_widths)
+    return np.minimum(distances, _FARTHEST) - 1

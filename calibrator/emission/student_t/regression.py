@@ -1,5 +1,7 @@
 """The signal model's five linear predictors, while they are being fitted."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from calibrator.core.subsample import stratified
@@ -14,81 +16,115 @@ from calibrator.emission.student_t.model import (
     ZERO_WIDTH,
 )
 
-_GRAM_ROWS = 12_000  # enough to give a step its direction; the gradient always uses every flow
-_NARROWEST = np.log(0.01)  # signals come in hundredths
-# Prior standard deviations: of a feature's coefficient, and of an intercept's drift between knots.
-_MEAN_PRIOR, WIDTH_PRIOR = (0.05, 0.005), (0.2, 0.03)
-USUAL_INTERCEPTS = np.array([0, 0, 0, -2.3, -2.3])  # no shift, and widths of a tenth of a base
+
+class PredictorPrior(NamedTuple):
+    """The prior standard deviations of a predictor's parts."""
+
+    coefficient: float  # Of a feature's coefficient.
+    drift: float  # Of the intercept's change between knots.
+
+
+_MEAN_PRIOR = PredictorPrior(coefficient=0.05, drift=0.005)
+WIDTH_PRIOR = PredictorPrior(coefficient=0.2, drift=0.03)
+USUAL_INTERCEPTS = np.array([0, 0, 0, -2.3, -2.3])  # No shift, and widths of a tenth of a base.
+_NARROWEST = np.log(0.01)  # Signals come in hundredths.
+_HESSIAN_ROWS = 12_000  # These give a step its direction. The gradient always uses every row.
 
 
 class Regression:
     """Each predictor is a smooth curve along the flows plus a weighted sum of features.
 
-    Phasing builds up along a read, so every weight may change linearly from one block of flows to the next.
-    Different predictors may be improved at the same time.
+    Phasing builds up along a read, so every coefficient may change linearly from one block of flows to the
+    next. Different predictors may be improved at the same time. A *row* is one flow of one read.
     """
 
     def __init__(
         self, features: np.ndarray, flows: np.ndarray, run_flows: int, smoother: FlowSmoother
     ) -> None:
-        """``features`` has a column for each of the observed ``flows``, and is centred in place."""
-        self._centres = features.mean(axis=1)
-        features -= self._centres[:, None]
-        self._features, self._flows, self._smoother = features, flows, smoother
+        """``features`` is features × rows, and is centred in place. ``flows`` has each row's flow."""
+        self._feature_means = features.mean(axis=1)
+        features -= self._feature_means[:, None]
+        self._features = features
+        self._flows = flows
+        self._smoother = smoother
+
+        # The position along the read is scaled so that a coefficient and its trend can share one prior.
         block_centres = np.arange(0, run_flows, BLOCK) + BLOCK / 2
-        self._block_ramp = (block_centres - flows.mean()) / (2 * max(flows.std(), BLOCK))
-        self._ramp = self._block_ramp[flows // BLOCK].astype(np.float32)
-        self._weights = np.zeros((PREDICTORS, 2, FEATURES))  # of each feature, and of it times the ramp
-        self.curves = np.repeat(USUAL_INTERCEPTS[:, None], run_flows, axis=1)  # in an average read
-        self.values = np.repeat(USUAL_INTERCEPTS[:, None].astype(np.float32), len(flows), axis=1)
+        self._block_positions = (block_centres - flows.mean()) / (2 * max(flows.std(), BLOCK))
+        self._positions = self._block_positions[flows // BLOCK].astype(np.float32)
+        # Each feature has a coefficient of its own, and one for its product with the position.
+        self._coefficients = np.zeros((PREDICTORS, 2, FEATURES))
+
+        intercepts = USUAL_INTERCEPTS[:, None]
+        self.curves = np.repeat(intercepts, run_flows, axis=1)  # Predictors × flows, in an average read.
+        self.values = np.repeat(intercepts.astype(np.float32), len(flows), axis=1)  # Predictors × rows.
 
     def parameters(self) -> tuple[np.ndarray, np.ndarray]:
         """The intercepts and coefficients of a `SignalModel`, whose features are not centred."""
-        coefficients = self._weights[:, 0] + self._block_ramp[:, None, None] * self._weights[:, 1]
+        trends = self._block_positions[:, None, None] * self._coefficients[:, 1]
+        coefficients = self._coefficients[:, 0] + trends
         blocks = np.arange(self.curves.shape[1]) // BLOCK
-        return self.curves - (coefficients @ self._centres)[blocks].T, coefficients
+        at_feature_means = (coefficients @ self._feature_means)[blocks].T
+        return self.curves - at_feature_means, coefficients
 
     def shift(self, predictor: int, change: float) -> None:
+        """Add a constant to a predictor."""
         self.curves[predictor] += change
         self.values[predictor] += change
 
     def explain(
         self, predictor: int, rows: np.ndarray, precision: np.ndarray, residuals: np.ndarray
     ) -> np.ndarray:
-        """Move a predictor to explain the residuals of some observations. Returns its change on those."""
-        is_width = predictor in (ZERO_WIDTH, ONE_WIDTH)
-        weight_prior, drift = WIDTH_PRIOR if is_width else _MEAN_PRIOR
-        change = self._step_weights(predictor, rows, precision, residuals, 1 / weight_prior**2)
-
-        flows, old, usual = self._flows[rows], self.curves[predictor], USUAL_INTERCEPTS[predictor]
-        totals = np.bincount(flows, precision, len(old))
-        sums = np.bincount(flows, precision * (residuals - change[rows]), len(old))
-        # A single flow can be too bright or dark. Its few long runs would only teach it their miscalls.
-        is_level = predictor in (ZERO_MEAN, ONE_MEAN)
-        smooth = self._smoother.curve_with_flow_effects if is_level else self._smoother.curve
-        curve = usual + smooth(totals, sums + totals * (old - usual), drift)
-        if is_width:
-            curve = np.maximum(curve, _NARROWEST)
-        change += (curve - old).astype(np.float32)[self._flows]
+        """Move a predictor to explain the residuals of some rows. Returns its change on those."""
+        change = self._step_coefficients(predictor, rows, precision, residuals)
+        curve = self._fit_curve(predictor, rows, precision, residuals - change[rows])
+        change += (curve - self.curves[predictor]).astype(np.float32)[self._flows]
         self.curves[predictor] = curve
         self.values[predictor] += change
         return change[rows]
 
-    def _step_weights(
-        self, predictor: int, rows: np.ndarray, precision: np.ndarray, residuals: np.ndarray, stiffness: float
+    def _fit_curve(
+        self, predictor: int, rows: np.ndarray, precision: np.ndarray, residuals: np.ndarray
     ) -> np.ndarray:
-        """One Newton step of ridge regression. Returns the predictor's change on every observation."""
-        some, stride = stratified(len(rows), _GRAM_ROWS)
-        design = self._features.take(rows[some], axis=1) * np.sqrt(precision[some] * stride)
-        design = np.concatenate([design, design * self._ramp[rows[some]]])
-        gram = design @ design.T + stiffness * np.eye(len(design))
-        pull = np.bincount(rows, precision * residuals, len(self._flows)).astype(np.float32)
-        gradient = np.array([self._features @ pull, self._features @ (pull * self._ramp)])
-        downhill = (gradient - stiffness * self._weights[predictor]).ravel()
-        step = np.linalg.solve(gram, downhill)
-        level, slope = step.reshape(2, -1).astype(np.float32)
-        change = level @ self._features + (slope @ self._features) * self._ramp
-        # The step's length comes from all the rows, or it would overshoot on those that the sample lacks.
-        length = float(downhill @ step / max(precision @ change[rows] ** 2 + stiffness * step @ step, 1e-12))
-        self._weights[predictor] += length * step.reshape(2, -1)
-        return length * change
+        usual = USUAL_INTERCEPTS[predictor]
+        departure = self.curves[predictor] - usual
+        flows = self._flows[rows]
+        totals = np.bincount(flows, precision, len(departure))
+        sums = np.bincount(flows, precision * residuals, len(departure)) + totals * departure
+        drift = _prior_of(predictor).drift
+        # A single flow can be too bright or dark. A step of its own would only learn its miscalls.
+        if predictor in (ZERO_MEAN, ONE_MEAN):
+            return usual + self._smoother.curve_with_flow_effects(totals, sums, drift)
+        curve = usual + self._smoother.curve(totals, sums, drift)
+        if predictor in (ZERO_WIDTH, ONE_WIDTH):
+            return np.maximum(curve, _NARROWEST)
+        return curve
+
+    def _step_coefficients(
+        self, predictor: int, rows: np.ndarray, precision: np.ndarray, residuals: np.ndarray
+    ) -> np.ndarray:
+        """One Newton step of ridge regression. Returns the predictor's change on every row."""
+        ridge_penalty = 1 / _prior_of(predictor).coefficient ** 2
+        scores = np.bincount(rows, precision * residuals, len(self._flows)).astype(np.float32)
+        gradient = np.array([self._features @ scores, self._features @ (scores * self._positions)])
+        gradient = (gradient - ridge_penalty * self._coefficients[predictor]).ravel()
+        step = np.linalg.solve(self._hessian(rows, precision, ridge_penalty), gradient)
+        constant, trend = step.reshape(2, -1).astype(np.float32)
+        change = constant @ self._features + (trend @ self._features) * self._positions
+
+        # The step's length comes from all the rows, or it would overshoot on those that the Hessian lacks.
+        curvature = precision @ change[rows] ** 2 + ridge_penalty * step @ step
+        step_length = float(gradient @ step / max(curvature, 1e-12))
+        self._coefficients[predictor] += step_length * step.reshape(2, -1)
+        return step_length * change
+
+    def _hessian(self, rows: np.ndarray, precision: np.ndarray, ridge_penalty: float) -> np.ndarray:
+        some, stride = stratified(len(rows), _HESSIAN_ROWS)
+        chosen = rows[some]
+        design = self._features.take(chosen, axis=1) * np.sqrt(precision[some] * stride)
+        design = np.concatenate([design, design * self._positions[chosen]])
+        return design @ design.T + ridge_penalty * np.eye(len(design))
+
+
+def _prior_of(predictor: int) -> PredictorPrior:
+    return WIDTH_PRIOR if predictor in (ZERO_WIDTH, ONE_WIDTH) else _MEAN_PRIOR

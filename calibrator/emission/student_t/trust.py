@@ -2,9 +2,11 @@
 
 Ion Torrent stores its call plus a residual clipped to ±0.49. Where its caller knew better than the signal,
 the value piles up at the clip. The size of that pile, against the errors that rounding would make, is the
-share of them that the caller mends, and so how much less likely any other flow is to be wrong than its signal
-suggests.
+share of those errors that the caller corrects. It says how much less likely any other flow is to be wrong
+than its signal suggests.
 """
+
+import logging
 
 import numpy as np
 
@@ -12,44 +14,60 @@ from calibrator.core.evidence import ODDS, Evidence
 from calibrator.core.reads import Reads
 from calibrator.emission.student_t.model import OVERRULED_FROM, VALLEYS
 
-_BESIDE = 0.05  # the stretch of residuals below the clip that shows how crowded it would be without a pile
-_CLIP_WIDTH = 0.015  # the residuals that are stored as 0.49 or 0.50 by rounding alone
-_MOST_MENDED = 0.98
-_FEW_FLOWS = 10_000  # the margin falls with the root of a sample's size, and is gone at 25 times this
-_BENEFIT_OF_DOUBT = 1.5  # standard deviations: too little trust does harm, while too much only gains less
-_PILE_SIGNIFICANCE = 4.0  # standard deviations
+logger = logging.getLogger(__name__)
+
+_BESIDE_CLIP = 0.05  # This stretch of residuals below the clip shows how crowded it would be without a pile.
+_CLIP_WIDTH = 0.015  # This stretch of residuals is stored as 0.49 or 0.50 by rounding alone.
+_MOST_CORRECTED = 0.98
+_FEW_FLOWS = 10_000  # The margin falls with the root of the number of flows, and is gone at 25 times this.
+# Too little trust does harm, while too much only gains less, so the pile gets so many standard errors more.
+_CAUTION = 1.5
+_PILE_SIGNIFICANCE = 4.0  # In standard errors.
 
 
-def small_sample_margin(reads: Reads) -> float:
-    """The nats by which a model must beat a stored call, for the errors of fitting it to few flows."""
+def small_run_margin(reads: Reads) -> float:
+    """The nats by which a model must beat a stored call, to allow for the errors of a fit to few flows."""
     flows = int((reads.inserts.end - reads.inserts.first).sum())
     return float(np.clip(np.sqrt(_FEW_FLOWS / flows) - 0.2, 0, 1))
 
 
+small_sample_margin = small_run_margin
+
+
 def measure_trust(reads: Reads, stored: np.ndarray, posterior: Evidence) -> np.ndarray:
-    """Valleys × (any flow, an overruled flow): the nats in favour of a stored call."""
+    """Valleys × (any flow, an overruled flow): the log odds in favour of a stored call."""
     inside = reads.inserts.mask(reads.flows, margin=1)
     calls = stored[inside].astype(np.int64)
     residuals = reads.signals[inside] - calls
+    distances = np.abs(residuals)
     valleys = np.clip(calls - (residuals < 0), 0, VALLEYS - 1)
-    overruled = np.abs(residuals) > OVERRULED_FROM
-    piled = np.bincount(valleys, overruled, VALLEYS)
-    beside = ~overruled & (np.abs(residuals) > OVERRULED_FROM - _BESIDE)
-    usual = np.bincount(valleys, beside, VALLEYS) * _CLIP_WIDTH / _BESIDE
-    excess = np.maximum(piled - usual, 0)
+
+    is_overruled = distances > OVERRULED_FROM
+    is_beside = ~is_overruled & (distances > OVERRULED_FROM - _BESIDE_CLIP)
+    at_clip = np.bincount(valleys, is_overruled, VALLEYS)
+    by_rounding = np.bincount(valleys, is_beside, VALLEYS) * _CLIP_WIDTH / _BESIDE_CLIP
+    pile = np.maximum(at_clip - by_rounding, 0)
+    least_pile = _PILE_SIGNIFICANCE * np.sqrt(by_rounding + 1) + by_rounding / 4
     # In a small run the pile is hard to see, but the gap that the clip leaves at n.50 is not.
-    is_clipped = overruled.any() and not (np.abs(np.abs(residuals) - 0.5) < 0.005).any()
-    if not (is_clipped or (excess > _PILE_SIGNIFICANCE * np.sqrt(usual + 1) + usual / 4).any()):
+    has_gap = is_overruled.any() and not (np.abs(distances - 0.5) < 0.005).any()
+    if not has_gap and not (pile > least_pile).any():
+        logger.debug("the stored calls earn no trust: their signals show no sign of being clipped")
         return np.zeros((VALLEYS, 2))
 
-    best, shorter, longer = (values[inside] for values in posterior)
-    less, more = ODDS[shorter], ODDS[longer]
-    right = np.select([calls == best, calls + 1 == best, calls - 1 == best], [1.0, less, more]) / (
-        1 + less + more
-    )
-    unmended = np.bincount(valleys, (1 - right) * ~overruled, VALLEYS)
-    excess += _BENEFIT_OF_DOUBT * np.sqrt(piled + 1)
-    mended = np.minimum(excess / (unmended + 1), _MOST_MENDED)
-    meant = np.minimum(excess / np.maximum(piled, 1), _MOST_MENDED)
-    everywhere = -np.log1p(-mended)
-    return np.stack([everywhere, everywhere + np.log((1 + meant) / (1 - meant))], axis=1)
+    is_wrong = 1 - _probability_of(calls, Evidence(*(values[inside] for values in posterior)))
+    rounding_errors = np.bincount(valleys, is_wrong * ~is_overruled, VALLEYS)
+    pile += _CAUTION * np.sqrt(at_clip + 1)
+    corrected = np.minimum(pile / (rounding_errors + 1), _MOST_CORRECTED)
+    deliberate = np.minimum(pile / np.maximum(at_clip, 1), _MOST_CORRECTED)
+    logger.debug("the stored calls are trusted: by valley, they correct %s of rounding's errors", corrected)
+    on_any_flow = -np.log1p(-corrected)
+    on_overruled = on_any_flow + np.log((1 + deliberate) / (1 - deliberate))
+    return np.stack([on_any_flow, on_overruled], axis=1)
+
+
+def _probability_of(calls: np.ndarray, posterior: Evidence) -> np.ndarray:
+    shorter = ODDS[posterior.shorter]
+    longer = ODDS[posterior.longer]
+    best = posterior.lengths
+    odds = np.select([calls == best, calls + 1 == best, calls - 1 == best], [1.0, shorter, longer])
+    return odds / (1 + shorter + longer)
