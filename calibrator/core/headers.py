@@ -1,0 +1,176 @@
+"""Joining the headers of several inputs, so that no read loses its read group or is given another's.
+
+Two entries of `Reads.header` describe a SAM header. ``"read_groups"`` has a dict of fields for each ``@RG``
+line, and ``"lines"`` has every other line as text. Of any other entry, the first value is kept.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import count
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from calibrator.core.reads import Reads
+
+logger = logging.getLogger(__name__)
+
+Fields = dict[str, str]
+Renames = dict[str, str]
+
+# This entry is true if the inputs number their contigs differently, so that no one file holds all alignments.
+CONTIGS_DIFFER = "contigs_differ"
+
+
+def fields_of(line: str) -> Fields:
+    """The fields of a header line, such as ``{"SN": "chr1", "LN": "1000"}``."""
+    parts = line.split("\t")[1:]
+    return {part[:2]: part[3:] for part in parts if part[2:3] == ":"}
+
+
+def with_field(line: str, name: str, value: str) -> str:
+    """A header line with one field changed or added, and all else as it was."""
+    parts = line.split("\t")
+    for number, part in enumerate(parts):
+        if part.startswith(f"{name}:"):
+            parts[number] = f"{name}:{value}"
+            return "\t".join(parts)
+    return f"{line}\t{name}:{value}"
+
+
+def lines_of(header: dict[str, Any], kind: str = "") -> list[str]:
+    """The header's lines other than read groups, or only those of one ``kind``, such as ``"SQ"``."""
+    lines = header.get("lines")
+    if not isinstance(lines, list):
+        return []
+    return [line for line in lines if isinstance(line, str) and line.startswith(f"@{kind}")]
+
+
+def read_groups_of(header: dict[str, Any]) -> list[Fields]:
+    """The header's read groups. It may come from any HDF5 file, so entries of other shapes are skipped."""
+    groups = header.get("read_groups")
+    if not isinstance(groups, list):
+        return []
+    return [group for group in groups if isinstance(group, dict) and isinstance(group.get("ID"), str)]
+
+
+def numbered_names(name: str) -> Iterator[str]:
+    """The name, and then ``name.2`` and so on. Torrent Suite reads a run's ID only up to the first dot."""
+    yield name
+    for number in count(2):
+        yield f"{name}.{number}"
+
+
+class HeaderMerger:
+    """Gathers the headers of batches into one, in which unlike read groups and programs have unlike IDs."""
+
+    def __init__(self) -> None:
+        self._facts: dict[str, Any] = {}
+        self._groups: dict[str, Fields] = {}
+        self._programs: dict[str, str] = {}
+        self._contigs: list[str] = []
+        self._file_line: list[str] = []  # The first @HD line, if there has been one.
+        self._other_lines: list[str] = []
+        self._latest: dict[str, Any] | None = None
+        self._renames: dict[str, Renames] = {}
+
+    def add(self, reads: Reads) -> Reads:
+        """Take in a batch's header, and give the batch with the IDs that the merged header has for it."""
+        if self._latest is None or not _says_the_same(reads.header, self._latest):
+            self._merge(reads.header)
+        for name, value in reads.header.items():
+            self._facts.setdefault(name, value)
+        renamed = {}
+        for name, renames in self._renames.items():
+            if renames and name in reads.columns:
+                values = [renames.get(value, value) for value in reads.columns[name].tolist()]
+                renamed[name] = np.array(values, object)
+        if not renamed:
+            return reads
+        return replace(reads, columns=reads.columns | renamed)
+
+    @property
+    def header(self) -> dict[str, Any]:
+        """The header of all the batches so far."""
+        header = dict(self._facts)
+        if self._groups:
+            header["read_groups"] = list(self._groups.values())
+        lines = [*self._file_line, *self._contigs, *self._programs.values(), *self._other_lines]
+        if lines:
+            header["lines"] = lines
+        return header
+
+    def _merge(self, header: dict[str, Any]) -> None:
+        self._latest = header
+        self._file_line = self._file_line or lines_of(header, "HD")[:1]
+        self._merge_contigs(lines_of(header, "SQ"))
+        programs = self._merge_programs(lines_of(header, "PG"))
+        groups = self._merge_groups(read_groups_of(header), programs)
+        self._renames = {"group": groups, "program": programs}
+        known = set(self._other_lines)
+        for line in lines_of(header):
+            if line[1:3] not in ("HD", "SQ", "PG") and line not in known:
+                self._other_lines.append(line)
+
+    def _merge_contigs(self, lines: list[str]) -> None:
+        for ours, theirs in zip(self._contigs, lines, strict=False):
+            if not _same_contig(fields_of(ours), fields_of(theirs)):
+                self._facts[CONTIGS_DIFFER] = True
+        known = {fields_of(line).get("SN") for line in self._contigs}
+        self._contigs += [line for line in lines if fields_of(line).get("SN") not in known]
+
+    def _merge_programs(self, lines: list[str]) -> Renames:
+        renames: Renames = {}
+        for line in lines:
+            fields = fields_of(line)
+            if fields.get("PP") in renames:
+                line = with_field(line, "PP", renames[fields["PP"]])
+            old_id = fields.get("ID", "")
+            for new_id in numbered_names(old_id):
+                renamed = with_field(line, "ID", new_id) if new_id != old_id else line
+                if self._programs.setdefault(new_id, renamed) == renamed:
+                    break
+            if new_id != old_id:
+                renames[old_id] = new_id
+        return renames
+
+    def _merge_groups(self, groups: list[Fields], programs: Renames) -> Renames:
+        renames: Renames = {}
+        for group in groups:
+            if group.get("PG") in programs:
+                group = group | {"PG": programs[group["PG"]]}
+            for new_id in numbered_names(group["ID"]):
+                known = self._groups.setdefault(new_id, group | {"ID": new_id})
+                if _same_group(known, group):
+                    break
+            if new_id != group["ID"]:
+                logger.debug("read group %s differs between inputs, so one becomes %s", group["ID"], new_id)
+                renames[group["ID"]] = new_id
+        return renames
+
+
+def merge_headers(parts: Sequence[Reads]) -> tuple[list[Reads], dict[str, Any]]:
+    """The header that suits all the batches, and the batches with the IDs that it has for their reads."""
+    merger = HeaderMerger()
+    renamed = [merger.add(part) for part in parts]
+    return renamed, merger.header
+
+
+def _says_the_same(header: dict[str, Any], other: dict[str, Any]) -> bool:
+    return all(header.get(name) == other.get(name) for name in ("read_groups", "lines"))
+
+
+def _same_contig(contig: Fields, other: Fields) -> bool:
+    if "M5" in contig and "M5" in other and contig["M5"] != other["M5"]:
+        return False
+    return all(contig.get(name) == other.get(name) for name in ("SN", "LN"))
+
+
+def _same_group(group: Fields, other: Fields) -> bool:
+    """A read group is still one library if two files of it went through different programs."""
+    ignored = {"ID": "", "PG": ""}
+    return group | ignored == other | ignored
