@@ -1,13 +1,30 @@
 """The loops of the simulator that go base by base.
 
 ``next_flow[flow, base]`` is the first flow from ``flow`` on that offers ``base``, or the number of flows.
-``cumulative[previous]`` holds the running sums of a base's probabilities; row 4 is for a first base.
+``cumulative[previous]`` holds the running sums of a base's probabilities after the base ``previous``.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from calibrator.core.jit import helper, kernel
-from calibrator.core.reads import MAX_LENGTH
+from calibrator.core.reads import MAX_LENGTH, Inserts
+from calibrator.simulation.oligos import Flank
+
+NO_BASE = 4  # This row of ``cumulative`` is for a first base.
+
+
+class Molecules(NamedTuple):
+    """What follows the key in each read: leading oligos, a fragment, trailing oligos and the adapter."""
+
+    leading: Flank
+    pool: np.ndarray  # the templates' bases; if it is empty, the fragments are drawn from ``cumulative``
+    starts: np.ndarray  # where each fragment starts in the pool
+    sizes: np.ndarray
+    cumulative: np.ndarray
+    trailing: Flank
+    adapter: np.ndarray
 
 
 @helper
@@ -21,45 +38,88 @@ def _draw_base(rng: np.random.Generator, cumulative: np.ndarray, previous: int) 
 
 @kernel
 def draw_bases(rng: np.random.Generator, cumulative: np.ndarray, bases: np.ndarray) -> None:
-    base = 4
-    for place in range(len(bases)):
+    """Fill ``bases`` from a Markov chain."""
+    base = NO_BASE
+    for position in range(len(bases)):
         base = _draw_base(rng, cumulative, base)
-        bases[place] = base
+        bases[position] = base
+
+
+@helper
+def _incorporate(base: int, flow: int, next_flow: np.ndarray, lengths: np.ndarray) -> int:
+    """Count ``base`` on the first flow that offers it, and return that flow."""
+    flow = next_flow[flow, base]
+    if flow < len(lengths) and lengths[flow] < MAX_LENGTH:
+        lengths[flow] += 1
+    return flow
+
+
+@helper
+def _incorporate_all(bases: np.ndarray, flow: int, next_flow: np.ndarray, lengths: np.ndarray) -> int:
+    for base in bases:
+        flow = _incorporate(base, flow, next_flow, lengths)
+        if flow == len(lengths):
+            break
+    return flow
 
 
 @kernel
-def flow_fragments(
+def flow_molecules(
     rng: np.random.Generator,
-    cumulative: np.ndarray,
-    pool: np.ndarray,
-    starts: np.ndarray,
-    sizes: np.ndarray,
-    adapter: np.ndarray,
+    molecules: Molecules,
     next_flow: np.ndarray,
-    first_flow: int,
     lengths: np.ndarray,
-    ends: np.ndarray,
-    tails: np.ndarray,
+    inserts: Inserts,
 ) -> None:
-    """Add fragments and adapter to ``lengths``. Bases come from ``pool`` or, if it is empty, are drawn."""
+    """Add each molecule's bases to ``lengths``, and note in ``inserts`` where its adapter begins."""
     flows = lengths.shape[1]
-    for read in range(len(sizes)):
-        flow, base, size = first_flow, 4, sizes[read]
-        for place in range(size + len(adapter)):
-            if place >= size:
-                base = int(adapter[place - size])
-            elif len(pool):
-                base = int(pool[starts[read] + place])
-            else:
-                base = _draw_base(rng, cumulative, base)
-            flow = next_flow[flow, base]
-            if place < size:
-                ends[read] = min(flow + 1, flows)
+    for read in range(len(lengths)):
+        row = lengths[read]
+        leading = molecules.leading.bases[read, : molecules.leading.sizes[read]]
+        flow = _incorporate_all(leading, int(inserts.first[read]), next_flow, row)
+
+        base = NO_BASE
+        for position in range(molecules.sizes[read]):
             if flow == flows:
                 break
-            if lengths[read, flow] < MAX_LENGTH:
-                lengths[read, flow] += 1
-                tails[read] += place >= size and flow == ends[read] - 1
+            if len(molecules.pool):
+                base = int(molecules.pool[molecules.starts[read] + position])
+            else:
+                base = _draw_base(rng, molecules.cumulative, base)
+            flow = _incorporate(base, flow, next_flow, row)
+
+        trailing = molecules.trailing.bases[read, : molecules.trailing.sizes[read]]
+        flow = _incorporate_all(trailing, flow, next_flow, row)
+
+        # The adapter's first bases may lengthen the insert's last homopolymer.
+        last_flow = min(flow, flows - 1)
+        without_adapter = row[last_flow]
+        _incorporate_all(molecules.adapter, flow, next_flow, row)
+        inserts.end[read] = last_flow + 1
+        inserts.tail[read] = row[last_flow] - without_adapter
+
+
+@helper
+def _next_positive_flow(calls: np.ndarray, flow: int) -> int:
+    following = flow + 1
+    while following < len(calls) and calls[following] == 0:
+        following += 1
+    return following
+
+
+@helper
+def _can_flip(calls: np.ndarray, flow: int, previous: int, bases: np.ndarray, next_flow: np.ndarray) -> bool:
+    """Whether some template gives the pattern that results if ``flow`` gains or loses all its bases.
+
+    In such a pattern, each positive flow is the first to offer its base after the positive flow before it.
+    """
+    if next_flow[previous, bases[flow]] != flow:
+        return False
+    following = _next_positive_flow(calls, flow)
+    if following == len(calls):
+        return True
+    before_following = flow if calls[flow] == 0 else previous
+    return next_flow[before_following, bases[following]] == following
 
 
 @kernel
@@ -67,20 +127,12 @@ def adopt_possible_errors(
     wrong: np.ndarray, bases: np.ndarray, next_flow: np.ndarray, calls: np.ndarray
 ) -> None:
     """Copy into the true ``calls`` each value of ``wrong`` that leaves a pattern a template could give."""
-    flows = len(bases)
     for read in range(len(calls)):
-        previous = 0  # the last positive flow
-        for flow in range(flows):
-            possible = True
-            if (wrong[read, flow] > 0) != (calls[read, flow] > 0):
-                following = flow + 1
-                while following < flows and calls[read, following] == 0:
-                    following += 1
-                last = flow if wrong[read, flow] else previous
-                possible = next_flow[previous, bases[flow]] == flow and (
-                    following == flows or next_flow[last, bases[following]] == following
-                )
-            if possible:
-                calls[read, flow] = wrong[read, flow]
-            if calls[read, flow]:
-                previous = flow
+        row = calls[read]
+        previous_positive = 0
+        for flow in range(len(row)):
+            keeps_pattern = (wrong[read, flow] > 0) == (row[flow] > 0)
+            if keeps_pattern or _can_flip(row, flow, previous_positive, bases, next_flow):
+                row[flow] = wrong[read, flow]
+            if row[flow] > 0:
+                previous_positive = flow
