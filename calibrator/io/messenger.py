@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -42,6 +43,8 @@ class Messenger:
 
 def reason(error: BaseException) -> str:
     """What went wrong, as the end of a one-line message."""
+    if getattr(error, "errno", None) == errno.EMFILE:
+        return "too many files are open; ulimit -n raises the limit"
     message = getattr(error, "strerror", None) or error
     text = " ".join(str(message).split())
     if not text:

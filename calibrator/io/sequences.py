@@ -12,9 +12,10 @@ from calibrator.core.limits import MAX_SEQUENCE_LINE_LENGTH
 from calibrator.core.reads import Calls, Reads
 from calibrator.errors import InputError
 from calibrator.io.detect import refuse_other_files
+from calibrator.io.read_names import printable_names
 from calibrator.io.source import Openable, Source
 from calibrator.io.text.lines import head_text, line_error, numbered_lines, quoted
-from calibrator.io.writer import EMPTY_INSERT, Writer, printable_names
+from calibrator.io.writer import EMPTY_INSERT, Writer
 
 Record = tuple[str, str, np.ndarray | None]
 

@@ -32,6 +32,7 @@ def test_a_file_of_version_1_opens_whole(run, assert_same):
 
 def test_everything_survives_in_any_batches(monkeypatch, run, written, parsed, assert_same):
     columns = {"group": np.array(["a", "β"] * 4), "rates": np.arange(24, dtype=np.float32).reshape(8, 3)}
+    columns["record"] = np.array([b"\xff\0", b""] * 4, object)
     reads = replace(run, signals=run.signals - np.float32(0.123), names=["", "é\t", *run.names[2:]])
     reads = replace(reads, phased=True, columns=columns, header={"groups": [{"ID": "a"}], "object": object()})
     data = written("h5", reads[:5], reads[5:])

@@ -1,8 +1,10 @@
 import gzip
 import os
+import resource
 import stat
 import subprocess
 import sys
+from io import RawIOBase
 from pathlib import Path
 
 import pytest
@@ -117,3 +119,105 @@ def test_formats_by_extension():
     assert [io.format_of(name) for name in names] == ["sff", "sff.txt", "fastq", "h5", "dat"]
     with pytest.raises(UsageError, match=r"a\.txt: .*\.fastq, \.fasta"):
         io.format_of("a.txt")
+
+
+class Sipping(RawIOBase):
+    """An unbuffered stream that takes a few bytes of each write."""
+
+    def __init__(self):
+        self.taken = bytearray()
+
+    def write(self, data):
+        self.taken += data[:100]
+        return len(data[:100])
+
+
+@pytest.mark.parametrize("compress", [False, True])
+@pytest.mark.parametrize("format", FORMATS)
+def test_short_writes_lose_nothing(format, compress, run, written):
+    stream = Sipping()
+    with io.create_writer(stream, format, name="out", compress=compress) as writer:
+        writer.write(run)
+    assert stream.taken == written(format, run, compress=compress)
+
+
+def convert_unbuffered(run, **options):
+    command = [sys.executable, "-m", "calibrator", "convert", run, "-o", "-"]
+    environment = os.environ | {"PYTHONUNBUFFERED": "1"}
+    return subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, **options)
+
+
+def test_unbuffered_output_to_a_full_file_fails(tmp_path):
+    def limit_size():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+
+    with (tmp_path / "out").open("wb") as file:
+        process = convert_unbuffered(FIXTURES / "run.sff", stdout=file, preexec_fn=limit_size)
+        _, said = process.communicate()
+    assert process.returncode == 1
+    assert said.endswith(b"standard output: cannot be written: file too large\n")
+
+
+def test_unbuffered_output_to_a_pipe_that_closes_fails(run, written, tmp_path):
+    (tmp_path / "large.sff").write_bytes(written("sff", *[run] * 500))
+    with convert_unbuffered(tmp_path / "large.sff", stdout=subprocess.PIPE) as process:
+        process.stdout.read(10)
+        process.stdout.close()
+        assert b"pipe was closed" in process.stderr.read()
+    assert process.returncode == 1
+
+
+def test_gzip_does_not_depend_on_the_batches(run, written):
+    reads = run[list(range(8)) * 300]
+    in_parts = written("flow", reads[:7], reads[7:1000], reads[1000:], compress=True)
+    assert in_parts == written("flow", reads, compress=True)
+
+
+MANY_SAMPLES = """
+import resource, sys
+from calibrator import io
+path, samples, *extensions = sys.argv[1:]
+reads = io.read(path)
+resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
+with io.Outputs() as outputs:
+    writers = []
+    for sample in range(int(samples)):
+        for extension in extensions:
+            name = f"out/{sample}.{extension}"
+            compress = name.endswith(".gz")
+            stream = outputs.add(name)
+            writers.append(io.create_writer(stream, io.format_of(name), name=name, compress=compress))
+    for batch in reads[:3], reads[3:]:
+        for writer in writers:
+            writer.write(batch)
+    for writer in writers:
+        writer.close()
+"""
+
+
+def test_far_more_outputs_than_descriptors(run, written, tmp_path):
+    extensions = ["fastq.gz", "sff", "h5", "h5.gz", "dat", "bam"]
+    (tmp_path / "temporary").mkdir()
+    command = [sys.executable, "-c", MANY_SAMPLES, FIXTURES / "run.sff", "70", *extensions]
+    subprocess.run(command, cwd=tmp_path, env=os.environ | {"TMPDIR": "temporary"}, check=True)
+    for extension in extensions:
+        format = extension.removesuffix(".gz")
+        expected = written(format, run[:3], run[3:], compress=format != extension)
+        contents = [path.read_bytes() for path in tmp_path.glob(f"out/*[0-9].{extension}")]
+        assert contents == [expected] * 70
+    assert not list((tmp_path / "temporary").iterdir())
+
+
+def test_a_lack_of_descriptors_is_not_blamed_on_the_temporary_folder():
+    code = """
+import resource
+from calibrator.io.streams import temporary_file
+resource.setrlimit(resource.RLIMIT_NOFILE, (3, 3))
+try:
+    temporary_file()
+except Exception as error:
+    print(error)
+"""
+    said = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert "too many files are open; ulimit -n" in said
+    assert "folder" not in said

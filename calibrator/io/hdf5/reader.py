@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -18,7 +19,7 @@ from calibrator.io.bare_signals import checked_signals, one_mer_level, settle_ke
 from calibrator.io.flow_orders import cycle_of
 from calibrator.io.hdf5 import layout as hdf5_layout
 from calibrator.io.hdf5.guard import Contents, contents_of, describe_damage
-from calibrator.io.sff.layout import decode_names
+from calibrator.io.read_names import decode_names
 from calibrator.io.source import Source
 from calibrator.notices import reading
 
@@ -127,6 +128,10 @@ class _Cursor:
                     columns[name] = np.array(
                         self.texts(f"columns/{name}", count, limits.MAX_LINE_LENGTH), object
                     )
+                case ["columns", name, "bytes"]:
+                    ends = self.sizes(f"columns/{name}/lengths", count, limits.MAX_LINE_LENGTH).tolist()
+                    packed = self.take(path, ends[-1], np.uint8).tobytes()
+                    columns[name] = np.array([packed[i:j] for i, j in pairwise(ends)], object)
         return columns
 
     def header(self) -> dict[str, Any]:

@@ -1,157 +1,131 @@
-"""Writing our own HDF5 layout, a batch at a time."""
+"""Writing our own HDF5 layout: which datasets and attributes a run becomes."""
 
 from __future__ import annotations
 
 import json
-import math
-import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, BinaryIO
+from typing import Any
 
-import h5py
 import numpy as np
 
 from calibrator.core.reads import Reads
 from calibrator.errors import OutputError
-from calibrator.io.hdf5 import layout as hdf5_layout
+from calibrator.io.hdf5 import layout
+from calibrator.io.hdf5.growing_file import Arrays, GrowingFile
 from calibrator.io.writer import Writer
-
-_CHUNK_BYTES = 1 << 18
-_LEAST_CHUNK_ROWS = 16
-
-
-class _Shield:
-    """A stream that keeps its first failure for later: libhdf5 cannot close a file after a failed write."""
-
-    def __init__(self, stream: BinaryIO) -> None:
-        self._stream = stream
-        self.failure: BaseException | None = None
-        for method in ("read", "write", "seek", "tell", "truncate", "flush"):
-            setattr(self, method, self._shielded(getattr(stream, method), b"" if method == "read" else 0))
-
-    def _shielded(self, method: Callable[..., Any], nothing: object) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
-            try:
-                return nothing if self.failure else method(*arguments)
-            except BaseException as error:
-                self.failure = error
-                return nothing
-
-        return call
-
-    @contextmanager
-    def raising(self) -> Iterator[None]:
-        try:
-            yield
-        finally:
-            if self.failure:
-                raise self.failure
-
-
-def _abandon(file: h5py.File, shield: _Shield) -> None:
-    shield.failure = shield.failure or EOFError()
-    with suppress(Exception):
-        file.close()
 
 
 class Hdf5Writer(Writer):
     seeks = True
+    _output: GrowingFile | None = None
 
     def _start(self, reads: Reads) -> None:
-        self._shield = _Shield(self.stream)
-        # From this version on, libhdf5 puts a checksum on all its own structures.
-        # No cache of chunks: each is written about once, and a split run has hundreds of files open.
-        self._file = h5py.File(self._shield, "w", libver=("v110", "v110"), rdcc_nbytes=0)
-        # A file left open would make libhdf5 call the stream after Python has shut down.
-        self._abandon = weakref.finalize(self, _abandon, self._file, self._shield)
-        self._datasets: dict[str, h5py.Dataset] = {}
-        self._phased, self._called = reads.phased, False
+        self._output = GrowingFile(self.stream)
+        self._is_phased = reads.phased
+        self._is_called = False
         self._facts: dict[str, Any] = {}
-        self._columns = {name: _kind(values) for name, values in reads.columns.items() if "/" not in name}
+        # A slash in a name would make a group of it.
+        self._column_kinds = {
+            name: _kind(values) for name, values in reads.columns.items() if "/" not in name
+        }
+        self._lost_columns: list[str] = []
 
     def _write(self, reads: Reads) -> None:
-        if reads.phased != self._phased:
+        assert self._output is not None
+        if reads.phased != self._is_phased:
             raise OutputError(self.name, "it cannot hold signals both with and without phasing")
-        calls = reads.stored_calls()
-        self._called |= reads.calls is not None
+        if reads.calls is not None:
+            self._is_called = True
         self._note(reads.header)
-        with self._shield.raising():
-            self._append("signals", reads.signals, np.float32)
-            self._append("inserts", np.stack(reads.inserts, axis=1), np.int32)
-            self._append_texts("names", reads.names)
-            self._append("calls/counts", np.diff(calls.offsets), np.uint32)
-            self._append("calls/bases", calls.bases, np.uint8)
-            self._append("calls/flows", calls.flows, np.uint16)
-            self._append("calls/qualities", calls.qualities, np.uint8)
-            self._append("calls/clips", calls.clips, np.int32)
-            self._append_columns(reads.columns)
+        self._output.append(_read_arrays(reads) | self._column_arrays(reads.columns))
 
     def _note(self, header: dict[str, Any]) -> None:
         """Keep each fact's first value, but the read groups of every input."""
         for name, value in header.items():
-            if _is_json(value):
-                known = self._facts.setdefault(name, value)
-                if name == "read_groups" and known != value:
-                    self._facts[name] = [*known, *(group for group in value if group not in known)]
+            if not _is_json(value):
+                continue
+            known = self._facts.setdefault(name, value)
+            if name == "read_groups" and known != value:
+                new_groups = [group for group in value if group not in known]
+                self._facts[name] = [*known, *new_groups]
 
-    def _append_columns(self, columns: dict[str, np.ndarray]) -> None:
-        """A column of numbers or of text survives if every batch has it."""
-        for name, kind in list(self._columns.items()):
+    def _column_arrays(self, columns: dict[str, np.ndarray]) -> Arrays:
+        """A column of numbers, text or bytes survives if every batch has it."""
+        arrays: Arrays = {}
+        for name, kind in list(self._column_kinds.items()):
             path = f"columns/{name}"
-            if kind is None or name not in columns or _kind(columns[name]) != kind:
-                del self._columns[name]
-                if path in self._file:
-                    del self._file[path]
+            values = columns.get(name)
+            if kind is None or values is None or _kind(values) != kind:
+                del self._column_kinds[name]
+                self._lost_columns.append(path)
             elif kind == "text":
-                self._append_texts(path, columns[name].tolist())
+                arrays |= _text_arrays(path, values.tolist())
+            elif kind == "bytes":
+                arrays |= _packed_arrays(path, "bytes", values.tolist())
             else:
-                self._append(path, columns[name], columns[name].dtype)
-
-    def _append_texts(self, group: str, texts: list[str]) -> None:
-        # libhdf5's own strings of varying length carry no checksum.
-        encoded = [text.encode(errors="replace") for text in texts]
-        self._append(f"{group}/lengths", np.array([len(text) for text in encoded]), np.uint32)
-        self._append(f"{group}/text", np.frombuffer(b"".join(encoded), np.uint8), np.uint8)
-
-    def _append(self, path: str, values: np.ndarray, dtype: Any) -> None:
-        values, row = np.ascontiguousarray(values, dtype), values.shape[1:]
-        if path not in self._datasets:
-            rows = min(
-                max(len(values), _LEAST_CHUNK_ROWS), _CHUNK_BYTES // (math.prod(row) * values.itemsize)
-            )
-            self._datasets[path] = self._file.create_dataset(
-                path,
-                (0, *row),
-                dtype,
-                maxshape=(None, *row),
-                chunks=(max(rows, 1), *row),
-                fletcher32=True,
-                track_times=False,
-            )
-        dataset = self._datasets[path]
-        dataset.resize(len(dataset) + len(values), axis=0)
-        dataset[len(dataset) - len(values) :] = values
+                arrays[path] = values
+        return arrays
 
     def _finish(self) -> None:
-        with self._shield.raising():
-            self._append("header", np.frombuffer(json.dumps(self._facts).encode(), np.uint8), np.uint8)
-            attributes = self._file.attrs
-            attributes["format"], attributes["version"] = np.bytes_(hdf5_layout.FORMAT), hdf5_layout.VERSION
-            attributes["flow_order"], attributes["key"] = np.bytes_(self.flow_order), np.bytes_(self.key)
-            attributes["phased"], attributes["called"] = np.uint8(self._phased), np.uint8(self._called)
-            self._file.close()
+        assert self._output is not None
+        header = json.dumps(self._facts).encode()
+        self._output.append({"header": np.frombuffer(header, np.uint8)})
+        attributes = {
+            "format": np.bytes_(layout.FORMAT),
+            "version": layout.VERSION,
+            "flow_order": np.bytes_(self.flow_order),
+            "key": np.bytes_(self.key),
+            "phased": np.uint8(self._is_phased),
+            "called": np.uint8(self._is_called),
+        }
+        self._output.finish(attributes, without=self._lost_columns)
 
     def _release(self) -> None:
-        if self.flow_order:
-            self._abandon()
+        if self._output:
+            self._output.release()
+            self._output = None
         super()._release()
 
 
+def _read_arrays(reads: Reads) -> Arrays:
+    calls = reads.stored_calls()
+    return {
+        "signals": np.asarray(reads.signals, np.float32),
+        "inserts": np.stack(reads.inserts, axis=1).astype(np.int32),
+        **_text_arrays("names", reads.names),
+        "calls/counts": np.diff(calls.offsets).astype(np.uint32),
+        "calls/bases": np.asarray(calls.bases, np.uint8),
+        "calls/flows": np.asarray(calls.flows, np.uint16),
+        "calls/qualities": np.asarray(calls.qualities, np.uint8),
+        "calls/clips": np.asarray(calls.clips, np.int32),
+    }
+
+
+def _text_arrays(group: str, texts: list[str]) -> Arrays:
+    encoded = [text.encode(errors="replace") for text in texts]
+    return _packed_arrays(group, "text", encoded)
+
+
+def _packed_arrays(group: str, label: str, items: list[bytes]) -> Arrays:
+    """Items end to end, with their lengths, because libhdf5's own strings of any length carry no checksum."""
+    lengths = [len(item) for item in items]
+    return {
+        f"{group}/lengths": np.array(lengths, np.uint32),
+        f"{group}/{label}": np.frombuffer(b"".join(items), np.uint8),
+    }
+
+
 def _kind(values: np.ndarray) -> object:
+    """What must be the same in every batch of a column, or None if it cannot be stored."""
+    row_shape = values.shape[1:]
     if values.dtype.kind in "biuf":
-        return (values.dtype, values.shape[1:]) if all(values.shape[1:]) else None
-    return "text" if values.ndim == 1 and all(isinstance(value, str) for value in values) else None
+        return None if 0 in row_shape else (values.dtype, row_shape)
+    if row_shape:
+        return None
+    if all(isinstance(value, str) for value in values):
+        return "text"
+    if all(isinstance(value, bytes) for value in values):
+        return "bytes"
+    return None
 
 
 def _is_json(value: object) -> bool:

@@ -36,21 +36,6 @@ def file_header(reads: int, flow_order: str, key: str) -> bytes:
     return (fixed + (flow_order + key).encode()).ljust(length, b"\0")
 
 
-def decode_names(packed: bytes, ends: np.ndarray) -> list[str]:
-    """Names that lie end to end. They are UTF-8 if they can be, and otherwise Latin-1."""
-    stops = ends.tolist()
-    text = packed.decode("latin-1")
-    names = [text[start:stop] for start, stop in zip([0, *stops], stops, strict=False)]
-    return names if packed.isascii() else [_as_utf8(name) for name in names]
-
-
-def _as_utf8(name: str) -> str:
-    try:
-        return name.encode("latin-1").decode()
-    except UnicodeDecodeError:
-        return name
-
-
 def settle_key(source: Source, stated: str) -> str:
     """The user's key, or else the file's."""
     if source.key is not None:

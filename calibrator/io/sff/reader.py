@@ -10,6 +10,7 @@ import numpy as np
 from calibrator.core import limits
 from calibrator.core.reads import Calls, Reads
 from calibrator.io.flow_orders import settle_flow_order
+from calibrator.io.read_names import decode_names
 from calibrator.io.sff import layout as sff_layout
 from calibrator.io.sff.layout import FILE_HEADER, READ_HEADER_BYTES, padded
 from calibrator.io.source import Source
@@ -187,7 +188,7 @@ def _unpack(
         source.warn(reading.BASES_OUTSIDE_FLOWS)
         np.clip(base_flows, 0, flows - 1, out=base_flows)
     calls = Calls(offsets, bases, base_flows, qualities, clips)
-    return signals, sff_layout.decode_names(names.tobytes(), name_ends), calls
+    return signals, decode_names(names.tobytes(), name_ends), calls
 
 
 def _is_little_endian(signals: np.ndarray, calls: Calls) -> bool:

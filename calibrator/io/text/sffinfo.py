@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import islice
 
 import numpy as np
@@ -14,11 +15,12 @@ from calibrator.core.reads import Calls, Reads
 from calibrator.errors import InputError
 from calibrator.io.bare_signals import checked_signals
 from calibrator.io.flow_orders import settle_flow_order
+from calibrator.io.read_names import printable_names
 from calibrator.io.sff import layout as sff_layout
 from calibrator.io.sff.writer import signal_texts
 from calibrator.io.source import Source
 from calibrator.io.text.lines import line_error, numbered_lines, numbers, quoted
-from calibrator.io.writer import Writer, printable_names
+from calibrator.io.writer import Writer
 from calibrator.notices import reading
 
 _CLIPS = ("clip qual left", "clip qual right", "clip adap left", "clip adap right")
@@ -161,21 +163,24 @@ def _parse_read(section: _Section, flows: int) -> tuple[str, np.ndarray, Calls]:
     return section.name, signals, calls
 
 
+@cache
+def _numerals(highest: int) -> np.ndarray:
+    return np.array([b"%d" % number for number in range(highest + 1)], object)
+
+
 class SffTextWriter(Writer):
     header_last = True
     holds_phased = False
 
-    def _start(self, reads: Reads) -> None:
-        self._numerals = np.array([b"%d" % number for number in range(max(reads.flows, 255) + 1)], object)
-
     def _write(self, reads: Reads) -> None:
         calls = reads.stored_calls()
+        numerals = _numerals(max(reads.flows, 255))
         text, offsets = calls.bases.tobytes(), calls.offsets.tolist()
         starts, stops = (bounds.tolist() for bounds in calls.insert_bounds())
         # QIIME reads a right clip of 0 as "no bases".
         sizes, clips = np.diff(calls.offsets), calls.clips.copy()
         clips[:, 1] = np.where(clips[:, 1] > 0, np.minimum(clips[:, 1], sizes), sizes)
-        indexes, scores = self._numerals[calls.flows + 1].tolist(), self._numerals[calls.qualities].tolist()
+        indexes, scores = numerals[calls.flows + 1].tolist(), numerals[calls.qualities].tolist()
         names, flowgrams, records = printable_names(reads.names), signal_texts(reads.signals, "\t"), []
         for row, (name, flowgram) in enumerate(zip(names, flowgrams, strict=True)):
             first, start, stop, end = offsets[row], starts[row], stops[row], offsets[row + 1]

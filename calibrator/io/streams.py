@@ -1,0 +1,205 @@
+"""Binary streams for output. Every write is checked, and any number of them can exist at once."""
+
+from __future__ import annotations
+
+import errno
+import io
+import os
+import select
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO, cast
+
+from calibrator.core import cleanup
+from calibrator.errors import OutputError
+from calibrator.io.messenger import reason
+from calibrator.io.quota import Quota
+
+# A run of 1,000 samples has thousands of files under way, and a process may be allowed only 256.
+_DESCRIPTORS = Quota(32)
+_TEMPORARY_PREFIX = "calibrator-"
+
+
+@contextmanager
+def reporting(name: object) -> Iterator[None]:
+    """Turn a failure to write into an `OutputError`. A closed pipe is no failure, and passes."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise OutputError(name, f"cannot be written: {reason(error)}") from error
+
+
+class CheckedStream(io.BufferedIOBase):
+    """A file that takes all the bytes of a write or fails, with an error that carries ``name``.
+
+    ``revisits`` says that the file can seek and be read back. The stream closes a file that it ``owns``.
+    """
+
+    def __init__(self, name: str, file: Any, *, revisits: bool = False, owns: bool = True) -> None:
+        self.name = name
+        self._file = file
+        self._revisits = revisits
+        self._owns = owns
+
+    def writable(self) -> bool:
+        return True
+
+    def readable(self) -> bool:
+        return self._revisits
+
+    def seekable(self) -> bool:
+        return self._revisits
+
+    def write(self, data: Any) -> int:
+        with reporting(self.name):
+            if isinstance(self._file, io.RawIOBase):
+                _write_all(self._file, data)
+            else:
+                self._file.write(data)
+        return memoryview(data).nbytes
+
+    def read(self, size: int | None = -1) -> bytes:
+        with reporting(self.name):
+            return self._file.read(size)
+
+    def readinto(self, buffer: Any) -> int:
+        with reporting(self.name):
+            return self._file.readinto(buffer)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        with reporting(self.name):
+            return self._file.seek(offset, whence)
+
+    def tell(self) -> int:
+        with reporting(self.name):
+            return self._file.tell()
+
+    def truncate(self, size: int | None = None) -> int:
+        with reporting(self.name):
+            return self._file.truncate(size)
+
+    def fileno(self) -> int:
+        return self._file.fileno()
+
+    def flush(self) -> None:
+        if getattr(self._file, "closed", False):
+            return
+        with reporting(self.name):
+            self._file.flush()
+
+    def close(self) -> None:
+        try:
+            super().close()
+        finally:
+            if self._owns:
+                _DESCRIPTORS.release(self._file)
+                with reporting(self.name):
+                    self._file.close()
+
+
+def _write_all(file: io.RawIOBase, data: Any) -> None:
+    """An unbuffered file, such as standard output under PYTHONUNBUFFERED, may take only part of a write.
+
+    It does so when a disk fills up or a pipe is closed, and only the next write then raises the error.
+    """
+    rest = memoryview(memoryview(data).tobytes())
+    while rest:
+        count = file.write(rest)
+        if count is None:
+            # The file does not block and is full for now.
+            select.select([], [file], [])
+        elif count == 0:
+            raise OSError(errno.EIO, "it takes no more bytes")
+        else:
+            rest = rest[count:]
+
+
+class _ReopeningFile(io.BufferedIOBase):
+    """A regular file that is open only during each operation."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._position = 0
+
+    @contextmanager
+    def _opened(self) -> Iterator[io.BufferedRandom]:
+        with self._path.open("r+b") as file:
+            file.seek(self._position)
+            yield file
+            self._position = file.tell()
+
+    def write(self, data: Any) -> int:
+        with self._opened() as file:
+            return file.write(data)
+
+    def read(self, size: int | None = -1) -> bytes:
+        with self._opened() as file:
+            return file.read(size)
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._opened() as file:
+            return file.truncate(size)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        if whence == os.SEEK_CUR:
+            offset += self._position
+        elif whence == os.SEEK_END:
+            offset += self._path.stat().st_size
+        self._position = offset
+        return offset
+
+
+class _ReopeningTemporaryFile(_ReopeningFile):
+    """It needs a name to be found again by, so closing it, or a signal that stops the command, removes it."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._remove = path.unlink
+        cleanup.register(self._remove)
+
+    def close(self) -> None:
+        if not self.closed:
+            with suppress(OSError):
+                self._remove()
+            cleanup.unregister(self._remove)
+        super().close()
+
+
+def new_file(path: Path, name: str) -> CheckedStream:
+    """Create a file that can be written and read back. Its failures call it ``name``."""
+    with reporting(name):
+        file: io.BufferedIOBase = path.open("x+b")
+        if not _DESCRIPTORS.claim(file):
+            file.close()
+            file = _ReopeningFile(path)
+    return CheckedStream(name, file, revisits=True)
+
+
+def temporary_file() -> BinaryIO:
+    """A file that can be written and read back, and is gone once closed. Its failures name its folder.
+
+    The first few have no name, so that they vanish even if the process is killed. Only they have a `fileno`.
+    """
+    with reporting("a temporary file"):
+        # Without a free descriptor, Python would report that no temporary folder is usable.
+        os.close(os.open(os.devnull, os.O_RDONLY))
+    with reporting("the temporary folder (TMPDIR)"):
+        place = f"the temporary folder {tempfile.gettempdir()} (TMPDIR)"
+    with reporting(place):
+        file: Any = tempfile.TemporaryFile(prefix=_TEMPORARY_PREFIX)  # noqa: SIM115
+        if not _DESCRIPTORS.claim(file):
+            file.close()
+            descriptor, path = tempfile.mkstemp(prefix=_TEMPORARY_PREFIX)
+            os.close(descriptor)
+            file = _ReopeningTemporaryFile(Path(path))
+    return cast(BinaryIO, CheckedStream(place, file, revisits=True))
+
+
+def discard(temporary: BinaryIO) -> None:
+    """Close a temporary file. Whatever mattered in it has been read back, or has failed already."""
+    with suppress(OutputError):
+        temporary.close()
