@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from calibrator.core.methods import AUTO, FIXED, METHODS, STORED, Method
 from calibrator.core.stored_json import (
     CALIBRATION_KIND,
     CALIBRATION_VERSION,
@@ -17,123 +18,147 @@ from calibrator.core.stored_json import (
     rounded,
     to_json,
 )
+from calibrator.emission.interface import EmissionModel
 from calibrator.emission.peaks import Peaks
-from calibrator.emission.student_t.model import SignalModel
+from calibrator.emission.registry import emission_model_of_kind
 from calibrator.emission.thresholds import TABLE_LENGTHS, Thresholds
 from calibrator.errors import InputError
-from calibrator.frontends.ion_phasing import Phasing
+from calibrator.frontends import FrontEnd, front_end_of_kind
+from calibrator.migrations import upgrade_calibration
 from calibrator.version import __version__
 
-METHODS_USED = ("stored", "fixed", "ffcm", "chain", "context")
+
+class ContextLimits(NamedTuple):
+    """When and how far the other reads of a sample may overrule a signal."""
+
+    limit: float  # The highest odds in favour of a read's own call that may be overruled.
+    least_gain: float  # The share of the chain's uncertainty that other reads must remove to be used.
 
 
-class Context(NamedTuple):
-    """When and how far a sample's k-mers may overrule the signal."""
+@dataclass(frozen=True, eq=False)
+class RunModel:
+    """What was learned about a run that could be calibrated."""
 
-    limit: float  # the highest odds in favour of a read's own call that may be overruled
-    least_gain: float  # the share of the chain's uncertainty that k-mers must remove, or the chain is used
+    emission: EmissionModel
+    transitions: np.ndarray  # The probability of each base after each other, 4 × 4.
+    peaks: Peaks
+    shared_noise: float  # The part of a signal's error that all reads of one place have in common.
+    context: ContextLimits | None  # None if each read is called by itself.
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "context": self.context._asdict() if self.context else None,
+            "shared_noise": self.shared_noise,
+            "peaks": {name: rounded(values) for name, values in self.peaks._asdict().items()},
+            "transitions": rounded(self.transitions),
+            "signal_model": {"kind": self.emission.kind} | self.emission.to_dict(),
+        }
+
+    @classmethod
+    def from_dict(cls, flows: int, saved: dict[str, Any]) -> RunModel:
+        emission = emission_model_of_kind(saved["signal_model"]["kind"])
+        transitions = checked_array("transitions", saved["transitions"], (4, 4), least=1e-6)
+        peaks = [saved["peaks"][name] for name in Peaks._fields]
+        shared_noise = checked_array("the shared noise", saved["shared_noise"], (), least=0)
+        context = None
+        if saved["context"] is not None:
+            limit = checked_array("the limit", saved["context"]["limit"], (), least=1)
+            least_gain = checked_array("the least gain", saved["context"]["least_gain"], ())
+            context = ContextLimits(float(limit), float(least_gain))
+        return cls(
+            emission=emission.from_dict(flows, saved["signal_model"]),
+            transitions=transitions.clip(max=1),
+            peaks=Peaks(*checked_array("peaks", peaks, (3, TABLE_LENGTHS), least=1e-9)),
+            shared_noise=min(float(shared_noise), 1.0),
+            context=context,
+        )
+
+
+_NO_MODEL = {"context": None, "shared_noise": 0.0, "peaks": None, "transitions": None, "signal_model": None}
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    method: str  # one of METHODS_USED
+    """All that is needed to call a run, apart from what its reads tell each other."""
+
+    method: Method  # The one that was used on the fitted run.
     key: str
     max_quality: int
+    front_end: FrontEnd
     thresholds: Thresholds
-    # A run that is too small to calibrate has none of the rest.
-    model: SignalModel | None = None
-    transitions: np.ndarray | None = None  # 4 × 4, between bases
-    peaks: Peaks | None = None
-    shared_noise: float = 0.0  # the part of a signal's error that all reads of one place have in common
-    context: Context | None = None
-    phasing: Phasing | None = None
+    model: RunModel | None = None  # None if the run could not be calibrated.
 
     @property
     def flow_order(self) -> str:
         return self.thresholds.flow_order
 
+    @property
+    def requested_method(self) -> Method:
+        """The method to use on further reads. `AUTO` decides anew for each sample."""
+        context = self.model.context if self.model else None
+        if self.method is STORED or (context and context.least_gain > 0):
+            return AUTO
+        return self.method
+
     def for_flows(self, flow_order: str, source: str) -> Calibration:
         """This calibration for reads of ``source``, which may stop earlier but not differ otherwise."""
         if flow_order == self.flow_order:
             return self
-        if flow_order.startswith(self.flow_order) or (
-            self.phasing and self.flow_order.startswith(flow_order)
-        ):
-            raise InputError(
-                source,
-                f"its flow order has {len(flow_order)} flows, the calibration's {len(self.flow_order)}",
-            )
-        if not self.flow_order.startswith(flow_order):
-            flow = [ours == theirs for ours, theirs in zip(self.flow_order, flow_order, strict=False)].index(
-                False
-            ) + 1
-            raise InputError(
-                source, f"the calibration was made for another flow order: they differ at flow {flow}"
-            )
+        for flow, (ours, theirs) in enumerate(zip(self.flow_order, flow_order, strict=False), 1):
+            if ours != theirs:
+                cause = f"the calibration was made for another flow order: they differ at flow {flow}"
+                raise InputError(source, cause)
         flows = len(flow_order)
-        return replace(
-            self,
-            thresholds=self.thresholds.first_flows(flows),
-            model=self.model and self.model.first_flows(flows),
-        )
+        if flows > len(self.flow_order) or not self.front_end.takes_fewer_flows:
+            cause = f"its flow order has {flows} flows, the calibration's {len(self.flow_order)}"
+            raise InputError(source, cause)
+        model = self.model
+        if model:
+            model = replace(model, emission=model.emission.first_flows(flows))
+        return replace(self, thresholds=self.thresholds.first_flows(flows), model=model)
 
     def to_dict(self) -> dict[str, Any]:
-        return {
+        document = {
             "kind": CALIBRATION_KIND,
             "schema_version": list(CALIBRATION_VERSION),
             "tool_version": __version__,
-            "method": self.method,
+            "method": self.method.name,
             "flow_order": self.flow_order,
             "key": self.key,
             "max_quality": self.max_quality,
-            "context": self.context and self.context._asdict(),
-            "shared_noise": self.shared_noise,
             "thresholds": self.thresholds.to_dict(),
-            "peaks": self.peaks and {name: rounded(values) for name, values in self.peaks._asdict().items()},
-            "transitions": None if self.transitions is None else rounded(self.transitions),
-            "signal_model": self.model and self.model.to_dict(),
-            "phasing": self.phasing and self.phasing.to_dict(),
+            **(self.model.to_dict() if self.model else _NO_MODEL),
+            "front_end": self.front_end.kind,
+            "phasing": None,  # Readers of version 1.0 require this key.
         }
+        if (parameters := self.front_end.to_dict()) is not None:
+            document[self.front_end.kind] = parameters
+        return document
 
     def to_json(self) -> bytes:
         return to_json(self.to_dict())
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Calibration:
-        method, key, max_quality = stored["method"], stored["key"], stored["max_quality"]
-        if method not in METHODS_USED:
+    def from_dict(cls, saved: dict[str, Any]) -> Calibration:
+        """From a document of any version. It raises KeyError, TypeError or ValueError if that is damaged."""
+        saved = upgrade_calibration(saved)
+        method = STORED if saved["method"] == STORED.name else METHODS.get(saved["method"])
+        if method is None or method is AUTO:
             raise ValueError("its method is unknown")
+        key = saved["key"]
         if not isinstance(key, str) or key.strip("ACGT"):
             raise ValueError("its key is not a row of nucleotides")
+        max_quality = saved["max_quality"]
         if not isinstance(max_quality, int) or not 0 <= max_quality <= 93:
             raise ValueError("its highest quality is not from 0 to 93")
-        thresholds = Thresholds.from_dict(stored["flow_order"], stored["thresholds"])
-        phasing = None if stored["phasing"] is None else Phasing.from_dict(stored["phasing"])
-        plain = cls(method, key, max_quality, thresholds, phasing=phasing)
-        if stored["signal_model"] is None and method in ("stored", "fixed"):
-            return plain
-        if stored["signal_model"] is None:
-            raise ValueError(f"the method {method} needs a signal model")
-        context = stored["context"]
-        return replace(
-            plain,
-            model=SignalModel.from_dict(len(thresholds.flow_order), stored["signal_model"]),
-            transitions=checked_array("transitions", stored["transitions"], (4, 4), least=1e-6).clip(max=1),
-            peaks=Peaks(
-                *checked_array(
-                    "peaks", [stored["peaks"][name] for name in Peaks._fields], (3, TABLE_LENGTHS), 1e-9
-                )
-            ),
-            shared_noise=min(
-                float(checked_array("the shared noise", stored["shared_noise"], (), least=0)), 1.0
-            ),
-            context=None
-            if context is None
-            else Context(
-                float(checked_array("the limit", context["limit"], (), least=1)),
-                float(checked_array("the least gain", context["least_gain"], ())),
-            ),
-        )
+        thresholds = Thresholds.from_dict(saved["flow_order"], saved["thresholds"])
+        front_end = front_end_of_kind(saved["front_end"]).from_dict(saved.get(saved["front_end"]))
+        model = None
+        if saved["signal_model"] is not None:
+            model = RunModel.from_dict(len(thresholds.flow_order), saved)
+        elif method not in (STORED, FIXED):
+            raise ValueError(f"the method {method.name} needs a signal model")
+        return cls(method, key, max_quality, front_end, thresholds, model)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Calibration:

@@ -3,75 +3,94 @@
 from __future__ import annotations
 
 import os
-import warnings
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from calibrator import io
 from calibrator.calibration import Calibration
 from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
+from calibrator.core.methods import method_named
 from calibrator.core.reads import Reads
-from calibrator.core.threads import in_order, thread_count
+from calibrator.core.threads import thread_count
 from calibrator.emission.options import FitOptions
 from calibrator.emission.thresholds import Thresholds
-from calibrator.errors import CalibratorWarning
-from calibrator.pipeline.called import Called
-from calibrator.pipeline.cautions import unsuited_inputs
-from calibrator.pipeline.given import as_reads, is_one_read
-from calibrator.pipeline.run import RunInMemory
-from calibrator.pipeline.stages import (
-    BackgroundChoice,
-    fit_sample,
-    prepare_caller,
-    resolve_background,
-    settle_method,
-)
-from calibrator.pipeline.survey import survey_run
+from calibrator.engine import as_run, call_run, fit_run, use_calibration
+from calibrator.engine.arguments import BackgroundChoice, is_one_read, list_inputs, resolve_background
+from calibrator.engine.called import Called
+from calibrator.engine.calling import learn_priors
+from calibrator.engine.fitting import Fit
+from calibrator.errors import InputError, UsageError
+from calibrator.notices import Notices, issue
 
 if TYPE_CHECKING:
     from Bio.SeqRecord import SeqRecord
 
-_REFIT = "give signals on the scale that was fitted, or fit again"
+Result = TypeVar("Result")
+
+_FEW_READS = 100  # For so few reads, starting threads would take longer than calling them.
 
 
-class Calibrator(TransformerMixin, BaseEstimator):
+class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Fits base-calling thresholds and a signal model to a run, with no reference, and calls reads with them.
 
-    Every method takes `Reads` or a path, or several, Biopython SFF records, or signals as reads × flows.
-    For a single record or a single row of signals, arrays come back without the axis of reads.
+    Wherever a method takes ``X``, that is `Reads` or a path, or several of these, or Biopython records parsed
+    as ``"sff"``, or bare signals as reads × flows. For a single record or a single row of signals, arrays
+    come back without the axis of reads. Whatever the commands would warn of is a `CalibratorWarning`.
 
     Parameters
     ----------
-    method : "auto", "fixed", "ffcm", "chain" or "context"
-    flow_order, key : str
-        For bare signals only. ``flow_order`` is a cycle such as "TACG", or a letter for each flow.
-        By default the key is TCAG or GACT if the first flows spell it.
-    background : "iid", "markov", the path of a FASTA file, or a `calibrator.theory.Background`
+    method : {"auto", "fixed", "ffcm", "chain", "context"}
+        How to call the reads. "fixed" rounds at n + 0.5. "ffcm" moves the thresholds until the counts of
+        positive signals fit their exact distribution. "chain" decodes each read with a fitted signal model.
+        "context" lets overlapping reads inform each other. "auto" takes the deepest that the run supports.
+    flow_order : str, optional
+        For bare signals only: a cycle such as "TACG", or a letter for each flow.
+    key : str, optional
+        For bare signals only. By default it is TCAG or GACT if the first flows spell it.
+    background : "iid", "markov", the path of a FASTA file, or theory.Background
         The bases whose counts the optimiser matches.
     context_limit : float
         The highest odds in favour of a signal that other reads may overrule.
     max_quality : int
-    threads : int
-        By default, one for each core. Results do not depend on it.
+        The highest Phred quality.
+    threads : int, optional
+        By default there is one for each core. The results do not depend on it.
 
     Attributes
     ----------
     method_ : str
         The method used. It is "stored" if the run was too small, and the stored calls are then kept.
     flow_order_ : str
+        A letter for each flow.
     thresholds_ : Thresholds
         The plain table: the calls of "fixed" and "ffcm", and the closest to those of the others.
     divergences_ : list of float
         From the FFCM distribution: of the stored calls, then after each round. Empty for a loaded model.
     converged_ : bool or None
+        Whether the count optimiser converged.
+    n_features_in_ : int
+        The number of flows.
+    feature_names_in_ : ndarray of str
+        The column names of a data frame that was fitted. Later frames must start with the same ones.
+
+    Examples
+    --------
+    >>> import calibrator
+    >>> made = calibrator.simulate(200, flows=200, gain=0.8, seed=1)
+    >>> model = calibrator.Calibrator().fit(made.reads)
+    >>> bool((model.predict(made.reads) == made.lengths).mean() > 0.99)
+    True
     """
 
     divergences_: list[float]
     converged_: bool | None
+    feature_names_in_: np.ndarray
 
     def __init__(
         self,
@@ -93,78 +112,278 @@ class Calibrator(TransformerMixin, BaseEstimator):
         self.threads = threads
 
     def fit(self, X: Any, y: object = None) -> Self:
-        """Fit to a run. ``y`` is ignored."""
-        threads, background = thread_count(self.threads), resolve_background(self.background)
-        options = FitOptions(self.method, background, self.context_limit, self.max_quality, threads)
-        with RunInMemory(as_reads(X, self.flow_order, self.key)) as run:
-            survey = survey_run(run)
-            fit = fit_sample(survey.sample, options)
-            if self.method == "auto":
-                fit = settle_method(fit, prepare_caller(fit.calibration, run, survey, threads, fit)[0])
-        for message in fit.summary.warnings:
-            warnings.warn(message, CalibratorWarning, stacklevel=2)
-        self._adopt(fit.calibration)
-        if course := fit.summary.count_match:
-            self.divergences_, self.converged_ = course.divergences, course.converged
+        """Fit to a run.
+
+        Parameters
+        ----------
+        X : reads, paths, records or signals
+            The run. Signals may have any scale.
+        y : None
+            It is ignored.
+
+        Returns
+        -------
+        Calibrator
+            This estimator.
+
+        Examples
+        --------
+        >>> run = calibrator.simulate(200, flows=200, seed=1).reads
+        >>> calibrator.Calibrator(flow_order="TACG").fit(100 * run.signals).method_
+        'chain'
+        """
+        options = self._options()
+        with as_run(list_inputs(X, self.flow_order, self.key)) as run:
+            fit = fit_run(run, options)
+            if options.method.cautious:
+                fit = fit.settled(learn_priors(fit.calibrated))
+        self._adopt_fit(fit, X)
+        _issue_all(run.notices)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """Reads × flows: the homopolymer length on each flow."""
-        return _joined(X, [called.lengths().astype(np.int32) for called in self._call(X)])
+        """Call the homopolymer length on each flow.
+
+        Parameters
+        ----------
+        X : reads, paths, records or signals
+            Reads on the scale that was fitted. They may have fewer flows.
+
+        Returns
+        -------
+        ndarray of int32, reads × flows
+
+        Examples
+        --------
+        >>> run = calibrator.simulate(200, flows=200, seed=1).reads
+        >>> calibrator.Calibrator().fit(run).predict(run)[0, :4].tolist()
+        [1, 0, 1, 0]
+        """
+        return _joined(X, self._call(X, lambda called: called.lengths().astype(np.int32)))
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Reads × flows × lengths: the probability of each length from 0.
+        """Give the probability of each length on each flow.
 
         The model stops at the end of each insert, and later flows have all their weight on the call.
+
+        Parameters
+        ----------
+        X : reads, paths, records or signals
+            As for `predict`.
+
+        Returns
+        -------
+        ndarray of float32, reads × flows × lengths
+            The lengths run from 0 to one more than the longest call.
+
+        Examples
+        --------
+        >>> run = calibrator.simulate(200, flows=200, seed=1).reads
+        >>> probabilities = calibrator.Calibrator().fit(run).predict_proba(run)
+        >>> probabilities[0, :4].argmax(axis=-1).tolist()
+        [1, 0, 1, 0]
         """
-        batches = [
-            (called.lengths().astype(np.int64), called.posterior.probabilities()) for called in self._call(X)
-        ]
-        lengths, shares = (_joined(X, list(parts)) for parts in zip(*batches, strict=True))
-        # One spare place in front takes the impossible length -1.
-        chances = np.zeros((*lengths.shape, lengths.max(initial=0) + 3), np.float32)
-        np.put_along_axis(chances, lengths[..., None] + np.arange(3), shares, axis=-1)
-        return chances[..., 1:]
+        batches = self._call(X, lambda called: (called.lengths(), called.posterior))
+        lengths = np.concatenate([lengths for lengths, _ in batches])
+        longest = int(lengths.max(initial=0))
+        # One spare column in front takes the impossible length -1.
+        result = np.zeros((*lengths.shape, longest + 3), np.float32)
+        start = 0
+        for own_lengths, posterior in batches:
+            rows = slice(start, start + len(own_lengths))
+            columns = own_lengths[..., None] + np.arange(3, dtype=np.int16)
+            np.put_along_axis(result[rows], columns, posterior.probabilities(), axis=-1)
+            start = rows.stop
+        return result[0, :, 1:] if is_one_read(X) else result[..., 1:]
 
     def transform(self, X: Any) -> np.ndarray:
-        """Reads × flows: signals that round to our calls. None is n.50, and doubtful ones lie near it."""
-        return _joined(X, [called.signals(called.lengths()) for called in self._call(X)])
+        """Give signals that round to our calls. None is n.50, and doubtful ones lie near it.
+
+        Parameters
+        ----------
+        X : reads, paths, records or signals
+            As for `predict`.
+
+        Returns
+        -------
+        ndarray of float32, reads × flows
+            After `set_output` it is a data frame, which has a row even for a single read.
+
+        Examples
+        --------
+        >>> run = calibrator.simulate(200, flows=200, gain=0.5, seed=1).reads
+        >>> calibrator.Calibrator().fit(run).transform(run)[0, :4].round().tolist()
+        [1.0, 0.0, 1.0, 0.0]
+        """
+        return self._as_output(X, self._call(X, _rewritten_signals))
 
     def fit_transform(self, X: Any, y: object = None) -> np.ndarray:
-        """`fit`, then `transform`. ``X`` is read once, so it may be a stream."""
-        reads = as_reads(X, self.flow_order, self.key)
-        return self.fit(reads).transform(reads)
+        """Do `fit` and `transform` in one.
+
+        Parameters
+        ----------
+        X : reads, paths, records or signals
+            The run. It may be a stream.
+        y : None
+            It is ignored.
+
+        Returns
+        -------
+        ndarray of float32, reads × flows
+
+        Examples
+        --------
+        >>> run = calibrator.simulate(200, flows=200, seed=1).reads
+        >>> calibrator.Calibrator().fit_transform(run).shape
+        (200, 200)
+        """
+        options = self._options()
+        signals = _Collector(_rewritten_signals)
+        with as_run(list_inputs(X, self.flow_order, self.key)) as run:
+            fit = fit_run(run, options)
+            priors = call_run(fit.calibrated, [signals])
+        self._adopt_fit(fit.settled(priors), X)
+        _issue_all(run.notices)
+        return self._as_output(X, signals.results)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """A name for each column of `transform`: those given, or else the flow and its nucleotide."""
+        """Name the columns of `transform`.
+
+        Parameters
+        ----------
+        input_features : list of str, optional
+            The names of the input's columns, which are then kept.
+
+        Returns
+        -------
+        ndarray of str
+            By default each name is the flow and its nucleotide.
+
+        Examples
+        --------
+        >>> model = calibrator.Calibrator().fit(calibrator.simulate(200, flows=200, seed=1).reads)
+        >>> model.get_feature_names_out()[:2].tolist()
+        ['flow1_T', 'flow2_A']
+        """
         check_is_fitted(self)
+        if input_features is not None:
+            return np.array(input_features, object)
         names = [f"flow{flow}_{base}" for flow, base in enumerate(self.flow_order_, 1)]
-        return np.array(names if input_features is None else input_features, object)
+        return np.array(names, object)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose what `transform` and `fit_transform` return.
+
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"}, optional
+            An array, or a data frame of that library. None leaves the choice as it is.
+
+        Returns
+        -------
+        Calibrator
+            This estimator.
+
+        Examples
+        --------
+        >>> run = calibrator.simulate(200, flows=200, seed=1).reads
+        >>> model = calibrator.Calibrator().set_output(transform="pandas").fit(run)
+        >>> model.transform(run.signals[0, :80]).shape
+        (1, 80)
+        """
+        if transform not in (None, "default", "pandas", "polars"):
+            raise UsageError(f"the output must be default, pandas or polars, not {transform!r}")
+        if transform is not None:
+            self._sklearn_output_config = {"transform": transform}  # Under this name, `clone` copies it.
+        return self
 
     def call(self, X: Any) -> Reads:
-        """The reads called anew: bases, qualities, clips and signals that all agree."""
-        return Reads.concatenate([called.as_reads(flowgrams=True) for called in self._call(X)])
+        """Call reads anew, with bases, qualities, clips and signals that all agree.
+
+        Parameters
+        ----------
+        X : reads, paths, records or signals
+            As for `predict`.
+
+        Returns
+        -------
+        Reads
+
+        Examples
+        --------
+        >>> run = calibrator.simulate(200, flows=200, seed=1).reads
+        >>> called = calibrator.Calibrator().fit(run).call(run)
+        >>> calibrator.write(called, "reads.fastq").written
+        200
+        """
+        return Reads.concatenate(self._call(X, lambda called: called.as_reads(flowgrams=True)))
 
     def predict_records(self, X: Any, *, trim: bool = True) -> list[SeqRecord]:
-        """A Biopython record for each read: its insert, or without ``trim`` all that an SFF file holds."""
+        """Call reads anew, as Biopython records.
+
+        Parameters
+        ----------
+        X : reads, paths, records or signals
+            As for `predict`.
+        trim : bool
+            Whether a record is just the insert, or else all that an SFF file holds.
+
+        Returns
+        -------
+        list of SeqRecord
+
+        Examples
+        --------
+        >>> run = calibrator.simulate(200, flows=200, seed=1).reads
+        >>> model = calibrator.Calibrator().fit(run)
+        >>> str(model.predict_records(run, trim=False)[0].seq[:4])
+        'tcag'
+        """
         from calibrator.io.records import records_from_reads
 
         return records_from_reads(self.call(X), trim)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a calibration.json, as the command does."""
+        """Write a calibration.json, as the command does.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+
+        Examples
+        --------
+        >>> run = calibrator.simulate(200, flows=200, seed=1).reads
+        >>> calibrator.Calibrator().fit(run).save("calibration.json")
+        """
         check_is_fitted(self)
         with io.Outputs() as outputs:
             outputs.add(path).write(self._calibration.to_json())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """A fitted model from a calibration.json."""
+        """Read a calibration.json.
+
+        Parameters
+        ----------
+        path : path
+            A file from `save` or from `calibrate`, of this version or an earlier one.
+
+        Returns
+        -------
+        Calibrator
+            A fitted estimator.
+
+        Examples
+        --------
+        >>> report = calibrator.calibrate(calibrator.simulate(200, flows=200, seed=1).reads, "out")
+        >>> calibrator.Calibrator.load("out/calibration.json").n_features_in_
+        200
+        """
         saved = Calibration.load(path)
-        context = saved.context
-        was_auto = saved.method == "stored" or (context is not None and context.least_gain > 0)
+        context = saved.model.context if saved.model else None
         model = cls(
-            "auto" if was_auto else saved.method,
+            saved.requested_method.name,
             flow_order=saved.flow_order,
             key=saved.key,
             context_limit=context.limit if context else CONTEXT_LIMIT,
@@ -173,32 +392,71 @@ class Calibrator(TransformerMixin, BaseEstimator):
         model._adopt(saved)
         return model
 
+    def _options(self) -> FitOptions:
+        return FitOptions(
+            method=method_named(self.method),
+            background=resolve_background(self.background),
+            context_limit=self.context_limit,
+            max_quality=self.max_quality,
+            threads=thread_count(self.threads),
+        )
+
     def _adopt(self, calibration: Calibration) -> None:
         self._calibration = calibration
-        self.method_: str = calibration.method
+        self.method_: str = calibration.method.name
         self.flow_order_: str = calibration.flow_order
         self.thresholds_: Thresholds = calibration.thresholds
         self.n_features_in_ = len(calibration.flow_order)
         self.divergences_ = []
         self.converged_ = None
 
-    def _call(self, X: Any) -> Iterator[Called]:
+    def _adopt_fit(self, fit: Fit, X: Any) -> None:
+        self._adopt(fit.calibration)
+        if course := fit.summary.count_match:
+            self.divergences_ = course.divergences
+            self.converged_ = course.converged
+        if hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        if names := _column_names(X):
+            self.feature_names_in_ = np.array(names, object)
+
+    def _check_columns(self, X: Any) -> None:
+        """Columns are flows, so a frame may lack the last ones, but may not hold them in another order."""
+        fitted = getattr(self, "feature_names_in_", [])
+        for flow, (name, expected) in enumerate(zip(_column_names(X), fitted, strict=False), 1):
+            if name != expected:
+                cause = f"its columns are not those that were fitted: flow {flow} is {name!r}"
+                raise InputError("signals", cause)
+
+    def _call(self, X: Any, form: Callable[[Called], Result]) -> list[Result]:
+        """Each batch of ``X``, called and put into some ``form``."""
         check_is_fitted(self)
-        reads = as_reads(X, self.flow_order_, self._calibration.key)
-        # Starting threads would cost a caller who passes one read at a time more than the read does.
-        threads = thread_count(self.threads) if len(reads) > 100 else 1
-        with RunInMemory(reads) as run:
-            survey = survey_run(run)
-            caller, corrected = prepare_caller(self._calibration, run, survey, threads)
-            for message in unsuited_inputs(survey, caller.calibration, "the fitted run", _REFIT):
-                warnings.warn(message, CalibratorWarning, stacklevel=4)
-            yield from in_order(caller.call, corrected.batches("calling"), threads)
+        self._check_columns(X)
+        inputs = list_inputs(X, self.flow_order_, self._calibration.key)
+        are_few = all(isinstance(each, Reads) and len(each) <= _FEW_READS for each in inputs)
+        threads = 1 if are_few else thread_count(self.threads)
+        collector = _Collector(form)
+        with as_run(inputs) as run:
+            call_run(use_calibration(run, self._calibration, "the fitted run", threads), [collector])
+        _issue_all(run.notices, stacklevel=4)
+        return collector.results
+
+    def _as_output(self, X: Any, parts: list[np.ndarray]) -> Any:
+        """Signals as `set_output` asks. scikit-learn's own wrapping needs a row axis, and every flow."""
+        chosen = getattr(self, "_sklearn_output_config", {}).get("transform")
+        container = chosen or get_config()["transform_output"]
+        if container == "default":
+            return _joined(X, parts)
+        signals = np.concatenate(parts)
+        names = self.get_feature_names_out()[: signals.shape[1]].tolist()
+        return _as_frame(container, signals, names, X)
 
     def __getstate__(self) -> dict[str, Any]:
         # In its stored form, a pickled calibration keeps loading when the classes behind it change.
         state = dict(super().__getstate__())
         if "_calibration" in state:
-            state["_calibration"], state["thresholds_"] = self._calibration.to_dict(), None
+            state["_calibration"] = self._calibration.to_dict()
+            state["thresholds_"] = None
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -208,6 +466,43 @@ class Calibrator(TransformerMixin, BaseEstimator):
         super().__setstate__(state)
 
 
+class _Collector(Generic[Result]):
+    """The sink that keeps one form of every batch in memory."""
+
+    def __init__(self, form: Callable[[Called], Result]) -> None:
+        self._form = form
+        self.results: list[Result] = []
+
+    def prepare(self, called: Called) -> Result:
+        return self._form(called)
+
+    def add(self, prepared: Result) -> None:
+        self.results.append(prepared)
+
+
+def _rewritten_signals(called: Called) -> np.ndarray:
+    return called.signals(called.lengths())
+
+
 def _joined(given: Any, parts: list[np.ndarray]) -> np.ndarray:
     whole = np.concatenate(parts)
     return whole[0] if is_one_read(given) else whole
+
+
+def _column_names(given: Any) -> list[str]:
+    """The names in a data frame. As in scikit-learn, they count only if all are strings."""
+    names = [] if isinstance(given, Reads) else list(getattr(given, "columns", []))
+    return names if all(isinstance(name, str) for name in names) else []
+
+
+def _as_frame(container: str, signals: np.ndarray, names: list[str], given: Any) -> Any:
+    library = import_module(container)
+    if container == "polars":
+        return library.DataFrame(signals, schema=names, orient="row")
+    index = given.index if isinstance(given, library.DataFrame) else None
+    return library.DataFrame(signals, columns=names, index=index)
+
+
+def _issue_all(notices: Notices, stacklevel: int = 3) -> None:
+    for notice in notices:
+        issue(notice, stacklevel)

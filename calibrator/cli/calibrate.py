@@ -13,7 +13,8 @@ from calibrator.cli.options import (
     reader_options,
 )
 from calibrator.cli.terminal import progress_bar
-from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY, METHODS
+from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
+from calibrator.core.methods import METHODS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,11 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_output_folder(parser)
     parser.add_argument(
         "--method",
-        choices=METHODS,
+        choices=list(METHODS),
         default="auto",
-        help="fixed rounds at n + 0.5; ffcm matches the counts of positive signals; chain decodes each read "
-        "with a fitted signal model; context lets overlapping reads inform each other; auto (the default) "
-        "takes the deepest that the run supports",
+        help="; ".join(f"{method.name} {method.summary}" for method in METHODS.values()),
     )
     parser.add_argument(
         "--format",

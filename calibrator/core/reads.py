@@ -207,6 +207,11 @@ class Reads:
     def flows(self) -> int:
         return self.signals.shape[1]
 
+    @property
+    def is_raw(self) -> bool:
+        """Whether these are raw wells, which give no bases until a front end has called them."""
+        return self.phased and self.calls is None
+
     def stored_calls(self) -> Calls:
         """The calls that came with the reads, or else their rounded signals."""
         return self.calls or Calls.from_lengths(round_half_up(self.signals), self.flow_order, self.inserts)

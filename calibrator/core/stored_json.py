@@ -13,7 +13,7 @@ import numpy as np
 from calibrator.errors import InputError, UsageError
 
 CALIBRATION_KIND = "calibrator-calibration"
-CALIBRATION_VERSION = [1, 0]  # a new key raises the second number, a change that breaks readers the first
+CALIBRATION_VERSION = [1, 1]  # a new key raises the second number, a change that breaks readers the first
 _MOST_BYTES = 256 * 2**20
 _LIST_OF_NUMBERS = re.compile(r"\[\n[-+.\de,\s]+\]")  # a line break cannot be inside a JSON string
 

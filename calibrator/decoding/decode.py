@@ -1,9 +1,15 @@
 """Likelihoods become calls, under the chain of a template's bases or under a sample's k-mers."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from calibrator.core.evidence import BASE_COST, IMPOSSIBLE, ODDS, STEPS_PER_NAT, Evidence
-from calibrator.priors.kmers import KmerModel
+
+if TYPE_CHECKING:
+    from calibrator.priors.kmers import KmerModel
 
 _CHAIN_LIMIT = 100.0  # the chain's own odds are mild, so it never needs to look further
 

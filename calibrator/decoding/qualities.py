@@ -5,13 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.evidence import ODDS, STEPS_PER_NAT, Evidence
+from calibrator.core.evidence import ODDS, Evidence
 from calibrator.core.reads import Inserts
-from calibrator.emission.student_t.model import SignalModel
 
 _LEAST_QUALITY = 2
-_HEAVY_TAIL = 0.1  # 1 / degrees of freedom
-_REMOTE, _STEEPER = 4.0, 0.35  # nats, and the most that is added for each nat beyond
 
 
 class ExpectedErrors(NamedTuple):
@@ -36,16 +33,14 @@ def _phred_table(highest: int) -> np.ndarray:
 
 
 def flow_qualities(
-    posterior: Evidence, ends: np.ndarray, model: SignalModel, shared_noise: float, highest: int
+    posterior: Evidence, ends: np.ndarray, odds: np.ndarray, shared_noise: float, highest: int
 ) -> np.ndarray:
-    """Reads × flows: the quality of each base on that flow. Flows after a read's end get the lowest."""
+    """Reads × flows: the quality of each base on that flow. Flows after a read's end get the lowest.
+
+    ``odds`` is the emission model's `error_odds`.
+    """
     from calibrator.decoding.quality_kernels import share_errors
 
-    # No fit sees a tail beyond the next peak. Where the visible tails are close to normal, the power law that
-    # Student's t continues them with is far too heavy, so the odds of remote alternatives fall faster.
-    lightness = max(1 - np.mean(1 / model.shapes[..., 1].ravel()[1:]) / _HEAVY_TAIL, 0)
-    remoteness = np.maximum(np.arange(len(ODDS)) / STEPS_PER_NAT - _REMOTE, 0)
-    odds = (ODDS * np.exp(-_STEEPER * lightness * remoteness)).astype(np.float32)
     # The more of the noise belongs to the sequence, the more errors hide under the next peak, where no signal
     # shows them. Every doubt is raised by that part of the spread.
     caution = 1 + shared_noise**0.5

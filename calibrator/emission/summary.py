@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from calibrator.emission.thresholds import Thresholds
+from calibrator.notices import Notice
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,5 +32,5 @@ class FitSummary:
     miscalibrated: bool  # the stored calls were cut far from the valleys
     errors_before: float | None  # expected errors per kb in the stored calls, None without a model
     errors_after: float | None
-    warnings: list[str] = field(default_factory=list)
-    legible: bool = True  # false if the signals cannot be read as bases, however many there are
+    warnings: list[Notice] = field(default_factory=list)
+    readable: bool = True  # false if the signals cannot be read as bases, however many there are

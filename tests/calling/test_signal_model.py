@@ -37,7 +37,7 @@ def model():
 
 def describe(model, reads):
     kept = np.empty((1 + sm.FEATURES, reads.inserts.end.sum()), np.float32)
-    return model.weigh(reads, reads.stored_lengths(), kept), kept[0], kept[1:]
+    return model.evidence(reads, reads.stored_lengths(), kept), kept[0], kept[1:]
 
 
 def cost(model, length, signal, predictors):
@@ -82,9 +82,9 @@ def test_no_feature_holds_its_own_signal(model, reads):
 
 
 def test_a_read_is_weighed_the_same_in_any_batch(model, reads):
-    whole = model.weigh(reads, reads.stored_lengths())
+    whole = model.evidence(reads, reads.stored_lengths())
     for row in range(len(reads)):
-        alone = model.weigh(reads[row], reads[row].stored_lengths())
+        alone = model.evidence(reads[row], reads[row].stored_lengths())
         np.testing.assert_array_equal(np.array(alone)[:, 0], np.array(whole)[:, row])
 
 
@@ -92,12 +92,15 @@ def test_a_wild_signal_keeps_its_stored_call(model, reads):
     wild = reads.signals.copy()
     wild[0, 50] = 655.35
     stored = reads.stored_lengths()
-    assert model.weigh(replace(reads, signals=wild), stored).lengths[0, 50] == stored[0, 50]
+    assert model.evidence(replace(reads, signals=wild), stored).lengths[0, 50] == stored[0, 50]
 
 
 def test_trust_is_added_to_the_odds_of_the_stored_call(model, reads):
     stored = reads.stored_lengths()
-    plain, trusting = model.weigh(reads, stored), replace(model, trust=np.ones((3, 2))).weigh(reads, stored)
+    plain, trusting = (
+        model.evidence(reads, stored),
+        replace(model, trust=np.ones((3, 2))).evidence(reads, stored),
+    )
     agreed = (plain.lengths == stored) & (plain.longer < 200)
     np.testing.assert_allclose(trusting.longer[agreed] - plain.longer[agreed], STEPS_PER_NAT, atol=1)
 
@@ -109,13 +112,18 @@ def posterior_of(lengths):
 def test_a_likely_missing_base_lowers_both_its_neighbours(model):
     posterior, ends = posterior_of([1, 1, 0, 0, 1, 1])
     posterior.longer[0, 2] = 11  # odds of 1 to 4, so a chance of 0.1 for each neighbour
-    assert flow_qualities(posterior, ends, model, 0, 41)[0, [0, 1, 4, 5]].tolist() == [41, 10, 10, 41]
+    assert flow_qualities(posterior, ends, model.error_odds(), 0, 41)[0, [0, 1, 4, 5]].tolist() == [
+        41,
+        10,
+        10,
+        41,
+    ]
 
 
 def test_the_bases_of_a_homopolymer_share_its_doubt(model):
     posterior, ends = posterior_of([1, 1, 4, 1, 1])
     posterior.shorter[0, 2] = 16
-    chances = 10 ** -(flow_qualities(posterior, ends, model, 0, 60)[0] / 10)
+    chances = 10 ** -(flow_qualities(posterior, ends, model.error_odds(), 0, 60)[0] / 10)
     assert chances @ posterior.lengths[0] == pytest.approx(ODDS[16] / (1 + ODDS[16]), rel=0.15)
     assert chances[2] > chances[1] > chances[0] == 1e-6
 

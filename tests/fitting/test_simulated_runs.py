@@ -9,7 +9,7 @@ import pytest
 import calibrator
 from calibrator import Calibrator, CalibratorWarning, simulate
 from calibrator.emission.options import FitOptions
-from calibrator.emission.student_t.fit import fit_calibration
+from calibrator.emission.student_t.fit import fit_signal_model
 from calibrator.simulation import random_genome
 
 
@@ -26,7 +26,7 @@ def errors(run, reads):
 def test_drift_is_undone_and_reported(gain):
     sound, drifted = simulate(400), simulate(400, gain=gain, decay=0.2, offset=0.1)
     assert errors(drifted, recall(drifted.reads)) < errors(sound, sound.reads)
-    assert fit_calibration(drifted.reads, FitOptions())[1].miscalibrated
+    assert fit_signal_model(drifted.reads, FitOptions()).summary.miscalibrated
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -81,7 +81,7 @@ def test_a_skewed_genome_is_neither_made_worse_nor_taken_for_a_deep_run(letters)
 
 def test_a_sound_run_is_not_called_miscalibrated_and_its_errors_are_foreseen():
     run = simulate(1000)
-    summary = fit_calibration(run.reads, FitOptions())[1]
+    summary = fit_signal_model(run.reads, FitOptions()).summary
     kilobases = sum(map(len, run.sequences)) / 1000
     assert not summary.miscalibrated
     assert summary.errors_before == pytest.approx(errors(run, run.reads) / kilobases, rel=0.25)

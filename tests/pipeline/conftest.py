@@ -42,8 +42,8 @@ def calibrate(command):
 def small_batches(monkeypatch):
     """So that a small run is several batches, and larger than the survey's sample."""
     monkeypatch.setattr(limits, "BATCH_VALUES", 14_000)
-    monkeypatch.setattr("calibrator.pipeline.run._PHASED_VALUES", 9_000)
-    monkeypatch.setattr("calibrator.pipeline.survey._SAMPLE_READS", 130)
+    monkeypatch.setattr("calibrator.frontends.ion_phasing.Phasing.batch_signals", 9_000)
+    monkeypatch.setattr("calibrator.engine.survey._MOST_READS", 130)
 
 
 @pytest.fixture(scope="session")

@@ -15,7 +15,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import calibrator
 from calibrator import Calibrator, CalibratorWarning, InputError, UsageError
-from calibrator.core.defaults import METHODS
+from calibrator.core.methods import METHODS
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -179,7 +179,10 @@ import calibrator
 print(*calibrator.Thresholds.load(sys.argv[1]).call([0.8, 0.05, 1.6, 0]))
 print(*sorted({name.split(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names))
 """
-    assert python(code, calibrated / "calibration.json").splitlines() == ["1 0 2 0", "calibrator numpy"]
+    assert python(code, calibrated / "calibration.json").splitlines() == [
+        "1 0 2 0",
+        "calibrator lazy_loader numpy",
+    ]
 
 
 def test_no_submodule_hides_a_public_name():

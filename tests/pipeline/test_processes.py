@@ -61,7 +61,7 @@ def signalled(number, home, name, sff):
     ("number", "word", "home", "name"),
     [
         (signal.SIGINT, "interrupted", "shutil", "copyfileobj"),
-        (signal.SIGHUP, "hung up", "calibrator.pipeline.calibrate", "survey_run"),
+        (signal.SIGHUP, "hung up", "calibrator.jobs.calibrate", "fit_run"),
         (signal.SIGTERM, "terminated", "calibrator.io:Writer", "write"),
     ],
 )
@@ -135,7 +135,7 @@ def test_a_closed_pipe(sff):
 def test_an_unwritable_folder(sff):
     # The modules are loaded first, since another user may not be able to read them.
     code = """
-import os, calibrator.cli.calibrate, calibrator.cli.main, calibrator.pipeline.calibrate
+import os, calibrator.cli.calibrate, calibrator.cli.main, calibrator.jobs.calibrate
 calibrator.cli.main.main(["calibrate", "--warm-up"])
 if os.getuid() == 0:
     os.setuid(65534)

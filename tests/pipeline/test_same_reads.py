@@ -11,7 +11,7 @@ import pytest
 from support import shared
 
 import calibrator
-from calibrator.core.defaults import METHODS
+from calibrator.core.methods import METHODS
 
 
 def content(path):

@@ -94,7 +94,7 @@ class SignalFit:
         self._flows = self._indices % reads.flows
         self._nucleotides = encode(reads.flow_order)[self._flows].astype(np.int64)
         described = np.empty((1 + FEATURES, len(self._flows)), np.float32)
-        self.evidence = self.model.weigh(reads, stored, described)
+        self.evidence = self.model.evidence(reads, stored, described)
         self._signals = described[0]
         self._regression = Regression(described[1:], self._flows, reads.flows, smoother)
         self._predictors = self._regression.values
@@ -114,7 +114,7 @@ class SignalFit:
             self._fit_valleys(assignments, posterior)
         intercepts, coefficients = self._regression.parameters()
         self.model = replace(self.model, intercepts=intercepts, coefficients=coefficients)
-        self.evidence = self.model.weigh(self._reads, self._stored)
+        self.evidence = self.model.evidence(self._reads, self._stored)
 
     def typical_lengths(self, longest: int) -> np.ndarray:
         """Lengths × flows: the mean of each length from 0, on the scale of the levels, in an average read."""

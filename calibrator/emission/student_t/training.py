@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibrator.core.defaults import TABLE_METHODS
 from calibrator.core.evidence import Evidence
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
@@ -28,7 +27,6 @@ from calibrator.priors.kmers import DEEP_GAIN, ORDERS, KmerModel
 _ROUNDS, _ROUNDS_FOR_QUALITIES = 7, 3  # odd, since the valleys are fitted in every other round and the last
 _RECOUNTS = (1, 3)  # the rounds after which k-mers are counted again, from mended calls
 _TRAINING_LIMIT = 1000.0  # wider than for calling: the model should see how far real errors reach
-_PHASING_TRUST = np.log(2)  # that stage's search saw each base's trace in other flows, which its signal lacks
 _RAREST_TRANSITION = 0.01  # a few amplicons must not rule out a pair of bases
 
 
@@ -67,7 +65,7 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
     fit.improve(Evidence.certain(fit.evidence.lengths), valleys=True)
     background = estimate_background(fit.evidence.lengths, nucleotides, reads.inserts, "markov")
     transitions = np.maximum(background.transitions, _RAREST_TRANSITION)
-    for_qualities = options.method in TABLE_METHODS
+    for_qualities = options.method.calls_by_table
     kmers = None if for_qualities else _deep_kmers(fit.evidence.plain_calls(), nucleotides, ends, transitions)
     for number in range(1, _ROUNDS_FOR_QUALITIES if for_qualities else _ROUNDS):
         # Where a few sequences make up the run, an average template is a poor guess at which length a signal
@@ -84,10 +82,10 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
 
     posterior = decode_chain(fit.evidence, nucleotides, ends, transitions)
     earned = measure_trust(reads, stored, posterior)
-    margin = small_sample_margin(reads) if options.method == "auto" else 0.0
-    model = replace(fit.model, trust=earned + max(_PHASING_TRUST * options.after_phasing, margin))
+    margin = small_sample_margin(reads) if options.method.cautious else 0.0
+    model = replace(fit.model, trust=earned + max(options.trust_in_calls, margin))
     if model.trust.any():
-        posterior = decode_chain(model.weigh(reads, stored), nucleotides, ends, transitions)
+        posterior = decode_chain(model.evidence(reads, stored), nucleotides, ends, transitions)
     typical = fit.typical_lengths(TABLE_LENGTHS)
     return Trained(
         reads,

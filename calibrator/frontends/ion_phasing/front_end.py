@@ -11,11 +11,15 @@ import numpy as np
 from calibrator.core import columns as bam_tags
 from calibrator.core.limits import MAX_FLOWS, MAX_SIGNAL
 from calibrator.core.reads import Inserts, Reads
+from calibrator.frontends.interface import FrontEnd
 from calibrator.frontends.ion_phasing import learning, screening
 from calibrator.frontends.ion_phasing.decoding import Decoding, Traces
+from calibrator.frontends.ion_phasing.detection import holds_phasing
 from calibrator.frontends.ion_phasing.levels import Levels
 from calibrator.frontends.ion_phasing.traces import called_traces, well_traces
 from calibrator.frontends.ion_phasing.trimming import trim
+from calibrator.notices import Notice
+from calibrator.notices.fitting import TOO_SMALL_FOR_PHASING
 
 _FEWEST_READS = 50  # to learn enough from to overrule the instrument
 _FEWEST_FLOWS = 5_000
@@ -32,8 +36,19 @@ _RANGES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Phasing:
+class Phasing(FrontEnd):
     """A run's phasing rates and signal levels."""
+
+    kind = "phasing"
+    explanation = "The signals held phasing, so the reads were first called with a model of it."
+    calls_reads = True
+    # The search saw each base's trace in other flows, which its corrected signal lacks.
+    trust_in_calls = float(np.log(2))
+    # Each read is fitted to its own calls. This power of the odds gives true qualities in simulation.
+    odds_power = 2 / 3
+    batch_signals = 500_000  # The search needs many working arrays.
+    subsample_signals = 1_200_000  # The search is slow, and the fit needs no more.
+    takes_fewer_flows = False
 
     carry_forward: float
     incomplete_extension: float
@@ -43,6 +58,10 @@ class Phasing:
     recalls: bool  # false if the sample was too small to improve on the instrument's calls
     follows_calls: bool  # false if those calls are too poor for the search to start from
     levels: Levels
+
+    @classmethod
+    def is_needed(cls, subsample: Reads) -> bool:
+        return holds_phasing(subsample)
 
     @classmethod
     def fit(cls, sample: Reads, threads: int = 1) -> Phasing:
@@ -66,6 +85,12 @@ class Phasing:
         droop, limit = learning.droop_of(decoding), screening.mixed_limit(screening.disorder(decoding))
         recalls = bool(usable.sum() >= _FEWEST_READS and traces.measured.sum() >= _FEWEST_FLOWS)
         return cls(float(rates[0]), float(rates[1]), droop, key_signal, limit, recalls, follows, levels)
+
+    def obstacle(self, subsample: Reads) -> Notice | None:
+        # Raw wells have no stored calls to fall back on, so they are called however few they are.
+        if self.recalls or subsample.calls is None:
+            return None
+        return TOO_SMALL_FOR_PHASING()
 
     @property
     def rates(self) -> dict[str, float]:

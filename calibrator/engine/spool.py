@@ -15,7 +15,8 @@ class Spool(Generic[Item]):
     """A list in a temporary file."""
 
     def __init__(self) -> None:
-        self._file, self._count = temporary_file(), 0
+        self._file = temporary_file()
+        self._count = 0
 
     def add(self, item: Item) -> None:
         pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
@@ -28,5 +29,5 @@ class Spool(Generic[Item]):
             yield pickle.load(self._file), number / self._count
 
     def close(self) -> None:
-        with suppress(OutputError):  # a full disk has been reported already
+        with suppress(OutputError):  # A full disk has been reported already.
             self._file.close()

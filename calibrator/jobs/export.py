@@ -10,10 +10,11 @@ from numbers import Integral
 import numpy as np
 
 from calibrator import io
-from calibrator.calibration import Calibration, Peaks
+from calibrator.calibration import Calibration
 from calibrator.core.defaults import EXPORT_FORMATS
 from calibrator.core.flow_order import NUCLEOTIDES
 from calibrator.core.stored_json import to_json
+from calibrator.emission.peaks import Peaks
 from calibrator.emission.thresholds import TABLE_LENGTHS, Thresholds
 from calibrator.errors import CalibratorWarning, InputError, UsageError
 
@@ -53,12 +54,12 @@ def export(
         content = _threshold_table(saved.thresholds)
     elif format == "torrent":
         content = _torrent_json(saved.thresholds, size, offset)
-    elif saved.peaks is None:
+    elif saved.model is None:
         raise InputError(
             calibration, "its run could not be calibrated, so there are no peaks for a lookup table"
         )
     else:
-        content = _lookup_table(saved.peaks)
+        content = _lookup_table(saved.model.peaks)
     if os.fspath(output).lower().endswith(".gz"):
         content = gzip.compress(content, mtime=0)
     with io.Outputs([calibration]) as outputs:
@@ -75,9 +76,9 @@ def _checked_pair(name: str, pair: tuple[int, int], least: int) -> tuple[int, in
 
 def _caveats(saved: Calibration, format: str) -> list[str]:
     caveats = []
-    if saved.method == "stored":
+    if saved.method.name == "stored":
         caveats.append("the run could not be calibrated, so these thresholds are simply n + 0.5")
-    if format == "thresholds" and saved.phasing:
+    if format == "thresholds" and saved.front_end.changes_reads:
         caveats.append(
             "these thresholds suit phase-corrected signals, not the run's own ZM tags or raw wells"
         )

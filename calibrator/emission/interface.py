@@ -1,0 +1,84 @@
+"""What the engine asks of an emission model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from calibrator.core.evidence import ODDS, Evidence
+from calibrator.core.reads import Reads
+from calibrator.notices import Notice
+
+if TYPE_CHECKING:
+    from calibrator.emission.options import FitOptions
+    from calibrator.emission.peaks import Peaks
+    from calibrator.emission.summary import FitSummary
+
+
+class CannotFit(Exception):
+    """The reads cannot be calibrated. The engine then keeps their stored calls, and gives the notice."""
+
+    def __init__(self, notice: Notice, *, readable: bool = False) -> None:
+        """``readable`` says that the signals do spell bases, and are only too few."""
+        super().__init__(notice)
+        self.notice = notice
+        self.readable = readable
+
+
+@dataclass(frozen=True, eq=False)
+class EmissionFit:
+    """A fitted model, with what else its fit learned about the run."""
+
+    model: EmissionModel
+    transitions: np.ndarray  # The probability of each base after each other, 4 × 4.
+    peaks: Peaks
+    shared_noise: float  # The part of a signal's error that all reads of one place have in common.
+    summary: FitSummary  # This holds the table of thresholds too.
+
+
+class EmissionModel(ABC):
+    """Says how likely each homopolymer length is on each flow. Everything after it sees only `Evidence`."""
+
+    # The name in calibration.json.
+    kind: ClassVar[str]
+
+    @classmethod
+    @abstractmethod
+    def accepts(cls, subsample: Reads) -> bool:
+        """Whether these reads hold what the model explains."""
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, subsample: Reads, options: FitOptions) -> EmissionFit:
+        """Learn from reads that have been through the front end, or raise `CannotFit`."""
+
+    @abstractmethod
+    def evidence(self, reads: Reads, stored: np.ndarray) -> Evidence:
+        """The likelihoods of each flow up to the end of the insert, with no prior on the sequence.
+
+        ``stored`` is ``reads.stored_lengths()``. No read's result may depend on the others in its batch.
+        """
+
+    @abstractmethod
+    def first_flows(self, flows: int) -> Self:
+        """The model for reads that stop after so many flows."""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """The parameters, in the types of JSON."""
+
+    @classmethod
+    @abstractmethod
+    def from_dict(cls, flows: int, saved: dict[str, Any]) -> Self:
+        """The inverse of `to_dict`. It raises KeyError, TypeError or ValueError if ``saved`` is damaged."""
+
+    def suits(self, reads: Reads) -> bool:
+        """False if a quick look shows that these reads are unlike those that were fitted."""
+        return True
+
+    def error_odds(self) -> np.ndarray:
+        """For each cost in a posterior, the odds that qualities should give to that alternative length."""
+        return ODDS.astype(np.float32)

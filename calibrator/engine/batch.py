@@ -1,0 +1,70 @@
+"""Reads on their way through the engine, with where each came from and where it goes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibrator.core.reads import Calls, Reads
+from calibrator.core.subsample import ceil_div
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    reads: Reads
+    inputs: np.ndarray  # For each read, the number of its input.
+    samples: np.ndarray  # For each read, the name of its sample, which is "" unless the run is split.
+    instrument: Calls | None = None  # The calls that the reads came with, if a stage has replaced them.
+    start: int = 0  # In a batch of one sample, the number of that sample's reads before these.
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Batch]) -> Batch:
+        instruments = [part.instrument for part in parts if part.instrument]
+        return cls(
+            Reads.concatenate([part.reads for part in parts]),
+            np.concatenate([part.inputs for part in parts]),
+            np.concatenate([part.samples for part in parts]),
+            Calls.concatenate(instruments) if instruments else None,
+        )
+
+    def __len__(self) -> int:
+        return len(self.reads)
+
+    @property
+    def sample(self) -> str:
+        """The sample of a batch that holds only one."""
+        return self.samples[0]
+
+    def as_given(self) -> Reads:
+        """The reads with the calls that the user had before."""
+        if self.instrument is None:
+            return self.reads
+        return replace(self.reads, calls=self.instrument)
+
+    def take(self, rows: slice | np.ndarray) -> Batch:
+        """Some of the reads, by a slice, a mask or rising row numbers."""
+        chosen = np.arange(len(self))[rows]
+        if len(chosen) == len(self):
+            return self
+        return replace(
+            self,
+            reads=self.reads[chosen],
+            inputs=self.inputs[chosen],
+            samples=self.samples[chosen],
+            instrument=self.instrument.take(chosen) if self.instrument else None,
+        )
+
+    def pieces(self, most_reads: int) -> Iterator[Batch]:
+        """Equal parts of at most so many reads."""
+        count = ceil_div(len(self), max(most_reads, 1))
+        return map(self.take, np.array_split(np.arange(len(self)), count))
+
+    def by_sample(self) -> Iterator[Batch]:
+        """A batch for each sample, in the order of their first reads."""
+        rows: dict[str, list[int]] = {}
+        for row, sample in enumerate(self.samples.tolist()):
+            rows.setdefault(sample, []).append(row)
+        for own in rows.values():
+            yield self.take(np.array(own))

@@ -1,0 +1,101 @@
+"""Calling a run: learn each sample's prior, decode every batch, and hand the calls to sinks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from calibrator.calibration import Calibration, RunModel
+from calibrator.core.evidence import Evidence
+from calibrator.core.threads import in_order
+from calibrator.engine.batch import Batch
+from calibrator.engine.calibrated_run import CalibratedRun
+from calibrator.engine.called import Called
+from calibrator.priors.interface import PriorSettings, SampleBatch, SamplePriors
+from calibrator.priors.markov import MarkovPrior
+from calibrator.priors.registry import PRIORS
+
+Result = TypeVar("Result")
+
+
+class Sink(Protocol):
+    """Something that takes every called batch, such as the files of reads or the report's counters."""
+
+    def prepare(self, called: Called) -> Any:
+        """Do the slow work on a batch. This runs on several threads, so it must not change the sink."""
+
+    def add(self, prepared: Any) -> None:
+        """Take the result of `prepare`. This runs on one thread, in the run's order."""
+
+
+def call_run(calibrated: CalibratedRun, sinks: Sequence[Sink]) -> SamplePriors | None:
+    """Call every read. The result is the priors that were used, if the calibration has a model."""
+    priors = learn_priors(calibrated)
+
+    def prepare(batch: Batch) -> list[Any]:
+        called = call_batch(batch, calibrated.calibration, priors)
+        return [sink.prepare(called) for sink in sinks]
+
+    for results in in_order(prepare, calibrated.run.sample_batches("calling"), calibrated.threads):
+        for sink, prepared in zip(sinks, results, strict=True):
+            sink.add(prepared)
+    return priors
+
+
+def learn_priors(calibrated: CalibratedRun) -> SamplePriors | None:
+    """Each sample's prior. Reads belong to a sample and not to a calibration, so no prior is ever saved."""
+    model = calibrated.calibration.model
+    if model is None:
+        return None
+    # A single read has no others to learn from.
+    if model.context is None or calibrated.survey.reads.total() == 1:
+        return SamplePriors(MarkovPrior(model.transitions))
+    method = calibrated.calibration.requested_method
+    settings = PriorSettings(model.transitions, model.shared_noise, model.context.limit, method.cautious)
+    return PRIORS[method.prior](_RunEvidence(calibrated, model), settings)
+
+
+def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | None = None) -> Called:
+    """Call reads of one sample. Without ``priors``, each read is called by itself."""
+    reads = batch.reads
+    stored = reads.stored_lengths()
+    by_table = calibration.method.calls_by_table
+    model = calibration.model
+    if model is None:
+        lengths = calibration.thresholds.call_batch(reads.signals) if by_table else stored
+        certain = Evidence.certain(lengths)
+        return Called(calibration, batch, stored, evidence=certain, decoded=certain, posterior=certain)
+
+    evidence = model.emission.evidence(reads, stored)
+    prior = priors.of(batch.sample) if priors else MarkovPrior(model.transitions)
+    decoded = prior.posterior(evidence, reads)
+    if calibration.front_end.odds_power != 1:
+        decoded = decoded.tempered(calibration.front_end.odds_power)
+    posterior = decoded
+    if by_table:
+        posterior = decoded.centred_on(calibration.thresholds.call_batch(reads.signals), reads.inserts.end)
+    return Called(calibration, batch, stored, evidence, decoded, posterior)
+
+
+@dataclass(frozen=True, eq=False)
+class _RunEvidence:
+    """The `RunEvidence` that priors learn from."""
+
+    calibrated: CalibratedRun
+    model: RunModel
+
+    @property
+    def flows(self) -> Mapping[str, int]:
+        return self.calibrated.survey.flows
+
+    def subsamples(self) -> Iterator[SampleBatch]:
+        return map(self._with_evidence, self.calibrated.subsample.by_sample())
+
+    def map(self, stage: str, work: Callable[[SampleBatch], Result]) -> Iterator[Result]:
+        batches = self.calibrated.run.sample_batches(stage)
+        return in_order(lambda batch: work(self._with_evidence(batch)), batches, self.calibrated.threads)
+
+    def _with_evidence(self, batch: Batch) -> SampleBatch:
+        evidence = self.model.emission.evidence(batch.reads, batch.reads.stored_lengths())
+        return SampleBatch(batch.sample, batch.start, batch.reads, evidence)

@@ -1,0 +1,172 @@
+"""Giving a run its calibration: one that is fitted to it, or a saved one."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+
+from threadpoolctl import threadpool_limits
+
+from calibrator.calibration import Calibration, ContextLimits, RunModel
+from calibrator.core.methods import CHAIN, CONTEXT, FIXED, STORED
+from calibrator.core.reads import Reads
+from calibrator.emission.interface import CannotFit
+from calibrator.emission.options import FitOptions
+from calibrator.emission.registry import emission_model_for
+from calibrator.emission.summary import FitSummary
+from calibrator.emission.thresholds import Thresholds
+from calibrator.engine import checks
+from calibrator.engine.batch import Batch
+from calibrator.engine.calibrated_run import CalibratedRun, through_front_end
+from calibrator.engine.inputs import InputRun
+from calibrator.engine.survey import survey_run
+from calibrator.errors import InputError
+from calibrator.frontends import FrontEnd, front_end_for
+from calibrator.notices import Notice
+from calibrator.notices import fitting as notices
+from calibrator.priors.interface import SamplePriors
+from calibrator.priors.kmers import DEEP_GAIN
+from calibrator.qc import IndependenceResult, assess_independence
+
+logger = logging.getLogger(__name__)
+
+_UNREADABLE = "The signals could not be read as bases, so they say nothing about the sample."
+_MIXED = "No one set of thresholds suits all the inputs, and their miscalls would pass for dependence."
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A run with a calibration of its own, and what the fit found."""
+
+    calibrated: CalibratedRun
+    summary: FitSummary
+    options: FitOptions
+    mixed: bool  # Whether some input does not belong in one calibration with the others.
+
+    @property
+    def calibration(self) -> Calibration:
+        return self.calibrated.calibration
+
+    def test_independence(self, alpha: float = 0.05) -> IndependenceResult:
+        """Test calls from the signal alone. Others would pass by construction, or inherit their prior."""
+        reads = self.calibrated.subsample.reads
+        lengths = self.summary.valleys.call_batch(reads.signals)
+        result = assess_independence(reads, lengths, self.options.background, alpha)
+        if self.summary.readable and not self.mixed:
+            return result
+        why = _MIXED if self.mixed else _UNREADABLE
+        return IndependenceResult("inconclusive", 1.0, why, alpha, result.background, result.library)
+
+    def settled(self, priors: SamplePriors | None) -> Fit:
+        """The fit with the method that was used, which `AUTO` decides only after it has seen every read."""
+        if self.calibration.method is STORED:
+            return self
+        method = self.options.method
+        why = f"The method {method.name} was asked for."
+        if method.cautious and priors:
+            method = CONTEXT if priors.learned else CHAIN
+            why = priors.explanation
+        logger.debug("the method is %s. %s", method.name, why)
+        summary = replace(self.summary, method=method.name, reason=f"{why} {self.summary.reason}".strip())
+        calibrated = replace(self.calibrated, calibration=replace(self.calibration, method=method))
+        return replace(self, calibrated=calibrated, summary=summary)
+
+
+def fit_run(run: InputRun, options: FitOptions, *, will_call: bool = True) -> Fit:
+    """Check a run and fit a calibration to it. Without ``will_call``, no notice speaks of new calls."""
+    survey = survey_run(run)
+    run.progress("fitting", None)
+    as_read = survey.subsample.reads
+    front_end = front_end_for(as_read).fit(as_read, options.threads)
+    logger.debug("the front end is %s", front_end.kind)
+    subsample = through_front_end(survey.subsample, front_end, options.threads)
+    try:
+        calibration, summary = _fit_model(subsample, as_read, front_end, options)
+    except CannotFit as obstacle:
+        logger.debug("no calibration: %s", obstacle.notice)
+        calibration, summary = _uncalibrated(subsample.reads, front_end, options, obstacle, will_call)
+    calibrated = CalibratedRun.of(run, survey, calibration, subsample, options.threads)
+    unlike = checks.unlike_inputs(calibrated)
+    run.notices.add(*unlike, *summary.warnings)
+    return Fit(calibrated, summary, options, mixed=bool(unlike))
+
+
+def use_calibration(run: InputRun, saved: Calibration, name: str, threads: int) -> CalibratedRun:
+    """Check a run, and check that a saved calibration suits it. Messages call the calibration ``name``."""
+    survey = survey_run(run)
+    calibration = saved.for_flows(survey.subsample.reads.flow_order, survey.source)
+    as_read = survey.subsample.reads
+    if as_read.phased and not calibration.front_end.changes_reads:
+        cause = "its signals still hold phasing, but the calibration was made without any"
+        raise InputError(survey.source, cause)
+    if as_read.calls and front_end_for(as_read) is not type(calibration.front_end):
+        run.notices.add(notices.OTHER_FRONT_END(survey.source))
+    subsample = through_front_end(survey.subsample, calibration.front_end, threads)
+    calibrated = CalibratedRun.of(run, survey, calibration, subsample, threads)
+    run.notices.add(*checks.unsuited_inputs(calibrated, name))
+    return calibrated
+
+
+def _fit_model(
+    subsample: Batch, as_read: Reads, front_end: FrontEnd, options: FitOptions
+) -> tuple[Calibration, FitSummary]:
+    if obstacle := front_end.obstacle(as_read):
+        raise CannotFit(obstacle, readable=True)
+    reads = subsample.reads
+    emission = emission_model_for(reads)
+    logger.debug("the emission model is %s", emission.kind)
+    # A sum that is split among threads depends on their number, so linear algebra gets only one.
+    with threadpool_limits(1, "blas"):
+        fit = emission.fit(reads, replace(options, trust_in_calls=front_end.trust_in_calls))
+
+    method = options.method
+    context = None
+    if method.uses_other_reads:
+        context = ContextLimits(float(options.context_limit), DEEP_GAIN if method.cautious else 0.0)
+    calibration = Calibration(
+        method=CHAIN if method.cautious else method,
+        key=reads.key,
+        max_quality=int(options.max_quality),
+        front_end=front_end,
+        thresholds=fit.summary.thresholds,
+        model=RunModel(fit.model, fit.transitions, fit.peaks, fit.shared_noise, context),
+    )
+    # The numbers are rounded as in the file, so that a fitted calibration and a loaded one call alike.
+    calibration = replace(Calibration.from_dict(calibration.to_dict()), front_end=front_end)
+    summary = replace(
+        fit.summary,
+        method=calibration.method.name,
+        reason=front_end.explanation or fit.summary.reason,
+        thresholds=calibration.thresholds,
+    )
+    return calibration, summary
+
+
+def _uncalibrated(
+    reads: Reads, front_end: FrontEnd, options: FitOptions, obstacle: CannotFit, will_call: bool
+) -> tuple[Calibration, FitSummary]:
+    method = FIXED if options.method is FIXED else STORED
+    notice: Notice = obstacle.notice
+    if method is FIXED or reads.calls is None:
+        fallback = notices.Fallback.ROUNDING
+    elif front_end.calls_reads and notice.code != notices.TOO_SMALL_FOR_PHASING.code:
+        fallback = notices.Fallback.FRONT_END
+    else:
+        fallback = notices.Fallback.STORED
+    if will_call:
+        notice = notices.with_fallback(notice, fallback)
+    table = Thresholds.fixed(reads.flow_order)
+    summary = FitSummary(
+        requested=options.method.name,
+        method=method.name,
+        reason=f"{notice[0].upper()}{notice[1:]}.",
+        thresholds=table,
+        valleys=table,
+        count_match=None,
+        miscalibrated=False,
+        errors_before=None,
+        errors_after=None,
+        warnings=[notice],
+        readable=obstacle.readable,
+    )
+    return Calibration(method, reads.key, int(options.max_quality), front_end, table), summary

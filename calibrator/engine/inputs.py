@@ -1,0 +1,179 @@
+"""Opening a run: its inputs are files, streams or reads in memory, in any mixture."""
+
+from __future__ import annotations
+
+import logging
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from calibrator import io
+from calibrator.core.limits import batch_size
+from calibrator.core.reads import Reads
+from calibrator.core.subsample import ceil_div
+from calibrator.engine.arguments import Given, Runs
+from calibrator.engine.batch import Batch
+from calibrator.engine.names import distinct, file_label, sample_name
+from calibrator.engine.run import Progress, Run, no_progress
+from calibrator.engine.spool import Spool
+from calibrator.errors import InputError, UsageError
+from calibrator.io.source import Openable
+from calibrator.notices import Notices
+from calibrator.notices.jobs import GIVEN_TWICE
+
+logger = logging.getLogger(__name__)
+
+# Each batch of an input comes with the share of the input that is then done, if that is known.
+_Progressing = Iterator[tuple[Reads, float | None]]
+
+
+@dataclass(frozen=True)
+class ReaderOptions:
+    """What the user says about files that do not describe themselves. These are keywords of `io.open`."""
+
+    dataset: str | None = None
+    flow_order: str | None = None
+    key: str | None = None
+
+
+def as_run(
+    runs: Runs,
+    reader: ReaderOptions | None = None,
+    *,
+    split: bool = False,
+    one_pass: bool = False,
+    progress: Progress | None = None,
+) -> InputRun:
+    """Open one input or several as a run. Nothing is read yet.
+
+    With ``split``, each read group is a sample, and so is each input that has none. ``one_pass`` promises
+    that the run is read only once, so that a pipe need not be copied.
+    """
+    given = list(runs) if isinstance(runs, Sequence) and not isinstance(runs, str) else [runs]
+    if not given:
+        raise UsageError("no run was given")
+    if given.count("-") > 1:
+        raise UsageError("standard input can be read only once")
+    return InputRun(given, reader or ReaderOptions(), split, one_pass, progress or no_progress)
+
+
+class InputRun(Run):
+    """The reads as their inputs give them. It also gathers the notices of the whole job."""
+
+    def __init__(
+        self, given: list[Given], reader: ReaderOptions, split: bool, one_pass: bool, progress: Progress
+    ) -> None:
+        super().__init__(progress)
+        self.notices = Notices()
+        self.reader = reader
+        self.one_pass = one_pass
+        self.files = [item for item in given if not isinstance(item, Reads)]
+        self._split = split
+        self._inputs: list[_FileInput | _MemoryInput] = []
+        for number, item in enumerate(given, 1):
+            if isinstance(item, Reads):
+                self._inputs.append(_MemoryInput(item, "reads" if len(given) == 1 else f"input {number}"))
+            else:
+                self._inputs.append(_FileInput(item, self))
+        self.names = [each.given_name for each in self._inputs]
+        self.labels = distinct([file_label(name) for name in self.names])
+        self._notice_repeats()
+
+    def source(self, number: int) -> str:
+        """What messages call the input of this number."""
+        return self._inputs[number].name
+
+    def batches(self, stage: str) -> Iterator[Batch]:
+        for number, each in enumerate(self._inputs):
+            for reads, done in each.batches():
+                yield Batch(reads, np.full(len(reads), number), self._samples(reads, self.labels[number]))
+                self.progress(stage, None if done is None else (number + done) / len(self._inputs))
+
+    def _samples(self, reads: Reads, label: str) -> np.ndarray:
+        if not self._split:
+            return np.full(len(reads), "", object)
+        if "group" not in reads.columns:
+            return np.full(len(reads), label, object)
+        return np.array([sample_name(label, str(group)) for group in reads.columns["group"]], object)
+
+    def _notice_repeats(self) -> None:
+        seen = set()
+        for each in self._inputs:
+            if isinstance(each, _FileInput) and each.state:
+                if each.state in seen:
+                    self.notices.add(GIVEN_TWICE(each.name))
+                seen.add(each.state)
+
+
+class _MemoryInput:
+    def __init__(self, reads: Reads, name: str) -> None:
+        if not len(reads):
+            raise InputError(name, "there are no reads")
+        self.given_name = name
+        self.name = name
+        self._reads = reads
+
+    def batches(self) -> _Progressing:
+        count = ceil_div(len(self._reads), max(batch_size(self._reads.flows), 1))
+        if count == 1:
+            yield self._reads, 1.0
+            return
+        for number, rows in enumerate(np.array_split(np.arange(len(self._reads)), count), 1):
+            yield self._reads[rows], number / count
+
+
+class _FileInput:
+    def __init__(self, source: Openable, run: InputRun) -> None:
+        if isinstance(source, str | os.PathLike):
+            self.given_name = os.fspath(source)
+        else:
+            self.given_name = str(getattr(source, "name", "stream"))
+        self.name = self.given_name  # The reader has a better one for standard input.
+        self.state = _file_state(source)
+        self._source = source
+        self._run = run
+        self._rereadable: Openable | None = None
+        self._spool: Spool[Reads] | None = None
+
+    def batches(self) -> _Progressing:
+        return iter(self._spool) if self._spool else self._parse()
+
+    def _parse(self) -> _Progressing:
+        run = self._run
+        if self._rereadable is None:
+            self._rereadable = (
+                self._source if run.one_pass else run.enter_context(io.rereadable(self._source))
+            )
+        with io.open(self._rereadable, on_warning=run.notices.add, **vars(run.reader)) as reader:
+            self.name = reader.name
+            spool = None
+            if io.FORMATS[reader.format].is_slow and not run.one_pass:
+                logger.debug(
+                    "%s: %s is slow to parse, so later passes read a spool", self.name, reader.format
+                )
+                spool = run.enter_context(closing(Spool[Reads]()))
+            for reads in reader:
+                self._check_unchanged()
+                if spool:
+                    spool.add(reads)
+                yield reads, reader.progress
+        self._spool = spool
+
+    def _check_unchanged(self) -> None:
+        if self.state and self.state != _file_state(self._source):
+            raise InputError(self.name, "it changed while it was being read; run again once it is complete")
+
+
+def _file_state(source: Openable) -> tuple[int, ...] | None:
+    """What changes when a regular file is rewritten or replaced."""
+    with suppress(OSError, ValueError):
+        if isinstance(source, str | os.PathLike) and os.fspath(source) != "-":
+            status = Path(source).stat()
+            if stat.S_ISREG(status.st_mode):
+                return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+    return None

@@ -1,0 +1,112 @@
+"""The first pass: check a whole run, count it, and draw a bounded subsample from all across it."""
+
+import logging
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibrator.core.flow_order import NUCLEOTIDES
+from calibrator.core.reads import Reads
+from calibrator.core.subsample import sampling_keys
+from calibrator.core.threads import read_ahead
+from calibrator.engine.batch import Batch
+from calibrator.engine.inputs import InputRun
+from calibrator.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+_SUBSAMPLE_SIGNALS = 6_000_000
+_MOST_READS = 20_000
+_FEWEST_READS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    source: str  # The name of the first input, for messages about the whole run.
+    subsample: Batch  # Its reads are in the run's order.
+    reads: Counter[str]  # The reads of each sample.
+    flows: Counter[str]  # The flows of each sample, up to the ends of the inserts.
+
+    @property
+    def raw_wells(self) -> bool:
+        return self.subsample.reads.is_raw
+
+
+def survey_run(run: InputRun) -> Survey:
+    """The subsample depends on the reads' order alone, not on the batches or formats that they came in."""
+    reads: Counter[str] = Counter()
+    flows: Counter[str] = Counter()
+    subsample = _BottomK()
+    first = None
+    batches = run.batches("sampling")
+    for batch in read_ahead(batches) if run.files else batches:
+        source = run.source(batch.inputs[0])
+        if first is None:
+            first = batch.take(slice(1))
+            _check_flow_order(first.reads, source)
+        _check_same_run(batch.reads, source, first.reads, run.source(first.inputs[0]))
+        subsample.add(batch)
+        samples = batch.samples.tolist()
+        reads.update(samples)
+        for sample, end in zip(samples, batch.reads.inserts.end.tolist(), strict=True):
+            flows[sample] += end
+    if first is None:
+        raise InputError(run.source(0), "it holds no reads")
+    drawn = subsample.result()
+    logger.debug(
+        "the run has %d reads of %d flows, and %d were drawn", reads.total(), first.reads.flows, len(drawn)
+    )
+    return Survey(run.source(first.inputs[0]), drawn, reads, flows)
+
+
+class _BottomK:
+    """Keeps the reads with the lowest keys. A read's key depends only on its number in the run."""
+
+    def __init__(self) -> None:
+        self._size = _MOST_READS
+        self._seen = 0
+        self._highest_key = np.uint64(2**64 - 1)
+        self._parts: list[tuple[np.ndarray, Batch]] = []
+
+    def add(self, batch: Batch) -> None:
+        self._size = min(max(_SUBSAMPLE_SIGNALS // batch.reads.flows, _FEWEST_READS), _MOST_READS)
+        self._keep(sampling_keys(self._seen, len(batch)), batch)
+        self._seen += len(batch)
+        if sum(len(keys) for keys, _ in self._parts) > 2 * self._size:
+            self._prune()
+
+    def result(self) -> Batch:
+        self._prune()
+        return Batch.concatenate([batch for _, batch in self._parts])
+
+    def _keep(self, keys: np.ndarray, batch: Batch) -> None:
+        low = keys <= self._highest_key
+        if low.any():
+            self._parts.append((keys[low], batch.take(low)))
+
+    def _prune(self) -> None:
+        parts = self._parts
+        ordered = np.sort(np.concatenate([keys for keys, _ in parts]))
+        self._highest_key = ordered[: self._size][-1]
+        self._parts = []
+        for keys, batch in parts:
+            self._keep(keys, batch)
+
+
+def _check_flow_order(reads: Reads, source: str) -> None:
+    missing = " or ".join(base for base in NUCLEOTIDES if base not in reads.flow_order)
+    if missing:
+        raise InputError(source, f"its flow order has no {missing}, so no template can be read with it")
+
+
+def _check_same_run(reads: Reads, source: str, first: Reads, first_source: str) -> None:
+    if reads.flows != first.flows:
+        difference = f"its flow order has {reads.flows} flows, not {first.flows} like that"
+    elif reads.flow_order != first.flow_order:
+        difference = "its flow order differs from that"
+    elif reads.phased != first.phased or reads.is_raw != first.is_raw:
+        difference = "its signals are of another kind than those"
+    else:
+        return
+    raise InputError(source, f"{difference} of {first_source}; calibrate them one by one")

@@ -1,0 +1,149 @@
+"""Judging a run without calling it again."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import Any
+
+from calibrator import io
+from calibrator.core.threads import thread_count
+from calibrator.emission.options import FitOptions
+from calibrator.engine import ReaderOptions, as_run, checks, fit_run
+from calibrator.engine.arguments import BackgroundChoice, Runs, list_inputs, resolve_background
+from calibrator.engine.calling import call_batch
+from calibrator.engine.fitting import Fit
+from calibrator.engine.read_files import Written
+from calibrator.engine.run import Progress
+from calibrator.engine.totals import RunTotals
+from calibrator.jobs.report_files import ReportFiles, background_files, describe_background, report_of
+from calibrator.notices import issue
+from calibrator.qc import IndependenceResult
+
+_NO_METHOD = (
+    "No method was chosen, as qc writes no reads. The expected errors are those of the method chain on a "
+    "sample; in a deep run, calibrate goes further with context."
+)
+
+
+def quality_control(
+    runs: Runs,
+    output: str | os.PathLike[str],
+    *,
+    background: BackgroundChoice = "iid",
+    name: str | None = None,
+    threads: int | None = None,
+    dataset: str | None = None,
+    flow_order: str | None = None,
+    key: str | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Write the QC report of one run into a folder.
+
+    Parameters
+    ----------
+    runs : path, binary stream, Reads, or a list of them
+        The inputs of one run, in any format that `open` reads. ``"-"`` is standard input.
+    output : path
+        The folder for the report, which is made if need be.
+    background : "iid", "markov", the path of a FASTA file, or theory.Background
+        The bases to expect, for the counts of positive signals and for the test of independence.
+    name : str, optional
+        What the report and MultiQC call the run. By default it comes from ``output`` and the first input.
+    threads : int, optional
+        By default there is one for each core. The results do not depend on it.
+    dataset, flow_order, key : str, optional
+        For files that do not describe themselves, as in `open`.
+    progress : callable, optional
+        It is called with the name of each pass and the share of it that is done, which may be None.
+
+    Returns
+    -------
+    dict
+        The content of report.json. Warnings are in it, and nothing is printed.
+
+    Examples
+    --------
+    >>> import calibrator
+    >>> run = calibrator.simulate(200, flows=200, gain=0.8, seed=1).reads
+    >>> calibrator.quality_control(run, "qc")["calibration"]["status"]
+    'miscalibrated'
+    """
+    options = FitOptions(background=resolve_background(background), threads=thread_count(threads))
+    run = as_run(runs, ReaderOptions(dataset, flow_order, key), progress=progress)
+    with run, io.Outputs([*run.files, *background_files(background)]) as outputs:
+        files = ReportFiles(outputs, output)
+        fit = fit_run(run, options, will_call=False)
+        survey = fit.calibrated.survey
+        # Raw wells have no stored calls to count until the front end has made some.
+        counted = fit.calibrated.run if survey.raw_wells else run
+        totals = RunTotals()
+        for batch in counted.batches("counting"):
+            totals.add_stored(batch.reads)
+        run.notices.add(*checks.few_wells(survey, totals.rejected))
+        report = report_of(
+            "qc",
+            _without_method(fit),
+            fit.test_independence(),
+            totals,
+            Written(survey.reads.total(), 0, dict(sorted(totals.rejected.items()))),
+            options={"background": describe_background(background)},
+            outputs=files.names,
+        )
+        files.write(report, name)
+    return report
+
+
+def independence_test(
+    reads: Any,
+    *,
+    background: BackgroundChoice = "iid",
+    alpha: float = 0.05,
+    flow_order: str | None = None,
+    key: str | None = None,
+) -> IndependenceResult:
+    """Test whether a run's bases behave as independent, or as ``background`` says.
+
+    The run is calibrated first, so that drift does not pass for dependence.
+
+    Parameters
+    ----------
+    reads : object
+        Anything that `Calibrator.fit` takes.
+    background : "iid", "markov", the path of a FASTA file, or theory.Background
+        The bases to expect, for the counts of positive signals and for the test of independence.
+    alpha : float
+        The level of the test.
+    flow_order, key : str, optional
+        For bare signals only, as in `Calibrator`.
+
+    Returns
+    -------
+    IndependenceResult
+        It has the ``verdict``, the ``pvalue`` and the figures behind them.
+
+    Examples
+    --------
+    >>> import calibrator
+    >>> run = calibrator.simulate(200, flows=200, gain=0.8, seed=1).reads
+    >>> calibrator.independence_test(run).verdict
+    'independent'
+    """
+    options = FitOptions(background=resolve_background(background), threads=thread_count(None))
+    with as_run(list_inputs(reads, flow_order, key)) as run:
+        result = fit_run(run, options, will_call=False).test_independence(alpha)
+    for notice in run.notices:
+        issue(notice)
+    return result
+
+
+def _without_method(fit: Fit) -> Fit:
+    summary = replace(fit.summary, method="none")
+    if fit.calibration.model is None:
+        return replace(fit, summary=summary)
+    subsample = fit.calibrated.subsample
+    if fit.calibration.front_end.calls_reads:
+        # The fit knew only the front end's calls, and took them for surer than they are.
+        before, after = call_batch(subsample, fit.calibration).expected_errors().per_kb()
+        summary = replace(summary, errors_before=before, errors_after=after)
+    return replace(fit, summary=replace(summary, reason=_NO_METHOD))

@@ -1,0 +1,39 @@
+"""Bringing a calibration.json of an earlier version up to the present one."""
+
+from typing import Any
+
+# Version 1.0 did not name the signal model's features. This was their order, and it must never be edited.
+_FEATURES_1_0 = [
+    "length_1_before",
+    "length_1_after",
+    "length_2_before",
+    "length_2_after",
+    "residual_1_before",
+    "residual_1_after",
+    "length_same_before",
+    "length_same_after",
+    "residual_same_before",
+    "residual_same_after",
+    "positive_1_before",
+    "positive_1_after",
+    "positive_same_before",
+    "positive_same_after",
+    "empty_residual_5",
+    "positive_residual_5",
+    "noise_5",
+    "empty_residual_20",
+    "positive_residual_20",
+    "noise_20",
+    "empty_residual_80",
+    "positive_residual_80",
+    "noise_80",
+]
+
+
+def upgrade_calibration(saved: dict[str, Any]) -> dict[str, Any]:
+    """A copy with the keys that later versions added."""
+    front_end = "identity" if saved["phasing"] is None else "phasing"
+    upgraded = {"front_end": front_end, "groups": []} | saved
+    if saved["signal_model"] is not None:
+        upgraded["signal_model"] = {"kind": "student_t", "features": _FEATURES_1_0} | saved["signal_model"]
+    return upgraded

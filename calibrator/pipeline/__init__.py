@@ -1,1 +1,0 @@
-"""Whole jobs on files: sample a run, fit, then stream its batches through calling to the writers."""

@@ -1,0 +1,24 @@
+"""The prior of a read that is called by itself: a first-order Markov chain of bases."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibrator.core.evidence import Evidence
+from calibrator.core.flow_order import encode
+from calibrator.core.reads import Reads
+from calibrator.decoding.decode import decode_chain
+from calibrator.priors.interface import Prior, PriorSettings, RunEvidence, SamplePriors
+
+
+@dataclass(frozen=True, eq=False)
+class MarkovPrior(Prior):
+    transitions: np.ndarray
+
+    def posterior(self, evidence: Evidence, reads: Reads) -> Evidence:
+        return decode_chain(evidence, encode(reads.flow_order), reads.inserts.end, self.transitions)
+
+
+def learn_markov(run: RunEvidence, settings: PriorSettings) -> SamplePriors:
+    """The chain was fitted with the calibration, so nothing is left to learn."""
+    return SamplePriors(MarkovPrior(settings.transitions))
