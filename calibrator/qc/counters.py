@@ -3,10 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, fields
+from typing import NamedTuple
 
 import numpy as np
 
 from calibrator.core.reads import Reads
+
+LONGEST_COUNTED = 9  # Changes to longer homopolymers are counted with those of this length.
+_QUALITIES = 256
+
+
+class InsertBases(NamedTuple):
+    """A batch's `Calls` in the form that kernels take, with where each insert starts and stops in them."""
+
+    offsets: np.ndarray
+    bases: np.ndarray
+    flows: np.ndarray
+    qualities: np.ndarray
+    starts: np.ndarray
+    stops: np.ndarray
+
+    @classmethod
+    def of(cls, reads: Reads) -> InsertBases:
+        calls = reads.stored_calls()
+        return cls(calls.offsets, calls.bases, calls.flows, calls.qualities, *calls.insert_bounds())
 
 
 def _no_counts() -> np.ndarray:
@@ -20,35 +40,38 @@ class RunCounters:
     reads: int = 0
     bases: int = 0
     flows: int = 0
-    flows_raised: int = 0  # called longer than the stored call
+    flows_raised: int = 0  # These flows were called longer than the stored call.
     flows_lowered: int = 0
     reads_changed: int = 0
     empty_inserts: int = 0
-    qualities: np.ndarray = field(default_factory=_no_counts)  # bases by Phred quality
-    read_lengths: np.ndarray = field(default_factory=_no_counts)  # reads by the bases in their insert
+    qualities: np.ndarray = field(default_factory=_no_counts)  # These are bases, by Phred quality.
+    read_lengths: np.ndarray = field(default_factory=_no_counts)  # These are reads, by their bases.
 
     @classmethod
     def of(cls, stored: Reads, called: Reads) -> RunCounters:
         """Count one batch: the same reads before and after calling. Bases and qualities are ``called``'s."""
-        from calibrator.qc.kernels import count_inserts
+        from calibrator.qc import counter_kernels as kernels
 
-        calls, (first, end, _, _) = called.stored_calls(), called.inserts
-        old = calls if stored is called else stored.stored_calls()
-        starts, stops = calls.insert_bounds()
-        bounds, gained = np.stack([first, end, starts, stops], axis=1), np.zeros(called.flows + 1, np.int32)
-        qualities, changes = np.zeros((4, 256), np.int64), np.zeros((len(called), 2), np.int64)
-        before, after = ((each.offsets, each.bases, each.flows) for each in (old, calls))
-        count_inserts(*before, *after, calls.qualities, bounds, gained, qualities, changes)
+        if not len(called):
+            return cls()
+        after = InsertBases.of(called)
+        before = after if stored is called else InsertBases.of(stored)
+        inserts = called.inserts
+        changes = np.zeros((LONGEST_COUNTED + 1, 3), np.int64)
+        reads_changed = kernels.count_changes(before, after, inserts.first, inserts.end, changes)
+        qualities = np.zeros((1, _QUALITIES), np.int64)
+        kernels.count_qualities(after, qualities)
+        sizes = after.stops - after.starts
         return cls(
             reads=len(called),
-            bases=int((stops - starts).sum()),
-            flows=int((end - first).sum()),
-            flows_raised=int(changes[:, 0].sum()),
-            flows_lowered=int(changes[:, 1].sum()),
-            reads_changed=int(changes.any(axis=1).sum()),
-            empty_inserts=int((stops == starts).sum()),
+            bases=int(sizes.sum()),
+            flows=int(changes.sum()),
+            flows_raised=int(changes[:, kernels.LONGER].sum()),
+            flows_lowered=int(changes[:, kernels.SHORTER].sum()),
+            reads_changed=reads_changed,
+            empty_inserts=int((sizes == 0).sum()),
             qualities=np.trim_zeros(qualities.sum(axis=0), "b"),
-            read_lengths=np.bincount(stops - starts),
+            read_lengths=np.bincount(sizes),
         )
 
     @property
@@ -58,9 +81,16 @@ class RunCounters:
     def __add__(self, other: RunCounters) -> RunCounters:
         totals = {}
         for name in (entry.name for entry in fields(self)):
-            ours, theirs = getattr(self, name), getattr(other, name)
-            if isinstance(ours, np.ndarray):
-                size = max(len(ours), len(theirs))
-                ours, theirs = (np.pad(counts, (0, size - len(counts))) for counts in (ours, theirs))
-            totals[name] = ours + theirs
+            ours = getattr(self, name)
+            theirs = getattr(other, name)
+            totals[name] = _add_counts(ours, theirs) if isinstance(ours, np.ndarray) else ours + theirs
         return RunCounters(**totals)
+
+
+def _add_counts(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """The sum of two histograms, which need not be of one size."""
+    total = np.zeros(np.maximum(ours.shape, theirs.shape), np.int64)
+    for counts in (ours, theirs):
+        corner = tuple(slice(size) for size in counts.shape)
+        total[corner] += counts
+    return total

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from dataclasses import replace
 
@@ -10,12 +11,16 @@ import numpy as np
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
 from calibrator.errors import UsageError
+from calibrator.qc.bias import estimate_bias
+from calibrator.qc.blur import find_blurred_flow
+from calibrator.qc.homopolymers import Homopolymers
 from calibrator.qc.inference import Inference
-from calibrator.qc.library import LEAST_READS, Runs, find_new_stretches
-from calibrator.qc.miscalls import estimate_bias, find_blurred_flow
+from calibrator.qc.library import LEAST_READS, find_new_stretches
 from calibrator.qc.result import Effect, Histogram, IndependenceResult, Library
-from calibrator.qc.windows import Tally, choose_windows, tally
+from calibrator.qc.windows import WindowCounts, choose_windows, count_windows
 from calibrator.theory import Background
+
+logger = logging.getLogger(__name__)
 
 BACKGROUNDS = {
     "iid": "independent bases",
@@ -32,35 +37,31 @@ def assess_independence(
     ``lengths`` (reads × flows) must be called from the signal alone, at thresholds in the valleys.
     "iid" and "markov" are fitted to the reads; a `Background` is taken as given.
     """
-    if not isinstance(background, Background) and background not in ("iid", "markov"):
-        raise UsageError(f"the background must be 'iid', 'markov' or a Background, not {background!r}")
-    if not 0 < alpha < 1:
-        raise UsageError(f"alpha must lie between 0 and 1, not {alpha}")
-    if np.shape(lengths) != reads.signals.shape:
-        raise UsageError(f"the lengths have shape {np.shape(lengths)}, but the signals {reads.signals.shape}")
+    _check_arguments(reads, lengths, background, alpha)
     kind = background if isinstance(background, str) else "reference"
-    lengths, order = np.ascontiguousarray(lengths, np.uint8), encode(reads.flow_order)
+    lengths = np.ascontiguousarray(lengths, np.uint8)
+    order = encode(reads.flow_order)
 
-    # An insert's first and last flows are positive by construction, and may hold bases beyond the clips.
-    first = np.minimum(reads.inserts.first + 1, reads.flows)
-    runs = Runs.of(lengths, order, first, np.clip(reads.inserts.end - 1, first, reads.flows))
-    stretches, library = find_new_stretches(runs)
+    stretches, library = find_new_stretches(_inner_homopolymers(reads, lengths, order))
     blurred = find_blurred_flow(reads, lengths)
-    windows = choose_windows(lengths, stretches, blurred or reads.flows)
-    usable = float(stretches.share[windows.rows].sum())
+    grid = choose_windows(lengths, stretches, blurred or reads.flows)
+    usable = float(stretches.share[grid.rows].sum())
     library = replace(library, effective_reads=round(min(library.effective_reads, usable), 1))
     if library.kind == "amplicon" or library.effective_reads < LEAST_READS:
-        return IndependenceResult("inconclusive", 1.0, _why_inconclusive(library), alpha, kind, library)
+        explanation = _why_inconclusive(library)
+        logger.debug("independence is not tested. %s", explanation)
+        return IndependenceResult("inconclusive", 1.0, explanation, alpha, kind, library)
 
-    observed = tally(lengths[windows.rows], order, windows)
-    bias = estimate_bias(reads.signals, lengths, order, windows, observed)
-    inference = Inference(observed, bias, reads.flow_order, windows, background)
-    tests, effects = inference.tests(), inference.effects(alpha)
+    observed = count_windows(lengths[grid.rows], order, grid)
+    bias = estimate_bias(reads.signals, lengths, order, grid, observed)
+    inference = Inference(observed, bias, reads.flow_order, grid, background)
+    tests = inference.tests()
+    effects = inference.effects(alpha)
     pvalue = _combine([outcome.pvalue for outcome in tests.values()])
-    run_lengths = _run_lengths(observed, inference.background)
-    counts = inference.contrasts.expected_counts
+    is_dependent = pvalue < alpha
+    run_lengths = _length_histogram(observed, inference.background)
     result = IndependenceResult(
-        verdict="dependent" if pvalue < alpha else "consistent",
+        verdict="dependent" if is_dependent else "consistent",
         pvalue=pvalue,
         explanation="",
         alpha=alpha,
@@ -68,20 +69,39 @@ def assess_independence(
         library=library,
         tests=tests,
         effects=effects,
-        largest_effect=max(effects, key=_proven_size, default=None) if pvalue < alpha else None,
+        largest_effect=max(effects, key=_proven_size, default=None) if is_dependent else None,
         bases_tested=int(np.dot(run_lengths.values, run_lengths.observed)),
         blurred_after=blurred,
-        window=windows.width,
-        counts=Histogram(list(range(len(counts))), observed.counts.sum(axis=0).tolist(), counts.tolist()),
+        window=grid.width,
+        counts=_count_histogram(observed, inference.expected_counts),
         run_lengths=run_lengths,
     )
+    logger.debug("the bases are %s: p = %.3g in %d reads", result.verdict, pvalue, len(grid.rows))
     return replace(result, explanation=_explain(result))
+
+
+def _check_arguments(reads: Reads, lengths: np.ndarray, background: str | Background, alpha: float) -> None:
+    if not isinstance(background, Background) and background not in ("iid", "markov"):
+        raise UsageError(f"the background must be 'iid', 'markov' or a Background, not {background!r}")
+    if not 0 < alpha < 1:
+        raise UsageError(f"alpha must lie between 0 and 1, not {alpha}")
+    if np.shape(lengths) != reads.signals.shape:
+        raise UsageError(f"the lengths have shape {np.shape(lengths)}, but the signals {reads.signals.shape}")
+
+
+def _inner_homopolymers(reads: Reads, lengths: np.ndarray, order: np.ndarray) -> Homopolymers:
+    """An insert's first and last flows are left out: they may hold bases beyond the clips."""
+    first = np.minimum(reads.inserts.first + 1, reads.flows)
+    end = np.clip(reads.inserts.end - 1, first, reads.flows)
+    return Homopolymers.of(lengths, order, first, end)
 
 
 def _combine(pvalues: list[float]) -> float:
     """Šidák's correction of the smallest p-value, which is safe however the tests are correlated."""
     smallest = min(pvalues)
-    return 1.0 if smallest >= 1 else -math.expm1(len(pvalues) * math.log1p(-smallest))
+    if smallest >= 1:
+        return 1.0
+    return -math.expm1(len(pvalues) * math.log1p(-smallest))
 
 
 def _proven_size(effect: Effect) -> float:
@@ -90,12 +110,18 @@ def _proven_size(effect: Effect) -> float:
     return least * abs(least) * effect.expected
 
 
-def _run_lengths(observed: Tally, background: Background) -> Histogram:
+def _count_histogram(observed: WindowCounts, expected: np.ndarray) -> Histogram:
+    counts = list(range(len(expected)))
+    return Histogram(counts, observed.positives.sum(axis=0).tolist(), expected.tolist())
+
+
+def _length_histogram(observed: WindowCounts, background: Background) -> Histogram:
     by_base = observed.run_lengths.sum(axis=0)
-    lengths = np.arange(by_base.shape[1])
-    at_least = by_base.sum(axis=1) @ background.repeat_probabilities[:, None] ** lengths
+    repeats = np.arange(by_base.shape[1])
+    chance_of_at_least = background.repeat_probabilities[:, None] ** repeats
+    at_least = by_base.sum(axis=1) @ chance_of_at_least
     expected = -np.diff(at_least, append=0)
-    return Histogram((lengths + 1).tolist(), by_base.sum(axis=0).tolist(), expected.tolist())
+    return Histogram((repeats + 1).tolist(), by_base.sum(axis=0).tolist(), expected.tolist())
 
 
 def _explain(result: IndependenceResult) -> str:
@@ -106,12 +132,12 @@ def _explain(result: IndependenceResult) -> str:
 
 
 def _why_inconclusive(library: Library) -> str:
+    if library.kind == "shotgun":
+        usable = f"{library.effective_reads:,.0f} of {library.reads:,}"
+        return f"Too few reads are long enough to test: {usable}, where {LEAST_READS} are needed."
     worth = f"the {library.reads:,} reads examined are worth about {library.effective_reads:,.0f} independent"
     worth += " one" if round(library.effective_reads) == 1 else " ones"
     if library.kind == "amplicon":
         return f"This is an amplicon library, whose reads copy a few chosen sequences: {worth}."
-    if library.kind == "shotgun":
-        usable = f"{library.effective_reads:,.0f} of {library.reads:,}"
-        return f"Too few reads are long enough to test: {usable}, where {LEAST_READS} are needed."
     cause = "Many reads are duplicates" if library.kind == "duplicated" else "The reads overlap deeply"
     return f"{cause}: {worth}, and the test needs {LEAST_READS}."

@@ -1,42 +1,27 @@
-"""Which stretches of the reads are independent draws, and what kind of library they come from.
-
-Reads are compared as sequences of runs, so errors in homopolymer length cannot hide a copy.
-"""
+"""Which stretches of the reads are independent draws, and what kind of library they come from."""
 
 from __future__ import annotations
 
+import logging
 from typing import NamedTuple
 
 import numpy as np
 
+from calibrator.qc.homopolymers import Homopolymers
+from calibrator.qc.repeats import Repeats, choose_kmer_size, find_repeats
 from calibrator.qc.result import Library
 
-LEAST_READS = 30  # fewer cannot show how much the statistics vary from read to read
-_CHANCE_MATCHES = 1e-4  # for each k-mer
-_LONGEST_KMER = 64
-_END_RUNS = 48  # searched at each end for sequence that reads share
-_SURVEYED_READS = 2000  # enough to see shared ends and to find the typical depth
+logger = logging.getLogger(__name__)
+
+LEAST_READS = 30  # Fewer reads cannot show how much the statistics vary from read to read.
+_END_HOMOPOLYMERS = 48  # So many are searched at each end for sequence that reads share.
+_SURVEYED_READS = 2000  # These are enough to see shared ends and to find the typical depth.
 _AMPLICON_DEPTH = 20
-_NOTABLE_SHARE = 0.1  # of reads that repeat others
-_FLOWS_A_RUN = 3  # more than any flow order in use needs on average
-_LONGEST_GAP = 16  # flows in which a live template is all but sure to be positive
-
-
-class Runs(NamedTuple):
-    """The positive flows of some reads, end to end."""
-
-    offsets: np.ndarray
-    bases: np.ndarray
-    flows: np.ndarray
-
-    @classmethod
-    def of(cls, lengths: np.ndarray, order: np.ndarray, first: np.ndarray, end: np.ndarray) -> Runs:
-        from calibrator.qc.kernels import list_runs
-
-        room = int((end - first).sum()) + 1
-        runs = cls(np.zeros(len(lengths) + 1, np.int64), np.zeros(room, np.uint8), np.zeros(room, np.int32))
-        list_runs(lengths, order, first.astype(np.int64), end.astype(np.int64), *runs)
-        return runs
+_NOTABLE_COPIES = 0.1  # With a smaller share of copies, a library is a shotgun one.
+_NOTABLE_ADAPTERS = 0.02  # If a larger share of reads end in old sequence, it is taken for an adapter.
+_FLOWS_PER_HOMOPOLYMER = 3  # No flow order in use needs as many on average.
+_LONGEST_GAP = 16  # A live template is all but sure to be positive within so many flows.
+_WORDS = 36  # There are so many words of three bases in which neighbours differ.
 
 
 class Stretches(NamedTuple):
@@ -44,95 +29,105 @@ class Stretches(NamedTuple):
 
     first: np.ndarray
     end: np.ndarray
-    share: np.ndarray  # of the read that is new
-    horizon: int  # a stretch that passes this flow was ended by the instrument, not by its fragment
+    share: np.ndarray  # This share of the read is new.
+    horizon: int  # A stretch that passes this flow was ended by the instrument, not by its fragment.
 
 
-def find_new_stretches(runs: Runs) -> tuple[Stretches, Library]:
+def find_new_stretches(homopolymers: Homopolymers) -> tuple[Stretches, Library]:
     """Set aside copies, overlaps, primers, barcodes and adapters."""
-    sizes, k = np.diff(runs.offsets), _kmer_size(runs)
-    start, stop, repeated, hits, aligned, depth = _find_repeats(runs, k)
-    # What looks new in a copy is mostly its errors.
-    copies = repeated > sizes / 2
-    stop = np.where(copies, start, stop)
-    share = (stop - start) / np.maximum(sizes, 1)
-    has_adapters = (~copies & (stop < sizes)).sum() > 0.02 * len(sizes)
+    k = choose_kmer_size(homopolymers)
+    repeats, depths = find_repeats(homopolymers, k)
+    is_copy = repeats.repeated > homopolymers.sizes / 2
+    stretches = _stretches(homopolymers, repeats, is_copy, k)
 
-    start, stop = runs.offsets[:-1] + start, runs.offsets[:-1] + stop
-    start = start + _shared_runs(runs.bases, start, stop - start, 1)
-    last_flow = runs.flows[runs.offsets[1:][sizes > 0] - 1].max(initial=0)
-    # Reads that the last flow ended have similar last runs merely because of the flow order.
-    finished = runs.flows[stop - 1] < last_flow - _LONGEST_GAP
-    tail = _shared_runs(runs.bases, stop - 1, (stop - start) * finished, -1)
-    stop = stop - tail
-    kept = stop > start
-    first = np.where(kept, runs.flows[np.where(kept, start, 0)], 0).astype(np.int64)
-    end = np.where(kept, runs.flows[np.where(kept, stop - 1, 0)] + 1, 0).astype(np.int64)
-    # The last flows may hold the start of an adapter, too short to be recognised.
-    horizon = last_flow - _LONGEST_GAP - _FLOWS_A_RUN * (tail + k * has_adapters)
-
-    reads = int((sizes > 0).sum())
-    same_start = copies & (aligned > hits / 2)
+    surveyed = depths[: repeats.kmer_stops[:_SURVEYED_READS].max(initial=0)]
+    depth = float(np.median(surveyed)) if len(surveyed) else 1.0
+    reads = int(np.count_nonzero(homopolymers.sizes))
+    copies = int(is_copy.sum())
+    starts_alike = is_copy & (repeats.aligned_hits > repeats.hits / 2)
     library = Library(
-        kind=_kind(reads, int(copies.sum()), int(same_start.sum()), depth),
-        reads=len(sizes),
-        effective_reads=float(min(share.sum(), reads / depth)),
-        repeated_share=float(copies.sum() / max(reads, 1)),
+        kind=_kind(reads, copies, int(starts_alike.sum()), depth),
+        reads=len(is_copy),
+        effective_reads=float(min(stretches.share.sum(), reads / depth)),
+        repeated_share=copies / max(reads, 1),
         depth=depth,
     )
-    return Stretches(first, end, share, int(horizon)), library
+    logger.debug(
+        "the library is %s: by %d-mers, %d of %d reads are copies, %d of them from the same start; depth %g",
+        library.kind,
+        k,
+        copies,
+        reads,
+        starts_alike.sum(),
+        depth,
+    )
+    return stretches, library
 
 
-def _kind(reads: int, copies: int, same_start: int, depth: float) -> str:
-    if copies <= _NOTABLE_SHARE * reads:
+def _kind(reads: int, copies: int, copies_from_start: int, depth: float) -> str:
+    if copies <= _NOTABLE_COPIES * reads:
         return "shotgun"
-    if same_start <= copies / 2:
+    if copies_from_start <= copies / 2:
         return "deep"
     few_sequences = depth >= _AMPLICON_DEPTH or reads / depth < LEAST_READS
-    return "amplicon" if few_sequences and copies > reads / 2 else "duplicated"
+    if few_sequences and copies > reads / 2:
+        return "amplicon"
+    return "duplicated"
 
 
-def _kmer_size(runs: Runs) -> int:
-    """So many runs that unrelated reads all but never share them, however predictable the sequence is."""
-    total = int(runs.offsets[-1])
-    some = runs.bases[: min(total, 100_000)]
-    pairs = np.bincount(some[:-1] * 4 + some[1:], minlength=16).reshape(4, 4) + 1.0
-    steps = pairs / pairs.sum(axis=1, keepdims=True)
-    agreement = np.abs(np.linalg.eigvals(steps**2)).max()  # that two matching reads match for one more run
-    return int(min(np.ceil(np.log(_CHANCE_MATCHES / (total + 1)) / np.log(agreement)), _LONGEST_KMER))
+def _stretches(homopolymers: Homopolymers, repeats: Repeats, is_copy: np.ndarray, k: int) -> Stretches:
+    """Each read's longest new stretch, less the ends that are too short for k-mers to recognise."""
+    offsets, bases, flows = homopolymers
+    sizes = homopolymers.sizes
+    # What looks new in a copy is mostly its errors.
+    new_stop = np.where(is_copy, repeats.new_start, repeats.new_stop)
+    share = (new_stop - repeats.new_start) / np.maximum(sizes, 1)
+    start = offsets[:-1] + repeats.new_start
+    stop = offsets[:-1] + new_stop
+
+    head = _shared_end(bases, start, stop - start, direction=1)
+    start = start + head
+    last_homopolymers = offsets[1:][sizes > 0] - 1
+    last_flow = flows[last_homopolymers].max(initial=0)
+    # Reads that the last flow ended have similar ends merely because of the flow order.
+    is_finished = flows[stop - 1] < last_flow - _LONGEST_GAP
+    tail = _shared_end(bases, stop - 1, np.where(is_finished, stop - start, 0), direction=-1)
+    stop = stop - tail
+    logger.debug("cutting %d and %d homopolymers that reads share at their starts and ends", head, tail)
+
+    kept = stop > start
+    first = np.zeros(len(sizes), np.int64)
+    end = np.zeros(len(sizes), np.int64)
+    first[kept] = flows[start[kept]]
+    end[kept] = flows[stop[kept] - 1] + 1
+
+    # The last flows may hold the start of an adapter, too short to be recognised.
+    ends_in_old_sequence = ~is_copy & (new_stop < sizes)
+    unrecognised = tail
+    if ends_in_old_sequence.sum() > _NOTABLE_ADAPTERS * len(sizes):
+        unrecognised += k
+    horizon = last_flow - _LONGEST_GAP - _FLOWS_PER_HOMOPOLYMER * unrecognised
+    return Stretches(first, end, share, int(horizon))
 
 
-def _find_repeats(
-    runs: Runs, k: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
-    from calibrator.qc.kernels import SAMPLING_BITS, find_repeats
-
-    slots = np.zeros(int(1.1 * (runs.offsets[-1] >> SAMPLING_BITS)) + 1000, np.int32)
-    table = np.zeros((1 << int(1.2 * len(slots)).bit_length(), 4), np.int32)
-    found = np.zeros((len(runs.offsets) - 1, 6), np.int64)
-    find_repeats(runs.offsets, runs.bases, k, table, found, slots)
-    start, stop, repeated, hits, aligned, used = found.T
-    surveyed = slots[: used[:_SURVEYED_READS].max(initial=0)]
-    return (
-        start,
-        stop,
-        repeated,
-        hits,
-        aligned,
-        float(np.median(table[surveyed, 3])) if len(surveyed) else 1.0,
-    )
-
-
-def _shared_runs(bases: np.ndarray, ends: np.ndarray, sizes: np.ndarray, direction: int) -> int:
-    """How far in from ``ends`` the words of three runs depend on their place, as in barcodes."""
-    reach = min(int(0.6 * np.median(sizes[sizes > 0])), _END_RUNS) if (sizes > 0).any() else 0
+def _shared_end(bases: np.ndarray, ends: np.ndarray, sizes: np.ndarray, direction: int) -> int:
+    """How far in from ``ends`` the words of three homopolymers depend on their position, as in barcodes."""
+    if not (sizes > 0).any():
+        return 0
+    reach = min(int(0.6 * np.median(sizes[sizes > 0])), _END_HOMOPOLYMERS)
     if reach < 3:
         return 0
-    bases = bases[ends[sizes >= reach + 2][:_SURVEYED_READS, None] + direction * np.arange(reach + 2)]
-    words = (bases[:, :-2] * 16 + bases[:, 1:-1] * 4 + bases[:, 2:]) + 64 * np.arange(reach)
-    seen = np.bincount(words.ravel(), minlength=64 * reach).reshape(reach, 64)
+    surveyed = ends[sizes >= reach + 2][:_SURVEYED_READS]
+    letters = bases[surveyed[:, None] + direction * np.arange(reach + 2)]
+    words = letters[:, :-2] * 16 + letters[:, 1:-1] * 4 + letters[:, 2:]
+    cells = words + 64 * np.arange(reach)
+    seen = np.bincount(cells.ravel(), minlength=64 * reach).reshape(reach, 64)
+
+    # The innermost third shows what is usual for this sample.
     usual = seen[reach * 2 // 3 :].mean(axis=0)
     chi_square = ((seen - usual) ** 2 / (usual + 1)).sum(axis=1)
-    freedom = 35  # there are 36 words in which neighbours differ
+    freedom = _WORDS - 1
     unusual = np.flatnonzero(chi_square > freedom + 6 * np.sqrt(2 * freedom))
-    return int(unusual[-1]) + 3 if len(unusual) else 0
+    if not len(unusual):
+        return 0
+    return int(unusual[-1]) + 3

@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.qc.library import Runs, Stretches
+from calibrator.qc.homopolymers import Homopolymers
+from calibrator.qc.library import Stretches
 
-_WIDTH = 32  # a whole number of cycles of the 454 and Ion orders
-_SETTLING_FLOWS = 12  # after which the next base no longer depends on where the stretch began
+LENGTH_CLASSES = 6  # Homopolymers of 1 to 5 bases have a class each, and all longer ones share the last.
+_WIDTH = 32  # This is a whole number of cycles of the 454 and Ion orders.
+_SETTLING_FLOWS = 12  # After so many flows, the next base no longer depends on where the stretch began.
 
 
-class Windows(NamedTuple):
-    """A grid of windows that all reads share. Each of ``rows`` uses those from ``first`` up to ``end``."""
+class WindowGrid(NamedTuple):
+    """Windows of flows that all reads share. Each read of ``rows`` uses those from ``first`` to ``end``."""
 
     starts: np.ndarray
     width: int
@@ -21,66 +23,102 @@ class Windows(NamedTuple):
     first: np.ndarray
     end: np.ndarray
 
-    def take(self, chosen: np.ndarray) -> Windows:
+    def take(self, chosen: np.ndarray) -> WindowGrid:
+        """The same grid for some of its reads."""
         return self._replace(rows=self.rows[chosen], first=self.first[chosen], end=self.end[chosen])
 
+    @property
+    def used(self) -> np.ndarray:
+        """Reads × windows: whether the read uses the window."""
+        return (self.starts >= self.first[:, None]) & (self.starts < self.end[:, None])
 
-class Tally(NamedTuple):
-    """Counts for each read. Every statistic is a weighted sum of them."""
+    @property
+    def spans(self) -> np.ndarray:
+        """The number of flows in each read's windows."""
+        return self.end - self.first
 
-    windows: np.ndarray  # 1 for each window of the grid that is used
-    counts: np.ndarray  # windows by their number of positive signals
-    triples: np.ndarray  # runs by the base before, their own base and the base after
-    run_lengths: np.ndarray  # runs by base and length
+
+class WindowCounts(NamedTuple):
+    """What each read holds in its windows. Every statistic is a weighted sum of these counts."""
+
+    windows: np.ndarray  # This is 1 for each window of the grid that is used.
+    positives: np.ndarray  # These are the windows, by their number of positive signals.
+    triples: np.ndarray  # These are the homopolymers, by the base before, their own and the one after.
+    run_lengths: np.ndarray  # These are the homopolymers, by base and length.
+
+    @property
+    def columns(self) -> int:
+        """The number of counts that a read has."""
+        return sum(part[0].size for part in self)
 
     def flat(self) -> np.ndarray:
+        """Reads × `columns`: all counts side by side."""
         return np.hstack([part.reshape(len(part), -1) for part in self], dtype=float)
 
-    def shaped(self, values: np.ndarray) -> Tally:
-        """Views of an array whose last axis is laid out as `flat` is."""
-        stops = np.cumsum([part[0].size for part in self])[:-1]
-        parts = zip(np.split(values, stops, axis=-1), self, strict=True)
-        return Tally(*(part.reshape(values.shape[:-1] + like.shape[1:]) for part, like in parts))
+    def shaped(self, values: np.ndarray) -> WindowCounts:
+        """Views of an array whose last axis is laid out as that of `flat` is."""
+        stops = np.cumsum([part[0].size for part in self])
+        pieces = np.split(values, stops[:-1], axis=-1)
+        views = []
+        for piece, part in zip(pieces, self, strict=True):
+            views.append(piece.reshape(values.shape[:-1] + part.shape[1:]))
+        return WindowCounts(*views)
 
 
-def choose_windows(lengths: np.ndarray, stretches: Stretches, last_flow: int) -> Windows:
-    """Choose windows up to ``last_flow``, without regard to what they hold.
+def choose_windows(lengths: np.ndarray, stretches: Stretches, last_flow: int) -> WindowGrid:
+    """Choose windows up to ``last_flow``, without regard to what they hold."""
+    has_stretch = stretches.end > stretches.first
+    if not has_stretch.any():
+        nothing = np.zeros(0, np.int64)
+        return WindowGrid(nothing, _WIDTH, nothing, nothing, nothing)
+    typical_span = np.median((stretches.end - stretches.first)[has_stretch])
+    width = _WIDTH if typical_span >= 5 * _WIDTH else _WIDTH // 2
+    earliest = stretches.first + _SETTLING_FLOWS
+    # The grid is placed so that most reads waste few flows before their first window.
+    origin = int(np.quantile(earliest[has_stretch], 0.75)) % width
+    edges = np.arange(origin, min(stretches.horizon, last_flow) + 1, width)
+
+    used = (edges[:-1] >= earliest[:, None]) & (edges[1:] < stretches.end[:, None])
+    if used.any():
+        used &= _outlasts_window(lengths, stretches, edges, used)
+    rows = np.flatnonzero(used.any(axis=1))
+    first = edges[used[rows].argmax(axis=1)] if len(rows) else rows
+    end = first + width * used[rows].sum(axis=1)
+    return WindowGrid(edges[:-1], width, rows, first, end)
+
+
+def _outlasts_window(
+    lengths: np.ndarray, stretches: Stretches, edges: np.ndarray, fits: np.ndarray
+) -> np.ndarray:
+    """Reads × windows: whether enough bases remain at the window's start to outlast it in any case.
 
     A fragment ends after some number of bases, so the windows that merely fit inside it are poor in
-    positive signals. A window is used if enough bases remain at its start to outlast it in any case.
+    positive signals.
     """
     from calibrator.qc.kernels import count_bases_left
 
-    spans = (stretches.end - stretches.first)[kept := stretches.end > stretches.first]
-    if not kept.any():
-        return Windows(np.zeros(0, np.int64), _WIDTH, *np.zeros((3, 0), np.int64))
-    width = _WIDTH if np.median(spans) >= 5 * _WIDTH else _WIDTH // 2
-    earliest = stretches.first + _SETTLING_FLOWS
-    origin = int(np.quantile(earliest[kept], 0.75)) % width
-    edges = np.arange(origin, min(stretches.horizon, last_flow) + 1, width)
     left = np.zeros((len(lengths), len(edges)), np.int64)
-    count_bases_left(lengths, stretches.end, edges, left)
-    used = (edges[:-1] >= earliest[:, None]) & (edges[1:] < stretches.end[:, None])
-    if used.any():
-        bases = (left[:, :-1] - left[:, 1:])[used]
-        enough = bases.mean() + 5 * bases.std()
-        used &= (left[:, :-1] >= enough) | (stretches.end > stretches.horizon)[:, None]
-    rows = np.flatnonzero(used.any(axis=1))
-    first = edges[used[rows].argmax(axis=1)] if len(rows) else rows
-    return Windows(edges[:-1], width, rows, first, first + width * used[rows].sum(axis=1))
+    count_bases_left(lengths, stretches.end, edges, LENGTH_CLASSES, left)
+    bases_in_windows = (left[:, :-1] - left[:, 1:])[fits]
+    enough = bases_in_windows.mean() + 5 * bases_in_windows.std()
+    outlasts_run = stretches.end > stretches.horizon
+    return (left[:, :-1] >= enough) | outlasts_run[:, None]
 
 
-def tally(lengths: np.ndarray, order: np.ndarray, windows: Windows) -> Tally:
-    """Count within the windows. ``lengths`` has a row for each of ``windows.rows``."""
-    from calibrator.qc.kernels import LENGTH_CLASSES, tally_windows
+def count_windows(lengths: np.ndarray, order: np.ndarray, grid: WindowGrid) -> WindowCounts:
+    """Count within the windows. ``lengths`` has a row for each of ``grid.rows``."""
+    from calibrator.qc.kernels import count_in_windows
 
-    # The neighbours of a window's first and last runs lie outside it.
-    reach = (windows.first - _SETTLING_FLOWS, np.minimum(windows.end + _SETTLING_FLOWS, len(order)))
-    result = Tally(
-        (windows.starts >= windows.first[:, None]) & (windows.starts < windows.end[:, None]),
-        np.zeros((len(lengths), windows.width + 1), np.int32),
-        np.zeros((len(lengths), 4, 4, 4), np.int32),
-        np.zeros((len(lengths), 4, LENGTH_CLASSES), np.int32),
+    # The neighbours of a window's first and last homopolymers lie outside it.
+    first = grid.first - _SETTLING_FLOWS
+    end = np.minimum(grid.end + _SETTLING_FLOWS, len(order))
+    homopolymers = Homopolymers.of(lengths, order, first, end)
+    reads = len(lengths)
+    counts = WindowCounts(
+        windows=grid.used,
+        positives=np.zeros((reads, grid.width + 1), np.int32),
+        triples=np.zeros((reads, 4, 4, 4), np.int32),
+        run_lengths=np.zeros((reads, 4, LENGTH_CLASSES), np.int32),
     )
-    tally_windows(lengths, *Runs.of(lengths, order, *reach), windows.first, windows.end, *result[1:])
-    return result
+    count_in_windows(lengths, homopolymers, grid.first, grid.end, counts)
+    return counts
