@@ -28,6 +28,10 @@ class Bias(NamedTuple):
     covariance: np.ndarray  # This is that of the relative errors in those rows.
     noise: np.ndarray  # The scatter of these rows is the chance error of the first two shifts.
 
+    @classmethod
+    def none(cls, columns: int) -> Bias:
+        return cls(np.zeros((1, columns)), np.zeros((1, 1)), np.zeros((2, columns)))
+
 
 def estimate_bias(
     signals: np.ndarray, lengths: np.ndarray, order: np.ndarray, grid: WindowGrid, observed: WindowCounts

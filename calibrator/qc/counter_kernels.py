@@ -21,8 +21,8 @@ _N = ord("N")
 def _count_bases_by_flow(calls: InsertBases, read: int, lengths: np.ndarray) -> None:
     """The last entry of ``lengths`` takes any bases that lie beyond the last flow."""
     last = len(lengths) - 1
-    for flow in range(len(lengths)):
-        lengths[flow] = 0
+    for index in range(len(lengths)):
+        lengths[index] = 0
     # Unsigned indices spare numba its check for negative ones.
     for base in range(np.uint64(calls.offsets[read]), np.uint64(calls.offsets[read + 1])):
         flow = np.uint32(min(calls.flows[base], last))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,7 +79,7 @@ class RunCounters:
         return self.flows_raised + self.flows_lowered
 
     def __add__(self, other: RunCounters) -> RunCounters:
-        totals = {}
+        totals: dict[str, Any] = {}
         for name in (entry.name for entry in fields(self)):
             ours = getattr(self, name)
             theirs = getattr(other, name)

@@ -11,7 +11,7 @@ import numpy as np
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
 from calibrator.errors import UsageError
-from calibrator.qc.bias import estimate_bias
+from calibrator.qc.bias import Bias, estimate_bias
 from calibrator.qc.blur import find_blurred_flow
 from calibrator.qc.homopolymers import Homopolymers
 from calibrator.qc.inference import Inference
@@ -30,12 +30,18 @@ BACKGROUNDS = {
 
 
 def assess_independence(
-    reads: Reads, lengths: np.ndarray, background: str | Background = "iid", alpha: float = 0.05
+    reads: Reads,
+    lengths: np.ndarray,
+    background: str | Background = "iid",
+    alpha: float = 0.05,
+    *,
+    has_signals: bool = True,
 ) -> IndependenceResult:
     """Test whether the bases of ``reads`` behave as ``background`` says.
 
     ``lengths`` (reads × flows) must be called from the signal alone, at thresholds in the valleys.
-    "iid" and "markov" are fitted to the reads; a `Background` is taken as given.
+    "iid" and "markov" are fitted to the reads; a `Background` is taken as given. Without signals, the
+    calls are taken to be right.
     """
     _check_arguments(reads, lengths, background, alpha)
     kind = background if isinstance(background, str) else "reference"
@@ -43,7 +49,7 @@ def assess_independence(
     order = encode(reads.flow_order)
 
     stretches, library = find_new_stretches(_inner_homopolymers(reads, lengths, order))
-    blurred = find_blurred_flow(reads, lengths)
+    blurred = find_blurred_flow(reads, lengths) if has_signals else None
     grid = choose_windows(lengths, stretches, blurred or reads.flows)
     usable = float(stretches.share[grid.rows].sum())
     library = replace(library, effective_reads=round(min(library.effective_reads, usable), 1))
@@ -53,7 +59,10 @@ def assess_independence(
         return IndependenceResult("inconclusive", 1.0, explanation, alpha, kind, library)
 
     observed = count_windows(lengths[grid.rows], order, grid)
-    bias = estimate_bias(reads.signals, lengths, order, grid, observed)
+    if has_signals:
+        bias = estimate_bias(reads.signals, lengths, order, grid, observed)
+    else:
+        bias = Bias.none(observed.columns)
     inference = Inference(observed, bias, reads.flow_order, grid, background)
     tests = inference.tests()
     effects = inference.effects(alpha)

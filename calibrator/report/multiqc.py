@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from typing import Any
 
+from calibrator.report.facts import changed_share
 from calibrator.report.schema import Report
-from calibrator.report.wording import changed_share
 
 MULTIQC_FILES = ("calibrator_stats_mqc.json", "calibrator_thresholds_mqc.json")
 _COLUMNS: dict[str, dict[str, Any]] = {
@@ -46,7 +46,7 @@ def multiqc_files(report: Report, sample_name: str) -> dict[str, dict[str, Any]]
         "library": test["library"]["kind"],
     }
     row = {column: value for column, value in row.items() if value is not None}
-    table = report["thresholds"]
+    table = report["thresholds"] or {"cuts": {}}
     first_cuts = {
         str(window * table["window"] + 1): round(sum(cuts[0] for cuts in by_base) / len(by_base), 3)
         for window, by_base in enumerate(zip(*table["cuts"].values(), strict=True))

@@ -51,3 +51,27 @@ def chip():
     wells[:4, :4] = 0
     kept = wells * np.arange(64) // 80
     return {"rows": 480, "columns": 640, "bin": 10, "wells": wells.tolist(), "kept": kept.tolist()}
+
+
+@pytest.fixture(scope="session")
+def plate():
+    """A plate of samples, of which one is empty, one small and one noisy."""
+    rows = []
+    for number in range(384):
+        reads = {100: 0, 200: 20}.get(number, 500 + number)
+        errors = {100: None, 300: 9.0}.get(number, 2.0)
+        row = {"name": f"S{number}", "reads": reads, "bases": 250 * reads, "mean_length": 250.0}
+        rows.append(row | {"expected_errors_per_kb": errors})
+    known_bases = {"bases": 10_000, "errors_before": 50, "errors_after": 20}
+    unassigned = {"unassigned": 900, "unassigned_by_reason": {"no barcode": 900}}
+    return {"rows": rows, "known_bases": known_bases, **unassigned}
+
+
+@pytest.fixture(scope="session")
+def sites():
+    strands = [
+        {"strand": "+", "reads": 47, "mean_signal": 1.45, "call": 2, "histogram": [0] * 13 + [10, 27, 10]},
+        {"strand": "-", "reads": 4, "mean_signal": 1.98, "call": 2, "histogram": [0] * 19 + [3, 1]},
+    ]
+    site = {"sample": "", "left": "GATC", "base": "A", "right": "CGTT", "length": 2, "kind": "disputed"}
+    return {"total": 12, "worst": [site | {"strands": strands}]}

@@ -77,8 +77,8 @@ def test_odd_names_stay_text(browser, make_report, tmp_path):
 def test_axes_have_round_ticks_and_place_values():
     axis = Axis.linear("", 0, 23_000, widen=True)
     assert [label for _, label in axis.ticks] == ["0", "5k", "10k", "15k", "20k", "25k"]
-    assert [axis.place(value) for value in (-1, 12_500, 1e9)] == [0, 50, 100]
-    assert [Axis.log("", 0.02, 100 / 1.5).place(value) for value in (0, 0.1, 1)] == [0, 25, 50]
+    assert [axis.position(value) for value in (-1, 12_500, 1e9)] == [0, 50, 100]
+    assert [Axis.log("", 0.02, 100 / 1.5).position(value) for value in (0, 0.1, 1)] == [0, 25, 50]
     assert [label for _, label in Axis.linear("", 0, 0, whole=True).ticks] == ["0", "1"]
 
 

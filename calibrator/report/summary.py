@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from calibrator.report.facts import changed_share, expected_errors, gains, is_corrected, loses
+from calibrator.report.formatting import percent, plural, probability, rate
 from calibrator.report.schema import Report
 
-_WORTHWHILE_GAIN = 0.1  # a smaller share of the errors is within the doubt of their estimate
 _GENOME_SIZED = 0.9  # genomes depart from independence by less than this, even in their lack of CG
 _OWN_REFERENCE = 0.1  # uneven coverage moves the rate of a pair of bases by a few per cent
 
@@ -41,62 +42,9 @@ def summary_lines(report: Report) -> list[str]:
     ]
 
 
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def percent(share: float) -> str:
-    return "under 0.01%" if 0 < share < 1e-4 else f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
-
-
-def rate(errors: float) -> str:
-    return f"{errors:,.0f}" if errors >= 10 else f"{errors:.1f}"
-
-
-def probability(pvalue: float) -> str:
-    """With its sign, as it follows a "p". Smaller values would claim more than is known."""
-    return "< 0.0001" if pvalue < 1e-4 else f"= {pvalue:.2g}"
-
-
-def changed_share(report: Report) -> float | None:
-    calls = report["calls"]
-    return None if calls["changed"] is None else calls["changed"] / max(calls["total"], 1)
-
-
-def expected_errors(report: Report) -> tuple[float, float] | None:
-    """Per kb, before and after calibration."""
-    before, after = (report["calibration"][f"expected_errors_per_kb_{when}"] for when in ("before", "after"))
-    return None if before is None or after is None else (before, after)
-
-
-def _gains(report: Report) -> bool:
-    errors = expected_errors(report)
-    return (
-        report["method"] != "stored" and errors is not None and errors[1] < errors[0] * (1 - _WORTHWHILE_GAIN)
-    )
-
-
-def _loses(report: Report) -> bool:
-    errors = expected_errors(report)
-    return errors is not None and errors[1] > errors[0] * (1 + _WORTHWHILE_GAIN)
-
-
-def _is_mended(report: Report) -> bool:
-    return (
-        report["command"] == "calibrate"
-        and report["method"] not in ("stored", "fixed")
-        and not _loses(report)
-    )
-
-
-def is_uncalled(report: Report) -> bool:
-    """Whether the input was raw wells, which come with no calls to judge."""
-    return report["calibration"]["status"] == "uncalled"
-
-
 def _headline(report: Report) -> str:
     status = report["calibration"]["status"]
-    if report["command"] == "calibrate" and status not in ("uncalled", "mixed") and _loses(report):
+    if report["command"] == "calibrate" and status not in ("uncalled", "mixed") and loses(report):
         return f"Method {report['method']} has made these reads worse"
     match status:
         case "mixed":
@@ -105,11 +53,11 @@ def _headline(report: Report) -> str:
             return (
                 "Raw wells, now called" if report["command"] == "calibrate" else "Raw wells, not yet called"
             )
-        case "miscalibrated" if _is_mended(report):
+        case "miscalibrated" if is_corrected(report):
             return "This run was miscalibrated, and has been called again"
         case "miscalibrated":
             return "This run is miscalibrated"
-        case "sound" if _is_mended(report) and _gains(report):
+        case "sound" if is_corrected(report) and gains(report):
             return "A sound run, now with fewer errors"
         case "sound":
             return "The calibration of this run is sound"
@@ -193,7 +141,7 @@ def _advice(report: Report) -> str:
     if status == "mixed":
         return f"Run “calibrator {report['command']}” on each file by itself, or without those warned of."
     if report["command"] == "qc":
-        if errors and _gains(report):
+        if errors and gains(report):
             gain = f"expected errors per kb would go from {rate(errors[0])} to {rate(errors[1])}"
             when = "before using these reads" if status == "miscalibrated" else "for better reads"
             return f"Run “calibrator calibrate” {when}: {gain}."
@@ -202,17 +150,17 @@ def _advice(report: Report) -> str:
                 "Run “calibrator calibrate” before using these reads: it moves the thresholds to the valleys."
             )
         return "Use the reads as they are: “calibrator calibrate” would gain little."
-    if _loses(report):
+    if loses(report):
         return (
             "These reads are expected to be worse than the instrument's: calibrate again with --method auto."
         )
     if status == "miscalibrated":
-        if _is_mended(report):
+        if is_corrected(report):
             return "Use the new reads in place of the instrument's, and tell whoever runs the instrument."
         return "These reads keep that fault: calibrate again with --method auto."
     if report["method"] == "stored":
         return "Use the reads as they are: nothing better than the instrument's calls could be shown."
-    if _gains(report):
+    if gains(report):
         return "Use the new reads in place of the instrument's."
     if report["method_requested"] != "auto":
         return f"Method {report['method']} shows no clear gain here: try the default, --method auto."

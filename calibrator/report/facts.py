@@ -1,0 +1,63 @@
+"""Small questions that several parts of the report ask of its data."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from calibrator.report.schema import Report
+
+_WORTHWHILE_CHANGE = 0.1  # A smaller share of the errors is within the uncertainty of their estimate.
+
+
+class ErrorRates(NamedTuple):
+    """Expected errors per kb, in the stored calls and in the new ones."""
+
+    before: float
+    after: float
+
+
+def expected_errors(report: Report) -> ErrorRates | None:
+    """None unless both rates are known."""
+    before = report["calibration"]["expected_errors_per_kb_before"]
+    after = report["calibration"]["expected_errors_per_kb_after"]
+    if before is None or after is None:
+        return None
+    return ErrorRates(before, after)
+
+
+def changed_share(report: Report) -> float | None:
+    """The share of calls that changed, or None if no stored calls were replaced."""
+    calls = report["calls"]
+    if calls["changed"] is None:
+        return None
+    return calls["changed"] / max(calls["total"], 1)
+
+
+def gains(report: Report) -> bool:
+    """Whether the new calls are clearly better than the stored ones."""
+    errors = expected_errors(report)
+    if errors is None or report["method"] == "stored":
+        return False
+    return errors.after < errors.before * (1 - _WORTHWHILE_CHANGE)
+
+
+def loses(report: Report) -> bool:
+    """Whether the new calls are clearly worse than the stored ones."""
+    errors = expected_errors(report)
+    return errors is not None and errors.after > errors.before * (1 + _WORTHWHILE_CHANGE)
+
+
+def is_corrected(report: Report) -> bool:
+    """Whether reads were written whose calls are free of any fault in the instrument's thresholds."""
+    if report["command"] != "calibrate" or report["method"] in ("stored", "fixed"):
+        return False
+    return not loses(report)
+
+
+def is_uncalled(report: Report) -> bool:
+    """Whether the input was raw wells, which come with no calls to judge."""
+    return report["calibration"]["status"] == "uncalled"
+
+
+def has_signals(report: Report) -> bool:
+    return report.get("platform") != "ultima"

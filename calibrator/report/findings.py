@@ -1,0 +1,89 @@
+"""What a job hands over to have its report built."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from calibrator.core.reads import Reads
+from calibrator.emission.summary import FitSummary
+from calibrator.qc import IndependenceResult, RunCounters
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Findings:
+    """What a command found out about a run. docs/report.md gives the keys of the dicts.
+
+    Attributes
+    ----------
+    command : str
+        "calibrate" or "qc".
+    inputs, outputs : list of str
+        The names of the files.
+    options : dict
+        The options that shaped the result.
+    name : str or None
+        The run's name, which titles the page.
+    platform : str or None
+        "454", "ion" or "ultima". By default it is told from the reads.
+    sample : Reads
+        The subsample that the fit used.
+    fit, independence
+        What the fit and the test of independence made of that subsample.
+    counters : RunCounters
+        Totals over all reads.
+    reads_input, reads_written : int
+        The second is None if the command writes no reads.
+    left_out : dict
+        The reads that were not written, by reason.
+    warnings : list of Notice
+        They may be repeated.
+    phasing, chip : dict or None
+        The rates of phasing that were removed, and `ChipMap.to_dict`.
+    raw_wells : bool
+        The input has no stored calls.
+    mixed : bool
+        Some inputs suit neither the run's levels nor any of their own.
+    groups : list of dict
+        How each file, read group or region differs from the run.
+    samples : dict or None
+        What each sample got, and the reads that went to none.
+    sites : dict or None
+        The places that are disputed or have two lengths.
+    offsets : dict or None
+        For stored probabilities, the offsets of the log odds between lengths, by nucleotide.
+    """
+
+    command: str
+    inputs: list[str]
+    outputs: list[str]
+    options: dict[str, Any]
+    name: str | None = None
+    platform: str | None = None
+    sample: Reads
+    fit: FitSummary
+    independence: IndependenceResult
+    counters: RunCounters
+    reads_input: int
+    reads_written: int | None
+    left_out: dict[str, int]
+    warnings: Sequence[str]
+    phasing: dict[str, float] | None = None
+    chip: dict[str, Any] | None = None
+    raw_wells: bool = False
+    mixed: bool = False
+    groups: Sequence[dict[str, Any]] | None = None
+    samples: dict[str, Any] | None = None
+    sites: dict[str, Any] | None = None
+    offsets: dict[str, Any] | None = None
+
+    @property
+    def has_signals(self) -> bool:
+        """Ultima's files hold the probabilities of lengths, and no signals."""
+        return self.platform != "ultima"
+
+    @property
+    def is_recalled(self) -> bool:
+        """Whether the counters compare new calls with stored ones."""
+        return self.command == "calibrate" and not self.raw_wells
