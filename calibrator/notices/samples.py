@@ -1,0 +1,27 @@
+"""Warnings about barcodes, and about the sheet that lists them."""
+
+from calibrator.notices.notice import NoticeKind
+
+BARCODES_TOO_ALIKE = NoticeKind(
+    "barcodes-too-alike",
+    "the barcodes of {sample} ({barcode}) and {other_sample} ({other_barcode}) are too alike: one wrong base "
+    "can put a read in the other sample (such pairs of samples: {pairs:,})",
+)
+SAMPLES_WITHOUT_READS = NoticeKind(
+    "samples-without-reads",
+    "{count:,} of its {total:,} samples got no reads: {names}",
+)
+FEW_READS_MATCH = NoticeKind(
+    "few-reads-match",
+    "only {share:.0%} of the reads match the sheet, and its reverse complement or the key does not help; "
+    "is it the sheet of this run?",
+)
+SHEET_WOULD_MATCH = NoticeKind(
+    "sheet-would-match",
+    "only {share:.0%} of the reads match the sheet, but {better_share:.0%} would with {change}",
+)
+RUN_SEEMS_BARCODED = NoticeKind(
+    "run-seems-barcoded",
+    "the run seems to hold {count:,} barcodes ({listing}), and is treated as one sample, which can erase "
+    "what only one of them has; give --samples a sheet of barcodes to keep them apart",
+)

@@ -1,0 +1,1 @@
+"""From a barcoded run to trimmed reads for each sample: sheets, assignment, cutting and the tables."""

@@ -1,0 +1,109 @@
+"""What each sample got: its counts, samples.tsv, and the manifest for QIIME 2."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibrator.core.reads import Reads
+
+_ERROR_PROBABILITIES = 10 ** (np.arange(256) / -10)
+_STARTS_FORMULA = re.compile(r"\s*[=+\-@]")
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+# QIIME 2 makes file names of its IDs, takes a line that starts with # for a comment, and reserves some words.
+_NOT_A_QIIME_ID = re.compile(
+    r'^[#=+\-@]|[/\\"\x00-\x1f]|^\.*$|^((sample|feature)[ _-]?)?(id|name)$', re.IGNORECASE
+)
+_COLUMNS = (
+    "reads",
+    "left_out",
+    "bases",
+    "min_length",
+    "mean_length",
+    "max_length",
+    "expected_errors_per_read",
+    "expected_errors_per_kb",
+)
+
+
+@dataclass
+class SampleCounts:
+    """Whole numbers only, so that the sums do not depend on how the reads were divided into batches."""
+
+    lengths: Counter[int] = field(default_factory=Counter)  # Of the reads that were written.
+    qualities: np.ndarray = field(default_factory=lambda: np.zeros(256, np.int64))  # Their bases, by quality.
+    left_out: int = 0
+
+    @classmethod
+    def of(cls, reads: Reads) -> SampleCounts:
+        from calibrator.samples.clipping_kernels import count_qualities
+
+        calls = reads.stored_calls()
+        starts, stops = calls.insert_bounds()
+        is_kept = reads.columns.get("left_out", np.full(len(reads), "")) == ""
+        counts = cls(Counter((stops - starts)[is_kept].tolist()), left_out=int((~is_kept).sum()))
+        count_qualities(calls.qualities, starts[is_kept], stops[is_kept], counts.qualities)
+        return counts
+
+    def add(self, other: SampleCounts) -> None:
+        self.lengths.update(other.lengths)
+        self.qualities += other.qualities
+        self.left_out += other.left_out
+
+    def to_dict(self) -> dict[str, Any]:
+        reads = self.lengths.total()
+        bases = int(self.qualities.sum())
+        errors = float(self.qualities @ _ERROR_PROBABILITIES)
+        return {
+            "reads": reads,
+            "left_out": self.left_out,
+            "bases": bases,
+            "min_length": min(self.lengths, default=0),
+            "mean_length": round(bases / max(reads, 1), 1),
+            "max_length": max(self.lengths, default=0),
+            "expected_errors_per_read": round(errors / reads, 4) if reads else None,
+            "expected_errors_per_kb": round(1000 * errors / bases, 4) if bases else None,
+        }
+
+
+def samples_table(rows: Iterable[Mapping[str, Any]]) -> bytes:
+    """samples.tsv. Each row has a ``name``, ``barcodes`` and a ``file`` beside its counts."""
+    lines: list[Sequence[Any]] = [("sample", *_COLUMNS, "barcodes", "file")]
+    for row in rows:
+        figures = [row[column] for column in _COLUMNS]
+        lines.append([_as_text(row["name"]), *figures, ",".join(row["barcodes"]), row["file"]])
+    return _tab_separated(lines)
+
+
+def manifest(files: Mapping[str, Path]) -> bytes:
+    """QIIME 2's SingleEndFastqManifestPhred33V2, for FASTQ files by their IDs."""
+    lines = [(name, str(path.absolute())) for name, path in files.items()]
+    return _tab_separated([("sample-id", "absolute-filepath"), *lines])
+
+
+def qiime_id(name: str, stem: str) -> str:
+    """The sample's name, so that it joins the user's metadata, or else what stands for it in file names."""
+    for choice in (name, stem):
+        if not _NOT_A_QIIME_ID.search(choice):
+            return choice
+    return f"sample_{stem}"
+
+
+def _as_text(name: str) -> str:
+    """An apostrophe keeps a spreadsheet from running a name as a formula."""
+    name = _CONTROL_CHARACTER.sub(" ", name)
+    return f"'{name}" if _STARTS_FORMULA.match(name) else name
+
+
+def _tab_separated(lines: Iterable[Sequence[Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(lines)
+    return text.getvalue().encode(errors="surrogateescape")
