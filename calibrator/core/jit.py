@@ -77,3 +77,12 @@ def helper(function: Function) -> Function:
 def vector_helper(function: Function) -> Function:
     """As `helper`, for a `vector_kernel`."""
     return numba.njit(fastmath=_REORDERING, **_HELPER_OPTIONS)(function)
+
+
+def borrowing_helper(function: Function) -> Function:
+    """As `helper`, but without reference counts on the arrays that it is given.
+
+    Counting references to each array of a named tuple can double the time of an inner loop, and of compiling
+    it. Such a helper can neither create an array nor return one.
+    """
+    return numba.njit(_nrt=False, **_HELPER_OPTIONS)(function)

@@ -1,43 +1,48 @@
-"""The stage that turns phased signals into ones that the rest of the calibration can take."""
+"""The front end that turns phased signals into ones that the rest of the calibration can take."""
 
 from __future__ import annotations
 
+import logging
 import operator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from calibrator.core import columns as bam_tags
 from calibrator.core.limits import MAX_FLOWS, MAX_SIGNAL
-from calibrator.core.reads import Inserts, Reads
+from calibrator.core.reads import Reads
+from calibrator.core.subsample import evenly_spaced
 from calibrator.frontends.interface import FrontEnd
-from calibrator.frontends.ion_phasing import learning, screening
-from calibrator.frontends.ion_phasing.decoding import Decoding, Traces
+from calibrator.frontends.ion_phasing import fitting, well_filters
+from calibrator.frontends.ion_phasing.correction import correct_called_reads, correct_wells
 from calibrator.frontends.ion_phasing.detection import holds_phasing
-from calibrator.frontends.ion_phasing.levels import Levels
-from calibrator.frontends.ion_phasing.traces import called_traces, well_traces
-from calibrator.frontends.ion_phasing.trimming import trim
+from calibrator.frontends.ion_phasing.levels import PhasedLevels
+from calibrator.frontends.ion_phasing.traces import Traces, called_traces, well_traces
 from calibrator.notices import Notice
 from calibrator.notices.fitting import TOO_SMALL_FOR_PHASING
 
-_FEWEST_READS = 50  # to learn enough from to overrule the instrument
+logger = logging.getLogger(__name__)
+
+# With less than this, too little can be learned to overrule the instrument.
+_FEWEST_READS = 50
 _FEWEST_FLOWS = 5_000
 _MOST_READS = 6_000
+
+# A stored model has these switches, and these numbers from 0 to a highest value.
 _SWITCHES = ("recalls", "follows_calls")
-# The highest value of each number in a saved model.
-_RANGES = {
-    "carry_forward": learning.HIGHEST_RATE,
-    "incomplete_extension": learning.HIGHEST_RATE,
-    "droop": learning.HIGHEST_RATE,
+_HIGHEST_VALUES = {
+    "carry_forward": fitting.HIGHEST_RATE,
+    "incomplete_extension": fitting.HIGHEST_RATE,
+    "droop": fitting.HIGHEST_RATE,
     "key_signal": MAX_SIGNAL,
     "mixed_limit": 1.0,
 }
+_STORED_FIELDS = (*_HIGHEST_VALUES, *_SWITCHES)
 
 
 @dataclass(frozen=True, eq=False)
 class Phasing(FrontEnd):
-    """A run's phasing rates and signal levels."""
+    """A run's phasing (CAFIE) rates and signal levels."""
 
     kind = "phasing"
     explanation = "The signals held phasing, so the reads were first called with a model of it."
@@ -52,39 +57,74 @@ class Phasing(FrontEnd):
 
     carry_forward: float
     incomplete_extension: float
-    droop: float  # for the report only: each read's own gain follows it
-    key_signal: float  # of one base in a usual raw well; 0 if the run came with calls
-    mixed_limit: float  # the disorder above which a well is taken to hold several templates
-    recalls: bool  # false if the sample was too small to improve on the instrument's calls
-    follows_calls: bool  # false if those calls are too poor for the search to start from
-    levels: Levels
+    droop: float  # It is only reported, since each read's own gain follows it.
+    key_signal: float  # The signal of one base in a usual raw well, or 0 if the run came with calls.
+    mixed_limit: float  # A well with a higher mean squared residual is taken to hold several templates.
+    recalls: bool  # It is false if the run was too small to improve on the instrument's calls.
+    follows_calls: bool  # It is false if those calls are too poor for the search to start from.
+    levels: PhasedLevels
 
     @classmethod
     def is_needed(cls, subsample: Reads) -> bool:
         return holds_phasing(subsample)
 
     @classmethod
-    def fit(cls, sample: Reads, threads: int = 1) -> Phasing:
+    def fit(cls, subsample: Reads, threads: int = 1) -> Phasing:
         """Learn from reads, or raw wells, taken from across a run."""
-        order, key_signal = sample.flow_order, 0.0
-        if sample.calls is None:
-            traces, brightness, keyed = well_traces(sample)
-            key_signal = screening.usual_level(sample, brightness, keyed)
-            usable = screening.screen(sample, brightness, keyed, key_signal) == ""
+        if subsample.calls is None:
+            traces, key_signal = _usable_wells(subsample)
         else:
-            sample = sample[learning.evenly(len(sample), _MOST_READS)]
-            traces = called_traces(sample, follow=True)
-            usable = (traces.measured > 0) & (sample.inserts.end > sample.inserts.first)
-        if not usable.any():
-            return cls(*learning.USUAL_RATES, 0.0, 0.0, 1.0, False, True, Levels.plain(sample.flows))
-        traces = traces.take(np.flatnonzero(usable))
-        rates = learning.learn_rates(traces, order, threads)
-        follows = traces.ends is None or learning.calls_are_sound(traces, traces.ends, order, rates)
-        traces = traces if follows else traces._replace(ends=None)
-        levels, decoding = learning.learn_levels(traces, order, rates, threads)
-        droop, limit = learning.droop_of(decoding), screening.mixed_limit(screening.disorder(decoding))
-        recalls = bool(usable.sum() >= _FEWEST_READS and traces.measured.sum() >= _FEWEST_FLOWS)
-        return cls(float(rates[0]), float(rates[1]), droop, key_signal, limit, recalls, follows, levels)
+            traces = _usable_reads(subsample)
+            key_signal = 0.0
+        if len(traces.signals) == 0:
+            logger.debug("the usual phasing rates are kept, as no read is fit to learn from")
+            return cls._unfitted(subsample.flows)
+
+        flow_order = subsample.flow_order
+        rates = fitting.learn_rates(traces, flow_order, threads)
+        has_calls = subsample.calls is not None
+        from_calls = has_calls and fitting.stored_calls_are_sound(traces, flow_order, rates)
+        levels, caller = fitting.learn_levels(
+            traces, flow_order, rates, from_calls=from_calls, threads=threads
+        )
+        mixed_limit = well_filters.mixed_limit(well_filters.mean_squared_residuals(caller))
+        if not has_calls:
+            logger.debug("a well counts as mixed above a mean squared residual of %.4f", mixed_limit)
+
+        carry_forward, incomplete_extension = rates.tolist()
+        return cls(
+            carry_forward=carry_forward,
+            incomplete_extension=incomplete_extension,
+            droop=fitting.estimate_droop(caller),
+            key_signal=key_signal,
+            mixed_limit=mixed_limit,
+            recalls=_is_enough_to_learn_from(traces),
+            follows_calls=from_calls or not has_calls,
+            levels=levels,
+        )
+
+    @classmethod
+    def _unfitted(cls, flows: int) -> Phasing:
+        carry_forward, incomplete_extension = fitting.USUAL_RATES
+        return cls(
+            carry_forward=carry_forward,
+            incomplete_extension=incomplete_extension,
+            droop=0.0,
+            key_signal=0.0,
+            mixed_limit=1.0,
+            recalls=False,
+            follows_calls=True,
+            levels=PhasedLevels.initial(flows),
+        )
+
+    def correct(self, reads: Reads) -> Reads:
+        """The same reads, called anew, with each signal as its call plus what is left unexplained.
+
+        The column ``left_out`` says why a well has no insert.
+        """
+        if reads.calls is None:
+            return correct_wells(self, reads)
+        return correct_called_reads(self, reads)
 
     def obstacle(self, subsample: Reads) -> Notice | None:
         # Raw wells have no stored calls to fall back on, so they are called however few they are.
@@ -94,79 +134,66 @@ class Phasing(FrontEnd):
 
     @property
     def rates(self) -> dict[str, float]:
-        return {name: getattr(self, name) for name in ("carry_forward", "incomplete_extension", "droop")}
+        return {
+            "carry_forward": self.carry_forward,
+            "incomplete_extension": self.incomplete_extension,
+            "droop": self.droop,
+        }
 
     def to_dict(self) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in (*_RANGES, *_SWITCHES)}
-        return values | {"flows": len(self.levels.flow_gains), "levels": self.levels.to_dict()}
+        saved = {name: getattr(self, name) for name in _STORED_FIELDS}
+        saved["flows"] = len(self.levels.flow_gains)
+        saved["levels"] = self.levels.to_dict()
+        return saved
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Phasing:
         """Raises KeyError, TypeError or ValueError if ``saved`` is damaged."""
-        for name, highest in (_RANGES | {"flows": MAX_FLOWS}).items():
-            if isinstance(saved[name], bool) or not 0 <= saved[name] <= highest:
-                raise ValueError(f"the phasing model's {name} must lie between 0 and {highest}")
+        for name, highest in _HIGHEST_VALUES.items():
+            _check_number(name, saved[name], highest)
+        _check_number("flows", saved["flows"], MAX_FLOWS)
         if not all(isinstance(saved[name], bool) for name in _SWITCHES):
             raise TypeError(f"the phasing model's {' and '.join(_SWITCHES)} must be true or false")
-        levels = Levels.from_dict(saved["levels"], max(operator.index(saved["flows"]), 1))
-        return cls(**{name: saved[name] for name in (*_RANGES, *_SWITCHES)}, levels=levels)
 
-    def correct(self, reads: Reads) -> Reads:
-        """The same reads, called anew, with each signal as its call plus what is left unexplained.
+        flows = max(operator.index(saved["flows"]), 1)
+        fields = {name: saved[name] for name in _STORED_FIELDS}
+        return cls(**fields, levels=PhasedLevels.from_dict(saved["levels"], flows))
 
-        The column ``left_out`` says why a well has no insert.
-        """
-        return self._correct_wells(reads) if reads.calls is None else self._correct_called(reads)
 
-    def _decode(self, traces: Traces, flow_order: str) -> Decoding:
-        rates = np.array([self.carry_forward, self.incomplete_extension])
-        return Decoding(traces, flow_order, rates, self.levels)
+def _usable_wells(wells: Reads) -> tuple[Traces, float]:
+    """The wells that show the key, and their usual signal for one base."""
+    traced = well_traces(wells)
+    key_signal = well_filters.usual_key_signal(wells, traced)
+    reasons = well_filters.reasons_to_leave_out(wells, traced, key_signal)
+    rows = np.flatnonzero(reasons == well_filters.KEPT)
+    logger.debug(
+        "%d of %d wells show the key, with a usual signal of %.3g", len(rows), len(wells), key_signal
+    )
+    return traced.traces.take(rows), key_signal
 
-    def _correct_called(self, reads: Reads) -> Reads:
-        traces = called_traces(reads, follow=self.follows_calls or not self.recalls)
-        decoding = self._decode(traces, reads.flow_order)
-        if self.recalls:
-            decoding.settle()
-        signals, qualities = decoding.weigh()
-        zm = bam_tags.column(reads, "zm")
-        columns = {
-            "zm": bam_tags.as_zm(reads.signals) if zm is None else zm,
-            "measured": traces.measured,
-            "left_out": np.full(len(reads), "", object),
-        }
-        corrected = replace(reads, signals=signals, phased=False, columns=reads.columns | columns)
-        return corrected.with_lengths(decoding.lengths, qualities) if self.recalls else corrected
 
-    def _call_wells(self, traces: Traces, reasons: np.ndarray, flows: int, flow_order: str) -> Decoding:
-        measured = np.minimum(traces.measured, flows) * (reasons == "")
-        decoding = self._decode(traces._replace(measured=measured), flow_order)
-        decoding.settle()
-        return decoding
+def _usable_reads(reads: Reads) -> Traces:
+    """Some of the reads that have both signals and an insert."""
+    traces = called_traces(reads[evenly_spaced(len(reads), _MOST_READS)])
+    is_usable = (traces.measured > 0) & (traces.end > traces.first)
+    return traces.take(np.flatnonzero(is_usable))
 
-    def _correct_wells(self, reads: Reads) -> Reads:
-        traces, levels, keyed = well_traces(reads)
-        reasons = screening.screen(reads, levels, keyed, self.key_signal)
-        # Mixed wells are by far the slowest to call, so on a long run they are found before the rest is read.
-        early = screening.judged_flows(traces.known).stop + bam_tags.FLOWS_AFTER_INSERT
-        decoding = self._call_wells(traces, reasons, early, reads.flow_order)
-        reasons[(reasons == "") & (screening.disorder(decoding) > self.mixed_limit)] = screening.MIXED
-        if early < reads.flows:
-            decoding = self._call_wells(traces, reasons, reads.flows, reads.flow_order)
-        lengths, (signals, qualities) = decoding.lengths, decoding.weigh()
-        inserts, adapters = trim(decoding, qualities, reads.flow_order)
-        reasons[(reasons == "") & (inserts.end == inserts.first)] = screening.TOO_SHORT
-        kept = reasons == ""
-        inserts = Inserts(inserts.first, np.where(kept, inserts.end, inserts.first), *inserts[2:])
-        adapters[~kept] = bam_tags.NO_ADAPTER
-        droop = np.full((len(reads), 1), self.droop)
-        columns = {
-            "zm": bam_tags.as_zm(decoding.signals),
-            "measured": np.minimum(inserts.end + bam_tags.FLOWS_AFTER_INSERT, decoding.measured),
-            "phasing": np.hstack([decoding.rates, droop]).astype(np.float32),
-            "adapter": adapters,
-            "left_out": reasons,
-        }
-        called = replace(
-            reads, signals=signals, inserts=inserts, phased=False, columns=reads.columns | columns
-        )
-        return called.with_lengths(lengths, qualities)
+
+def _is_enough_to_learn_from(traces: Traces) -> bool:
+    reads = len(traces.signals)
+    flows = int(traces.measured.sum())
+    is_enough = reads >= _FEWEST_READS and flows >= _FEWEST_FLOWS
+    logger.debug(
+        "%d reads with %d flows are %s to overrule stored calls, which takes %d reads and %d flows",
+        reads,
+        flows,
+        "enough" if is_enough else "too few",
+        _FEWEST_READS,
+        _FEWEST_FLOWS,
+    )
+    return is_enough
+
+
+def _check_number(name: str, value: float, highest: float) -> None:
+    if isinstance(value, bool) or not 0 <= value <= highest:
+        raise ValueError(f"the phasing model's {name} must lie between 0 and {highest}")

@@ -1,223 +1,382 @@
 """A beam search, flow by flow, for the template that best explains a read's phased signals.
 
-A *node* holds what a hypothesis knows after its latest homopolymer: by flow, the share of strands that
-build it, and the signal still to come from the homopolymers before it. Hypotheses share nodes.
+At each flow, every hypothesis in the beam is continued with the few lengths that could suit the signal.
+A hypothesis that has ruled out all four nucleotides says that the template has ended. It leaves the beam,
+and the best such ending competes with the hypotheses that go on.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.jit import helper, kernel
+from calibrator.core.jit import borrowing_helper, kernel
+from calibrator.frontends.ion_phasing.beam_kernels import (
+    BEAM_WIDTH,
+    HYPOTHESIS_RECORD,
+    NO_SLOT,
+    PRUNING_MARGIN,
+    Beam,
+    Hypothesis,
+    empty_template,
+    load_hypothesis,
+    longer_history,
+    make_room,
+    store_hypothesis,
+)
+from calibrator.frontends.ion_phasing.kernel_arguments import (
+    LEAST_GAIN,
+    CallChanges,
+    Normalisation,
+    RunTables,
+)
+from calibrator.frontends.ion_phasing.level_kernels import level_at, negative_log_likelihood
+from calibrator.frontends.ion_phasing.levels import LONGEST_LEVEL
+from calibrator.frontends.ion_phasing.node_kernels import (
+    Nodes,
+    extend_node,
+    first_free_node,
+    lagging_signal,
+    new_nodes,
+    ready_share,
+    start_nodes,
+)
+from calibrator.frontends.ion_phasing.sequence_prior import (
+    ALL_NUCLEOTIDES,
+    EMPTY_COSTS,
+    END_COST,
+    FIRST_BASE_COSTS,
+    FURTHER_BASE_COST,
+)
+from calibrator.frontends.ion_phasing.traces import Traces
 
-_BEAM = 8
-_REACH = 7.0  # nats behind the best hypothesis at which another is given up
-_END_COST = 6.0  # nats, for a template that ends before the run does
-_NEGLIGIBLE = np.float32(2e-5)  # a share of the strands
-_LEAST_SHARE = 0.02  # keeps a hopelessly dephased read from dividing by nothing
-_LONGEST = 40
-_ALL_FOUR = 15  # a set of nucleotides has one bit for each
+_LONGEST_HOMOPOLYMER = 40
+_LARGEST_TRACKED_RESIDUAL = 0.3
 
-# The columns of a hypothesis: real numbers, then whole ones.
-_COST, _GAIN, _OFFSET = 0, 1, 2
-_NODE, _LATEST, _RULED_OUT, _HISTORY, _PARENT, _LENGTH = 0, 1, 2, 3, 4, 5
-
-
-@helper
-def _misfit(table: np.ndarray, length: int, signal: float, predicted: float, precision: float) -> float:
-    column = min(length, len(table) - 1)
-    residual = signal - table[column, 0] * predicted - table[column, 1]
-    return precision * table[column, 2] * residual * residual + table[column, 3]
-
-
-@helper
-def _extend(
-    shares: np.ndarray,
-    earlier: np.ndarray,
-    spans: np.ndarray,
-    old: int,
-    new: int,
-    latest: int,
-    flow: int,
-    last: int,
-    ages: np.ndarray,
-    chances: np.ndarray,
-) -> None:
-    """Make node ``new`` from ``old``, whose homopolymer is ``latest`` long, by building one at ``flow``."""
-    one, waiting, weight = np.uint64(1), np.float32(0), np.float32(latest)
-    start, stop = np.uint64(spans[old, 0]), np.uint64(spans[old, 1])
-    for place in range(start, stop):
-        chance, share = chances[ages[place]], shares[old, place]
-        shares[new, place] = (waiting + share) * chance
-        waiting = waiting * (np.float32(1) - chance) + share * (np.float32(1) - chance)
-        earlier[new, place] = earlier[old, place] + weight * share
-    while stop < np.uint64(last) and (stop <= np.uint64(flow) or waiting > _NEGLIGIBLE):
-        built = waiting * chances[ages[stop]]
-        shares[new, stop], earlier[new, stop] = built, 0
-        waiting -= built
-        stop += one
-    while start < np.uint64(flow) and shares[new, start] < _NEGLIGIBLE:
-        start += one
-    while stop > np.uint64(flow) + one and shares[new, stop - one] + earlier[new, stop - one] < _NEGLIGIBLE:
-        stop -= one
-    spans[new, 0], spans[new, 1] = start, stop
+# The way back from a hypothesis to the one before it.
+_BACK_POINTER = np.dtype([("parent", np.uint8), ("length", np.uint8)])
 
 
-@helper
-def _make_room(
-    reals: np.ndarray, wholes: np.ndarray, count: int, cost: float, history: int
-) -> tuple[int, int]:
-    """The place for a hypothesis in a beam sorted by cost (-1 if it has none), and the beam's new size.
+class _Search(NamedTuple):
+    """One read, and the memory in which it is searched."""
 
-    Of two that agree on their last 16 flows only the better is kept, as little can tell them apart later.
-    """
-    place = count
-    for other in range(count):
-        if wholes[other, _HISTORY] == history:
-            place = other
-    if place == _BEAM:
-        place -= 1
-    if place == count:
-        count += 1
-    elif reals[place, _COST] <= cost:
-        return -1, count
-    while place > 0 and reals[place - 1, _COST] > cost:
-        for column in range(3):
-            reals[place, column] = reals[place - 1, column]
-        for column in range(6):
-            wholes[place, column] = wholes[place - 1, column]
-        place -= 1
-    return place, count
+    signals: np.ndarray
+    leak: np.ndarray
+    lengths: np.ndarray  # The calls before this search.
+    measured: int
+    first: int
+    lead: int
+    precision: float  # It is 1 / the read's noise.
+    tracking: float
+    run: RunTables
+    nodes: Nodes
+    beams: np.ndarray  # Two rows of hypotheses, which take turns as parents and children.
+    back_pointers: np.ndarray  # Flows × slots.
+
+
+class _Branch(NamedTuple):
+    """One hypothesis at the flow where it is to be continued."""
+
+    flow: int
+    nucleotide_bit: int
+    slot: int
+    parent: Hypothesis  # The hypothesis in that slot.
+    signal: float  # The flow's signal, by the parent's gain and offset.
+    background: float  # What is predicted if the flow is empty.
+
+
+class _Ending(NamedTuple):
+    """A finished template: the hypothesis in ``slot`` before ``flow``, and only empty flows from there."""
+
+    cost: float
+    flow: int
+    slot: int
 
 
 @kernel
 def search(
     rows: np.ndarray,
-    signals: np.ndarray,
+    traces: Traces,
+    normalisation: Normalisation,
     leak: np.ndarray,
-    measured: np.ndarray,
-    ends: np.ndarray,
-    known: np.ndarray,
-    rates: np.ndarray,
-    noise: np.ndarray,
-    nucleotides: np.ndarray,
-    since: np.ndarray,
-    tables: np.ndarray,
-    priors: np.ndarray,
+    run: RunTables,
     tracking: float,
-    lengths: np.ndarray,
-    changes: np.ndarray,
+    changes: CallChanges,
 ) -> None:
-    """Call ``lengths`` anew for the given rows, and count the ``changes`` before and after their ``ends``.
+    """Call ``traces.lengths`` anew for the given rows, and count the ``changes``.
 
-    The first ``known`` flows keep their lengths, and the next is at least as long as ``known`` says in its
-    second column. With ``tracking`` above 0, each hypothesis follows the read's gain and offset at that pace.
-    ``priors`` has the costs of 0 and of 1 base for each set of nucleotides ruled out, then of a further base.
+    ``leak`` is that of the previous calls' `Prediction`, since a hypothesis knows nothing of later flows.
+    With ``tracking`` above 0, each hypothesis follows the read's gain and offset at that pace.
     """
-    flows = lengths.shape[1]
-    shares = np.zeros((2 * _BEAM + 1, flows), np.float32)
-    earlier = np.zeros((2 * _BEAM + 1, flows), np.float32)
-    spans = np.zeros((2 * _BEAM + 1, 2), np.int64)
-    reals, wholes = np.zeros((2, _BEAM, 3)), np.zeros((2, _BEAM, 6), np.int64)
-    trail = np.zeros((flows, _BEAM, 2), np.uint8)
-    chances = np.zeros(4, np.float32)
-    for read in rows:
-        last, precision = int(measured[read]), 1.0 / noise[read]
-        for age in range(3):
-            chances[age] = (1.0 - rates[read, 1]) if age == 0 else chances[age - 1] * rates[read, 0]
-        shares[0, 0], earlier[0, 0], spans[0, 0], spans[0, 1] = 1, 0, 0, 1
-        reals[0, 0, _COST], reals[0, 0, _GAIN], reals[0, 0, _OFFSET] = 0, 1, 0
-        for column in range(6):
-            wholes[0, 0, column] = 0
-        count, end_cost, end_flow, end_parent = 1, math.inf, last, 0
-        for flow in range(last):
-            now, then = flow & 1, 1 - (flow & 1)
-            table, ages, bit = tables[flow], since[nucleotides[flow]], 1 << nucleotides[flow]
-            forced = flow < known[read, 0]
-            least = int(known[read, 1]) if flow == known[read, 0] else 0
-            busy, kept, limit = 0, 0, math.inf
-            for parent in range(count):
-                busy |= 1 << wholes[now, parent, _NODE]
-            for parent in range(count):
-                cost, gain, offset = reals[now, parent, 0], reals[now, parent, 1], reals[now, parent, 2]
-                if cost > limit:
-                    break
-                node, latest = wholes[now, parent, _NODE], wholes[now, parent, _LATEST]
-                ruled_out = wholes[now, parent, _RULED_OUT]
-                signal = (signals[read, flow] - offset) / gain
-                background = np.float64(leak[read, flow])
-                if flow < spans[node, 1]:
-                    background += earlier[node, flow] + latest * shares[node, flow]
-                shortest = longest = int(lengths[read, flow]) if forced else 0
-                if not forced and (least > 0 or not ruled_out & bit):
-                    # The strands that arrived since this nucleotide last flowed are nearly all that build.
-                    place, share = flow, _LEAST_SHARE / 4
-                    while place >= spans[node, 0] and (place == flow or ages[place] > 0 or place == 0):
-                        share += shares[node, place] if place < spans[node, 1] else 0
-                        place -= 1
-                    excess, share = signal - table[0, 1], max(share, _LEAST_SHARE)
-                    column = int(min(max((excess - background) / share + 0.5, 1), len(table) - 1))
-                    fit = min(max((excess / table[column, 0] - background) / share, 0), _LONGEST)
-                    shortest, longest = max(int(fit - 0.25), least), max(int(fit + 1.25), least)
-                    if longest == 1 and shortest == 0 and ruled_out | bit != _ALL_FOUR:
-                        empty = _misfit(table, 0, signal, background, precision)
-                        single = _misfit(table, 1, signal, background + share, precision)
-                        if priors[ruled_out, 1] + single > priors[ruled_out, 0] + empty + _REACH:
-                            longest = 0
-                fresh = 0
-                if longest > 0:
-                    while busy >> fresh & 1:
-                        fresh += 1
-                    busy |= 1 << fresh
-                    _extend(shares, earlier, spans, node, fresh, latest, flow, last, ages, chances)
-                for length in range(shortest, longest + 1):
-                    predicted = background + length * shares[fresh, flow]
-                    total = cost + _misfit(table, length, signal, predicted, precision)
-                    if not forced and not ruled_out & bit:
-                        total += priors[ruled_out, min(length, 1)] + max(length - 1, 0) * priors[0, 2]
-                    if total > limit:
-                        continue
-                    excluded = bit if length > 0 else ruled_out | bit
-                    if excluded == _ALL_FOUR and forced:
-                        excluded = bit
-                    if excluded == _ALL_FOUR:  # the template has ended: all later flows are empty
-                        total += _END_COST
-                        for later in range(flow + 1, last):
-                            if total >= end_cost:
-                                break
-                            rest = 0.0
-                            if later < spans[node, 1]:
-                                rest = earlier[node, later] + latest * shares[node, later]
-                            value = (signals[read, later] - offset) / gain
-                            total += _misfit(tables[later], 0, value, rest, precision)
-                        if total < end_cost:
-                            end_cost, end_flow, end_parent = total, flow, parent
-                        continue
-                    history = wholes[now, parent, _HISTORY] << 4 | min(length, 15)
-                    slot, kept = _make_room(reals[then], wholes[then], kept, total, history)
-                    if slot < 0:
-                        continue
-                    limit = min(limit, total + _REACH)
-                    step = tracking * min(max(signal - predicted, -0.3), 0.3) * gain / (1 + predicted**2)
-                    reals[then, slot, _COST] = total
-                    reals[then, slot, _GAIN] = max(gain + 2 * step * predicted, 0.05)
-                    reals[then, slot, _OFFSET] = offset + (step if length == 0 else 0.0)
-                    wholes[then, slot, _NODE] = fresh if length > 0 else node
-                    wholes[then, slot, _LATEST] = length if length > 0 else latest
-                    wholes[then, slot, _RULED_OUT], wholes[then, slot, _HISTORY] = excluded, history
-                    wholes[then, slot, _PARENT], wholes[then, slot, _LENGTH] = parent, length
-            count = 0
-            while count < kept and reals[then, count, _COST] <= min(limit, end_cost):
-                trail[flow, count, 0] = wholes[then, count, _PARENT]
-                trail[flow, count, 1] = wholes[then, count, _LENGTH]
-                count += 1
-            if count == 0:
-                break
-        if count > 0:
-            end_flow, end_parent = last, 0
-        for flow in range(last - 1, -1, -1):
-            length = 0
-            if flow < end_flow:
-                length, end_parent = trail[flow, end_parent, 1], trail[flow, end_parent, 0]
-            changes[np.int64(flow >= ends[read]), read] += lengths[read, flow] != length
-            lengths[read, flow] = length
+    flows = traces.lengths.shape[1]
+    # Each parent has a node and may make another.
+    nodes = new_nodes(2 * BEAM_WIDTH + 1, flows)
+    beams = np.zeros((2, BEAM_WIDTH), HYPOTHESIS_RECORD)
+    back_pointers = np.zeros((flows, BEAM_WIDTH), _BACK_POINTER)
+    for row in rows:
+        read = _Search(
+            signals=normalisation.signals[row],
+            leak=leak[row],
+            lengths=traces.lengths[row],
+            measured=traces.measured[row],
+            first=traces.first[row],
+            lead=traces.lead[row],
+            precision=1.0 / normalisation.noise[row],
+            tracking=tracking,
+            run=run,
+            nodes=nodes,
+            beams=beams,
+            back_pointers=back_pointers,
+        )
+        start_nodes(nodes, normalisation.rates[row])
+        ending = _find_best_template(read)
+        before_end, after_end = _trace_back(read, ending, traces.end[row])
+        changes.before_end[row] = before_end
+        changes.after_end[row] = after_end
+
+
+@borrowing_helper
+def _find_best_template(read: _Search) -> _Ending:
+    store_hypothesis(read.beams[_beam_before(0), 0], empty_template())
+    size = 1
+    ending = _Ending(math.inf, read.measured, 0)
+    for flow in range(read.measured):
+        beam, ending = _advance(read, flow, size, ending)
+        size = _keep_survivors(read, flow, beam, ending)
+        if size == 0:
+            return ending
+    # The best hypothesis that reached the last flow costs no more than any earlier ending.
+    best = read.beams[_beam_before(read.measured), 0]
+    return _Ending(best.cost, read.measured, 0)
+
+
+@borrowing_helper
+def _beam_before(flow: int) -> int:
+    """The row of ``beams`` that holds the hypotheses before this flow."""
+    return flow & 1
+
+
+@borrowing_helper
+def _beam_after(flow: int) -> int:
+    return _beam_before(flow + 1)
+
+
+@borrowing_helper
+def _advance(read: _Search, flow: int, size: int, ending: _Ending) -> tuple[Beam, _Ending]:
+    """Continue the ``size`` hypotheses by one flow. Returns the new beam, and the best ending so far."""
+    parents = read.beams[_beam_before(flow)]
+    nodes_in_use = 0
+    for slot in range(size):
+        nodes_in_use |= 1 << parents[slot].node
+
+    ages = read.run.ages[read.run.nucleotides[flow]]
+    beam = Beam(0, math.inf)
+    for slot in range(size):
+        if parents[slot].cost > beam.cost_limit:
+            break
+        branch = _branch_at(read, flow, slot)
+        shortest, longest = _lengths_to_try(read, branch, ages)
+        node = 0
+        if longest > 0:
+            node = first_free_node(nodes_in_use)
+            nodes_in_use |= 1 << node
+            extend_node(read.nodes, branch.parent, node, flow, ages, read.measured)
+        for length in range(shortest, longest + 1):
+            beam, ending = _try_length(read, branch, length, node, beam, ending)
+    return beam, ending
+
+
+@borrowing_helper
+def _branch_at(read: _Search, flow: int, slot: int) -> _Branch:
+    parent = load_hypothesis(read.beams[_beam_before(flow), slot])
+    return _Branch(
+        flow=flow,
+        nucleotide_bit=1 << read.run.nucleotides[flow],
+        slot=slot,
+        parent=parent,
+        signal=_tracked_signal(read, parent, flow),
+        background=read.leak[flow] + lagging_signal(read.nodes, parent, flow),
+    )
+
+
+@borrowing_helper
+def _tracked_signal(read: _Search, hypothesis: Hypothesis, flow: int) -> float:
+    return (read.signals[flow] - hypothesis.offset) / hypothesis.gain
+
+
+@borrowing_helper
+def _signal_cost(read: _Search, flow: int, length: int, signal: float, predicted: float) -> float:
+    level = level_at(read.run.levels, flow, length)
+    return negative_log_likelihood(level, signal, predicted, read.precision)
+
+
+@borrowing_helper
+def _is_ruled_out(branch: _Branch) -> bool:
+    """Whether the flow's nucleotide has flowed since the parent's last base, and so cannot be the next."""
+    return branch.parent.ruled_out & branch.nucleotide_bit != 0
+
+
+@borrowing_helper
+def _lengths_to_try(read: _Search, branch: _Branch, ages: np.ndarray) -> tuple[int, int]:
+    """The shortest and the longest length with which to continue a hypothesis."""
+    flow = branch.flow
+    if flow < read.first:
+        known = read.lengths[flow]
+        return known, known
+    least = read.lead if flow == read.first else 0
+    if least <= 0 and _is_ruled_out(branch):
+        return 0, 0
+
+    share = ready_share(read.nodes, branch.parent.node, flow, ages)
+    exact = _exact_length(read, branch, share)
+    shortest = max(int(exact - 0.25), least)
+    longest = max(int(exact + 1.25), least)
+    if shortest == 0 and longest == 1 and _is_clearly_empty(read, branch, share):
+        return 0, 0
+    return shortest, longest
+
+
+@borrowing_helper
+def _exact_length(read: _Search, branch: _Branch, share: float) -> float:
+    """The fractional length that would explain the signal exactly, if this share of strands built it."""
+    levels = read.run.levels
+    signal = branch.signal - level_at(levels, branch.flow, 0).offset
+    # The gain depends on the length, so a rough length comes first.
+    rough = (signal - branch.background) / share
+    rounded = int(min(max(rough + 0.5, 1), LONGEST_LEVEL))
+    gain = level_at(levels, branch.flow, rounded).gain
+    exact = (signal / gain - branch.background) / share
+    return min(max(exact, 0), _LONGEST_HOMOPOLYMER)
+
+
+@borrowing_helper
+def _is_clearly_empty(read: _Search, branch: _Branch, share: float) -> bool:
+    """Whether one base would be pruned anyway. That spares making a node in about half of all flows."""
+    ruled_out = branch.parent.ruled_out
+    if ruled_out | branch.nucleotide_bit == ALL_NUCLEOTIDES:
+        return False
+    empty = _signal_cost(read, branch.flow, 0, branch.signal, branch.background)
+    one_base = _signal_cost(read, branch.flow, 1, branch.signal, branch.background + share)
+    return FIRST_BASE_COSTS[ruled_out] + one_base > EMPTY_COSTS[ruled_out] + empty + PRUNING_MARGIN
+
+
+@borrowing_helper
+def _prior_cost(ruled_out: int, length: int) -> float:
+    if length == 0:
+        return EMPTY_COSTS[ruled_out]
+    return FIRST_BASE_COSTS[ruled_out] + (length - 1) * FURTHER_BASE_COST
+
+
+@borrowing_helper
+def _try_length(
+    read: _Search, branch: _Branch, length: int, node: int, beam: Beam, ending: _Ending
+) -> tuple[Beam, _Ending]:
+    """Continue a hypothesis with one length, built in ``node``. It may enter the beam, or be an ending."""
+    flow = branch.flow
+    parent = branch.parent
+    is_known = flow < read.first
+    predicted = branch.background + length * read.nodes.shares[node, flow]
+    cost = parent.cost + _signal_cost(read, flow, length, branch.signal, predicted)
+    if not is_known and not _is_ruled_out(branch):
+        cost += _prior_cost(parent.ruled_out, length)
+    if cost > beam.cost_limit:
+        return beam, ending
+
+    ruled_out = _ruled_out_after(branch, length, is_known)
+    if ruled_out == ALL_NUCLEOTIDES:
+        return beam, _better_ending(read, branch, cost + END_COST, ending)
+
+    children = read.beams[_beam_after(flow)]
+    history = longer_history(parent.history, length)
+    slot, beam = make_room(children, beam, cost, history)
+    if slot != NO_SLOT:
+        gain, offset = _tracked_gain_and_offset(branch, length, predicted, read.tracking)
+        child = Hypothesis(
+            cost=cost,
+            gain=gain,
+            offset=offset,
+            history=history,
+            ruled_out=ruled_out,
+            node=node if length > 0 else parent.node,
+            latest_length=length if length > 0 else parent.latest_length,
+            parent=branch.slot,
+            length=length,
+        )
+        store_hypothesis(children[slot], child)
+    return beam, ending
+
+
+@borrowing_helper
+def _ruled_out_after(branch: _Branch, length: int, is_known: bool) -> int:
+    """The nucleotides that cannot be the template's next base, once the flow has this length."""
+    if length > 0:
+        return branch.nucleotide_bit
+    ruled_out = branch.parent.ruled_out | branch.nucleotide_bit
+    if ruled_out == ALL_NUCLEOTIDES and is_known:
+        # A template cannot end within its key or barcode, even if their stored calls have a gap.
+        return branch.nucleotide_bit
+    return ruled_out
+
+
+@borrowing_helper
+def _tracked_gain_and_offset(
+    branch: _Branch, length: int, predicted: float, tracking: float
+) -> tuple[float, float]:
+    """Move the parent's gain, and in an empty flow its offset, a step towards explaining the residual."""
+    parent = branch.parent
+    residual = branch.signal - predicted
+    residual = min(max(residual, -_LARGEST_TRACKED_RESIDUAL), _LARGEST_TRACKED_RESIDUAL)
+    step = tracking * residual * parent.gain / (1 + predicted**2)
+    gain = max(parent.gain + 2 * step * predicted, LEAST_GAIN)
+    offset = parent.offset + step if length == 0 else parent.offset
+    return gain, offset
+
+
+@borrowing_helper
+def _better_ending(read: _Search, branch: _Branch, cost: float, best: _Ending) -> _Ending:
+    """Charge a template that ends at this flow for all later flows as empty, and compare it with ``best``."""
+    for flow in range(branch.flow + 1, read.measured):
+        if cost >= best.cost:
+            break
+        signal = _tracked_signal(read, branch.parent, flow)
+        predicted = lagging_signal(read.nodes, branch.parent, flow)
+        cost += _signal_cost(read, flow, 0, signal, predicted)
+    if cost < best.cost:
+        return _Ending(cost, branch.flow, branch.slot)
+    return best
+
+
+@borrowing_helper
+def _keep_survivors(read: _Search, flow: int, beam: Beam, ending: _Ending) -> int:
+    """Store the way back from each hypothesis that can still win. Returns how many there are."""
+    children = read.beams[_beam_after(flow)]
+    cost_limit = min(beam.cost_limit, ending.cost)
+    slot = 0
+    while slot < beam.size and children[slot].cost <= cost_limit:
+        pointer = read.back_pointers[flow, slot]
+        pointer.parent = children[slot].parent
+        pointer.length = children[slot].length
+        slot += 1
+    return slot
+
+
+@borrowing_helper
+def _trace_back(read: _Search, ending: _Ending, insert_end: int) -> tuple[int, int]:
+    """Write the best template's lengths. Returns how many changed before ``insert_end``, and after."""
+    changed_before = 0
+    changed_after = 0
+    slot = ending.slot
+    for flow in range(read.measured - 1, -1, -1):
+        length = 0
+        if flow < ending.flow:
+            pointer = read.back_pointers[flow, slot]
+            length = pointer.length
+            slot = pointer.parent
+        if length == read.lengths[flow]:
+            continue
+        read.lengths[flow] = length
+        if flow < insert_end:
+            changed_before += 1
+        else:
+            changed_after += 1
+    return changed_before, changed_after

@@ -1,51 +1,109 @@
-"""From reads to what the search needs: signals on the key's scale, and the calls that are certain."""
+"""From `Reads` to what the base caller needs: signals on the key's scale, and the calls that are certain."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from calibrator.core.columns import measured_flows
 from calibrator.core.flow_order import flows_of
-from calibrator.core.reads import Reads, round_half_up
-from calibrator.frontends.ion_phasing.decoding import Traces, ends_of
+from calibrator.core.reads import MAX_LENGTH, Reads, round_half_up
 
-_EARLY_FLOWS = 64
+_EARLY_FLOWS = 64  # These stand in for the key where there is none.
 _SCALE_TOLERANCE = 0.25
 
 
-def called_traces(reads: Reads, follow: bool) -> Traces:
-    """For reads that the instrument has called. Its key and barcode stand; with ``follow`` the search starts
-    from the rest of its calls too."""
-    lengths, inserts, measured = reads.stored_lengths(), reads.inserts, measured_flows(reads)
-    level = _key_level(reads)
+class Traces(NamedTuple):
+    """Reads as the base caller takes them. Every field has a row for each read."""
+
+    signals: np.ndarray  # Reads × flows, float32, with a 1-mer near 1 at the start of the read.
+    lengths: np.ndarray  # Reads × flows: the calls so far, which are the instrument's or only the key.
+    measured: np.ndarray  # The number of flows that have a signal.
+    first: np.ndarray  # The insert's first flow. The calls before it, of key and barcode, are certain.
+    lead: np.ndarray  # The bases in that flow which belong to the key or barcode, so its least length.
+    end: np.ndarray  # The flow after the insert's last. It equals ``measured`` where that is not known.
+
+    def take(self, rows: np.ndarray) -> Traces:
+        return Traces(*(values[rows] for values in self))
+
+
+class WellTraces(NamedTuple):
+    """The traces of raw wells, with what their key says about them."""
+
+    traces: Traces
+    key_signals: np.ndarray  # Each well's raw signal for one base.
+    shows_key: np.ndarray  # Whether its first signals round to the key.
+
+
+def called_traces(reads: Reads) -> Traces:
+    """The traces of reads that the instrument has called."""
+    scales = _key_signals(reads)
     # The instrument has normally set the scale already, and from more flows than the key's.
-    level[(np.abs(level - 1) < _SCALE_TOLERANCE) | (level < 0.01)] = 1
-    signals = reads.signals / level[:, None]
+    is_scaled = np.abs(scales - 1) < _SCALE_TOLERANCE
+    is_dark = scales < 0.01
+    scales[is_scaled | is_dark] = 1
+    signals = reads.signals / scales[:, None]
+
     # A BAM has no calls beyond the insert, yet strands that run ahead bring those bases into its signals.
-    np.copyto(lengths, round_half_up(signals), where=np.arange(reads.flows) >= ends_of(lengths)[:, None])
-    known = np.column_stack([inserts.first, inserts.lead])
-    return Traces(signals, measured, lengths, known, inserts.end if follow else None)
+    lengths = reads.stored_lengths()
+    is_uncalled = ~flows_before(ends_of_calls(lengths), reads.flows)
+    np.copyto(lengths, round_half_up(signals), where=is_uncalled)
+
+    inserts = reads.inserts
+    return Traces(signals, lengths, measured_flows(reads), inserts.first, inserts.lead, inserts.end)
 
 
-def well_traces(reads: Reads) -> tuple[Traces, np.ndarray, np.ndarray]:
-    """For raw signals; also each well's signal for one base, and whether it shows the key."""
-    count, level, (key, last) = len(reads), _key_level(reads), _key_lengths(reads)
-    signals = reads.signals / np.maximum(level, 1e-3, dtype=np.float32)[:, None]
-    keyed = (np.abs(signals[:, :last] - key[:last]) <= 0.5).all(axis=1) & (signals[:, last] > key[last] - 0.5)
-    known = np.tile([last, key[last]], (count, 1))
-    return Traces(signals, np.full(count, reads.flows), np.tile(key, (count, 1)), known, None), level, keyed
+def well_traces(wells: Reads) -> WellTraces:
+    """The traces of raw wells, in which only the key is called."""
+    key_signals = _key_signals(wells)
+    scales = np.maximum(key_signals, 1e-3, dtype=np.float32)
+    signals = wells.signals / scales[:, None]
+
+    # The key's last flow also builds any equal bases that follow, so its signal may be higher.
+    key, last = _key_lengths(wells)
+    fits_start = (np.abs(signals[:, :last] - key[:last]) <= 0.5).all(axis=1)
+    fits_last = signals[:, last] > key[last] - 0.5
+
+    count = len(wells)
+    traces = Traces(
+        signals=signals,
+        lengths=np.tile(key, (count, 1)),
+        measured=np.full(count, wells.flows),
+        first=np.full(count, last),
+        lead=np.full(count, key[last]),
+        end=np.full(count, wells.flows),
+    )
+    return WellTraces(traces, key_signals, fits_start & fits_last)
+
+
+def ends_of_calls(lengths: np.ndarray) -> np.ndarray:
+    """The flow after each read's last base, or 0 if it has none."""
+    is_positive = lengths > 0
+    empty_at_end = is_positive[:, ::-1].argmax(axis=1)
+    return np.where(is_positive.any(axis=1), lengths.shape[1] - empty_at_end, 0)
+
+
+def flows_before(ends: np.ndarray, flows: int) -> np.ndarray:
+    """Reads × flows: true for the flows before each read's entry in ``ends``."""
+    return np.arange(flows) < ends[:, None]
 
 
 def _key_lengths(reads: Reads) -> tuple[np.ndarray, int]:
-    """The key as a length on each flow, and its last flow, which also builds any equal bases that follow."""
-    flows = np.array(flows_of(reads.key, reads.flow_order), int)
-    return np.bincount(flows, minlength=reads.flows).clip(0, 255).astype(np.uint8), int(flows.max(initial=0))
+    """The key as a length on each flow, and its last flow."""
+    key_flows = np.array(flows_of(reads.key, reads.flow_order), int)
+    lengths = np.bincount(key_flows, minlength=reads.flows)
+    last = int(key_flows.max(initial=0))
+    return lengths.clip(0, MAX_LENGTH).astype(np.uint8), last
 
 
-def _key_level(reads: Reads) -> np.ndarray:
-    """Each read's signal for one base."""
+def _key_signals(reads: Reads) -> np.ndarray:
+    """Each read's signal for one base. The key's last flow is left out, as the insert can add to it."""
     key, last = _key_lengths(reads)
-    if key[:last].any():
-        return reads.signals[:, np.flatnonzero(key[:last])].sum(axis=1) / np.float32(key[:last].sum())
-    # With no key to go by: about half of all flows are empty, and most of the others are 1-mers.
-    return np.quantile(reads.signals[:, :_EARLY_FLOWS], 0.75, axis=1).astype(np.float32)
+    lengths = key[:last]
+    if lengths.any():
+        totals = reads.signals[:, np.flatnonzero(lengths)].sum(axis=1)
+        return totals / np.float32(lengths.sum())
+    # There is no key to go by, but about half of all flows are empty and most of the others are 1-mers.
+    early_signals = reads.signals[:, :_EARLY_FLOWS]
+    return np.quantile(early_signals, 0.75, axis=1).astype(np.float32)

@@ -1,0 +1,96 @@
+"""Calling a batch with a fitted `Phasing`, and putting the result back into `Reads`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from calibrator.core.columns import FLOWS_AFTER_INSERT, NO_ADAPTER, as_zm, column
+from calibrator.core.reads import Reads
+from calibrator.frontends.ion_phasing import well_filters
+from calibrator.frontends.ion_phasing.base_caller import PhasedCaller, run_tables
+from calibrator.frontends.ion_phasing.kernel_arguments import RunTables
+from calibrator.frontends.ion_phasing.traces import Traces, called_traces, well_traces
+from calibrator.frontends.ion_phasing.trimming import trim
+from calibrator.frontends.ion_phasing.well_filters import KEPT
+
+if TYPE_CHECKING:
+    from calibrator.frontends.ion_phasing.front_end import Phasing
+
+
+def correct_called_reads(phasing: Phasing, reads: Reads) -> Reads:
+    """Correct reads that the instrument has called. They keep their inserts, and none is left out."""
+    traces = called_traces(reads)
+    from_calls = phasing.follows_calls or not phasing.recalls
+    caller = PhasedCaller(traces, _run_tables(phasing, reads), from_calls=from_calls)
+    if phasing.recalls:
+        caller.refine()
+    flows = caller.corrected_flows()
+
+    zm = column(reads, "zm")
+    columns = {
+        "zm": as_zm(reads.signals) if zm is None else zm,
+        "measured": traces.measured,
+        "left_out": np.full(len(reads), KEPT, object),
+    }
+    corrected = replace(reads, signals=flows.signals, phased=False, columns=reads.columns | columns)
+    if not phasing.recalls:
+        return corrected
+    return corrected.with_lengths(caller.traces.lengths, flows.qualities)
+
+
+def correct_wells(phasing: Phasing, wells: Reads) -> Reads:
+    """Call and trim raw wells. One that gives no read gets an empty insert, and a reason in ``left_out``."""
+    caller, reasons = _call_single_templates(phasing, wells)
+    flows = caller.corrected_flows()
+    inserts, adapters = trim(caller, flows.qualities, wells.flow_order)
+    is_short = inserts.end == inserts.first
+    reasons[(reasons == KEPT) & is_short] = well_filters.TOO_SHORT
+
+    is_left_out = reasons != KEPT
+    inserts.end[is_left_out] = inserts.first[is_left_out]
+    adapters[is_left_out] = NO_ADAPTER
+    droops = np.full(len(wells), phasing.droop)
+    rates = np.column_stack([caller.normalisation.rates, droops])
+    columns = {
+        "zm": as_zm(caller.normalisation.signals),
+        "measured": np.minimum(inserts.end + FLOWS_AFTER_INSERT, caller.traces.measured),
+        "phasing": rates.astype(np.float32),
+        "adapter": adapters,
+        "left_out": reasons,
+    }
+    corrected = replace(
+        wells, signals=flows.signals, inserts=inserts, phased=False, columns=wells.columns | columns
+    )
+    return corrected.with_lengths(caller.traces.lengths, flows.qualities)
+
+
+def _call_single_templates(phasing: Phasing, wells: Reads) -> tuple[PhasedCaller, np.ndarray]:
+    """Call the wells that hold one template. Also returns why each of the others is left out."""
+    run = _run_tables(phasing, wells)
+    traced = well_traces(wells)
+    reasons = well_filters.reasons_to_leave_out(wells, traced, phasing.key_signal)
+
+    # Mixed wells are by far the slowest to call, so on a long run they are found before the rest is read.
+    early_flows = well_filters.judged_flows(traced.traces).stop + FLOWS_AFTER_INSERT
+    caller = _call_wells(traced.traces, run, reasons == KEPT, early_flows)
+    is_mixed = well_filters.mean_squared_residuals(caller) > phasing.mixed_limit
+    reasons[(reasons == KEPT) & is_mixed] = well_filters.MIXED
+    if early_flows < wells.flows:
+        caller = _call_wells(traced.traces, run, reasons == KEPT, wells.flows)
+    return caller, reasons
+
+
+def _call_wells(traces: Traces, run: RunTables, is_wanted: np.ndarray, flows: int) -> PhasedCaller:
+    """Call the first ``flows`` of the wanted wells. The others cost nothing, as if they had no signals."""
+    measured = np.where(is_wanted, np.minimum(traces.measured, flows), 0)
+    caller = PhasedCaller(traces._replace(measured=measured), run, from_calls=False)
+    caller.refine()
+    return caller
+
+
+def _run_tables(phasing: Phasing, reads: Reads) -> RunTables:
+    rates = np.array([phasing.carry_forward, phasing.incomplete_extension])
+    return run_tables(reads.flow_order, rates, phasing.levels)

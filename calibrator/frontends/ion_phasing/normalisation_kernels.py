@@ -1,0 +1,286 @@
+"""Each read's own gain, offset, phasing rates and noise, given its calls.
+
+They come from one robust ridge regression for each read. Its unknowns are, in this order:
+
+- a gain and an offset at each knot, which are interpolated linearly along the flows;
+- a further gain and offset for each nucleotide;
+- the two phasing rates.
+
+Gains are held as their differences from 1. A flow touches only the two knots around it, so the normal
+equations are a narrow band, with a dense border for the other unknowns. Only their upper half is kept, and
+the column after the last unknown is the right-hand side.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrator.core.jit import borrowing_helper, kernel
+from calibrator.frontends.ion_phasing.kernel_arguments import (
+    CARRY_FORWARD,
+    INCOMPLETE_EXTENSION,
+    LEAST_GAIN,
+    Normalisation,
+    Prediction,
+    RunTables,
+)
+from calibrator.frontends.ion_phasing.level_kernels import level_at
+from calibrator.frontends.ion_phasing.levels import VARIANCE_INFLATION
+from calibrator.frontends.ion_phasing.traces import Traces
+
+_KNOT_SPACING = 32
+_BAND_WIDTH = 4  # A flow touches the gain and the offset of two knots.
+_BORDER_WIDTH = 10  # Four nucleotides have a gain and an offset each, and there are two rates.
+_TERMS = 8  # This many unknowns touch one flow.
+_HIGHEST_READ_RATE = 0.06
+
+# The ridge penalties follow from how far reads differ, as standard deviations.
+_GAIN_STEP_PENALTY = VARIANCE_INFLATION / 0.05**2
+_OFFSET_STEP_PENALTY = VARIANCE_INFLATION / 0.03**2
+_NUCLEOTIDE_PENALTY = VARIANCE_INFLATION / 0.005**2
+_RATE_PENALTY = VARIANCE_INFLATION / 0.0015**2
+
+_DEGREES_OF_FREEDOM = 5  # Flows are weighted as under Student's t, so that miscalls count for little.
+_NOISE_SHRINKAGE = 20  # A read's noise is shrunk towards the run's by this many pseudo-observations.
+_LARGEST_SQUARE = 9.0  # One flow adds at most three standard deviations to that noise.
+
+
+class _Batch(NamedTuple):
+    """The arguments of `normalise`."""
+
+    traces: Traces
+    trusted: np.ndarray
+    run: RunTables
+    prediction: Prediction
+    normalisation: Normalisation
+
+
+class _Equations(NamedTuple):
+    """One read's normal equations."""
+
+    matrix: np.ndarray
+    solution: np.ndarray
+    border: int  # The first unknown after those of the knots.
+    size: int  # The number of unknowns.
+    # These hold one flow's observation: the unknowns that it touches and their factors, then the response.
+    columns: np.ndarray
+    terms: np.ndarray
+
+
+@kernel
+def normalise(
+    rows: np.ndarray,
+    traces: Traces,
+    trusted: np.ndarray,
+    run: RunTables,
+    prediction: Prediction,
+    normalisation: Normalisation,
+) -> None:
+    """Update ``normalisation`` for the given rows, from the first ``trusted`` flows of each.
+
+    The predicted signals are moved along their gradients to each read's new rates.
+    """
+    batch = _Batch(traces, trusted, run, prediction, normalisation)
+    most = _knot_unknowns(traces.lengths.shape[1]) + _BORDER_WIDTH
+    matrix = np.zeros((most, most + 1))
+    solution = np.zeros(most)
+    columns = np.zeros(_TERMS + 1, np.uint64)
+    terms = np.zeros(_TERMS + 1)
+    for row in rows:
+        border = _knot_unknowns(traces.measured[row])
+        equations = _Equations(matrix, solution, border, border + _BORDER_WIDTH, columns, terms)
+        _start_with_penalties(equations)
+        for flow in range(trusted[row]):
+            weight = _describe_flow(equations, batch, row, flow)
+            _add_observation(equations, weight)
+        _solve(equations, batch, row)
+        _apply_gains_and_offsets(equations, batch, row)
+        _apply_rates(equations, batch, row)
+        normalisation.noise[row] = _read_noise(batch, row)
+
+
+@borrowing_helper
+def _knot_unknowns(flows: int) -> int:
+    return 2 * (flows // _KNOT_SPACING + 2)
+
+
+@borrowing_helper
+def _knot_before(flow: int) -> tuple[int, float]:
+    """The unknown for the gain at the knot before a flow, and the flow's share of the way to the next."""
+    return 2 * (flow // _KNOT_SPACING), flow % _KNOT_SPACING / _KNOT_SPACING
+
+
+@borrowing_helper
+def _start_with_penalties(equations: _Equations) -> None:
+    """Clear the equations, and put in the ridge penalties of the gains and offsets."""
+    matrix = equations.matrix
+    for unknown in range(equations.size):
+        for column in range(unknown, equations.size + 1):
+            matrix[unknown, column] = 0
+
+    # The knots are a random walk from 0: each pays for its step from the one before.
+    for unknown in range(equations.border):
+        penalty = _GAIN_STEP_PENALTY if unknown % 2 == 0 else _OFFSET_STEP_PENALTY
+        matrix[unknown, unknown] = penalty
+        at_next_knot = unknown + 2
+        if at_next_knot < equations.border:
+            matrix[unknown, unknown] += penalty
+            matrix[unknown, at_next_knot] = -penalty
+    for unknown in range(equations.border, equations.size - 2):
+        matrix[unknown, unknown] = _NUCLEOTIDE_PENALTY
+
+
+@borrowing_helper
+def _describe_flow(equations: _Equations, batch: _Batch, row: int, flow: int) -> float:
+    """Set one flow's observation, linearised around the read's last fit. Returns its weight."""
+    fit = batch.normalisation
+    level = level_at(batch.run.levels, flow, batch.traces.lengths[row, flow])
+    expected = level.gain * batch.prediction.signals[row, flow] + level.offset
+    gain = fit.gains[row, flow]
+
+    knot, fraction = _knot_before(flow)
+    _set_term(equations, 0, knot, expected * (1 - fraction))
+    _set_term(equations, 1, knot + 1, 1 - fraction)
+    _set_term(equations, 2, knot + 2, expected * fraction)
+    _set_term(equations, 3, knot + 3, fraction)
+
+    nucleotide = equations.border + 2 * batch.run.nucleotides[flow]
+    _set_term(equations, 4, nucleotide, expected * gain)
+    _set_term(equations, 5, nucleotide + 1, 1.0)
+
+    # The unknowns are the rates themselves and not their changes, so the response gets the old rates' part.
+    response = batch.traces.signals[row, flow] - expected
+    for rate in range(2):
+        gradient = gain * level.gain * batch.prediction.gradients[row, flow, rate]
+        _set_term(equations, 6 + rate, equations.size - 2 + rate, gradient)
+        response += gradient * fit.rates[row, rate]
+    _set_term(equations, _TERMS, equations.size, response)
+
+    square = level.precision * (fit.signals[row, flow] - expected) ** 2
+    return (_DEGREES_OF_FREEDOM + 1) * level.precision / ((_DEGREES_OF_FREEDOM + square) * gain * gain)
+
+
+@borrowing_helper
+def _set_term(equations: _Equations, term: int, column: int, value: float) -> None:
+    equations.columns[term] = column
+    equations.terms[term] = value
+
+
+@borrowing_helper
+def _add_observation(equations: _Equations, weight: float) -> None:
+    columns = equations.columns
+    terms = equations.terms
+    for term in range(_TERMS):
+        weighted = weight * terms[term]
+        for other in range(term, _TERMS + 1):
+            equations.matrix[columns[term], columns[other]] += weighted * terms[other]
+
+
+@borrowing_helper
+def _solve(equations: _Equations, batch: _Batch, row: int) -> None:
+    """Solve by Gaussian elimination. On the way, keep what the read alone says about the rates."""
+    matrix = equations.matrix
+    right_side = equations.size
+    first_rate = equations.size - 2
+    for pivot in range(first_rate):
+        _eliminate(equations, pivot)
+
+    # Only the rates are left now. Their penalty, towards the run's rates, must stay out of what is kept.
+    _store_rate_equations(equations, batch.normalisation, row)
+    for rate in range(2):
+        unknown = first_rate + rate
+        matrix[unknown, unknown] += _RATE_PENALTY
+        matrix[unknown, right_side] += _RATE_PENALTY * batch.run.rates[rate]
+    _eliminate(equations, first_rate)
+    _substitute_back(equations)
+
+
+@borrowing_helper
+def _eliminate(equations: _Equations, pivot: int) -> None:
+    """Remove one unknown from the later equations that hold it: those in its band, and the border."""
+    band_end = min(pivot + _BAND_WIDTH, equations.border)
+    for unknown in range(pivot + 1, band_end):
+        _subtract_pivot(equations, pivot, unknown, band_end)
+    for unknown in range(max(pivot + 1, equations.border), equations.size):
+        _subtract_pivot(equations, pivot, unknown, band_end)
+
+
+@borrowing_helper
+def _subtract_pivot(equations: _Equations, pivot: int, unknown: int, band_end: int) -> None:
+    matrix = equations.matrix
+    factor = matrix[pivot, unknown] / matrix[pivot, pivot]
+    for column in range(unknown, band_end):
+        matrix[unknown, column] -= factor * matrix[pivot, column]
+    for column in range(max(unknown, equations.border), equations.size + 1):
+        matrix[unknown, column] -= factor * matrix[pivot, column]
+
+
+@borrowing_helper
+def _store_rate_equations(equations: _Equations, normalisation: Normalisation, row: int) -> None:
+    first_rate = equations.size - 2
+    for rate in range(2):
+        normalisation.rate_right_side[row, rate] = equations.matrix[first_rate + rate, equations.size]
+        for other in range(rate, 2):
+            information = equations.matrix[first_rate + rate, first_rate + other]
+            normalisation.rate_information[row, rate, other] = information
+            normalisation.rate_information[row, other, rate] = information
+
+
+@borrowing_helper
+def _substitute_back(equations: _Equations) -> None:
+    """The rates come first and are clipped to their range, so that the other unknowns suit them."""
+    matrix = equations.matrix
+    size = equations.size
+    for unknown in range(size - 1, -1, -1):
+        remainder = matrix[unknown, size]
+        for column in range(unknown + 1, size):
+            remainder -= matrix[unknown, column] * equations.solution[column]
+        value = remainder / matrix[unknown, unknown]
+        if unknown >= size - 2:
+            value = min(max(value, 0.0), _HIGHEST_READ_RATE)
+        equations.solution[unknown] = value
+
+
+@borrowing_helper
+def _apply_gains_and_offsets(equations: _Equations, batch: _Batch, row: int) -> None:
+    solution = equations.solution
+    for flow in range(batch.traces.measured[row]):
+        knot, fraction = _knot_before(flow)
+        gain = 1 + solution[knot] * (1 - fraction) + solution[knot + 2] * fraction
+        offset = solution[knot + 1] * (1 - fraction) + solution[knot + 3] * fraction
+
+        nucleotide = equations.border + 2 * batch.run.nucleotides[flow]
+        gain = max(gain * (1 + solution[nucleotide]), LEAST_GAIN)
+        offset += solution[nucleotide + 1]
+
+        batch.normalisation.gains[row, flow] = gain
+        batch.normalisation.signals[row, flow] = (batch.traces.signals[row, flow] - offset) / gain
+
+
+@borrowing_helper
+def _apply_rates(equations: _Equations, batch: _Batch, row: int) -> None:
+    rates = batch.normalisation.rates
+    carry_forward = equations.solution[equations.size - 2]
+    incomplete = equations.solution[equations.size - 1]
+    carry_step = carry_forward - rates[row, CARRY_FORWARD]
+    incomplete_step = incomplete - rates[row, INCOMPLETE_EXTENSION]
+    rates[row, CARRY_FORWARD] = carry_forward
+    rates[row, INCOMPLETE_EXTENSION] = incomplete
+
+    gradients = batch.prediction.gradients
+    for flow in range(batch.traces.measured[row]):
+        carry_change = carry_step * gradients[row, flow, CARRY_FORWARD]
+        incomplete_change = incomplete_step * gradients[row, flow, INCOMPLETE_EXTENSION]
+        batch.prediction.signals[row, flow] += carry_change + incomplete_change
+
+
+@borrowing_helper
+def _read_noise(batch: _Batch, row: int) -> float:
+    """The mean squared residual of the trusted flows, in units of the levels' variances."""
+    squares = 0.0
+    for flow in range(batch.trusted[row]):
+        level = level_at(batch.run.levels, flow, batch.traces.lengths[row, flow])
+        expected = level.gain * batch.prediction.signals[row, flow] + level.offset
+        residual = batch.normalisation.signals[row, flow] - expected
+        squares += min(level.precision * residual**2, _LARGEST_SQUARE)
+    return (_NOISE_SHRINKAGE + squares) / (_NOISE_SHRINKAGE + batch.trusted[row])
