@@ -34,8 +34,10 @@ def run(args: argparse.Namespace) -> int:
     from calibrator.evaluation import evaluate
     from calibrator.evaluation.table import format_evaluation
 
-    evaluation = evaluate(
-        *args.reads, reference=args.reference, per_read=args.per_read, **reader_options(args)
-    )
-    print(json.dumps(evaluation.to_dict(), indent=2) if args.json else format_evaluation(evaluation))
+    options = reader_options(args)
+    evaluation = evaluate(*args.reads, reference=args.reference, per_read=args.per_read, **options)
+    if args.json:
+        print(json.dumps(evaluation.to_dict(), indent=2))
+    else:
+        print(format_evaluation(evaluation))
     return 0

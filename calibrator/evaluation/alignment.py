@@ -7,95 +7,128 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.evaluation.store import Read
+from calibrator.evaluation.store import ReadVersion
 
-INSERTION, DELETION, SUBSTITUTION = range(3)
+# These index the kinds of error in the order of ``result.KINDS``.
+INSERTION = 0
+DELETION = 1
+SUBSTITUTION = 2
 
-_STEP = re.compile(r"(\d+)([=XID])")
+# The truth is edlib's query, so its D is a base that the read has too many, and its I one that it lacks.
+_MATCH = "="
+_EXTRA_BASE = "D"
+_LOST_BASE = "I"
+_CIGAR_OPERATION = re.compile(r"(\d+)([=XID])")
+
 _AMBIGUOUS = re.compile("[^ACGT]")
-_WILDCARD = "?"  # not N, which in a read must stay an error
-_MATCHES_ALL = [(_WILDCARD, base) for base in "ACGT"]
+_WILDCARD = "?"  # N would not do, because an N in a read must stay an error.
+_WILDCARD_MATCHES = [(_WILDCARD, base) for base in "ACGT"]
 
 
-class Truth:
-    """A stretch of reference. An ambiguous letter matches any base."""
+class TrueStretch:
+    """A stretch of reference. An ambiguous letter matches any base, and is a homopolymer of its own."""
 
     def __init__(self, bases: str) -> None:
         self.bases = _AMBIGUOUS.sub(_WILDCARD, bases)
         letters = np.frombuffer(self.bases.encode(), np.uint8)
-        starts = np.flatnonzero(np.diff(letters, prepend=0) | (letters == ord(_WILDCARD)))
-        self.runs = np.diff(starts, append=len(letters))  # the length of each homopolymer
-        self.run_at = np.repeat(self.runs, self.runs)  # the length of each base's homopolymer
+        is_new_letter = np.diff(letters, prepend=0) != 0
+        starts = np.flatnonzero(is_new_letter | (letters == ord(_WILDCARD)))
+        self.homopolymer_lengths = np.diff(starts, append=len(letters))
+        self.length_at = np.repeat(self.homopolymer_lengths, self.homopolymer_lengths)
 
 
-class Error(NamedTuple):
+class BaseError(NamedTuple):
+    """One inserted, deleted or substituted base."""
+
     kind: int
-    place: int  # in the truth
+    true_position: int
     length: int  # of the true homopolymer; 0 for an inserted base that extends none
     suspects: slice  # the bases of the read that could be to blame
 
 
-class Alignment(NamedTuple):
-    errors: list[Error]
-    covered: slice  # of the read
-    read_places: np.ndarray  # for each true base, the place in the read that it is aligned to or next to
+class TruthAlignment(NamedTuple):
+    """How a read differs from its true stretch."""
+
+    errors: list[BaseError]
+    covered: slice  # the bases of the read that are aligned
+    read_positions: np.ndarray  # for each true base, the base of the read that it is aligned to or next to
 
 
-def align(truth: Truth, read: Read) -> Alignment:
+def align(truth: TrueStretch, read: ReadVersion) -> TruthAlignment:
     """The fewest edits between the whole of ``truth`` and any stretch of ``read``."""
     start, cigar = _best_path(truth.bases, read.bases)
-    errors, read_places = [], np.empty(len(truth.bases), np.intp)
-    place, position = 0, start
-    for digits, step in _STEP.findall(cigar):
+    errors = []
+    read_positions = np.empty(len(truth.bases), np.intp)
+    in_truth = 0
+    in_read = start
+    for digits, operation in _CIGAR_OPERATION.findall(cigar):
         count = int(digits)
-        if step == "=":
-            read_places[place : place + count] = np.arange(position, position + count)
-            place, position = place + count, position + count
+        if operation == _MATCH:
+            read_positions[in_truth : in_truth + count] = np.arange(in_read, in_read + count)
+            in_truth += count
+            in_read += count
             continue
         for _ in range(count):
-            # The truth is edlib's query, so its D is our insertion and its I our deletion.
-            if step == "D":
-                errors.append(_insertion(truth, place, read.bases, position))
-            else:
-                read_places[place] = min(position, len(read.bases) - 1)
-                gap = step == "I"
-                suspects = _around_gap(read.bases, position, truth.bases[place]) if gap else _one(position)
-                errors.append(Error(DELETION if gap else SUBSTITUTION, place, truth.run_at[place], suspects))
-            place, position = place + (step != "D"), position + (step != "I")
-    return Alignment(errors, slice(start, position), read_places)
+            errors.append(_describe_error(operation, truth, in_truth, read.bases, in_read))
+            if operation != _EXTRA_BASE:
+                read_positions[in_truth] = min(in_read, len(read.bases) - 1)
+                in_truth += 1
+            if operation != _LOST_BASE:
+                in_read += 1
+    return TruthAlignment(errors, slice(start, in_read), read_positions)
 
 
 def _best_path(truth: str, read: str) -> tuple[int, str]:
+    """Where in the read the alignment starts, and its CIGAR."""
     import edlib
 
-    options = {"task": "path", "additionalEqualities": _MATCHES_ALL}
+    options = {"task": "path", "additionalEqualities": _WILDCARD_MATCHES}
     found = edlib.align(truth, read, mode="HW", **options)
+    locations = found["locations"]
     # Of equal alignments edlib takes the first to end, which reads a late insertion as another error.
-    start, end = max(found["locations"], key=lambda place: read[place[1]] == truth[-1] and place[1] >= 0)
-    if (start, end) != found["locations"][0]:
-        found = edlib.align(truth, read[start : end + 1], mode="NW", **options)
+    # One that ends on the true last base is better.
+    ending_right = [(start, last) for start, last in locations if last >= 0 and read[last] == truth[-1]]
+    start, last = (ending_right or locations)[0]
+    if (start, last) != locations[0]:
+        found = edlib.align(truth, read[start : last + 1], mode="NW", **options)
     return start, found["cigar"]
 
 
-def _insertion(truth: Truth, place: int, bases: str, position: int) -> Error:
-    extended = [at for at in (place - 1, place) if at >= 0 and truth.bases[at : at + 1] == bases[position]]
-    if extended:
-        return Error(INSERTION, extended[0], truth.run_at[extended[0]], _run(bases, position))
-    return Error(INSERTION, min(place, len(truth.bases) - 1), 0, _run(bases, position))
+def _describe_error(operation: str, truth: TrueStretch, in_truth: int, bases: str, in_read: int) -> BaseError:
+    if operation == _EXTRA_BASE:
+        return _describe_insertion(truth, in_truth, bases, in_read)
+    length = truth.length_at[in_truth]
+    if operation == _LOST_BASE:
+        return BaseError(DELETION, in_truth, length, _around_gap(bases, in_read, truth.bases[in_truth]))
+    return BaseError(SUBSTITUTION, in_truth, length, slice(in_read, in_read + 1))
+
+
+def _describe_insertion(truth: TrueStretch, in_truth: int, bases: str, in_read: int) -> BaseError:
+    suspects = _homopolymer_at(bases, in_read)
+    extended = _neighbour_with(bases[in_read], truth.bases, in_truth)
+    if extended is None:
+        return BaseError(INSERTION, min(in_truth, len(truth.bases) - 1), 0, suspects)
+    return BaseError(INSERTION, extended, truth.length_at[extended], suspects)
 
 
 def _around_gap(bases: str, position: int, lost: str) -> slice:
     """What is left of the homopolymer that lost a base before ``position``, or else both neighbours."""
+    remnant = _neighbour_with(lost, bases, position)
+    if remnant is None:
+        return slice(max(position - 1, 0), position + 1)
+    return _homopolymer_at(bases, remnant)
+
+
+def _neighbour_with(letter: str, bases: str, position: int) -> int | None:
+    """Which of the two bases around the gap before ``position`` is ``letter``, if either is."""
     for neighbour in (position - 1, position):
-        if neighbour >= 0 and bases[neighbour : neighbour + 1] == lost:
-            return _run(bases, neighbour)
-    return slice(max(position - 1, 0), position + 1)
+        if 0 <= neighbour < len(bases) and bases[neighbour] == letter:
+            return neighbour
+    return None
 
 
-def _one(position: int) -> slice:
-    return slice(position, position + 1)
-
-
-def _run(bases: str, position: int) -> slice:
+def _homopolymer_at(bases: str, position: int) -> slice:
     letter = bases[position]
-    return slice(len(bases[:position].rstrip(letter)), len(bases) - len(bases[position:].lstrip(letter)))
+    before = bases[:position].rstrip(letter)
+    after = bases[position:].lstrip(letter)
+    return slice(len(before), len(bases) - len(after))

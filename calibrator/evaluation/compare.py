@@ -2,107 +2,77 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import sqlite3
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
-from calibrator import io
-from calibrator.core.reads import Reads
 from calibrator.errors import CalibratorError, InputError, OutputError, UsageError
-from calibrator.evaluation.alignment import Truth, align
+from calibrator.evaluation.alignment import TrueStretch, TruthAlignment, align
+from calibrator.evaluation.counters import ErrorCounters
+from calibrator.evaluation.inputs import Input, input_name, named_reads
 from calibrator.evaluation.mapping import Mapper
 from calibrator.evaluation.result import FLOW_WINDOW, LONGEST_CLASS, Evaluation
-from calibrator.evaluation.store import Read, Store
-from calibrator.evaluation.tally import Tally
+from calibrator.evaluation.store import ReadStore, ReadVersion
 from calibrator.io.outputs import reporting
-from calibrator.io.sequences import is_sequence_file, read_sequences
+from calibrator.io.sequences import read_sequences
 
-Input = str | os.PathLike[str] | Reads
+logger = logging.getLogger(__name__)
 
 
 def evaluate(
     *inputs: Input, reference: str | os.PathLike[str], per_read: bool | None = None, **reader_options: Any
 ) -> Evaluation:
-    """Count the errors in each of ``inputs``, which are versions of the same reads, matched by name.
+    """Count the errors in several versions of the same reads.
 
-    An input is a FASTQ, FASTA or flowgram file, or a `Reads`; flowgrams are judged by their stored calls.
-    Reads are mapped to the FASTA ``reference``, unless its records are named as they are and so hold each
-    read's own truth; ``per_read`` overrules that guess. ``reader_options`` go to `calibrator.open`.
+    Parameters
+    ----------
+    *inputs : path or Reads
+        The versions, whose reads are matched by name. Each is a FASTQ, FASTA or flowgram file, or a `Reads`.
+        Flowgrams are judged by their stored calls.
+    reference : path
+        A FASTA file: a genome or amplicons to map the reads to, or each read's truth under the read's name.
+    per_read : bool, optional
+        Whether the reference holds each read's own truth. By default the names tell.
+    **reader_options
+        Options of `calibrator.open`, for the flowgram files.
+
+    Returns
+    -------
+    Evaluation
+        Each input's errors, on the reads and the stretches of reference that all inputs have.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("truth.fasta").write_text(">read1\\nGATTACCA\\n")
+    >>> _ = Path("before.fasta").write_text(">read1\\nGATTTACCCA\\n")
+    >>> _ = Path("after.fasta").write_text(">read1\\nGATTACCCA\\n")
+    >>> result = evaluate("before.fasta", "after.fasta", reference="truth.fasta")
+    >>> result.inputs[0].errors
+    Errors(bases=8, insertions=2, deletions=0, substitutions=0)
+    >>> result.ratio()
+    0.5
     """
     if not inputs:
         raise UsageError("there are no reads to evaluate")
     _require("edlib")
-    names = [f"input {n + 1}" if isinstance(one, Reads) else os.fspath(one) for n, one in enumerate(inputs)]
+    names = [input_name(source, number) for number, source in enumerate(inputs)]
     try:
-        with closing(Store()) as store:
-            store.add_reference(record[:2] for record in read_sequences(reference))
-            if not any(store.reference()):
-                raise InputError(reference, "it holds no bases")
+        with closing(ReadStore()) as store:
+            _load_reference(store, reference)
             for number, source in enumerate(inputs):
-                store.add(number, _reads_of(source, names[number], reader_options))
-            if per_read is None:
-                per_read = store.reference_is_per_read()
-            comparison = _Comparison(names, None if per_read else _mapper(store))
-            for truth, reads in store.matched(len(inputs), with_truth=per_read):
-                comparison.add(truth, reads)
+                store.add(number, named_reads(source, names[number], reader_options))
+            comparison = _compare_stored_reads(store, names, per_read)
     except (sqlite3.OperationalError, sqlite3.DataError) as error:
         raise OutputError("the temporary folder", f"{error} (TMPDIR chooses another)") from error
     return comparison.result(os.fspath(reference))
-
-
-class _Comparison:
-    def __init__(self, names: list[str], mapper: Mapper | None) -> None:
-        self.mapper = mapper
-        self.tallies = [Tally(name) for name in names]
-        self.compared = self.discordant = self.bases = 0
-        self.bases_by_flow: Counter[int] = Counter()
-        self.homopolymers = np.zeros(LONGEST_CLASS + 1, np.int64)
-
-    def add(self, truth: str | None, reads: Sequence[Read | None]) -> None:
-        hits = [self.mapper.hits(read.bases) if read and self.mapper else [] for read in reads]
-        for tally, read, own in zip(self.tallies, reads, hits, strict=True):
-            tally.reads += read is not None
-            tally.missing += read is None
-            tally.unmapped += read is not None and not (own or truth)
-        if self.mapper and all(hits):
-            truth = self.mapper.common_stretch(hits)
-            self.discordant += not truth
-        if truth and all(reads):
-            self._compare(Truth(truth), list(filter(None, reads)))
-
-    def _compare(self, truth: Truth, reads: list[Read]) -> None:
-        alignments = [align(truth, read) for read in reads]
-        windows = None
-        for read, alignment in zip(reads, alignments, strict=True):
-            if windows is None and read.flows is not None:  # one input places the bases for all
-                windows = read.flows[alignment.read_places] // FLOW_WINDOW * FLOW_WINDOW
-                self.bases_by_flow.update(windows.tolist())
-        for tally, read, alignment in zip(self.tallies, reads, alignments, strict=True):
-            tally.add(read, alignment, windows)
-        self.compared += 1
-        self.bases += len(truth.bases)
-        self.homopolymers += np.bincount(truth.runs.clip(max=LONGEST_CLASS), minlength=LONGEST_CLASS + 1)
-
-    def result(self, reference: str) -> Evaluation:
-        if not self.compared:
-            for tally in self.tallies:
-                if not tally.reads:
-                    raise InputError(tally.name, "it holds no reads with bases")
-                if tally.unmapped == tally.reads:
-                    raise InputError(tally.name, f"none of its reads was found in {reference}")
-            names = ", ".join(tally.name for tally in self.tallies)
-            raise InputError(names, "no read is in all of these, under one name and at one place")
-        inputs = tuple(tally.result(self.bases, self.bases_by_flow) for tally in self.tallies)
-        homopolymers = dict(enumerate(self.homopolymers[1:].tolist(), 1))
-        return Evaluation(
-            reference, self.mapper is None, self.compared, self.discordant, homopolymers, inputs
-        )
 
 
 def _require(package: str) -> None:
@@ -110,29 +80,102 @@ def _require(package: str) -> None:
         raise CalibratorError(f"evaluate needs {package}: pip install 'flowgram-calibrator[evaluate]'")
 
 
-def _mapper(store: Store) -> Mapper:
-    _require("mappy")
-    with reporting("the temporary folder"):
-        return Mapper(store.reference())
+def _load_reference(store: ReadStore, path: str | os.PathLike[str]) -> None:
+    store.add_reference((name, bases) for name, bases, _ in read_sequences(path))
+    if not any(store.reference()):
+        raise InputError(path, "it holds no bases")
 
 
-def _reads_of(source: Input, name: str, reader_options: dict[str, Any]) -> Iterator[tuple[str, Read]]:
-    if isinstance(source, Reads):
-        yield from _inserts(source, name)
-        return
-    with io.rereadable(source) as path:
-        if is_sequence_file(path):
-            yield from ((label, Read(bases, qualities)) for label, bases, qualities in read_sequences(path))
-            return
-        with io.open(path, **reader_options) as reader:
-            for batch in reader:
-                yield from _inserts(batch, name)
+def _compare_stored_reads(store: ReadStore, names: list[str], per_read: bool | None) -> _Comparison:
+    if per_read is None:
+        per_read = store.reference_is_per_read()
+        logger.debug("by its names and lengths, the reference holds each read's own truth: %s", per_read)
+    mapper = None
+    if not per_read:
+        _require("mappy")
+        with reporting("the temporary folder"):
+            mapper = Mapper(store.reference())
+    comparison = _Comparison(names, mapper)
+    for truth, versions in store.matched(len(names), with_truth=per_read):
+        comparison.add(truth, versions)
+    return comparison
 
 
-def _inserts(batch: Reads, name: str) -> Iterator[tuple[str, Read]]:
-    if batch.phased and batch.calls is None:
-        raise InputError(name, "it holds raw signals and no calls: calibrate it, and evaluate the reads")
-    calls = batch.stored_calls()
-    for label, bases, start, stop in zip(batch.names, batch.sequences(), *calls.insert_bounds(), strict=True):
-        qualities = calls.qualities[start:stop] if batch.calls else None
-        yield label, Read(bases, qualities, calls.flows[start:stop])
+class _Comparison:
+    """The counts of all inputs. Without a mapper, each read must come with its truth."""
+
+    def __init__(self, names: list[str], mapper: Mapper | None) -> None:
+        self._mapper = mapper
+        self._inputs = [ErrorCounters(name) for name in names]
+        self._compared = 0
+        self._discordant = 0
+        self._bases = 0
+        self._bases_by_flow: Counter[int] = Counter()
+        self._homopolymers = np.zeros(LONGEST_CLASS + 1, np.int64)
+
+    def add(self, truth: str | None, versions: Sequence[ReadVersion | None]) -> None:
+        """Count one read, given its version in each input."""
+        if self._mapper is None:
+            for counters, version in zip(self._inputs, versions, strict=True):
+                counters.count_read(version, is_in_reference=bool(truth))
+        else:
+            truth = self._map(self._mapper, versions)
+        present = [version for version in versions if version is not None]
+        if truth and len(present) == len(versions):
+            self._compare(TrueStretch(truth), present)
+
+    def _map(self, mapper: Mapper, versions: Sequence[ReadVersion | None]) -> str:
+        """The stretch of reference that all the versions cover, or "" if there is none."""
+        hits = []
+        for counters, version in zip(self._inputs, versions, strict=True):
+            own_hits = [] if version is None else mapper.hits(version.bases)
+            counters.count_read(version, is_in_reference=bool(own_hits))
+            hits.append(own_hits)
+        if not all(hits):
+            return ""
+        stretch = mapper.common_stretch(hits)
+        if not stretch:
+            self._discordant += 1
+        return stretch
+
+    def _compare(self, truth: TrueStretch, versions: list[ReadVersion]) -> None:
+        alignments = [align(truth, version) for version in versions]
+        windows = _flow_windows(versions, alignments)
+        if windows is not None:
+            self._bases_by_flow.update(windows.tolist())
+        for counters, version, alignment in zip(self._inputs, versions, alignments, strict=True):
+            counters.count_errors(version, alignment, windows)
+        self._compared += 1
+        self._bases += len(truth.bases)
+        length_classes = truth.homopolymer_lengths.clip(max=LONGEST_CLASS)
+        self._homopolymers += np.bincount(length_classes, minlength=LONGEST_CLASS + 1)
+
+    def result(self, reference: str) -> Evaluation:
+        if not self._compared:
+            self._explain_no_reads(reference)
+        return Evaluation(
+            reference=reference,
+            per_read=self._mapper is None,
+            compared=self._compared,
+            discordant=self._discordant,
+            homopolymers=dict(enumerate(self._homopolymers[1:].tolist(), 1)),
+            inputs=tuple(counters.result(self._bases, self._bases_by_flow) for counters in self._inputs),
+        )
+
+    def _explain_no_reads(self, reference: str) -> NoReturn:
+        for counters in self._inputs:
+            if not counters.reads:
+                raise InputError(counters.name, "it holds no reads with bases")
+            if counters.unmapped == counters.reads:
+                raise InputError(counters.name, f"none of its reads was found in {reference}")
+        names = ", ".join(counters.name for counters in self._inputs)
+        raise InputError(names, "no read is in all of these, under one name and at one place")
+
+
+def _flow_windows(versions: list[ReadVersion], alignments: list[TruthAlignment]) -> np.ndarray | None:
+    """The first flow of each true base's window. The first version that has flows decides for all."""
+    for version, alignment in zip(versions, alignments, strict=True):
+        if version.flows is not None:
+            flows = version.flows[alignment.read_positions]
+            return flows - flows % FLOW_WINDOW
+    return None

@@ -10,13 +10,26 @@ from calibrator.version import __version__
 
 KINDS = ("insertions", "deletions", "substitutions")
 FLOW_WINDOW = 100
-LONGEST_CLASS = 8  # homopolymers of this length or more are counted together
-BAND = 10  # Phred points
+LONGEST_CLASS = 8  # Homopolymers of this length or more are counted together.
+BAND = 10  # A band of qualities is this many Phred points wide.
 
 
 @dataclass(frozen=True)
 class Errors:
-    """Counts of wrong bases, and the reference bases that they are rates of."""
+    """Counts of wrong bases, and the reference bases that they are rates of.
+
+    Attributes
+    ----------
+    bases : int
+        The reference bases that were compared.
+    insertions, deletions, substitutions : int
+        The wrong bases of each kind.
+
+    Examples
+    --------
+    >>> Errors(bases=2000, insertions=3, deletions=2, substitutions=1).total
+    6
+    """
 
     bases: int
     insertions: int
@@ -25,19 +38,56 @@ class Errors:
 
     @property
     def total(self) -> int:
+        """The wrong bases of all kinds."""
         return self.insertions + self.deletions + self.substitutions
 
     def per_kb(self, kind: str = "total") -> float:
-        """Errors of one kind, or of all, for each 1,000 reference bases."""
+        """Compute an error rate.
+
+        Parameters
+        ----------
+        kind : {"total", "insertions", "deletions", "substitutions"}, default "total"
+            The errors to count.
+
+        Returns
+        -------
+        float
+            1000 × errors / reference bases.
+
+        Examples
+        --------
+        >>> Errors(bases=2000, insertions=3, deletions=2, substitutions=1).per_kb("insertions")
+        1.5
+        """
         return 1000 * getattr(self, kind) / self.bases
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self) | {"per_kb": {kind: self.per_kb(kind) for kind in (*KINDS, "total")}}
+        """Return the counts and rates as they stand in `Evaluation.to_dict`."""
+        rates = {kind: self.per_kb(kind) for kind in (*KINDS, "total")}
+        return asdict(self) | {"per_kb": rates}
 
 
 @dataclass(frozen=True)
 class QualityBand:
-    """The called bases with qualities from ``lowest`` to ``lowest + 9``."""
+    """The called bases with qualities from ``lowest`` to ``lowest + 9``.
+
+    Attributes
+    ----------
+    lowest : int
+        The band's lowest Phred quality.
+    bases : int
+        The number of bases in it.
+    predicted_errors : float
+        The sum of their error probabilities, 10^(-quality / 10).
+    observed_errors : int
+        The errors that were charged to them.
+
+    Examples
+    --------
+    >>> band = QualityBand(lowest=30, bases=10_000, predicted_errors=10.0, observed_errors=100)
+    >>> band.predicted, band.observed
+    (30.0, 20.0)
+    """
 
     lowest: int
     bases: int
@@ -46,66 +96,162 @@ class QualityBand:
 
     @property
     def predicted(self) -> float:
-        """The Phred value of the mean error probability."""
+        """The Phred value of the mean error probability: 10 log10(bases / predicted errors)."""
         return 10 * math.log10(self.bases / self.predicted_errors)
 
     @property
     def observed(self) -> float | None:
         """The Phred value of the observed error rate, or None if there was no error."""
-        return 10 * math.log10(self.bases / self.observed_errors) if self.observed_errors else None
+        if not self.observed_errors:
+            return None
+        return 10 * math.log10(self.bases / self.observed_errors)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the band as it stands in `Evaluation.to_dict`."""
         return asdict(self) | {"predicted": self.predicted, "observed": self.observed}
 
 
 @dataclass(frozen=True)
 class InputEvaluation:
-    """One input's share of an `Evaluation`. Errors are those in the compared reads alone."""
+    """One input's part of an `Evaluation`. Errors are those in the compared reads alone.
+
+    Attributes
+    ----------
+    name : str
+        The input's path, or ``input N`` for a `Reads`.
+    reads : int
+        The reads with bases in this input.
+    missing : int
+        The reads that are absent or empty here, but known from another input or from their truth.
+    unmapped : int
+        The reads that were not found in the reference.
+    perfect : int
+        The compared reads with no error.
+    errors : Errors
+        All its errors.
+    by_length : dict of int to Errors
+        The errors by true homopolymer length, as rates of all compared bases. 0 is for inserted bases that
+        extend no homopolymer, and 8 includes longer ones.
+    by_flow : dict of int to Errors
+        The errors in each window of 100 flows, by its first flow from 0. Empty if no input has flows.
+    qualities : tuple of QualityBand
+        The predicted and observed qualities. Empty if the input has none.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from calibrator import evaluate
+    >>> _ = Path("truth.fasta").write_text(">read1\\nGATTTACA\\n")
+    >>> _ = Path("reads.fasta").write_text(">read1\\nGATTTTACA\\n")
+    >>> evaluate("reads.fasta", reference="truth.fasta").inputs[0].by_length[3].insertions
+    1
+    """
 
     name: str
-    reads: int  # reads with bases in this input
-    missing: int  # reads that are absent or empty here, but known from another input or from their truth
-    unmapped: int  # reads that were not found in the reference
+    reads: int
+    missing: int
+    unmapped: int
     perfect: int
     errors: Errors
-    by_length: dict[int, Errors]  # by the true homopolymer, over all compared bases; 0 is for stray bases
-    by_flow: dict[int, Errors]  # by the first flow of each window, from 0; empty if no input has flows
-    qualities: tuple[QualityBand, ...]  # empty if the input has none
+    by_length: dict[int, Errors]
+    by_flow: dict[int, Errors]
+    qualities: tuple[QualityBand, ...]
 
     def to_dict(self) -> dict[str, Any]:
+        """Return this input's counts as they stand in `Evaluation.to_dict`."""
         return {
-            **{name: getattr(self, name) for name in ("name", "reads", "missing", "unmapped", "perfect")},
+            "name": self.name,
+            "reads": self.reads,
+            "missing": self.missing,
+            "unmapped": self.unmapped,
+            "perfect": self.perfect,
             "errors": self.errors.to_dict(),
-            "by_length": [{"length": key} | value.to_dict() for key, value in self.by_length.items()],
-            "by_flow": [{"first_flow": key} | value.to_dict() for key, value in self.by_flow.items()],
+            "by_length": _as_rows(self.by_length, "length"),
+            "by_flow": _as_rows(self.by_flow, "first_flow"),
             "qualities": [band.to_dict() for band in self.qualities],
         }
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Several inputs' errors, on the same reads and the same stretch of reference for each read."""
+    """Several inputs' errors, on the same reads and the same stretch of reference for each read.
+
+    Attributes
+    ----------
+    reference : str
+        The reference's path.
+    per_read : bool
+        Whether the reference held a record for each read, so that nothing was mapped.
+    compared : int
+        The reads that were compared.
+    discordant : int
+        The reads that were left out because the inputs map them to stretches that do not overlap.
+    homopolymers : dict of int to int
+        How many homopolymers of each length the compared stretches hold.
+    inputs : tuple of InputEvaluation
+        The errors of each input, in the order given.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from calibrator import evaluate
+    >>> _ = Path("truth.fasta").write_text(">read1\\nGATTACCA\\n")
+    >>> _ = Path("reads.fasta").write_text(">read1\\nGATTTACCA\\n")
+    >>> result = evaluate("reads.fasta", "truth.fasta", reference="truth.fasta")
+    >>> result.compared, result.ratio(), result.to_dict()["schema"]
+    (1, 0.0, 'calibrator-evaluation')
+    """
 
     reference: str
-    per_read: bool  # the reference held a record for each read, so nothing was mapped
-    compared: int  # reads
-    discordant: int  # reads left out because the inputs map them to different places
-    homopolymers: dict[int, int]  # how many of each length the compared stretches hold
+    per_read: bool
+    compared: int
+    discordant: int
+    homopolymers: dict[int, int]
     inputs: tuple[InputEvaluation, ...]
 
     def ratio(self, index: int = -1) -> float | None:
-        """An input's errors relative to the first input's, or None if that has none."""
+        """Compare an input's errors with the first input's.
+
+        Parameters
+        ----------
+        index : int, default -1
+            The input's position in ``inputs``. By default it is the last.
+
+        Returns
+        -------
+        float or None
+            Its errors divided by the first input's, or None if that has none.
+        """
         baseline = self.inputs[0].errors.total
-        return self.inputs[index].errors.total / baseline if baseline else None
+        if not baseline:
+            return None
+        return self.inputs[index].errors.total / baseline
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON that ``calibrator evaluate --json`` prints."""
+        """Give all counts and rates as plain values.
+
+        Returns
+        -------
+        dict
+            What ``calibrator evaluate --json`` prints.
+        """
+        homopolymers = [{"length": length, "count": count} for length, count in self.homopolymers.items()]
+        inputs = []
+        for index, result in enumerate(self.inputs):
+            inputs.append(result.to_dict() | {"ratio": self.ratio(index)})
         return {
             "schema": "calibrator-evaluation",
             "schema_version": [1, 0],
             "calibrator_version": __version__,
-            **{name: getattr(self, name) for name in ("reference", "per_read", "compared", "discordant")},
+            "reference": self.reference,
+            "per_read": self.per_read,
+            "compared": self.compared,
+            "discordant": self.discordant,
             "flow_window": FLOW_WINDOW,
-            "homopolymers": [{"length": key, "count": value} for key, value in self.homopolymers.items()],
-            "inputs": [one.to_dict() | {"ratio": self.ratio(index)} for index, one in enumerate(self.inputs)],
+            "homopolymers": homopolymers,
+            "inputs": inputs,
         }
+
+
+def _as_rows(errors_by_key: dict[int, Errors], key_name: str) -> list[dict[str, Any]]:
+    return [{key_name: key} | errors.to_dict() for key, errors in errors_by_key.items()]

@@ -11,11 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-_WELL = re.compile(r"[^:]*:0*(\d+):0*(\d+)")
-_REFERENCE = -1  # in place of an input's number
+_ION_NAME = re.compile(r"[^:]*:0*(?P<row>\d+):0*(?P<column>\d+)")
+_REFERENCE = -1  # This stands in place of an input's number, which counts from 0.
+
+# How many names have a record, how many a read, and how many both, with the record not much the longer.
+_COUNT_NAMESAKES = """
+    SELECT count(record), count(read), total(record < 4 * read)
+    FROM (
+        SELECT max(length(bases)) FILTER (WHERE source = :reference) AS record,
+               max(length(bases)) FILTER (WHERE source > :reference) AS read
+        FROM reads
+        GROUP BY name
+    )
+"""
 
 
-class Read(NamedTuple):
+class ReadVersion(NamedTuple):
     """One input's version of a read's insert."""
 
     bases: str
@@ -23,29 +34,31 @@ class Read(NamedTuple):
     flows: np.ndarray | None = None  # the flow of each base
 
 
-class Store:
+class ReadStore:
     """The reference's records and the inputs' reads, by name."""
 
     def __init__(self) -> None:
-        self._database = sqlite3.connect("")  # SQLite deletes this file even if the process is killed
+        # With no name, SQLite makes a file that is deleted even if the process is killed.
+        self._database = sqlite3.connect("")
         self._database.execute("CREATE TABLE reads (name BLOB, source INT, bases TEXT, qualities, flows)")
         self._database.execute("CREATE INDEX by_name ON reads (name, source)")
 
     def close(self) -> None:
         self._database.close()
 
-    def add(self, source: int, reads: Iterable[tuple[str, Read]]) -> None:
-        rows = (
-            (_key(name), source, bases, _packed(qualities, np.uint8), _packed(flows, np.uint16))
-            for name, (bases, qualities, flows) in reads
-        )
+    def add(self, source: int, reads: Iterable[tuple[str, ReadVersion]]) -> None:
+        """Store the named reads of the input with the number ``source``."""
+        rows = ((_matching_name(name), source, *_packed(read)) for name, read in reads)
         with self._database:
             self._database.executemany("INSERT INTO reads VALUES (?, ?, ?, ?, ?)", rows)
 
     def add_reference(self, records: Iterable[tuple[str, str]]) -> None:
-        self.add(_REFERENCE, ((name, Read(bases)) for name, bases in records if bases))
+        """Store the reference's names and bases. Empty records are left out."""
+        with_bases = ((name, ReadVersion(bases)) for name, bases in records if bases)
+        self.add(_REFERENCE, with_bases)
 
     def reference(self) -> Iterator[str]:
+        """The bases of each record of the reference."""
         rows = self._database.execute("SELECT bases FROM reads WHERE source = ?", [_REFERENCE])
         return (bases for (bases,) in rows)
 
@@ -54,38 +67,48 @@ class Store:
 
         The length tells chromosome 1 from the truth of read 1.
         """
-        records, reads, both = self._database.execute(
-            "SELECT count(record), count(read), total(record < 4 * read) FROM"
-            " (SELECT max(length(bases)) FILTER (WHERE source = :reference) AS record,"
-            " max(length(bases)) FILTER (WHERE source > :reference) AS read FROM reads GROUP BY name)",
-            {"reference": _REFERENCE},
-        ).fetchone()
+        counts = self._database.execute(_COUNT_NAMESAKES, {"reference": _REFERENCE})
+        records, reads, both = counts.fetchone()
         return 2 * both > min(records, reads)
 
-    def matched(self, inputs: int, with_truth: bool) -> Iterator[tuple[str | None, list[Read | None]]]:
+    def matched(self, inputs: int, with_truth: bool) -> Iterator[tuple[str | None, list[ReadVersion | None]]]:
         """Each read's own record, if wanted, and its version in each input. Repeated names pair in order."""
+        first_source = _REFERENCE if with_truth else 0
         query = "SELECT * FROM reads WHERE source >= ? ORDER BY name, source, rowid"
-        for _, rows in groupby(
-            self._database.execute(query, [_REFERENCE if with_truth else 0]), itemgetter(0)
-        ):
-            versions: dict[int, list[Read | None]] = {source: [] for source in range(_REFERENCE, inputs)}
-            for _, source, bases, qualities, flows in rows:
-                read = Read(bases, _unpacked(qualities, np.uint8), _unpacked(flows, np.uint16))
-                versions[source].append(read if bases else None)
-            for truth, *reads in zip_longest(*versions.values()):
-                yield (truth.bases if truth else None), reads
+        rows = self._database.execute(query, [first_source])
+        for _, namesakes in groupby(rows, key=itemgetter(0)):
+            by_source: dict[int, list[ReadVersion | None]] = {}
+            for source in range(_REFERENCE, inputs):
+                by_source[source] = []
+            for _, source, bases, qualities, flows in namesakes:
+                by_source[source].append(_unpacked(bases, qualities, flows))
+            for record, *versions in zip_longest(*by_source.values()):
+                truth = None if record is None else record.bases
+                yield truth, versions
 
 
-def _key(name: str) -> bytes:
-    """A name's first word; of an Ion name, run:row:column, only the well, as a wells file knows no run."""
-    word = "".join(name.split(maxsplit=1)[:1])
-    well = _WELL.fullmatch(word)
-    return (f":{well[1]}:{well[2]}" if well else word).encode(errors="replace")
+def _matching_name(name: str) -> bytes:
+    """A name's first word. Of an Ion name, run:row:column, only the well, as a wells file knows no run."""
+    words = name.split(maxsplit=1)
+    word = words[0] if words else ""
+    well = _ION_NAME.fullmatch(word)
+    if well:
+        word = f":{well['row']}:{well['column']}"
+    return word.encode(errors="replace")
 
 
-def _packed(values: np.ndarray | None, dtype: type) -> bytes | None:
-    return None if values is None else values.astype(dtype).tobytes()
+def _packed(read: ReadVersion) -> tuple[str, bytes | None, bytes | None]:
+    qualities = None if read.qualities is None else read.qualities.astype(np.uint8).tobytes()
+    flows = None if read.flows is None else read.flows.astype(np.uint16).tobytes()
+    return read.bases, qualities, flows
 
 
-def _unpacked(data: bytes | None, dtype: type) -> np.ndarray | None:
-    return None if data is None else np.frombuffer(data, dtype)
+def _unpacked(bases: str, qualities: bytes | None, flows: bytes | None) -> ReadVersion | None:
+    """The read that was packed. An empty one counts as missing."""
+    if not bases:
+        return None
+    return ReadVersion(
+        bases,
+        qualities=None if qualities is None else np.frombuffer(qualities, np.uint8),
+        flows=None if flows is None else np.frombuffer(flows, np.uint16),
+    )
