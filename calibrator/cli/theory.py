@@ -3,27 +3,47 @@
 from __future__ import annotations
 
 import argparse
+import io
 import json
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from calibrator.cli.model_options import add_model_options, chosen_background
-from calibrator.errors import UsageError
+from calibrator.errors import CalibratorError, UsageError
 from calibrator.version import __version__
 
 if TYPE_CHECKING:
     from calibrator.theory import Background, CountDistribution, Moments
 
-SHOWN_TAIL = 1e-4  # the table leaves out this much at each end; the JSON leaves out nothing
+_FFCM_OPTIONS = ("start", "nucleotide", "read_length")
+_BACKGROUND_OPTIONS = ("probabilities", "transitions", "background")
+
+
+@dataclass(frozen=True)
+class _Answer:
+    """The distribution that the options ask for, and what is printed with it."""
+
+    counted: str  # such as "Positive signals"
+    condition: str  # such as "in 400 flows (FFCM)"
+    distribution: CountDistribution
+    closed_form: Moments | None
+    normaliser: float | None = None
+
+    @property
+    def description(self) -> str:
+        return f"{self.counted} {self.condition}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    given = parser.add_argument_group("what is fixed (choose one)")
-    given = given.add_mutually_exclusive_group(required=True)
-    given.add_argument("--cycles", type=int, metavar="F", help="passes through the flow order")
-    given.add_argument("--flows", type=int, metavar="N", help="flows")
-    given.add_argument("--signals", type=int, metavar="R", help="positive signals: count their cycles (FRLM)")
-    given.add_argument("--bases", type=int, metavar="N", help="bases: count their positive signals")
-    given.add_argument("--sequence", metavar="BASES", help="a sequence: print its flowgram and r-seq")
+    group = parser.add_argument_group("what is fixed (choose one)")
+    fixed = group.add_mutually_exclusive_group(required=True)
+    fixed.add_argument("--cycles", type=int, metavar="F", help="passes through the flow order")
+    fixed.add_argument("--flows", type=int, metavar="N", help="flows")
+    fixed.add_argument("--signals", type=int, metavar="R", help="positive signals: count their cycles (FRLM)")
+    fixed.add_argument("--bases", type=int, metavar="N", help="bases: count their positive signals")
+    fixed.add_argument("--sequence", metavar="BASES", help="a sequence: print its flowgram and r-seq")
     parser.add_argument(
         "--model",
         choices=["ffcm", "frlm"],
@@ -33,123 +53,205 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--nucleotide", metavar="BASE", help="count only the flows of this nucleotide")
     parser.add_argument("--read-length", action="store_true", help="count bases, not positive signals")
     parser.add_argument("--json", action="store_true", help="print JSON, with the whole distribution")
+    parser.add_argument(
+        "--plot", metavar="FILE", help="also draw the distribution with its normal limit: .png, .svg or .pdf"
+    )
     add_model_options(parser)
     parser.epilog = "example: calibrator theory --flows 400 --flow-order ion --probabilities 0.3,0.2,0.2,0.3"
 
 
 def run(args: argparse.Namespace) -> int:
-    from calibrator.theory import flowgram, rseq
     from calibrator.theory.arguments import flow_cycle
 
     cycle = flow_cycle(args.flow_order)
-    if args.sequence is None:
-        result, distribution = _distribution(args, cycle)
-        text = _table(result, distribution)
+    if args.sequence is not None:
+        _print_flowgram(args, cycle)
+        return 0
+    answer = _compute(args, cycle) if args.plot is None else _compute_and_plot(args, cycle)
+    if args.json:
+        _print_json(cycle, _json_fields(answer))
     else:
-        _refuse(args, "--sequence", "model start nucleotide read_length probabilities transitions background")
-        lengths, runs = flowgram(args.sequence, cycle), rseq(args.sequence)
-        result = {"flowgram": lengths, "rseq": runs, "signals": len(runs)}
-        text = f"flowgram  {' '.join(map(str, lengths))}\nr-seq     {runs}\nsignals   {len(runs)}"
-    header = {"schema": "calibrator-theory", "schema_version": [1, 0], "calibrator_version": __version__}
-    print(json.dumps(header | {"flow_order": cycle} | result) if args.json else text)
+        print("\n".join([*_summary_lines(answer), "", *_table_lines(answer.distribution)]))
     return 0
 
 
-def _distribution(args: argparse.Namespace, cycle: str) -> tuple[dict[str, Any], CountDistribution]:
+def _print_flowgram(args: argparse.Namespace, cycle: str) -> None:
+    from calibrator.theory import flowgram, rseq
+
+    _refuse_options(args, "--sequence", "model", "plot", *_FFCM_OPTIONS, *_BACKGROUND_OPTIONS)
+    lengths = flowgram(args.sequence, cycle)
+    runs = rseq(args.sequence)
+    if args.json:
+        _print_json(cycle, {"flowgram": lengths, "rseq": runs, "signals": len(runs)})
+        return
+    print("flowgram ", " ".join(map(str, lengths)))
+    print("r-seq    ", runs)
+    print("signals  ", len(runs))
+
+
+def _compute_and_plot(args: argparse.Namespace, cycle: str) -> _Answer:
+    """Check that the picture can be written, and only then compute the distribution and draw it."""
+    from calibrator.io import Outputs
+    from calibrator.theory.plot import PLOT_FORMATS, draw_distribution, save_figure
+
+    format = Path(args.plot).suffix.lower().removeprefix(".")
+    if format not in PLOT_FORMATS:
+        raise UsageError(f"{args.plot}: the name of a plot must end in .png, .svg or .pdf")
+    if find_spec("matplotlib") is None:
+        raise CalibratorError("--plot needs matplotlib: pip install 'flowgram-calibrator[plots]'")
+    input_paths = [args.background] if args.background else []
+    with Outputs(input_paths) as outputs:
+        stream = outputs.add(args.plot)
+        answer = _compute(args, cycle)
+        picture = io.BytesIO()
+        save_figure(
+            draw_distribution(answer.distribution, answer.description, answer.counted), picture, format
+        )
+        stream.write(picture.getvalue())
+    return answer
+
+
+def _compute(args: argparse.Namespace, cycle: str) -> _Answer:
+    from calibrator.theory import Background
+
+    background = chosen_background(args) or Background.iid()
+    if args.bases is not None:
+        return _run_count(args, background)
+    if args.model == "frlm" or args.signals is not None:
+        return _frlm(args, cycle, background)
+    if args.read_length:
+        return _read_length(args, cycle, background)
+    return _ffcm(args, cycle, background)
+
+
+def _run_count(args: argparse.Namespace, background: Background) -> _Answer:
     from calibrator import theory
 
-    background = chosen_background(args) or theory.Background.iid()
-    facts: dict[str, Any]
-    if args.bases is not None:
-        _refuse(args, "--bases", "model start nucleotide read_length")
-        distribution = theory.run_count(args.bases, background=background)
-        moments = None
-        if background.independent:
-            moments = theory.run_count_moments(args.bases, probabilities=background.composition)
-        facts = {"description": f"Positive signals in {args.bases} bases"}
-    elif args.model == "frlm" or args.signals is not None:
-        distribution, moments, facts = _frlm(args, cycle, background)
-    else:
-        distribution, moments, facts = _ffcm(args, cycle, background)
-    result = facts | {
-        "mean": distribution.mean(),
-        "variance": distribution.var(),
-        "closed_form": moments and moments._asdict(),
-        "pmf": distribution.probabilities.tolist(),
-    }
-    return result, distribution
+    _refuse_options(args, "--bases", "model", *_FFCM_OPTIONS)
+    distribution = theory.run_count(args.bases, background=background)
+    closed_form = None
+    if background.independent:
+        closed_form = theory.run_count_moments(args.bases, probabilities=background.composition)
+    return _Answer("Positive signals", f"in {args.bases} bases", distribution, closed_form)
 
 
-def _ffcm(
-    args: argparse.Namespace, cycle: str, background: Background
-) -> tuple[CountDistribution, Moments | None, dict[str, Any]]:
+def _read_length(args: argparse.Namespace, cycle: str, background: Background) -> _Answer:
     from calibrator import theory
     from calibrator.theory.arguments import count_flows
-    from calibrator.theory.moments import is_plain_cycle
 
-    flows, start, shares = (
-        count_flows(args.flows, args.cycles, cycle),
-        args.start or 0,
-        background.composition,
-    )
-    as_in_paper = background.independent and is_plain_cycle(cycle) and flows > 0 and flows % 4 == 0
-    moments = None
-    if args.read_length:
-        _refuse(args, "--read-length", "start nucleotide")
-        counted, distribution = "Bases", theory.read_length(flows, flow_order=cycle, background=background)
-        if as_in_paper:
-            moments = theory.read_length_moments(flows // 4, probabilities=shares)
-    else:
-        counted = "Positive signals" + (f" of {args.nucleotide.upper()}" if args.nucleotide else "")
-        distribution = theory.ffcm(
-            flows, flow_order=cycle, background=background, start=start, nucleotide=args.nucleotide
-        )
-        if as_in_paper and not start and not args.nucleotide:
-            moments = theory.ffcm_moments(flows // 4, flow_order=cycle, probabilities=shares)
-    description = f"{counted} in {flows} flows" + f" after the first {start}" * bool(start) + " (FFCM)"
-    return distribution, moments, {"description": description}
+    flows = count_flows(args.flows, args.cycles, cycle)
+    _refuse_options(args, "--read-length", "start", "nucleotide")
+    distribution = theory.read_length(flows, flow_order=cycle, background=background)
+    closed_form = None
+    if flows > 0 and _is_as_in_paper(flows, cycle, background):
+        closed_form = theory.read_length_moments(flows // 4, probabilities=background.composition)
+    return _Answer("Bases", f"in {flows} flows (FFCM)", distribution, closed_form)
 
 
-def _frlm(
-    args: argparse.Namespace, cycle: str, background: Background
-) -> tuple[CountDistribution, Moments, dict[str, Any]]:
+def _ffcm(args: argparse.Namespace, cycle: str, background: Background) -> _Answer:
     from calibrator import theory
-    from calibrator.theory.moments import is_plain_cycle
+    from calibrator.theory.arguments import count_flows
 
-    _refuse(args, "the FRLM", "start nucleotide read_length transitions")
+    flows = count_flows(args.flows, args.cycles, cycle)
+    start = args.start or 0
+    distribution = theory.ffcm(
+        flows, flow_order=cycle, background=background, start=start, nucleotide=args.nucleotide
+    )
+    closed_form = None
+    counts_all_flows = not start and not args.nucleotide
+    if flows > 0 and counts_all_flows and _is_as_in_paper(flows, cycle, background):
+        closed_form = theory.ffcm_moments(flows // 4, flow_order=cycle, probabilities=background.composition)
+
+    counted = "Positive signals"
+    if args.nucleotide:
+        counted += f" of {args.nucleotide.upper()}"
+    condition = f"in {flows} flows"
+    if start:
+        condition += f" after the first {start}"
+    return _Answer(counted, f"{condition} (FFCM)", distribution, closed_form)
+
+
+def _frlm(args: argparse.Namespace, cycle: str, background: Background) -> _Answer:
+    from calibrator import theory
+
+    _refuse_options(args, "the FRLM", *_FFCM_OPTIONS, "transitions")
     if args.model == "ffcm":
         raise UsageError("--signals belongs to the FRLM, not to --model ffcm")
-    if not (background.independent and is_plain_cycle(cycle)) or (args.flows or 0) % 4:
+    if not _is_as_in_paper(args.flows or 0, cycle, background):
         raise UsageError("the FRLM needs independent bases and whole cycles of a four-flow order, like TACG")
     cycles = args.cycles if args.flows is None else args.flows // 4
     given = {"cycles": cycles, "signals": args.signals, "probabilities": background.composition}
-    counted = (
-        f"Positive signals in {cycles} cycles" if cycles else f"Cycles for {args.signals} positive signals"
+    if cycles is None:
+        counted = "Cycles"
+        condition = f"for {args.signals} positive signals (FRLM)"
+    else:
+        counted = "Positive signals"
+        condition = f"in {cycles} cycles (FRLM)"
+    return _Answer(
+        counted,
+        condition,
+        distribution=theory.frlm(**given),
+        closed_form=theory.frlm_moments(**given),
+        normaliser=theory.frlm_normaliser(**given),
     )
-    facts = {"description": f"{counted} (FRLM)", "normaliser": theory.frlm_normaliser(**given)}
-    return theory.frlm(**given), theory.frlm_moments(**given), facts
 
 
-def _refuse(args: argparse.Namespace, chosen: str, names: str) -> None:
-    for name in names.split():
+def _is_as_in_paper(flows: int, cycle: str, background: Background) -> bool:
+    """Whether the bases are independent, and the flows are whole cycles of the four nucleotides."""
+    from calibrator.theory.arguments import is_plain_cycle
+
+    return background.independent and is_plain_cycle(cycle) and flows % 4 == 0
+
+
+def _refuse_options(args: argparse.Namespace, chosen: str, *names: str) -> None:
+    for name in names:
         if getattr(args, name):
-            raise UsageError(f"--{name.replace('_', '-')} does not apply to {chosen}")
+            option = "--" + name.replace("_", "-")
+            raise UsageError(f"{option} does not apply to {chosen}")
 
 
-def _table(result: dict[str, Any], distribution: CountDistribution) -> str:
-    closed = result["closed_form"]
-    lines = [result["description"]]
-    for name in ("mean", "variance"):
-        lines.append(
-            f"{name:<11}{result[name]:.6f}" + (f"  (closed form {closed[name]:.6f})" if closed else "")
-        )
-    if "normaliser" in result:
-        lines.append(f"normaliser {result['normaliser']:.9f}")
-    lines += ["", f"{'count':>6}{'exact':>11}{'normal':>11}{'cumulative':>12}"]
+def _print_json(cycle: str, fields: dict[str, Any]) -> None:
+    header = {
+        "schema": "calibrator-theory",
+        "schema_version": [1, 0],
+        "calibrator_version": __version__,
+        "flow_order": cycle,
+    }
+    print(json.dumps(header | fields))
+
+
+def _json_fields(answer: _Answer) -> dict[str, Any]:
+    fields: dict[str, Any] = {"description": answer.description}
+    if answer.normaliser is not None:
+        fields["normaliser"] = answer.normaliser
+    fields["mean"] = answer.distribution.mean()
+    fields["variance"] = answer.distribution.var()
+    fields["closed_form"] = None if answer.closed_form is None else answer.closed_form._asdict()
+    fields["pmf"] = answer.distribution.probabilities.tolist()
+    return fields
+
+
+def _summary_lines(answer: _Answer) -> list[str]:
+    mean = f"mean       {answer.distribution.mean():.6f}"
+    variance = f"variance   {answer.distribution.var():.6f}"
+    if answer.closed_form is not None:
+        mean += f"  (closed form {answer.closed_form.mean:.6f})"
+        variance += f"  (closed form {answer.closed_form.variance:.6f})"
+    lines = [answer.description, mean, variance]
+    if answer.normaliser is not None:
+        lines.append(f"normaliser {answer.normaliser:.9f}")
+    return lines
+
+
+def _table_lines(distribution: CountDistribution) -> list[str]:
+    from calibrator.theory.plot import has_normal_limit, likely_counts
+
     normal = distribution.normal()
-    for count in range(int(distribution.ppf(SHOWN_TAIL)), int(distribution.ppf(1 - SHOWN_TAIL)) + 1):
-        density = f"{normal.pdf(count):.6f}" if normal.std() > SHOWN_TAIL else "-"
-        lines.append(
-            f"{count:>6}{distribution.pmf(count):>11.6f}{density:>11}{distribution.cdf(count):>12.6f}"
-        )
-    return "\n".join(lines)
+    shows_normal = has_normal_limit(distribution)
+    lines = [f"{'count':>6}{'exact':>11}{'normal':>11}{'cumulative':>12}"]
+    for count in likely_counts(distribution):
+        exact = distribution.pmf(count)
+        density = f"{normal.pdf(count):.6f}" if shows_normal else "-"
+        cumulative = distribution.cdf(count)
+        lines.append(f"{count:>6}{exact:>11.6f}{density:>11}{cumulative:>12.6f}")
+    return lines

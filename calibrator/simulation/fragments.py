@@ -42,24 +42,24 @@ class FragmentSource:
         """The true lengths of ``count`` reads, where their clips lie, and where they came from."""
         from calibrator.simulation.kernels import Molecules, flow_molecules
 
-        stretches = self._pool.choose(self._draw_sizes(count, rng), rng)
+        sites = self._pool.choose(self._draw_sizes(count, rng), rng)
         molecules = Molecules(
-            leading=self._leading.draw(stretches.sample, rng),
+            leading=self._leading.draw(sites.sample, rng),
             pool=self._pool.bases,
-            starts=stretches.pool_start,
-            sizes=stretches.size,
+            starts=sites.pool_start,
+            sizes=sites.size,
             cumulative=self._cumulative,
-            trailing=self._trailing.draw(stretches.sample, rng),
+            trailing=self._trailing.draw(sites.sample, rng),
             adapter=encode(self.experiment.adapter.upper()),
         )
         lengths, inserts = self._keys_alone(count)
         flow_molecules(rng, molecules, self._next_flow, lengths, inserts)
         origins = Origins(
-            sample=stretches.sample,
-            template=stretches.template,
-            start=stretches.start,
-            stop=stretches.start + stretches.size,
-            is_reverse=stretches.is_reverse,
+            sample=sites.sample,
+            template=sites.template,
+            start=sites.start,
+            stop=sites.start + sites.size,
+            is_reverse=sites.is_reverse,
             leading_bases=molecules.leading.sizes,
         )
         return Fragments(lengths, inserts, origins)

@@ -14,7 +14,7 @@ from calibrator.theory import Background, positive_probabilities
 from calibrator.theory.background import base_codes
 
 
-class Stretches(NamedTuple):
+class FragmentSites(NamedTuple):
     """The stretch of DNA that each read holds. Each field is an array with a value for each read."""
 
     sample: np.ndarray
@@ -33,14 +33,14 @@ class FreshBases:
         shares = np.array([sample.share for sample in experiment.pooled_samples])
         self._probabilities = shares / shares.sum()
 
-    def choose(self, sizes: np.ndarray, rng: np.random.Generator) -> Stretches:
+    def choose(self, sizes: np.ndarray, rng: np.random.Generator) -> FragmentSites:
         """A sample for each fragment."""
         count = len(sizes)
         zeros = np.zeros(count, np.int64)
         samples = zeros
         if len(self._probabilities) > 1:
             samples = rng.choice(len(self._probabilities), count, p=self._probabilities)
-        return Stretches(
+        return FragmentSites(
             sample=samples,
             template=np.full(count, NO_TEMPLATE),
             start=zeros,
@@ -80,7 +80,7 @@ class TemplatePool:
         self._sizes = np.array([len(template) for template in templates])
         self._starts = np.cumsum(self._sizes) - self._sizes
 
-    def choose(self, sizes: np.ndarray, rng: np.random.Generator) -> Stretches:
+    def choose(self, sizes: np.ndarray, rng: np.random.Generator) -> FragmentSites:
         """A template, strand and start for each fragment, which is cut short where its template ends."""
         chosen = rng.choice(len(self._choices), len(sizes), p=self._probabilities)
         samples, templates, in_pool = self._choices[chosen].T
@@ -91,7 +91,7 @@ class TemplatePool:
 
         forward_starts = self._starts[in_pool]
         reverse_starts = len(self.bases) - forward_starts - template_sizes
-        return Stretches(
+        return FragmentSites(
             sample=samples,
             template=templates,
             start=np.where(is_reverse, template_sizes - skipped - sizes, skipped),

@@ -1,6 +1,7 @@
 """Exact distributions of positive signals. This package needs numpy alone.
 
-After Yong Kong, "Distributions of positive signals in pyrosequencing".
+After Yong Kong (2014), "Distributions of positive signals in pyrosequencing", Journal of Mathematical
+Biology 69(1), 39-54, doi:10.1007/s00285-013-0691-5.
 """
 
 from calibrator.theory.background import Background

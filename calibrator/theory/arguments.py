@@ -5,9 +5,9 @@ from numbers import Integral
 from calibrator.core.flow_order import NUCLEOTIDES, spell_out
 from calibrator.errors import UsageError
 
-MAX_FLOWS = 65_535  # the most that an SFF file can hold
+MAX_FLOWS = 65_535  # An SFF file can hold no more.
 ION_CYCLE = "TACGTACGTCTGAGCATCGATCGATGTACAGC"
-NAMED_FLOW_ORDERS = {"454": "TACG", "ion": ION_CYCLE, "i": ION_CYCLE}  # I is mothur's name
+NAMED_FLOW_ORDERS = {"454": "TACG", "ion": ION_CYCLE, "i": ION_CYCLE}  # mothur calls Ion's order I.
 
 
 def flow_cycle(flow_order: str) -> str:
@@ -16,7 +16,13 @@ def flow_cycle(flow_order: str) -> str:
     return spell_out(letters, len(letters))
 
 
+def is_plain_cycle(cycle: str) -> bool:
+    """Whether a flow order has each nucleotide once, as the paper assumes."""
+    return sorted(cycle) == list(NUCLEOTIDES)
+
+
 def whole_number(value: object, name: str, least: int = 0, most: int = MAX_FLOWS) -> int:
+    """The value as an int, unless it is no whole number from ``least`` to ``most``."""
     if not isinstance(value, Integral) or not least <= int(value) <= most:
         raise UsageError(f"{name} must be a whole number from {least} to {most:,}, not {value}")
     return int(value)
@@ -27,15 +33,19 @@ def count_flows(flows: int | None, cycles: int | None, cycle: str) -> int:
     if (flows is None) == (cycles is None):
         raise UsageError("give either a number of flows or a number of cycles")
     if flows is None:
-        return whole_number(cycles, "cycles", most=MAX_FLOWS // len(cycle)) * len(cycle)
+        most_cycles = MAX_FLOWS // len(cycle)
+        return whole_number(cycles, "cycles", most=most_cycles) * len(cycle)
     return whole_number(flows, "flows")
 
 
 def counted_nucleotides(nucleotide: str | None) -> list[bool]:
     """Whether the flows of A, C, G and T count."""
-    if nucleotide is not None and nucleotide.upper() not in list(NUCLEOTIDES):
+    if nucleotide is None:
+        return [True, True, True, True]
+    is_counted = [nucleotide.upper() == letter for letter in NUCLEOTIDES]
+    if not any(is_counted):
         raise UsageError(f"the nucleotide must be A, C, G or T, not {nucleotide!r}")
-    return [nucleotide is None or nucleotide.upper() == letter for letter in NUCLEOTIDES]
+    return is_counted
 
 
 def cycles_or_signals(cycles: int | None, signals: int | None) -> tuple[int, int]:

@@ -5,49 +5,136 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calibrator.theory.log_space import IMPOSSIBLE, log_sum
+
 
 @dataclass(frozen=True)
 class Normal:
-    """A normal approximation."""
+    """A normal approximation.
+
+    Parameters
+    ----------
+    loc : float
+        The mean, μ.
+    scale : float
+        The standard deviation, σ.
+
+    Examples
+    --------
+    >>> normal = Normal(10.0, 2.0)
+    >>> normal.mean(), normal.var(), normal.std()
+    (10.0, 4.0, 2.0)
+    """
 
     loc: float
     scale: float
 
     def mean(self) -> float:
+        """Return the mean."""
         return self.loc
 
     def var(self) -> float:
+        """Return the variance."""
         return self.scale**2
 
     def std(self) -> float:
+        """Return the standard deviation."""
         return self.scale
 
     def pdf(self, x: ArrayLike) -> Any:
-        return np.exp(-0.5 * self._standardised(x) ** 2) / (self.scale * math.sqrt(2 * math.pi))
+        """Compute the density.
+
+        Parameters
+        ----------
+        x : array_like
+            One value or several.
+
+        Returns
+        -------
+        float or ndarray
+            exp(-z² / 2) / (σ √(2π)), where z = (x - μ) / σ.
+
+        Examples
+        --------
+        >>> print(Normal(10.0, 2.0).pdf(10).round(4))
+        0.1995
+        """
+        z = self._standardised(x)
+        return np.exp(-0.5 * z**2) / (self.scale * math.sqrt(2 * math.pi))
 
     def cdf(self, x: ArrayLike) -> Any:
+        """Compute the probability of at most ``x``.
+
+        Parameters
+        ----------
+        x : array_like
+            One value or several.
+
+        Returns
+        -------
+        float or ndarray
+            P(X ≤ x).
+
+        Examples
+        --------
+        >>> print(Normal(10.0, 2.0).cdf(12).round(4))
+        0.8413
+        """
         return _upper_tail(-self._standardised(x))
 
     def sf(self, x: ArrayLike) -> Any:
+        """Compute the probability of more than ``x``.
+
+        Parameters
+        ----------
+        x : array_like
+            One value or several.
+
+        Returns
+        -------
+        float or ndarray
+            P(X > x).
+
+        Examples
+        --------
+        >>> print(Normal(10.0, 2.0).sf(12).round(4))
+        0.1587
+        """
         return _upper_tail(self._standardised(x))
 
     def _standardised(self, x: ArrayLike) -> np.ndarray:
         return (np.asarray(x, float) - self.loc) / self.scale
 
 
+class _LogTails(NamedTuple):
+    """Both tails' logarithms, for each count from −1 on."""
+
+    at_most: np.ndarray
+    more_than: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class CountDistribution:
     """An exact distribution on 0, 1, 2, …, held as logarithms so that the far tails stay right.
 
-    Each method takes a number or an array, and returns the same.
+    Parameters
+    ----------
+    log_probabilities : ndarray
+        The natural logarithm of the probability of each count, from 0.
+
+    Examples
+    --------
+    >>> heads = CountDistribution(np.log([0.25, 0.5, 0.25]))
+    >>> heads.mean(), heads.var(), round(heads.std(), 4), heads.support()
+    (1.0, 0.5, 0.7071, (0, 2))
     """
 
-    log_probabilities: np.ndarray  # indexed by count
+    log_probabilities: np.ndarray
 
     def __repr__(self) -> str:
         return f"<CountDistribution: mean {self.mean():.6f}, variance {self.var():.6f}>"
@@ -58,74 +145,257 @@ class CountDistribution:
         return np.exp(self.log_probabilities)
 
     def logpmf(self, count: ArrayLike) -> Any:
+        """Compute the logarithm of `pmf`.
+
+        Parameters
+        ----------
+        count : array_like
+            One count or several.
+
+        Returns
+        -------
+        float or ndarray
+            log P(X = count), which is −∞ for an impossible count.
+
+        Examples
+        --------
+        >>> heads = CountDistribution(np.log([0.25, 0.5, 0.25]))
+        >>> heads.logpmf([1, 3]).round(3)
+        array([-0.693,   -inf])
+        """
         counts = np.asarray(count, float)
-        table = np.concatenate([[-np.inf], self.log_probabilities, [-np.inf]])
-        return _look_up(table, np.where(counts > np.floor(counts), -1, counts))
+        is_fraction = counts > np.floor(counts)
+        table = np.concatenate([[IMPOSSIBLE], self.log_probabilities, [IMPOSSIBLE]])
+        # A fraction is as impossible as the count −1.
+        return _look_up(table, np.where(is_fraction, -1, counts))
 
     def pmf(self, count: ArrayLike) -> Any:
+        """Compute the probability of exactly ``count``.
+
+        Parameters
+        ----------
+        count : array_like
+            One count or several.
+
+        Returns
+        -------
+        float or ndarray
+            P(X = count).
+
+        Examples
+        --------
+        >>> heads = CountDistribution(np.log([0.25, 0.5, 0.25]))
+        >>> heads.pmf([0, 1]).round(3)
+        array([0.25, 0.5 ])
+        """
         return np.exp(self.logpmf(count))
 
     def logcdf(self, count: ArrayLike) -> Any:
-        return _look_up(self._log_tails[0], count)
+        """Compute the logarithm of `cdf`.
+
+        Parameters
+        ----------
+        count : array_like
+            One count or several.
+
+        Returns
+        -------
+        float or ndarray
+            log P(X ≤ count).
+
+        Examples
+        --------
+        >>> heads = CountDistribution(np.log([0.25, 0.5, 0.25]))
+        >>> heads.logcdf([0, 1]).round(3)
+        array([-1.386, -0.288])
+        """
+        return _look_up(self._tails.at_most, count)
 
     def cdf(self, count: ArrayLike) -> Any:
-        """The probability of at most ``count``."""
+        """Compute the probability of at most ``count``.
+
+        Parameters
+        ----------
+        count : array_like
+            One count or several.
+
+        Returns
+        -------
+        float or ndarray
+            P(X ≤ count).
+
+        Examples
+        --------
+        >>> heads = CountDistribution(np.log([0.25, 0.5, 0.25]))
+        >>> heads.cdf([0, 1]).round(3)
+        array([0.25, 0.75])
+        """
         return np.exp(self.logcdf(count))
 
     def logsf(self, count: ArrayLike) -> Any:
-        return _look_up(self._log_tails[1], count)
+        """Compute the logarithm of `sf`.
+
+        Parameters
+        ----------
+        count : array_like
+            One count or several.
+
+        Returns
+        -------
+        float or ndarray
+            log P(X > count).
+
+        Examples
+        --------
+        >>> heads = CountDistribution(np.log([0.25, 0.5, 0.25]))
+        >>> heads.logsf([0, 1]).round(3)
+        array([-0.288, -1.386])
+        """
+        return _look_up(self._tails.more_than, count)
 
     def sf(self, count: ArrayLike) -> Any:
-        """The probability of more than ``count``."""
+        """Compute the probability of more than ``count``.
+
+        Parameters
+        ----------
+        count : array_like
+            One count or several.
+
+        Returns
+        -------
+        float or ndarray
+            P(X > count).
+
+        Examples
+        --------
+        >>> heads = CountDistribution(np.log([0.25, 0.5, 0.25]))
+        >>> heads.sf([0, 1]).round(3)
+        array([0.75, 0.25])
+        """
         return np.exp(self.logsf(count))
 
     def ppf(self, q: ArrayLike) -> Any:
-        """The least possible count whose `cdf` reaches ``q``; NaN outside 0 to 1."""
+        """Compute quantiles.
+
+        Parameters
+        ----------
+        q : array_like
+            One probability or several.
+
+        Returns
+        -------
+        float or ndarray
+            The least possible count whose `cdf` reaches ``q``, or NaN where ``q`` is outside 0 to 1.
+
+        Examples
+        --------
+        >>> heads = CountDistribution(np.log([0.25, 0.5, 0.25]))
+        >>> heads.ppf([0.1, 0.5, 0.9])
+        array([0., 1., 2.])
+        """
         shares = np.asarray(q, float)
         lowest, highest = self.support()
-        counts = np.searchsorted(np.exp(self._log_tails[0][1:]), shares).clip(lowest, highest)
-        return np.where((shares >= 0) & (shares <= 1), np.where(shares == 1, highest, counts), np.nan)[()]
+        cumulative = np.exp(self._tails.at_most[1:])
+        counts = np.searchsorted(cumulative, shares).clip(lowest, highest)
+        # Rounding makes the cumulative probability reach 1 before the greatest count.
+        counts = np.where(shares == 1, highest, counts)
+        is_probability = (shares >= 0) & (shares <= 1)
+        return _scalar_or_array(np.where(is_probability, counts, np.nan))
 
     def support(self) -> tuple[int, int]:
-        """The least and the greatest possible count."""
+        """Return the least and the greatest possible count."""
         possible = np.flatnonzero(np.isfinite(self.log_probabilities))
         return int(possible[0]), int(possible[-1])
 
     def mean(self) -> float:
-        return float(self.probabilities @ np.arange(len(self.log_probabilities)))
+        """Return the mean."""
+        counts = np.arange(len(self.log_probabilities))
+        return float(self.probabilities @ counts)
 
     def var(self) -> float:
-        return float(self.probabilities @ (np.arange(len(self.log_probabilities)) - self.mean()) ** 2)
+        """Return the variance."""
+        deviations = np.arange(len(self.log_probabilities)) - self.mean()
+        return float(self.probabilities @ deviations**2)
 
     def std(self) -> float:
+        """Return the standard deviation."""
         return math.sqrt(self.var())
 
     def rvs(
         self, size: int | tuple[int, ...] | None = None, random_state: int | np.random.Generator | None = None
     ) -> Any:
-        """Random counts."""
-        probabilities = self.probabilities
-        return np.random.default_rng(random_state).choice(len(probabilities), size, p=probabilities)
+        """Draw random counts.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            The shape of the result. By default it is one number.
+        random_state : int or numpy.random.Generator, optional
+            A seed, or the generator to draw from.
+
+        Returns
+        -------
+        int or ndarray
+            The counts.
+
+        Examples
+        --------
+        >>> heads = CountDistribution(np.log([0.25, 0.5, 0.25]))
+        >>> heads.rvs(10, random_state=1).shape
+        (10,)
+        """
+        rng = np.random.default_rng(random_state)
+        return rng.choice(len(self.log_probabilities), size, p=self.probabilities)
 
     def normal(self) -> Normal:
-        """The normal distribution with the same mean and variance."""
+        """Give the normal approximation.
+
+        Returns
+        -------
+        Normal
+            The normal distribution with the same mean and variance.
+
+        Examples
+        --------
+        >>> heads = CountDistribution(np.log([0.25, 0.5, 0.25]))
+        >>> heads.normal().mean()
+        1.0
+        """
         return Normal(self.mean(), self.std())
 
     @cached_property
-    def _log_tails(self) -> tuple[np.ndarray, np.ndarray]:
-        """Log cdf and log sf from count −1 on. The smaller is summed; the larger is its complement."""
-        below = np.logaddexp.accumulate(np.append(-np.inf, self.log_probabilities))
-        above = np.logaddexp.accumulate(np.append(self.log_probabilities, -np.inf)[::-1])[::-1]
-        rest = np.log1p(-np.exp(np.minimum(below, above)))
-        return np.where(below < above, below, rest), np.where(below < above, rest, above)
+    def _tails(self) -> _LogTails:
+        upwards = np.append(IMPOSSIBLE, self.log_probabilities)
+        downwards = np.append(IMPOSSIBLE, self.log_probabilities[::-1])
+        at_most = np.logaddexp.accumulate(upwards)
+        more_than = np.logaddexp.accumulate(downwards)[::-1]
+        # A sum near 1 has lost its last digits, so the larger tail is taken as the smaller one's complement.
+        complement = np.log1p(-np.exp(np.minimum(at_most, more_than)))
+        is_lower_smaller = at_most < more_than
+        return _LogTails(
+            at_most=np.where(is_lower_smaller, at_most, complement),
+            more_than=np.where(is_lower_smaller, complement, more_than),
+        )
+
+
+def normalised(log_weights: np.ndarray) -> CountDistribution:
+    """The distribution that is proportional to the weights."""
+    return CountDistribution(log_weights - log_sum(log_weights))
 
 
 def _look_up(table: np.ndarray, count: ArrayLike) -> Any:
     """Values from a table that starts at count −1, and whose ends hold for all counts beyond them."""
     counts = np.floor(np.asarray(count, float))
-    places = np.nan_to_num(counts).clip(-1, len(table) - 2).astype(int) + 1
-    return np.where(np.isnan(counts), np.nan, table[places])[()]
+    in_table = np.nan_to_num(counts).clip(-1, len(table) - 2)
+    values = table[in_table.astype(int) + 1]
+    return _scalar_or_array(np.where(np.isnan(counts), np.nan, values))
 
 
 def _upper_tail(z: np.ndarray) -> Any:
-    return 0.5 * np.vectorize(math.erfc, otypes=[float])(z / math.sqrt(2))[()]
+    erfc = np.vectorize(math.erfc, otypes=[float])
+    return 0.5 * _scalar_or_array(erfc(z / math.sqrt(2)))
+
+
+def _scalar_or_array(values: np.ndarray) -> Any:
+    """A number in place of an array with no dimensions, so that one count gives one number."""
+    return values[()]
