@@ -41,9 +41,6 @@ class InsertSignals(NamedTuple):
         return levels.at(self.flows).to_lengths(self.signals)
 
 
-Sample = InsertSignals
-
-
 class _Rounded(NamedTuple):
     """Signals that were rounded to their nearest levels."""
 

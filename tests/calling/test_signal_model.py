@@ -36,8 +36,7 @@ def model():
 
 
 def describe(model, reads):
-    kept = np.empty((1 + sm.FEATURES, reads.inserts.end.sum()), np.float32)
-    return model.evidence(reads, reads.stored_lengths(), kept), kept[0], kept[1:]
+    return model.evidence_and_features(reads, reads.stored_lengths())
 
 
 def cost(model, length, signal, predictors):
@@ -134,3 +133,37 @@ def test_expected_errors_are_the_mean_distance_from_the_truth():
     zero = np.zeros(1, np.int32)
     found = expected_errors(posterior, np.array([[1, 3, 2, 4]], np.uint8), Inserts(zero, ends, zero, zero))
     assert found == (0 + 0.5 + 2 + 1.5, 1.0, 6)
+
+
+def test_the_floor_is_added_to_every_base(model):
+    posterior, ends = posterior_of([1, 3, 1])
+    assert flow_qualities(posterior, ends, model.error_odds(), 0, 41, floor=0.01).tolist() == [[20, 20, 20]]
+
+
+def test_residuals_are_measured_from_the_predicted_means(model, reads):
+    means = np.zeros((sm.PREDICTORS, FLOWS))
+    means[sm.ZERO_MEAN], means[sm.ONE_MEAN], means[sm.STEP_MEAN] = 0.1, -0.1, 0.2
+    plain = replace(
+        model,
+        levels=Levels.nominal(FLOWS),
+        intercepts=np.vstack([means[:3], model.intercepts[3:]]),
+        coefficients=0 * model.coefficients,
+        curvature=0.0,
+    )
+    signals = reads.signals.copy()
+    signals[0, 20:24] = [0.0, 0.7, 1.2, 3.0]  # The means are 0.1, 0.9, 2.1 and 3.3.
+    evidence, residuals = plain.evidence_and_residuals(
+        replace(reads, signals=signals), reads.stored_lengths()
+    )
+    assert evidence.lengths[0, 20:24].tolist() == [0, 1, 1, 3]
+    assert (residuals[0, 20:24] / sm.RESIDUAL_STEPS).tolist() == [-0.125, -0.25, 0.25, -0.25]
+
+
+def test_stored_calls_that_mean_nothing_get_no_trust(model, reads):
+    stored = reads.stored_lengths()
+    marked = reads.signals.copy()
+    marked[0] = np.nan
+    rescaled = replace(reads, columns={"instrument_signals": marked})
+    trusting = replace(model, trust=np.ones((3, 2))).evidence(rescaled, stored)
+    differs = (trusting.longer != model.evidence(reads, stored).longer).any(axis=1)
+    assert differs.tolist() == [False] + [True] * (len(reads) - 1)

@@ -93,10 +93,8 @@ class SignalFit:
         self._indices = np.flatnonzero(np.arange(reads.flows) < reads.inserts.end[:, None])
         self._flows = self._indices % reads.flows
         self._nucleotides = encode(reads.flow_order)[self._flows].astype(np.int64)
-        described = np.empty((1 + FEATURES, len(self._flows)), np.float32)
-        self.evidence = self.model.evidence(reads, stored, described)
-        self._signals = described[0]
-        self._regression = Regression(described[1:], self._flows, reads.flows, smoother)
+        self.evidence, self._signals, features = self.model.evidence_and_features(reads, stored)
+        self._regression = Regression(features, self._flows, reads.flows, smoother)
         self._predictors = self._regression.values
 
         inside = reads.inserts.mask(reads.flows, margin=1).take(self._indices)

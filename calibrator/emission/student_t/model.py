@@ -12,11 +12,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from calibrator.core.evidence import ODDS, STEPS_PER_NAT, Evidence
+from calibrator.core.flow_order import next_same_flows, previous_same_flows
 from calibrator.core.reads import Reads
 from calibrator.core.stored_json import checked_array, rounded
 from calibrator.core.subsample import ceil_div
@@ -25,9 +26,13 @@ from calibrator.emission.interface import EmissionFit, EmissionModel
 from calibrator.emission.levels import Levels
 from calibrator.emission.options import FitOptions
 
+if TYPE_CHECKING:
+    from calibrator.emission.student_t.kernels import ModelArrays
+
 ZERO_MEAN, ONE_MEAN, STEP_MEAN, ZERO_WIDTH, ONE_WIDTH = range(5)
 PREDICTORS = 5
-# The rows of features, in the kernel's order. A saved model names its own, so this order may change.
+# The kernels and a saved model both find features by name, so this order may change, but never a name's
+# meaning. feature_kernels.py defines them.
 FEATURE_NAMES = (
     "length_1_before",
     "length_1_after",
@@ -54,32 +59,35 @@ FEATURE_NAMES = (
     "noise_80",
 )
 FEATURES = len(FEATURE_NAMES)
-VALLEYS = 3  # 0|1, 1|2, and all the rest
-BLOCK = 128  # flows that share the features' coefficients
-LONGEST_MODELLED = 40  # no instrument measures more, so a brighter flow keeps its stored call
-LONGEST_BENT = 6  # longer homopolymers are too rare to show a curve, so the means go on straight
+VALLEYS = 3  # The valleys 0|1 and 1|2 have shapes of their own, and all higher ones share a third.
+BLOCK = 128  # So many flows share the features' coefficients.
+LONGEST_MODELLED = 40  # No instrument measures more, so a brighter flow keeps its stored call.
+LONGEST_BENT = 6  # Longer homopolymers are too rare to show a curve, so the means go on straight.
 LONGEST_WIDENED = 12
-OVERRULED_FROM = 0.485  # Ion clips a residual at 0.49, so its caller may have overruled a signal so far off
+OVERRULED_FROM = 0.485  # Ion clips a residual at 0.49, so its caller may have overruled a signal so far off.
+RESIDUAL_STEPS = 64  # Residuals are given as int8, in so many steps for each base.
 _HEAVY_TAIL = 0.1  # This is 1 / degrees of freedom.
 _REMOTE = 4.0  # An alternative is remote beyond so many nats.
 _STEEPER = 0.35  # The most that is added to its cost for each further nat.
+_NO_RESIDUALS = np.zeros((0, 0), np.int8)
+_NO_DESCRIPTION = np.zeros((0, 0), np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class SignalModel(EmissionModel):
+    """The parameters of the equations above."""
+
     kind = "student_t"
 
     levels: Levels
-    intercepts: np.ndarray  # predictors × flows
-    coefficients: np.ndarray  # blocks × predictors × features
+    intercepts: np.ndarray  # Predictors × flows.
+    coefficients: np.ndarray  # Blocks × predictors × features.
     curvature: float
-    growth: np.ndarray  # 3 coefficients, as above
-    shapes: (
-        np.ndarray
-    )  # valleys × (shorter length's side, longer length's side) × (width, degrees of freedom)
-    trust: (
-        np.ndarray
-    )  # valleys × (any flow, a flow whose caller overruled its signal): nats for the stored call
+    growth: np.ndarray  # The three coefficients of the width's growth with length.
+    # Valleys × (the shorter length's side, the longer length's) × (width, degrees of freedom).
+    shapes: np.ndarray
+    # Valleys × (any flow, a flow whose caller overruled its signal): log odds in favour of the stored call.
+    trust: np.ndarray
 
     @classmethod
     def accepts(cls, subsample: Reads) -> bool:
@@ -107,7 +115,7 @@ class SignalModel(EmissionModel):
             self,
             levels=self.levels.at(slice(flows)),
             intercepts=self.intercepts[:, :flows],
-            coefficients=self.coefficients[: -(-flows // BLOCK)],
+            coefficients=self.coefficients[: ceil_div(flows, BLOCK)],
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -136,36 +144,75 @@ class SignalModel(EmissionModel):
             checked_array("trust", stored["trust"], (VALLEYS, 2), least=0),
         )
 
-    def evidence(self, reads: Reads, stored: np.ndarray, keep: np.ndarray | None = None) -> Evidence:
-        """The likelihoods of each flow up to the end of the insert. ``stored`` are the reads' stored lengths.
+    def evidence(self, reads: Reads, stored: np.ndarray) -> Evidence:
+        return self._evaluate(reads, stored)
 
-        For fitting, ``keep`` receives the scaled signal and the features of those flows, a row each.
+    def evidence_and_residuals(self, reads: Reads, stored: np.ndarray) -> tuple[Evidence, np.ndarray]:
+        """As `evidence`, and each signal's distance from the mean of its likeliest length.
+
+        The distances are int8, reads × flows. ``RESIDUAL_STEPS`` of them reach to the next length's mean.
         """
-        from calibrator.emission.student_t.kernels import weigh_flows
+        residuals = np.zeros(reads.signals.shape, np.int8)
+        return self._evaluate(reads, stored, residuals=residuals), residuals
 
-        evidence = Evidence.certain(np.zeros(reads.signals.shape, np.uint8))
-        weigh_flows(
-            np.ascontiguousarray(reads.signals, np.float32),
-            stored,
-            reads.inserts.end,
-            _same_nucleotide_neighbours(reads.flow_order),
-            _single(self.levels),
-            _single(self.intercepts),
-            _single(self.coefficients),
-            _single([self.curvature, *self.growth]),
-            self._sides(),
-            _single(self.trust),
-            *evidence,
-            np.zeros((0, 0), np.float32) if keep is None else keep,
+    def evidence_and_features(
+        self, reads: Reads, stored: np.ndarray
+    ) -> tuple[Evidence, np.ndarray, np.ndarray]:
+        """As `evidence`, and the scaled signal and the features of each flow up to the reads' ends.
+
+        Those flows are laid end to end, and the features have a column for each.
+        """
+        description = np.empty((1 + FEATURES, reads.inserts.end.sum()), np.float32)
+        evidence = self._evaluate(reads, stored, description=description)
+        return evidence, description[0], description[1:]
+
+    def _evaluate(
+        self,
+        reads: Reads,
+        stored: np.ndarray,
+        residuals: np.ndarray = _NO_RESIDUALS,
+        description: np.ndarray = _NO_DESCRIPTION,
+    ) -> Evidence:
+        from calibrator.emission.student_t.kernels import Flowgrams, Outputs, fill_evidence
+
+        flowgrams = Flowgrams(
+            signals=_single(reads.signals),
+            instrument_signals=_single(instrument_signals(reads)),
+            stored=stored,
+            ends=reads.inserts.end,
+            same_flows=_same_flows(reads.flow_order),
         )
+        evidence = Evidence.certain(np.zeros(reads.signals.shape, np.uint8))
+        fill_evidence(flowgrams, self._arrays(), Outputs(evidence, residuals, description))
         return evidence
 
-    def _sides(self) -> tuple[Any, Any, Any]:
-        """Each side's cost at a distance d is peak + tail × log(1 + sharpness × d²). These are the three."""
-        widths, freedoms = self.shapes.reshape(-1, 2).T
-        sharpness, tails = 1 / (widths**2 * freedoms), (freedoms + 1) / 2
-        peaks = [-log_peak(*side) for side in zip(widths, freedoms, strict=True)]
-        return tuple(_single(sharpness)), tuple(_single(tails)), tuple(_single(peaks))
+    def _arrays(self) -> ModelArrays:
+        from calibrator.emission.student_t.kernels import Densities, ModelArrays
+
+        sides = self.shapes.reshape(-1, 2)
+        widths, freedoms = sides.T
+        densities = Densities(
+            curvature=np.float32(self.curvature),
+            growth=tuple(_single(self.growth)),
+            sharpness=tuple(_single(1 / (widths**2 * freedoms))),
+            tail=tuple(_single((freedoms + 1) / 2)),
+            peak=tuple(_single([-log_peak(*side) for side in sides])),
+        )
+        return ModelArrays(
+            levels=_single(self.levels),
+            intercepts=_single(self.intercepts),
+            coefficients=_single(self.coefficients),
+            densities=densities,
+            trust=_single(self.trust),
+        )
+
+
+def instrument_signals(reads: Reads) -> np.ndarray:
+    """The signals that the stored calls were made from, before any group was rescaled to the run's levels.
+
+    A read has NaN throughout if its levels were so far off that its stored calls mean nothing.
+    """
+    return reads.columns.get("instrument_signals", reads.signals)
 
 
 def _single(values: Any) -> np.ndarray:
@@ -178,11 +225,8 @@ def log_peak(width: float, freedom: float) -> float:
     return gammas - math.log(freedom * math.pi) / 2 - math.log(width)
 
 
-def _same_nucleotide_neighbours(flow_order: str) -> np.ndarray:
+def _same_flows(flow_order: str) -> np.ndarray:
     """2 × flows: the previous and the next flow of the same nucleotide, or the number of flows for none."""
-    letters = np.frombuffer(flow_order.encode(), np.uint8)
-    neighbours = np.full((2, len(letters)), len(letters), np.uint32)
-    for letter in set(flow_order):
-        flows = np.flatnonzero(letters == ord(letter))
-        neighbours[0, flows[1:]], neighbours[1, flows[:-1]] = flows[:-1], flows[1:]
-    return neighbours
+    previous = previous_same_flows(flow_order)
+    previous[previous < 0] = len(flow_order)
+    return np.array([previous, next_same_flows(flow_order)], np.uint32)

@@ -1,5 +1,6 @@
 """Training the signal model on a run's own reads: find the levels, then fit and decode in turn."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,64 +13,114 @@ from calibrator.core.threads import in_order
 from calibrator.decoding.decode import decode_chain, decode_context
 from calibrator.decoding.qualities import expected_errors
 from calibrator.emission.checks import fits_key, peaks_at_whole_numbers
-from calibrator.emission.level_fit import Sample, levels_likelihood, refine_levels
+from calibrator.emission.level_fit import InsertSignals, levels_likelihood, refine_levels
 from calibrator.emission.levels import Levels
 from calibrator.emission.options import FitOptions
 from calibrator.emission.smoothing import FlowSmoother
 from calibrator.emission.student_t.maximisation import SignalFit
 from calibrator.emission.student_t.model import SignalModel
 from calibrator.emission.student_t.table import table_agreeing_with
-from calibrator.emission.student_t.trust import measure_trust, small_sample_margin
+from calibrator.emission.student_t.trust import measure_trust, small_run_margin
 from calibrator.emission.thresholds import TABLE_LENGTHS, Thresholds
 from calibrator.priors.composition import estimate_background
 from calibrator.priors.kmers import DEEP_GAIN, ORDERS, KmerModel
 
-_ROUNDS, _ROUNDS_FOR_QUALITIES = 7, 3  # odd, since the valleys are fitted in every other round and the last
-_RECOUNTS = (1, 3)  # the rounds after which k-mers are counted again, from mended calls
-_TRAINING_LIMIT = 1000.0  # wider than for calling: the model should see how far real errors reach
-_RAREST_TRANSITION = 0.01  # a few amplicons must not rule out a pair of bases
+logger = logging.getLogger(__name__)
+
+# These numbers are odd, so that the last round is among the alternate ones that fit the valleys.
+_ROUNDS = 7
+_ROUNDS_FOR_QUALITIES = 3
+_RECOUNTS = (1, 3)  # After these rounds the k-mers are counted again, from corrected calls.
+_TRAINING_LIMIT = 1000.0  # This is wider than for calling, so that the model sees how far real errors reach.
+_RAREST_TRANSITION = 0.01  # A few amplicons must not rule out a pair of bases.
 
 
 @dataclass(frozen=True, eq=False)
 class Trained:
+    """A trained model, with the reads that it learned from."""
+
     reads: Reads
     model: SignalModel
-    stored_know_more: bool  # than their signals say
+    stored_know_more: bool  # Whether the stored calls know more than their signals say.
     transitions: np.ndarray
-    posterior: Evidence  # of the reads, under the chain
-    plain_calls: np.ndarray  # from their signals alone
-    levels_from_counts: Levels  # the model's own levels may have come from the nominal start instead
-    typical: np.ndarray  # lengths × flows: each length's mean on the scale of the model's levels
+    posterior: Evidence  # Of the reads, under the chain.
+    plain_calls: np.ndarray  # From their signals alone.
+    levels_from_counts: Levels  # The model's own levels may have come from the nominal start instead.
+    typical: np.ndarray  # Lengths × flows: each length's mean, on the scale of the model's levels.
     smoother: FlowSmoother
 
     def errors_per_kb(self, calls: np.ndarray) -> tuple[float, float]:
-        """To be expected in ``calls``, and in the chain's."""
+        """The errors to expect in ``calls``, and in the chain's."""
         return expected_errors(self.posterior, calls, self.reads.inserts).per_kb()
 
     def table_for(self, calls: np.ndarray) -> Thresholds:
+        """The thresholds that come closest to ``calls``."""
         return table_agreeing_with(self.reads, calls, self.model.levels, self.typical, self.smoother)
 
 
 def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> Trained:
-    stored, nucleotides, ends = reads.stored_lengths(), encode(reads.flow_order), reads.inserts.end
-    smoother, sample = FlowSmoother(nucleotides), Sample.of(reads)
-    # In amplicons every read is positive on the same flows, so a cruder start can be the better one.
-    starts = *rough_levels, Levels.nominal(reads.flows)
-    refined = list(in_order(lambda start: refine_levels(sample, start, smoother), starts, options.threads))
-    # A repeat of long homopolymers can fool the likelihood. The key cannot, and no drift keeps whole numbers.
-    merits = [(fits_key(reads, each), levels_likelihood(sample, each)) for each in refined]
-    from_counts = refined[merits.index(max(merits[:-1]))]
-    levels = refined[-1 if peaks_at_whole_numbers(sample) else merits.index(max(merits))]
+    """Fit the signal model, starting from the levels that the counts of positive signals suggest."""
+    stored = reads.stored_lengths()
+    nucleotides = encode(reads.flow_order)
+    smoother = FlowSmoother(nucleotides)
+    levels, levels_from_counts = _find_levels(reads, rough_levels, smoother, options.threads)
 
     fit = SignalFit(reads, stored, levels, smoother, options.threads)
     fit.improve(Evidence.certain(fit.evidence.lengths), valleys=True)
     background = estimate_background(fit.evidence.lengths, nucleotides, reads.inserts, "markov")
     transitions = np.maximum(background.transitions, _RAREST_TRANSITION)
-    for_qualities = options.method.calls_by_table
+    _expect_and_maximise(fit, reads, transitions, for_qualities=options.method.calls_by_table)
+
+    posterior = decode_chain(fit.evidence, nucleotides, reads.inserts.end, transitions)
+    earned = measure_trust(reads, stored, posterior)
+    margin = small_run_margin(reads) if options.method.cautious else 0.0
+    logger.debug("the run's size gives the stored calls a margin of %.2f nats", margin)
+    model = replace(fit.model, trust=earned + max(options.trust_in_calls, margin))
+    if model.trust.any():
+        posterior = decode_chain(model.evidence(reads, stored), nucleotides, reads.inserts.end, transitions)
+    return Trained(
+        reads=reads,
+        model=model,
+        stored_know_more=bool(earned.any()),
+        transitions=transitions,
+        posterior=posterior,
+        plain_calls=fit.evidence.plain_calls(),
+        levels_from_counts=levels_from_counts,
+        typical=fit.typical_lengths(TABLE_LENGTHS),
+        smoother=smoother,
+    )
+
+
+def _find_levels(
+    reads: Reads, rough_levels: Sequence[Levels], smoother: FlowSmoother, threads: int
+) -> tuple[Levels, Levels]:
+    """The best levels from any start, and the best from the ``rough_levels`` alone."""
+    subsample = InsertSignals.of(reads)
+    # In amplicons every read is positive on the same flows, so the counts can be a worse start than none.
+    starts = [*rough_levels, Levels.nominal(reads.flows)]
+    refined = list(in_order(lambda start: refine_levels(subsample, start, smoother), starts, threads))
+    # A repeat of long homopolymers can fool the likelihood, so levels that call the key come first.
+    merits = [(fits_key(reads, each), levels_likelihood(subsample, each)) for each in refined]
+    logger.debug("the starts of the levels, with the nominal last, have (key, log-likelihood) %s", merits)
+    from_counts = refined[merits.index(max(merits[:-1]))]
+    if peaks_at_whole_numbers(subsample):
+        logger.debug("the nominal start is taken, since drifted signals would not peak at whole numbers")
+        return refined[-1], from_counts
+    return refined[merits.index(max(merits))], from_counts
+
+
+def _expect_and_maximise(
+    fit: SignalFit, reads: Reads, transitions: np.ndarray, *, for_qualities: bool
+) -> None:
+    """Decode and refit in turn. A model that only gives qualities needs fewer rounds."""
+    nucleotides = encode(reads.flow_order)
+    ends = reads.inserts.end
+    rounds = _ROUNDS_FOR_QUALITIES if for_qualities else _ROUNDS
+    # Where a few sequences make up the run, an average template is a poor guess at which length a signal has,
+    # and the model would bend to confirm it.
     kmers = None if for_qualities else _deep_kmers(fit.evidence.plain_calls(), nucleotides, ends, transitions)
-    for number in range(1, _ROUNDS_FOR_QUALITIES if for_qualities else _ROUNDS):
-        # Where a few sequences make up the run, an average template is a poor guess at which length a signal
-        # has, and the model would bend to confirm it.
+    logger.debug("the fit decodes with %s", "the other reads" if kmers else "the chain alone")
+    for number in range(1, rounds):
         if kmers:
             posterior = decode_context(
                 fit.evidence, nucleotides, ends, transitions, kmers, _TRAINING_LIMIT, 0.0
@@ -79,25 +130,6 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
         if kmers and number in _RECOUNTS:
             kmers = _deep_kmers(posterior.lengths, nucleotides, ends, transitions)
         fit.improve(posterior, valleys=number % 2 == 0)
-
-    posterior = decode_chain(fit.evidence, nucleotides, ends, transitions)
-    earned = measure_trust(reads, stored, posterior)
-    margin = small_sample_margin(reads) if options.method.cautious else 0.0
-    model = replace(fit.model, trust=earned + max(options.trust_in_calls, margin))
-    if model.trust.any():
-        posterior = decode_chain(model.evidence(reads, stored), nucleotides, ends, transitions)
-    typical = fit.typical_lengths(TABLE_LENGTHS)
-    return Trained(
-        reads,
-        model,
-        bool(earned.any()),
-        transitions,
-        posterior,
-        fit.evidence.plain_calls(),
-        from_counts,
-        typical,
-        smoother,
-    )
 
 
 def _deep_kmers(

@@ -12,7 +12,7 @@ import numpy as np
 
 from calibrator.core.evidence import ODDS, Evidence
 from calibrator.core.reads import Reads
-from calibrator.emission.student_t.model import OVERRULED_FROM, VALLEYS
+from calibrator.emission.student_t.model import OVERRULED_FROM, VALLEYS, instrument_signals
 
 logger = logging.getLogger(__name__)
 
@@ -31,14 +31,12 @@ def small_run_margin(reads: Reads) -> float:
     return float(np.clip(np.sqrt(_FEW_FLOWS / flows) - 0.2, 0, 1))
 
 
-small_sample_margin = small_run_margin
-
-
 def measure_trust(reads: Reads, stored: np.ndarray, posterior: Evidence) -> np.ndarray:
     """Valleys × (any flow, an overruled flow): the log odds in favour of a stored call."""
-    inside = reads.inserts.mask(reads.flows, margin=1)
+    signals = instrument_signals(reads)
+    inside = reads.inserts.mask(reads.flows, margin=1) & ~np.isnan(signals)
     calls = stored[inside].astype(np.int64)
-    residuals = reads.signals[inside] - calls
+    residuals = signals[inside] - calls
     distances = np.abs(residuals)
     valleys = np.clip(calls - (residuals < 0), 0, VALLEYS - 1)
 
