@@ -12,11 +12,24 @@ from calibrator.errors import InputError
 from calibrator.io.detect import detect_format
 from calibrator.io.flow_orders import cycle_of
 from calibrator.io.formats import load
-from calibrator.io.source import OnWarning, Openable, Source
+from calibrator.io.messenger import OnWarning
+from calibrator.io.source import Openable, Source
+
+
+class NoReadsError(InputError):
+    """An input that is sound but empty, such as the file of an unused barcode."""
 
 
 class Reader:
-    """The batches of one input, in order. It closes itself after the last one, or on an error."""
+    """The batches of one input, in order. It closes itself after the last one, or on an error.
+
+    Attributes
+    ----------
+    name : str
+        What messages call the input.
+    format : str
+        The format that its content has, such as ``"sff"``.
+    """
 
     def __init__(self, source: Source) -> None:
         self.name = source.name
@@ -26,10 +39,12 @@ class Reader:
         try:
             format = detect_format(source)
             self.format = format.name
-            self._batches = load(format.reader)(source)
+            read_batches = load(format.reader)
+            self._batches = read_batches(source)
+            # The first batch is read at once, so that `open` itself refuses a file that is of no use.
             self._first = next(self, None)
             if self._first is None:
-                raise InputError(self.name, "it holds no reads")
+                raise NoReadsError(self.name, "it holds no reads")
         except BaseException:
             self.close()
             raise
@@ -44,7 +59,8 @@ class Reader:
 
     def __next__(self) -> Reads:
         if self._first is not None:
-            batch, self._first = self._first, None
+            batch = self._first
+            self._first = None
             return batch
         try:
             for batch in self._batches:
@@ -58,7 +74,10 @@ class Reader:
         raise StopIteration
 
     def close(self) -> None:
-        batches, self._batches, self._first = self._batches, iter(()), None
+        """Stop reading, and close whatever was opened."""
+        batches = self._batches
+        self._batches = iter(())
+        self._first = None
         try:
             if hasattr(batches, "close"):
                 batches.close()
@@ -81,27 +100,58 @@ def open(
     reference: str | os.PathLike[str] | None = None,
     on_warning: OnWarning | None = None,
 ) -> Reader:
-    """Stream a run as batches of reads.
+    """Stream a run as batches of reads, in memory that does not grow with the run.
 
-    ``source`` is a path, ``"-"`` for standard input, or a binary stream. Its format and compression are
-    recognised by content. ``dataset`` names a reads × flows dataset in an HDF5 file. ``flow_order`` (a cycle,
-    all flows, or ``"I"`` for Ion Torrent's 32) and ``key`` supply or override the file's own.
-    ``on_warning`` is told once of each repair; by default it is a `CalibratorWarning`.
+    Parameters
+    ----------
+    source : str, path or binary stream
+        The run, or ``"-"`` for standard input. Its format and compression are recognised by content.
+        A stream is left open.
+    dataset : str, optional
+        The reads × flows dataset of an HDF5 file that has several.
+    flow_order : str, optional
+        Supplies or overrides the file's flow order: a cycle such as ``"TACG"``, all the flows, or
+        ``"ion"`` for Ion Torrent's 32.
+    key : str, optional
+        Supplies or overrides the bases that every read starts with. ``""`` means that there are none.
+    reference : str or path, optional
+        The FASTA file against which a CRAM file was compressed.
+    on_warning : callable, optional
+        Is given a `Notice`, once, for each thing that was repaired or assumed. By default each is a
+        `CalibratorWarning`.
+
+    Returns
+    -------
+    Reader
+        An iterator of `Reads`, and a context manager that closes the file.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used. Damage further on is raised when its batch is reached.
+
+    Examples
+    --------
+    >>> import calibrator
+    >>> _ = calibrator.write(calibrator.simulate(20, seed=1).reads, "run.sff")
+    >>> with calibrator.open("run.sff") as reader:
+    ...     print(reader.format, sum(len(batch) for batch in reader))
+    sff 20
     """
     if flow_order is not None:
         flow_order = cycle_of(flow_order)
     if key is not None:
-        encode(key := key.upper())
-    return Reader(
-        Source(
-            source,
-            dataset=dataset,
-            flow_order=flow_order,
-            key=key,
-            reference=reference,
-            on_warning=on_warning,
-        )
+        key = key.upper()
+        encode(key)  # This refuses a letter that is no nucleotide.
+    opened = Source(
+        source,
+        dataset=dataset,
+        flow_order=flow_order,
+        key=key,
+        reference=reference,
+        on_warning=on_warning,
     )
+    return Reader(opened)
 
 
 def read(
@@ -113,11 +163,54 @@ def read(
     reference: str | os.PathLike[str] | None = None,
     on_warning: OnWarning | None = None,
 ) -> Reads:
-    """A whole run as one batch in memory. The arguments are those of `open`."""
-    with open(
-        source, dataset=dataset, flow_order=flow_order, key=key, reference=reference, on_warning=on_warning
-    ) as reader:
+    """Read a whole run into memory as one batch.
+
+    Parameters
+    ----------
+    source : str, path or binary stream
+        The run, or ``"-"`` for standard input. Its format and compression are recognised by content.
+    dataset : str, optional
+        The reads × flows dataset of an HDF5 file that has several.
+    flow_order : str, optional
+        Supplies or overrides the file's flow order: a cycle such as ``"TACG"``, all the flows, or
+        ``"ion"`` for Ion Torrent's 32.
+    key : str, optional
+        Supplies or overrides the bases that every read starts with. ``""`` means that there are none.
+    reference : str or path, optional
+        The FASTA file against which a CRAM file was compressed.
+    on_warning : callable, optional
+        Is given a `Notice`, once, for each thing that was repaired or assumed. By default each is a
+        `CalibratorWarning`.
+
+    Returns
+    -------
+    Reads
+        Every read of the run, in the order of the file.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used, or if its reads differ in flow order. `open` can take those.
+
+    Examples
+    --------
+    >>> import calibrator
+    >>> _ = calibrator.write(calibrator.simulate(20, flows=100, seed=1).reads, "run.sff")
+    >>> reads = calibrator.read("run.sff")
+    >>> reads.signals.shape, reads.key
+    ((20, 100), 'TCAG')
+    """
+    reader = open(
+        source,
+        dataset=dataset,
+        flow_order=flow_order,
+        key=key,
+        reference=reference,
+        on_warning=on_warning,
+    )
+    with reader:
         batches = list(reader)
-    if any(batch.flow_order != batches[0].flow_order for batch in batches):
+    flow_orders = {batch.flow_order for batch in batches}
+    if len(flow_orders) > 1:
         raise InputError(reader.name, "its reads differ in flow order, so take them in batches with open()")
     return Reads.concatenate(batches)

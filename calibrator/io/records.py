@@ -10,59 +10,78 @@ import numpy as np
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Calls, Reads
 from calibrator.errors import InputError
-from calibrator.io.flow_orders import cycle_of, settle_flow_order
-from calibrator.io.messenger import Messenger
-from calibrator.io.sff.writer import storable_calls, to_hundredths
+from calibrator.io.bare_signals import HUNDREDTHS
+from calibrator.io.flow_orders import cycle_of, fit_to_flows, settle_flow_order
+from calibrator.io.messenger import Messenger, OnWarning
+from calibrator.io.sff.storable import bases_with_clips_in_lower_case, storable_calls, to_hundredths
 
 if TYPE_CHECKING:
     from Bio.SeqRecord import SeqRecord
 
+_NAME = "records"
 _CLIPS = ("clip_qual_left", "clip_qual_right", "clip_adapter_left", "clip_adapter_right")
-_LEFT = np.array([1, 0, 1, 0], np.int32)  # Biopython counts left clips from 0, and SFF from 1
+# Biopython counts left clips from 0, and SFF from 1.
+_CLIP_SHIFTS = np.array([1, 0, 1, 0], np.int32)
 
 
 def reads_from_records(
-    records: Iterable[SeqRecord], flow_order: str | None = None, key: str | None = None
+    records: Iterable[SeqRecord],
+    flow_order: str | None = None,
+    key: str | None = None,
+    on_warning: OnWarning | None = None,
 ) -> Reads:
     """A batch from untrimmed SFF records, as ``Bio.SeqIO.parse(path, "sff")`` gives them."""
-    context = Messenger("records")
-    given = flow_order and cycle_of(flow_order)
+    given_order = cycle_of(flow_order) if flow_order else None
     records = list(records)
     if not records:
-        raise context.error("there are no reads")
-    first: dict[str, Any] = getattr(records[0], "annotations", {})
-    parts = [_calls_of(record, first, number) for number, record in enumerate(records, 1)]
+        raise InputError(_NAME, "there are no reads")
+    first = _annotations(records[0])
+    parts = []
+    for number, record in enumerate(records, 1):
+        _check_flowgram(_annotations(record), first, number)
+        parts.append(_calls_of(record, number))
     calls = Calls.concatenate(parts)
-    signals = np.array([record.annotations["flow_values"] for record in records], np.float32) / np.float32(
-        100
-    )
-    flows = signals.shape[1]
-    encode(key := (first.get("flow_key", "") if key is None else key).upper())
-    order = settle_flow_order(
-        context, first.get("flow_chars", "")[:flows].ljust(flows, "?"), calls, key, given
-    )
-    return Reads(
-        signals, order, key, [str(record.id) for record in records], calls.inserts(order, key), calls
-    )
+    flow_values = [record.annotations["flow_values"] for record in records]
+    signals = np.array(flow_values, np.float32) / HUNDREDTHS
+
+    if key is None:
+        key = first.get("flow_key", "")
+    key = key.upper()
+    encode(key)  # This refuses a letter that is no nucleotide.
+    stated_order = fit_to_flows(first.get("flow_chars", ""), signals.shape[1])
+    order = settle_flow_order(Messenger(_NAME, on_warning), stated_order, calls, key, given_order)
+    names = [str(record.id) for record in records]
+    return Reads(signals, order, key, names, calls.inserts(order, key), calls)
 
 
-def _calls_of(record: SeqRecord, first: dict[str, Any], number: int) -> Calls:
-    notes: dict[str, Any] = getattr(record, "annotations", {})
-    if not len(notes.get("flow_values", ())) or "flow_index" not in notes:
+def _annotations(record: SeqRecord) -> dict[str, Any]:
+    return getattr(record, "annotations", {})
+
+
+def _check_flowgram(annotations: dict[str, Any], first: dict[str, Any], number: int) -> None:
+    values = annotations.get("flow_values", ())
+    if len(values) == 0 or "flow_index" not in annotations:
         cause = 'a record holds no flowgram: parse the file as "sff", not "sff-trim", and do not slice it'
-        raise InputError("records", cause, number)
-    count = len(notes["flow_values"])
-    if notes.get("flow_chars") != first.get("flow_chars") or count != len(first["flow_values"]):
-        raise InputError("records", "the records differ in flow order", number)
-    if not np.isfinite(notes["flow_values"]).all():
-        raise InputError("records", "a signal is NaN or infinite", number)
+        raise InputError(_NAME, cause, number)
+    has_same_letters = annotations.get("flow_chars") == first.get("flow_chars")
+    if not has_same_letters or len(values) != len(first["flow_values"]):
+        raise InputError(_NAME, "the records differ in flow order", number)
+    if not np.isfinite(values).all():
+        raise InputError(_NAME, "a signal is NaN or infinite", number)
+
+
+def _calls_of(record: SeqRecord, number: int) -> Calls:
+    annotations = _annotations(record)
+    steps = annotations["flow_index"]
     bases = np.frombuffer(bytes(record.seq).upper(), np.uint8)
     qualities = np.array(record.letter_annotations.get("phred_quality", ()), np.uint8)
-    if not len(bases) == len(notes["flow_index"]) == len(qualities):
-        raise InputError("records", "a record needs a flow index and a quality for each base", number)
-    flows = np.clip(np.cumsum(notes["flow_index"]) - 1, 0, count - 1).astype(np.int32)
-    clips = np.array([[notes.get(label, 0) for label in _CLIPS]], np.int32)
-    return Calls(np.array([0, len(bases)]), bases, flows, qualities, clips + _LEFT * (clips > 0))
+    if not len(bases) == len(steps) == len(qualities):
+        raise InputError(_NAME, "a record needs a flow index and a quality for each base", number)
+    last_flow = len(annotations["flow_values"]) - 1
+    flows = np.clip(np.cumsum(steps) - 1, 0, last_flow).astype(np.int32)
+    clips = np.array([[annotations.get(label, 0) for label in _CLIPS]], np.int32)
+    clips = np.where(clips > 0, clips + _CLIP_SHIFTS, clips)
+    return Calls(np.array([0, len(bases)]), bases, flows, qualities, clips)
 
 
 def records_from_reads(reads: Reads, trim: bool = True) -> list[SeqRecord]:
@@ -71,21 +90,48 @@ def records_from_reads(reads: Reads, trim: bool = True) -> list[SeqRecord]:
     With ``trim`` it holds the insert, which may be empty. Without, it holds all the bases, the clipped ones
     in lower case, and the annotations that ``Bio.SeqIO.write(records, path, "sff")`` needs.
     """
+    return _insert_records(reads) if trim else _whole_records(reads)
+
+
+def _insert_records(reads: Reads) -> list[SeqRecord]:
+    calls = reads.stored_calls()
+    starts, stops = calls.insert_bounds()
+    records = []
+    for name, start, stop in zip(reads.names, starts, stops, strict=True):
+        bases = calls.bases[start:stop].tobytes()
+        records.append(_record(name, bases, calls.qualities[start:stop]))
+    return records
+
+
+def _whole_records(reads: Reads) -> list[SeqRecord]:
+    calls = storable_calls(reads.stored_calls())
+    hundredths = to_hundredths(reads.signals)
+    clips = np.maximum(calls.clips - _CLIP_SHIFTS, 0)
+    records = []
+    for row, bases in enumerate(bases_with_clips_in_lower_case(calls)):
+        span = slice(calls.offsets[row], calls.offsets[row + 1])
+        steps = np.diff(calls.flows[span], prepend=-1)
+        record = _record(reads.names[row], bases, calls.qualities[span])
+        record.annotations.update(
+            zip(_CLIPS, clips[row].tolist(), strict=True),
+            flow_values=tuple(hundredths[row].tolist()),
+            flow_index=tuple(steps.tolist()),
+            flow_chars=reads.flow_order,
+            flow_key=reads.key,
+        )
+        records.append(record)
+    return records
+
+
+def _record(name: str, bases: bytes, qualities: np.ndarray) -> SeqRecord:
     from Bio.Seq import Seq
     from Bio.SeqRecord import SeqRecord
 
-    calls = reads.stored_calls() if trim else storable_calls(reads.stored_calls())
-    hundredths = None if trim else to_hundredths(reads.signals)
-    text, records = calls.bases.tobytes(), []
-    for row, (name, start, stop) in enumerate(zip(reads.names, *calls.insert_bounds(), strict=True)):
-        first, end = (start, stop) if trim else calls.offsets[row : row + 2]
-        notes: dict[str, Any] = {"molecule_type": "DNA"}
-        if hundredths is not None:
-            notes |= dict(zip(_CLIPS, np.maximum(calls.clips[row] - _LEFT, 0).tolist(), strict=True))
-            notes["flow_values"] = tuple(hundredths[row].tolist())
-            notes["flow_index"] = tuple(np.diff(calls.flows[first:end], prepend=-1).tolist())
-            notes["flow_chars"], notes["flow_key"] = reads.flow_order, reads.key
-        bases = Seq(text[first:start].lower() + text[start:stop] + text[stop:end].lower())
-        qualities = {"phred_quality": calls.qualities[first:end].tolist()}
-        records.append(SeqRecord(bases, name, name, "", annotations=notes, letter_annotations=qualities))
-    return records
+    return SeqRecord(
+        Seq(bases),
+        id=name,
+        name=name,
+        description="",
+        annotations={"molecule_type": "DNA"},
+        letter_annotations={"phred_quality": qualities.tolist()},
+    )

@@ -11,7 +11,7 @@ from calibrator import io
 from calibrator.core.reads import round_half_up
 from calibrator.errors import CalibratorWarning, InputError, OutputError
 from calibrator.io.records import reads_from_records, records_from_reads
-from calibrator.io.sff.writer import to_hundredths
+from calibrator.io.sff.storable import to_hundredths
 from calibrator.simulation import simulate
 
 

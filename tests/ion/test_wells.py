@@ -9,7 +9,7 @@ from support import FIXTURES, shared
 
 from calibrator import io
 from calibrator.errors import InputError
-from calibrator.io.wells.reader import write_wells
+from calibrator.io.wells.hdf5 import write_wells
 
 SIGNALS = np.random.default_rng(0).uniform(-1, 9, (70, 60, 8)).astype(np.float32)
 
@@ -23,7 +23,7 @@ def chip(folder, signals=SIGNALS, order="TACGTACG"):
 
 @pytest.mark.parametrize("batch", [700, 2500, 10_000])
 def test_every_well_is_read_once_in_bounded_blocks(tmp_path, monkeypatch, batch):
-    monkeypatch.setattr("calibrator.io.wells.reader.batch_size", lambda flows: batch)
+    monkeypatch.setattr("calibrator.core.limits.batch_size", lambda flows: batch)
     path = chip(tmp_path)
     assert max(map(len, io.open(path))) <= 2 * batch
     reads = io.read(path)

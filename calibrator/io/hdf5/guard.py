@@ -4,30 +4,48 @@ from __future__ import annotations
 
 import atexit
 import json
+import logging
 import os
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-from calibrator.io.source import Source, reason
+from calibrator.errors import CalibratorError
+from calibrator.io.messenger import reason
+from calibrator.io.source import Source
+
+logger = logging.getLogger(__name__)
+
+TEXT_KIND = "S"
+_LONGEST_REASON = 200
+# h5py raises all of these for a damaged file.
+_DAMAGE = (OSError, KeyError, IndexError, ValueError, TypeError, RuntimeError, OverflowError)
+
+
+class DatasetFacts(NamedTuple):
+    shape: tuple[int, ...]
+    kind: str  # It is numpy's letter for the kind of value, and `TEXT_KIND` for any text.
 
 
 class Contents(NamedTuple):
-    datasets: dict[str, tuple[list[int], str]]  # shape, and numpy's kind of value ("S" for any text)
-    faults: dict[str, str]  # by the name of the object
+    """What the child found in a file. Both dictionaries go by the path of an object."""
 
-    def refuse_faults(self, source: Source, *names: str) -> None:
-        """Raise if one of these objects, or without names any object, cannot be read safely."""
-        for name in names or self.faults:
-            if name in self.faults:
-                raise source.error(f"{name!r}: {self.faults[name]}")
+    datasets: dict[str, DatasetFacts]
+    faults: dict[str, str]
+
+    def refuse_faults(self, source: Source, *paths: str) -> None:
+        """Raise if one of these objects, or without paths any object, cannot be read safely."""
+        for path in paths or self.faults:
+            if path in self.faults:
+                raise source.error(f"{path!r}: {self.faults[path]}")
 
 
 class _Probe:
-    """The child, kept for the next file because starting it takes far longer than a survey."""
+    """The child, kept for the next file because starting it takes far longer than inspecting one."""
 
     def __init__(self) -> None:
         self._forget()
@@ -39,30 +57,41 @@ class _Probe:
         self._process: Any = None
         self._lock = threading.Lock()
 
-    def survey(self, path: str) -> dict[str, Any]:
+    def inspect(self, path: str) -> dict[str, Any]:
+        """What `probe.inspect` says of a file."""
         with self._lock:
             try:
-                # An earlier file may have harmed the child, so only a new child's failure counts.
-                answer = self._ask(path) if self._process else None
-                if answer is None and not self._start():
-                    from calibrator.io.hdf5.probe import survey
-
-                    return survey(path)  # an embedded Python may have no interpreter to start
-                return answer or self._ask(path) or {"fatal": "the file is damaged: libhdf5 fails on it"}
+                return self._inspect(path)
             except BaseException:
                 self._stop()
                 raise
 
+    def _inspect(self, path: str) -> dict[str, Any]:
+        # An earlier file may have harmed the child, so only a new child's failure counts.
+        if self._process:
+            answer = self._ask(path)
+            if answer:
+                return answer
+        if self._start():
+            return self._ask(path) or {"fatal": "the file is damaged: libhdf5 fails on it"}
+        # An embedded Python may have no interpreter to start.
+        from calibrator.io.hdf5.probe import inspect
+
+        logger.debug("%s: it is inspected in this process, because no child could be started", path)
+        return inspect(path)
+
     def _start(self) -> bool:
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
+        """Start a child, and say whether it is ready."""
+        settings = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
         with suppress(OSError):
             self._process = subprocess.Popen(
                 [sys.executable or "", "-P", "-m", "calibrator.io.hdf5.probe"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
-                env=environment,
-                start_new_session=True,  # Ctrl-C is for the parent; the child ends with its input
+                env=os.environ | settings,
+                # Ctrl-C is for the parent. The child ends when its input does.
+                start_new_session=True,
             )
             if self._process.stdout.readline():
                 return True
@@ -70,43 +99,52 @@ class _Probe:
         return False
 
     def _ask(self, path: str) -> dict[str, Any] | None:
+        """The child's answer, or None if it has died."""
+        question = json.dumps(path) + "\n"
         with suppress(OSError, ValueError):
-            self._process.stdin.write(json.dumps(path).encode() + b"\n")
+            self._process.stdin.write(question.encode())
             self._process.stdin.flush()
             return json.loads(self._process.stdout.readline())
         self._stop()
         return None
 
     def _stop(self) -> None:
-        process, self._process = self._process, None
+        process = self._process
+        self._process = None
         if process:
             with suppress(OSError), process:
                 process.kill()
 
 
 _PROBE = _Probe()
-_SURVEYED: WeakKeyDictionary[Source, Contents] = WeakKeyDictionary()
+_INSPECTED: WeakKeyDictionary[Source, Contents] = WeakKeyDictionary()
 
 
 def contents_of(source: Source) -> Contents:
-    if source not in _SURVEYED:
-        found = _PROBE.survey(str(source.path().absolute()))
+    """The datasets and faults of an HDF5 file. A file that cannot be opened safely is refused."""
+    if source not in _INSPECTED:
+        found = _PROBE.inspect(str(source.path().absolute()))
         if "fatal" in found:
             raise source.error(found["fatal"])
-        _SURVEYED[source] = Contents(**found)
-    return _SURVEYED[source]
+        datasets = {}
+        for path, (shape, kind) in found["datasets"].items():
+            datasets[path] = DatasetFacts(tuple(shape), kind)
+        _INSPECTED[source] = Contents(datasets, found["faults"])
+    return _INSPECTED[source]
 
 
-def holds_wells(source: Source) -> bool:
-    """Whether to read an HDF5 file as `1.wells`. If so, all of it is safe to open."""
-    contents = contents_of(source)
-    shape, _ = contents.datasets.get("wells", ([], ""))
-    if wells := len(shape) == 3 and source.dataset is None:
-        contents.refuse_faults(source)
-    return wells
+@contextmanager
+def reporting_damage(source: Source) -> Iterator[None]:
+    """Turn whatever h5py raises into an `InputError`."""
+    try:
+        yield
+    except CalibratorError:
+        raise
+    except _DAMAGE as error:
+        raise source.error(describe_damage(error)) from error
 
 
 def describe_damage(error: Exception) -> str:
     if "truncated" in str(error):
         return "truncated: the HDF5 file ends early"
-    return f"the HDF5 data is damaged or unreadable: {reason(error)[:200]}"
+    return f"the HDF5 data is damaged or unreadable: {reason(error)[:_LONGEST_REASON]}"

@@ -16,9 +16,9 @@ from calibrator.core.reads import Reads
 from calibrator.io.bare_signals import checked_signals, infer_cycle, settle_key
 from calibrator.io.flow_orders import CYCLE_454
 from calibrator.io.read_names import printable_names
-from calibrator.io.sff.writer import signal_texts
 from calibrator.io.source import Source
 from calibrator.io.text.lines import line_error, numbered_lines, numbers, quoted, table_sizes
+from calibrator.io.text.signals import signal_texts
 from calibrator.io.writer import EMPTY_INSERT, Writer
 from calibrator.notices import reading, writing
 

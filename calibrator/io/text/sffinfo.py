@@ -17,9 +17,9 @@ from calibrator.io.bare_signals import checked_signals
 from calibrator.io.flow_orders import settle_flow_order
 from calibrator.io.read_names import printable_names
 from calibrator.io.sff import layout as sff_layout
-from calibrator.io.sff.writer import signal_texts
 from calibrator.io.source import Source
 from calibrator.io.text.lines import line_error, numbered_lines, numbers, quoted
+from calibrator.io.text.signals import signal_texts
 from calibrator.io.writer import Writer
 from calibrator.notices import reading
 
