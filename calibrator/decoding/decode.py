@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from calibrator.core.evidence import BASE_COST, IMPOSSIBLE, ODDS, STEPS_PER_NAT, Evidence
+from calibrator.core.flow_order import NUCLEOTIDES, previous_same_flows
+from calibrator.core.reads import MAX_LENGTH
 
 if TYPE_CHECKING:
     from calibrator.priors.kmers import KmerModel
@@ -15,10 +17,24 @@ _CHAIN_LIMIT = 100.0  # the chain's own odds are mild, so it never needs to look
 
 
 def decode_chain(
-    evidence: Evidence, nucleotides: np.ndarray, ends: np.ndarray, transitions: np.ndarray
+    evidence: Evidence,
+    nucleotides: np.ndarray,
+    ends: np.ndarray,
+    transitions: np.ndarray,
+    longest_charged: int = MAX_LENGTH,
 ) -> Evidence:
-    """Posteriors for a first-order Markov template."""
-    return _decode(evidence, nucleotides, ends, transitions, None, _CHAIN_LIMIT, 0.0)
+    """Posteriors for a first-order Markov template, up to each read's end.
+
+    Long homopolymers are far commoner in real DNA than a chain expects. So only their first
+    ``longest_charged`` bases make them less probable.
+    """
+    from calibrator.decoding.chain_kernels import Chain, decode
+
+    flow_order = np.frombuffer(NUCLEOTIDES.encode(), np.uint8)[nucleotides].tobytes().decode()
+    chain = Chain(np.log(transitions), longest_charged, nucleotides, previous_same_flows(flow_order))
+    posterior = Evidence(*(values.copy() for values in evidence))
+    decode(chain, evidence, ends, posterior)
+    return posterior
 
 
 def decode_context(

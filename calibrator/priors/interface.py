@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from calibrator.core.evidence import Evidence
-from calibrator.core.reads import Reads
+from calibrator.core.reads import MAX_LENGTH, Reads
 
 Result = TypeVar("Result")
 
@@ -53,6 +53,7 @@ class PriorSettings(NamedTuple):
     shared_noise: float  # The part of a signal's error that all reads of one place have in common.
     limit: float  # The highest odds in favour of a read's own call that other reads may overrule.
     cautious: bool  # Whether other reads are used only in a sample that is deep.
+    longest_charged: int = MAX_LENGTH  # Further bases do not make a homopolymer less probable.
 
 
 @dataclass(frozen=True)

@@ -91,6 +91,16 @@ def test_only_patterns_that_a_template_could_give_are_called(cycle):
     assert all(is_possible(row, order) for row in called.lengths)
 
 
+@pytest.mark.parametrize(("length", "called"), [(6, 5), (7, 7)])
+def test_only_the_first_bases_of_a_homopolymer_make_it_less_probable(length, called):
+    evidence = Evidence.certain(np.array([[1, length, 1, 1]], np.uint8))
+    evidence.shorter[0, 1] = 4
+
+    posterior = decode_chain(evidence, encode("TACG"), np.array([4], np.int32), EVEN, longest_charged=6)
+
+    assert posterior.lengths[0, 1] == called
+
+
 def count(lengths, order):
     ends = np.full(len(lengths), len(order), np.int32)
     kmers = KmerModel(10**6)
