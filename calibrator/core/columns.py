@@ -1,54 +1,83 @@
-"""The columns of `Reads` that carry Ion Torrent's BAM tags from a reader or caller to the writer."""
+"""The schema of `Reads.columns`: the values for each read that one stage hands to another."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from calibrator.core.reads import Reads
 
-ZM_SCALE = 256
-FZ_SCALE = 100
-FLOWS_AFTER_INSERT = 15  # that Torrent Suite keeps in ZM
-PROGRAM = "calibrator"
-# Our own tag, for a read whose bases do not simply follow the flow order, as after a 454 N: each one's flow.
-BASE_FLOWS = "zf"
-FLOW_TAGS = ("ZM", "FZ", "ZF", "ZP", "ZA", "ZG", "ZB", "ZC", BASE_FLOWS)
-# Barcodes, molecular tags and trimmed bases: text that holds whatever is called.
-TEXT_TAGS = frozenset(["BC", "QT", "RX", "QX", "MI", "CO", "ZK", "ZT", "ZE", "YK", "YT", "YE"])
+ZM_SCALE = 256  # The column "zm" holds signals times this.
+FLOWS_AFTER_INSERT = 15  # Torrent Suite keeps the signals of so many flows after a read's last base.
 
-# Each column's kind of value and its shape for one read.
-_COLUMNS: dict[str, tuple[str, tuple[int, ...] | None]] = {
-    "group": ("OU", ()),  # RG; empty for none
-    "tags": ("OU", ()),  # TEXT_TAGS as in SAM, with tabs between them
-    "measured": ("iu", ()),  # the number of flows that have a signal
-    "zm": ("i", None),  # ZM on every flow, as measured, whatever later becomes of the signals
-    "phasing": ("f", (3,)),  # ZP; NaN for none
-    # ZG (-1 for none), ZB, the last three of ZC (-1 for none), and the bases that ZA counts beyond the insert
-    "adapter": ("i", (6,)),
-    "row": ("iu", ()),
-    "column": ("iu", ()),
-    "empty": ("biu", ()),  # by bfmask.bin, the well has no bead
-    "masked": ("biu", ()),  # by bfmask.bin, it has no library bead
+
+class Adapter(NamedTuple):
+    """A row of the column ``"adapter"``: where the 3′ adapter was found."""
+
+    flow: int  # The flow of the adapter's first base, or -1 if there is no adapter.
+    matched: int  # The number of its bases that were seen.
+    last_flow: int  # The flow of the last base before it, or -1 if that is unknown.
+    last_length: int  # The length of the last homopolymer before it, or -1.
+    number: int  # Which of the run's adapters it is, or -1.
+    beyond: int  # The number of bases between the end of the insert and the adapter.
+
+
+NO_ADAPTER = Adapter(flow=-1, matched=0, last_flow=-1, last_length=-1, number=-1, beyond=0)
+
+
+class _Column(NamedTuple):
+    kinds: str  # The kinds of NumPy type that it may have.
+    shape: tuple[int, ...] | None = ()  # The shape for one read. None means a value for each flow.
+
+
+_TEXT = _Column("OU")
+_COUNT = _Column("iu")
+_SWITCH = _Column("biu")
+
+_COLUMNS = {
+    "group": _TEXT,  # The ID of the read group, or "".
+    "program": _TEXT,  # The ID of the program that made the read's BAM record, or "".
+    "record": _Column("O"),  # The read's BAM records as bytes, from which a BAM writer starts.
+    "tags": _TEXT,  # Text tags as in SAM. Only HDF5 files that have no "record" hold them.
+    "keep_stored": _SWITCH,  # The read's bases do not fit its signals, so it must not be called anew.
+    "cut_ends": _Column("i", (4,)),  # See `calibrator.core.cut_ends`.
+    "measured": _COUNT,  # The number of flows that have a signal.
+    "zm": _Column("i", None),  # The signals as measured, whatever later becomes of `Reads.signals`.
+    "phasing": _Column("f", (3,)),  # Carry-forward, incomplete extension and droop, or NaN.
+    "adapter": _Column("i", (len(NO_ADAPTER),)),
+    "row": _COUNT,  # The well's position on the chip.
+    "column": _COUNT,
+    "empty": _SWITCH,  # By bfmask.bin, the well has no bead.
+    "masked": _SWITCH,  # By bfmask.bin, the well has no library bead.
+    "left_out": _TEXT,  # Why the read is not to be written, or "".
 }
-NO_ADAPTER = (-1, 0, -1, -1, -1, 0)
 
 
 def column(reads: Reads, name: str) -> np.ndarray | None:
-    """One of the columns above, unless it is missing or is something else of the same name."""
-    values, (kinds, shape) = reads.columns.get(name), _COLUMNS[name]
-    if values is None or values.dtype.kind not in kinds:
+    """One of the columns above. It is None if it is missing, or is something else of the same name."""
+    values = reads.columns.get(name)
+    kinds, shape = _COLUMNS[name]
+    if shape is None:
+        shape = (reads.flows,)
+    if values is None or values.dtype.kind not in kinds or values.shape[1:] != shape:
         return None
-    return values if values.shape[1:] == ((reads.flows,) if shape is None else shape) else None
+    return values
 
 
 def measured_flows(reads: Reads) -> np.ndarray:
     """How many flows of each read have a signal. Formats with no count of their own fill up with zeros."""
     measured = column(reads, "measured")
     if measured is None:
-        lit = reads.signals != 0
-        measured = np.maximum(reads.flows - lit[:, ::-1].argmax(axis=1), reads.inserts.end) * lit.any(axis=1)
+        has_signal = reads.signals != 0
+        trailing_zeros = has_signal[:, ::-1].argmax(axis=1)
+        measured = np.maximum(reads.flows - trailing_zeros, reads.inserts.end)
+        measured[~has_signal.any(axis=1)] = 0
     return np.clip(measured, 0, reads.flows).astype(np.int32)
 
 
 def as_zm(signals: np.ndarray) -> np.ndarray:
-    return np.rint(np.clip(signals * ZM_SCALE, -(2**15), 2**15 - 1)).astype(np.int16)
+    """Signals as the column ``"zm"`` holds them."""
+    limits = np.iinfo(np.int16)
+    scaled = np.clip(signals * ZM_SCALE, limits.min, limits.max)
+    return np.rint(scaled).astype(np.int16)

@@ -4,7 +4,7 @@ import logging
 import re
 
 from calibrator.io.formats import INPUT_FORMATS, Format, load
-from calibrator.io.source import BAM_MAGIC, Source
+from calibrator.io.source import Source
 from calibrator.io.text.lines import head_text
 
 logger = logging.getLogger(__name__)
@@ -18,7 +18,6 @@ _OTHER_FILES = {
     r"(?is)\s*(<\?xml.*?)?<(!doctype html|html|head|body)": "an HTML page, perhaps from a failed download",
     r"version https://git-lfs": "a Git LFS pointer: fetch the file itself with git lfs pull",
     r"NCBI\.sra": "an SRA archive: extract the SFF with sff-dump",
-    r"CRAM|@(HD|SQ|RG|PG)\t": "SAM or CRAM: convert it with samtools view -b",
     r"\s*@": f"FASTQ, {_NO_SIGNALS}",
     r"\s*>": f"FASTA, {_NO_SIGNALS}",
     r"\s*\{\s*\"": "JSON, not a run",
@@ -37,10 +36,6 @@ def detect_format(source: Source) -> Format:
     refuse_other_files(source)
     *titles, last_title = [format.title for format in INPUT_FORMATS]
     raise source.error(f"the format is not recognised; expected {', '.join(titles)} or {last_title}")
-
-
-def is_bam(source: Source) -> bool:
-    return source.head.startswith(BAM_MAGIC)
 
 
 def refuse_other_files(source: Source) -> None:

@@ -1,1 +1,9 @@
-"""BAM files with flow signals."""
+"""BAM, SAM and CRAM files, which htslib reads and writes through pysam.
+
+Each read carries its original records in the column ``"record"``, and a writer starts from those. So the
+rest of the package needs to know nothing about alignments or tags.
+
+Reading: `file` opens an input, `families` joins the records of each read, and `records` batches them.
+Writing: `editing` and `realign` give records their new bases, and `spool` orders them for `writer`.
+What the tags of one kind of sequencer mean is behind `platforms`, in a folder such as `ion`.
+"""

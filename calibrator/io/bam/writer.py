@@ -1,158 +1,228 @@
-"""Unaligned BAM with the read groups and flow tags that Torrent Suite's tools expect.
+"""Writing BAM, SAM and CRAM.
 
-Records are packed here because pysam needs a file descriptor, and all read groups before the first read.
+The header is known only after the last batch, and realignment can change the order of records. So they wait
+in a spool, and at the end htslib writes a temporary file that is copied to the stream.
 """
 
 from __future__ import annotations
 
 import re
-import struct
-import zlib
-from collections.abc import Iterator
+import shutil
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, BinaryIO, ClassVar
 
-import numpy as np
+import pysam
+from pysam import AlignedSegment
 
-from calibrator.core import columns as bam_tags
-from calibrator.core.reads import Calls, Reads
+from calibrator.core.reads import Reads
+from calibrator.errors import OutputError, UsageError
+from calibrator.io.bam.header import OutputHeader
+from calibrator.io.bam.htslib import AlignmentFile, DamagedRecordError, pack, quietly, scratch_folder, unpack
+from calibrator.io.bam.realign import Realigner
+from calibrator.io.bam.rebuild import Rebuilder, Rebuilt
+from calibrator.io.bam.reference import Reference, is_aligned
+from calibrator.io.bam.spool import UNSORTED, RecordSpool, SortKey
+from calibrator.io.messenger import reason
+from calibrator.io.streams import reporting
 from calibrator.io.writer import Writer
-from calibrator.version import __version__
+from calibrator.notices import bam as notices
 
-_DEFAULT_GROUP = "run"
-_UNMAPPED, _UNMAPPED_BIN = 4, 4680
 _LONGEST_NAME = 254
 _NOT_IN_NAME = re.compile(r"[^!-?A-~]")
-_NOT_IN_FIELD = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
-_CODES = np.array([max("=ACMGRSVTWYHKDBN".find(chr(letter)), 0) or 15 for letter in range(256)], np.uint8)
-_BLOCK = 0xFF00  # leaves room for data that does not compress
-_RECORD = struct.Struct("<iiiBBHHHiiii")
+_AFTER_ALL_CONTIGS = 1 << 31  # Records with no position come last in a sorted file.
+_LONGEST_BAI_CONTIG = 1 << 29
+_CRAM_FILE_NAME = slice(6, 26)
 
 
-class BamWriter(Writer):
-    header_last = True
+class _RecordWriter(Writer):
+    """What the three formats share."""
+
+    _mode: ClassVar[str]
+    _options: ClassVar[list[str]] = []
+
+    def __init__(self, stream: BinaryIO, **options: Any) -> None:
+        super().__init__(stream, **options)
+        self._reference = None if self.reference is None else Reference(self.reference)
+        self._output_header = OutputHeader()
+        self._spool: RecordSpool | None = None
+        self._sorts = False
+        self._keeps_order = True  # The records are still in the order of one input.
+        self._latest_number = -1
+        self._used_contigs: set[int] = set()
+        self._without_reference = 0
 
     def _start(self, reads: Reads) -> None:
-        self._groups: dict[str, dict[str, str]] = {}
+        self._spool = RecordSpool()
+        self._output_header.add(reads)
+        self._sorts = self.aligned and self._output_header.sort_order == "coordinate"
 
     def _write(self, reads: Reads) -> None:
-        calls = reads.stored_calls()
-        starts, stops = (bounds.tolist() for bounds in calls.insert_bounds())
-        codes = np.append(_CODES[calls.bases], np.uint8(0))
-        pairs = codes[:-1] << 4 | codes[1:]
-        singles, qualities = (codes << 4).tobytes(), np.minimum(calls.qualities, 93).tobytes()
-        tags = zip(self._group_tags(reads), _signal_tags(reads), _insert_tags(reads, calls), strict=True)
-        records: list[bytes] = []
-        for name, start, stop, parts in zip(self._names(reads.names), starts, stops, tags, strict=True):
-            size = stop - start
-            packed = pairs[start : max(stop - 1, start) : 2].tobytes() + singles[stop - size % 2 : stop]
-            body = b"".join((name, packed, qualities[start:stop], *parts))
-            fixed = -1, -1, len(name), 0, _UNMAPPED_BIN, 0, _UNMAPPED, size, -1, -1, 0
-            records += _RECORD.pack(_RECORD.size - 4 + len(body), *fixed), body
-        self.stream.write(_compressed(b"".join(records)))
+        assert self._spool is not None
+        reads = self._output_header.add(reads)
+        reads = replace(reads, names=self._allowed_names(reads.names))
+        with quietly:
+            try:
+                families = self._rebuild(reads)
+            except DamagedRecordError:
+                raise OutputError(self.name, "the BAM records that came with the reads are damaged") from None
+            records = [record for family in families for record in family.records]
+            numbers = [number for family in families for number in family.numbers]
+            keys = map(_sort_key, records, numbers) if self._sorts else [UNSORTED] * len(records)
+            self._spool.add(keys, pack(records, len(self._output_header.contigs)))
+
+    def _rebuild(self, reads: Reads) -> list[Rebuilt]:
+        contigs = self._output_header.contigs
+        rebuilder = Rebuilder(reads, contigs)
+        originals = rebuilder.originals or []
+        self._note_order(originals)
+        if not self.aligned or not originals:
+            if any(is_aligned(family.records[0]) for family in originals):
+                self.warn(notices.ALIGNMENTS_DROPPED)
+            return list(rebuilder.unaligned())
+        if self._output_header.contigs_differ:
+            cause = "the inputs were aligned to different references, so --aligned needs a file for each"
+            raise OutputError(self.name, cause)
+        self._note_contigs(originals)
+        with self._reference.opened() if self._reference else nullcontext() as fasta:
+            realigner = Realigner(contigs, self._reference, fasta)
+            families = list(rebuilder.aligned(realigner))
+        self._without_reference += realigner.without_reference
+        return families
+
+    def _note_order(self, originals: list[Rebuilt]) -> None:
+        for family in originals:
+            if family.numbers[0] <= self._latest_number:
+                self._keeps_order = False
+            self._latest_number = family.numbers[0]
+
+    def _note_contigs(self, originals: list[Rebuilt]) -> None:
+        """Remember which contigs have records, and make sure that the reference is theirs."""
+        contigs = self._output_header.contigs
+        records = [record for family in originals for record in family.records]
+        new = {record.reference_id for record in records} - self._used_contigs - {-1}
+        if self._reference is not None and new:
+            for number in sorted(new):
+                self._reference.check(contigs[number])
+            if not self._used_contigs:
+                self._reference.check_reads(records, contigs)
+        self._used_contigs |= new
+
+    def _allowed_names(self, names: list[str]) -> list[str]:
+        has_bad_size = any(not 0 < len(name) <= _LONGEST_NAME for name in names)
+        if not has_bad_size and not _NOT_IN_NAME.search("".join(names)):
+            return names
+        self.warn(notices.NAMES_CHANGED)
+        return [_NOT_IN_NAME.sub("_", name)[:_LONGEST_NAME] or "_" for name in names]
 
     def _finish(self) -> None:
-        self.stream.write(_block(b""))  # marks the end of the file
+        assert self._spool is not None
+        if self.aligned and not self._used_contigs:
+            self.warn(notices.NO_ALIGNMENTS)
+        if self._without_reference:
+            self.warn(notices.NO_REFERENCE, count=self._without_reference)
+        with scratch_folder() as folder:
+            path = folder / "output"
+            self._write_file(path)
+            self._spool.close()
+            self._copy(path, self.stream)
+            self._write_index(path)
 
-    def _header(self) -> bytes:
-        program = {"ID": bam_tags.PROGRAM, "PN": bam_tags.PROGRAM, "VN": __version__}
-        lines = [("HD", {"VN": "1.6", "SO": "unsorted"}), *(("RG", group) for group in self._groups.values())]
-        text = "".join(
-            "\t".join([f"@{kind}", *(f"{field}:{_clean(value)}" for field, value in fields.items())]) + "\n"
-            for kind, fields in [*lines, ("PG", program)]
-        ).encode()
-        return _compressed(b"BAM\x01" + struct.pack("<i", len(text)) + text + struct.pack("<i", 0))
+    def _write_file(self, path: Path) -> None:
+        assert self._spool is not None
+        with self._create(path) as file:
+            for packed in self._spool.in_order():
+                for record in unpack(packed, len(self._output_header.contigs)):
+                    file.write(record)
 
-    def _names(self, names: list[str]) -> list[bytes]:
-        if _NOT_IN_NAME.search("".join(names)) or not all(0 < len(name) <= _LONGEST_NAME for name in names):
-            self.warn("some names are too long for BAM or have characters that it forbids, and were changed")
-            names = [_NOT_IN_NAME.sub("_", name)[:_LONGEST_NAME] or "_" for name in names]
-        return [name.encode() + b"\0" for name in names]
+    def _create(self, path: Path) -> pysam.AlignmentFile:
+        return AlignmentFile(str(path), self._mode, header=self._final_header(), format_options=self._options)
 
-    def _group_tags(self, reads: Reads) -> Iterator[bytes]:
-        groups, texts = bam_tags.column(reads, "group"), bam_tags.column(reads, "tags")
-        names = [""] * len(reads) if groups is None else groups.tolist()
-        stated = reads.header.get("read_groups")
-        known = [group for group in stated if isinstance(group, dict)] if isinstance(stated, list) else []
-        tags = {}
-        for name in dict.fromkeys(names):
-            fields = next((group for group in known if group.get("ID") == name), {})
-            fields = {field: value for field, value in fields.items() if re.fullmatch(r"[A-Za-z]\w", field)}
-            label = _clean(name) or _DEFAULT_GROUP
-            group = {"ID": "", "SM": label, "KS": reads.key} | fields | {"ID": label, "FO": reads.flow_order}
-            self._groups.setdefault(label, {field: value for field, value in group.items() if value})
-            tags[name] = _text_tag("RG", label)
-        for name, text in zip(names, [""] * len(reads) if texts is None else texts, strict=True):
-            others = (
-                [field for field in str(text).split("\t") if field[:2] in bam_tags.TEXT_TAGS] if text else []
-            )
-            yield tags[name] + b"".join(_text_tag(field[:2], field[5:]) for field in others)
+    def _final_header(self, checksums: dict[str, str] | None = None) -> pysam.AlignmentHeader:
+        # An order by name or by position would no longer be true of reads from several inputs, or unaligned.
+        keeps_order = self._sorts or (self._keeps_order and self._output_header.sort_order != "coordinate")
+        try:
+            return pysam.AlignmentHeader.from_text(self._output_header.text(keeps_order, checksums))
+        except (ValueError, KeyError, AssertionError) as error:
+            raise OutputError(self.name, f"the input's header cannot be written: {reason(error)}") from None
 
+    def _copy(self, path: Path, stream: BinaryIO) -> None:
+        with reporting(self.name), path.open("rb") as file:
+            shutil.copyfileobj(file, stream, 1 << 20)
 
-def _clean(value: object) -> str:
-    return _NOT_IN_FIELD.sub(" ", str(value))
+    def _index_suffix(self) -> str | None:
+        return None
 
+    def _write_index(self, path: Path) -> None:
+        suffix = self._index_suffix()
+        if not self._sorts or suffix is None or self.companion is None:
+            return
+        options = ["-c"] if suffix == ".csi" else []
+        try:
+            pysam.index(*options, str(path), f"{path}{suffix}")
+        except pysam.SamtoolsError as error:
+            raise OutputError(self.name, f"its index cannot be made: {reason(error)[:200]}") from None
+        self._copy(Path(f"{path}{suffix}"), self.companion(suffix))
 
-def _text_tag(tag: str, value: str) -> bytes:
-    return f"{tag}Z{_clean(value)}\0".encode()
-
-
-def _array_tag(tag_and_type: bytes, values: np.ndarray) -> bytes:
-    return tag_and_type + len(values).to_bytes(4, "little") + values.tobytes()
-
-
-def _signal_tags(reads: Reads) -> Iterator[bytes]:
-    """ZM and ZP where the measured signals hold phasing, or else FZ."""
-    zm = bam_tags.column(reads, "zm")
-    if zm is None and not reads.phased:
-        for row in np.rint(np.clip(reads.signals * bam_tags.FZ_SCALE, 0, 65535)).astype("<u2"):
-            yield _array_tag(b"FZBS", row)
-        return
-    zm = (bam_tags.as_zm(reads.signals) if zm is None else zm).astype("<i2")
-    phasing = bam_tags.column(reads, "phasing")
-    rates = np.full((len(reads), 3), np.nan) if phasing is None else phasing.astype("<f4")
-    stated = np.isfinite(rates).all(axis=1).tolist()
-    for row, measured in enumerate(bam_tags.measured_flows(reads).tolist()):
-        signal = _array_tag(b"ZMBs", zm[row, :measured]) if measured else b""
-        yield _array_tag(b"ZPBf", rates[row]) + signal if stated[row] else signal
+    def _release(self) -> None:
+        if self._spool is not None:
+            self._spool.close()
+        super()._release()
 
 
-def _insert_tags(reads: Reads, calls: Calls) -> Iterator[bytes]:
-    """Where the insert starts and the adapter begins, by the calls as they now are."""
-    adapters = bam_tags.column(reads, "adapter")
-    found = [bam_tags.NO_ADAPTER] * len(reads) if adapters is None else adapters.astype(np.int32).tolist()
-    starts, stops = calls.insert_bounds()
-    strays = _strays(calls, reads.flow_order)
-    for start, stop, adapter in zip(starts.tolist(), stops.tolist(), found, strict=True):
-        flows = calls.flows[start:stop]
-        tags = struct.pack("<3si", b"ZFi", flows[0] if stop > start else 0)
-        adapter_flow, matched, last_flow, last_length, number, beyond = adapter
-        if adapter_flow >= 0:
-            size = stop - start + min(max(beyond, 0), 2**30)
-            tags += struct.pack("<3si3si3si", b"ZAi", size, b"ZGi", adapter_flow, b"ZBi", matched)
-            if number >= 0:
-                if not beyond and stop > start:
-                    last_flow, last_length = flows[-1], len(flows) - flows.searchsorted(flows[-1])
-                tags += struct.pack("<4s5i", b"ZCBi", 4, adapter_flow, last_flow, last_length, number)
-        if stop > start and strays[stop] > strays[start + 1] - (calls.bases[start] == ord("N")):
-            tags += _array_tag(f"{bam_tags.BASE_FLOWS}BS".encode(), flows.astype("<u2"))
-        yield tags
+class SamWriter(_RecordWriter):
+    _mode = "w"
 
 
-def _strays(calls: Calls, flow_order: str) -> np.ndarray:
-    """How many bases before each place are not on the first flow that could have built them."""
-    letters, position = np.frombuffer(flow_order.encode(), np.uint8), np.arange(len(flow_order))
-    previous = np.full(len(letters), -1)
-    for letter in np.unique(letters):
-        previous[position[letters == letter][1:]] = position[letters == letter][:-1]
-    flows = np.minimum(calls.flows, len(letters) - 1)
-    return np.r_[0, np.cumsum((calls.bases != letters[flows]) | (previous[flows] >= np.roll(flows, 1)))]
+class BamWriter(_RecordWriter):
+    _mode = "wb"
+    _options: ClassVar[list[str]] = ["level=3"]  # This takes half the time of the default.
+
+    def _index_suffix(self) -> str:
+        longest = max((contig.length for contig in self._output_header.contigs), default=0)
+        return ".bai" if longest <= _LONGEST_BAI_CONTIG else ".csi"
 
 
-def _compressed(data: bytes) -> bytes:
-    return b"".join(_block(data[start : start + _BLOCK]) for start in range(0, len(data), _BLOCK))
+class CramWriter(_RecordWriter):
+    _mode = "wc"
+    # Version 3.1 is new to many readers. NM and MD are stored, or records that lacked them would gain them.
+    _options: ClassVar[list[str]] = ["version=3.0", "store_md=1", "store_nm=1"]
+
+    def __init__(self, stream: BinaryIO, **options: Any) -> None:
+        super().__init__(stream, **options)
+        if self.aligned and self._reference is None:
+            raise UsageError(f"{self.name}: aligned CRAM needs its reference: give it with --reference FASTA")
+
+    def _create(self, path: Path) -> pysam.AlignmentFile:
+        if self._reference is None or not self._used_contigs:
+            options = [*self._options, "no_ref=1"]
+            return AlignmentFile(str(path), self._mode, header=self._final_header(), format_options=options)
+        # htslib would look for any contig that has no checksum, so each gets one here.
+        contigs = self._output_header.contigs
+        checksums = {}
+        for contig in contigs:
+            if not contig.checksum:
+                self._reference.check(contig)
+                checksums[contig.name] = self._reference.checksum(contig)
+        header = self._final_header(checksums)
+        file = AlignmentFile(str(path), self._mode, header=header, format_options=self._options)
+        # Given before the header is written, this temporary path would end up in it.
+        file.add_hts_options([f"reference={self._reference.complete_copy(path.parent, contigs)}"])
+        return file
+
+    def _write_file(self, path: Path) -> None:
+        super()._write_file(path)
+        # A CRAM file starts with its own name, which here is a random one.
+        with path.open("r+b") as file:
+            file.seek(_CRAM_FILE_NAME.start)
+            file.write(bytes(_CRAM_FILE_NAME.stop - _CRAM_FILE_NAME.start))
+
+    def _index_suffix(self) -> str:
+        return ".crai"
 
 
-def _block(data: bytes) -> bytes:
-    """One BGZF block: a gzip member that states its own size."""
-    packed = zlib.compress(data, 3, wbits=-15)
-    head = b"\x1f\x8b\x08\x04\0\0\0\0\0\xff\x06\0BC\x02\0" + struct.pack("<H", len(packed) + 25)
-    return head + packed + struct.pack("<II", zlib.crc32(data), len(data))
+def _sort_key(record: AlignedSegment, number: int) -> SortKey:
+    if record.reference_id < 0:
+        return _AFTER_ALL_CONTIGS, 0, number
+    return record.reference_id, record.reference_start, number

@@ -1,70 +1,17 @@
 import io as streams
 import subprocess
-import sys
 from array import array
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from bam.files import GROUP, INSERT, ORDER, first_flow, flowgram, record, records_of, write, written
 from support import FIXTURES, program, shared
 
 from calibrator import io
 from calibrator.errors import InputError
 from calibrator.frontends.ion_phasing import Phasing
 from calibrator.simulation import simulate
-
-pysam = pytest.importorskip("pysam")
-
-ORDER = "TACG" * 12
-INSERT = "GATTACCGTAGGCT"  # its first base shares the key's last flow
-GROUP = {"ID": "one", "FO": ORDER, "KS": "TCAG", "SM": "a sample"}
-
-
-def flowgram(sequence, order=ORDER):
-    lengths = []
-    for letter in order:
-        lengths.append(len(sequence) - len(sequence.lstrip(letter)))
-        sequence = sequence.lstrip(letter)
-    return lengths
-
-
-def first_flow(start, insert):
-    return int(np.searchsorted(np.cumsum(flowgram(start + insert)), len(start) + 1))
-
-
-def record(name="read", insert=INSERT, start="TCAG", after="", *, kept=None, flag=4, cigar=None, **tags):
-    signals = array("h", [256 * length for length in flowgram(start + insert + after)])
-    tags = {"RG": "one", "ZF": first_flow(start, insert), "ZM": signals} | tags
-    return name, insert if kept is None else kept, flag, cigar, tags
-
-
-def write(path, records, groups=(GROUP,)):
-    header = {"SQ": [{"SN": "chr", "LN": 1000}], "RG": list(groups)}
-    with pysam.AlignmentFile(path, "wb", header=header) as file:
-        for name, sequence, flag, cigar, tags in records:
-            read = pysam.AlignedSegment(file.header)
-            qualities = list(range(10, 10 + len(sequence)))
-            if flag & 16:
-                sequence, qualities = sequence[::-1].translate(str.maketrans("ACGT", "TGCA")), qualities[::-1]
-            read.query_name, read.flag, read.query_sequence = name, flag, sequence
-            read.query_qualities = array("B", qualities)
-            if not flag & 4:
-                read.reference_id, read.reference_start, read.cigarstring = 0, 1, cigar or f"{len(sequence)}M"
-            read.set_tags([(tag, value) for tag, value in tags.items() if value is not None])
-            file.write(read)
-    return path
-
-
-def written(reads, path):
-    with path.open("wb") as stream, io.create_writer(stream, "bam", name=path.name) as writer:
-        for batch in reads if isinstance(reads, list) else [reads]:
-            writer.write(batch)
-    return path
-
-
-def records_of(path):
-    with pysam.AlignmentFile(path, check_sq=False) as file:
-        return list(file.fetch(until_eof=True)), file.header.to_dict()
 
 
 @pytest.mark.parametrize("flag", [4, 0, 16])
@@ -162,14 +109,8 @@ def test_a_truncated_file_is_refused_and_htslib_stays_quiet(tmp_path, capfd, kee
     assert capfd.readouterr() == ("", "")
 
 
-def test_without_pysam_the_message_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pysam", None)
-    with pytest.raises(InputError, match=r"flowgram-calibrator\[bam\]"):
-        io.read(FIXTURES / "run-zm.bam")
-
-
 def test_batches_keep_the_order_and_a_stream_reads_like_a_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("calibrator.io.bam.reader.batch_size", lambda flows: 256)
+    monkeypatch.setattr("calibrator.io.bam.ion.reading.batch_size", lambda flows: 256)
     path = write(tmp_path / "in.bam", [record(f"read{number}") for number in range(700)])
     batches = list(io.open(streams.BytesIO(path.read_bytes())))
     assert [len(batch) for batch in batches] == [256, 256, 188]
@@ -179,12 +120,15 @@ def test_batches_keep_the_order_and_a_stream_reads_like_a_file(tmp_path, monkeyp
 @pytest.mark.parametrize("run", ["ion-human-zm", "ion-ecoli-wells", "ion-ecoli-fz"])
 def test_a_real_bam_keeps_its_reads_and_flow_tags(tmp_path, run):
     before, old_header = records_of(path := shared(f"data/{run}/run.bam"))
-    after, header = records_of(written(io.read(path), tmp_path / "out.bam"))
+    with pytest.warns(UserWarning, match="--aligned keeps the alignments"):
+        after, header = records_of(written(io.read(path), tmp_path / "out.bam"))
     assert header["RG"] == old_header["RG"]
     for old, new in zip(before, after, strict=True):
         assert (new.query_name, new.query_sequence) == (old.query_name, old.get_forward_sequence())
         assert new.is_unmapped and new.query_qualities == old.get_forward_qualities()
-        flow_tags = {tag: value for tag, value in old.get_tags() if tag[0] == "Z" or tag in ("RG", "FZ")}
+        flow_tags = {
+            tag: value for tag, value in old.get_tags() if tag[0] == "Z" or tag in ("RG", "PG", "FZ")
+        }
         assert dict(new.get_tags()) == flow_tags
 
 

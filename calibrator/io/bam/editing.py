@@ -1,0 +1,162 @@
+"""Giving records their new bases, with or without their alignments, and dropping what is no longer true."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Sequence
+
+import numpy as np
+import pysam
+from pysam import AlignedSegment
+
+from calibrator.io.bam import strand
+from calibrator.io.bam.realign import Realigner
+from calibrator.io.bam.reference import Contig, is_aligned
+from calibrator.io.bam.strand import Bases, HardClips
+
+# These have a value for each base, in the record's order.
+_BASE_TAGS = ("OQ", "BI", "BD", "U2")
+# These describe the old bases in ways that cannot be carried over.
+_OLD_BASES_TAGS = (*_BASE_TAGS, "E2", "MM", "ML", "MN")
+# These compare the old bases with the reference. Scores such as AS stay, as the aligner's verdict.
+_OLD_ALIGNMENT_TAGS = ("BQ", "ZQ", "UQ", "cs", "de", "dv", "nn", "XO", "XG")
+# These mean nothing without an alignment.
+_ALIGNMENT_TAGS = (
+    *_OLD_ALIGNMENT_TAGS,
+    *("NM", "MD", "AS", "SA", "MC", "MQ", "AM", "SM", "NH", "HI", "IH", "CC", "CP", "H0", "H1", "H2"),
+    *("XA", "XS", "XM", "XT", "XZ", "XN", "ms", "cm", "s1", "s2", "rl"),
+)
+_FLAGS_OF_THE_READ = pysam.FPAIRED | pysam.FREAD1 | pysam.FREAD2 | pysam.FQCFAIL | pysam.FDUP
+
+
+def set_bases(record: AlignedSegment, bases: Bases) -> None:
+    """Store bases that are in the record's order already."""
+    record.query_sequence = bases.letters.decode("latin-1")
+    if bases.letters:
+        record.query_qualities = array("B", bases.qualities)
+
+
+def rewrite_unaligned(record: AlignedSegment, new: Bases) -> None:
+    """Make a record an unmapped read in the direction in which it was sequenced."""
+    old = strand.turned(strand.stored_bases(record), record)
+    if old.letters != new.letters:
+        _drop(record, _OLD_BASES_TAGS)
+    elif record.is_reverse:
+        _reverse_base_tags(record)
+    if old != new or record.is_reverse:
+        set_bases(record, new)
+    record.flag = pysam.FUNMAP | (record.flag & _FLAGS_OF_THE_READ)
+    record.mate_is_unmapped = record.is_paired
+    record.cigartuples = None
+    record.mapping_quality = 0
+    record.template_length = 0
+    record.reference_id = record.reference_start = -1
+    record.next_reference_id = record.next_reference_start = -1
+    _drop(record, _ALIGNMENT_TAGS)
+
+
+def rewrite_aligned(
+    family: Sequence[AlignedSegment], new: Bases, realigner: Realigner, contigs: Sequence[Contig]
+) -> bool:
+    """Give all records of a read its new bases, where they are. It says whether anything changed."""
+    main = family[0]
+    old = strand.turned(strand.stored_bases(main), main)
+    if old == new:
+        return False
+    has_links = old.letters != new.letters and main.has_tag("SA")
+    links = [_link_to(record, contigs) for record in family] if has_links else []
+    for other in family[1:]:
+        _rewrite_other(other, strand.hard_clips(main), old, new, realigner)
+    _rewrite(main, old, new, realigner)
+    if has_links:
+        _relink(family, links, contigs)
+    return True
+
+
+def _rewrite(record: AlignedSegment, old: Bases, new: Bases, realigner: Realigner) -> None:
+    """Both ``old`` and ``new`` are in the order in which they were sequenced."""
+    has_bases = record.query_length > 0 or not record.is_secondary
+    old = strand.turned(old, record)
+    new = strand.turned(new, record)
+    if old.letters != new.letters:
+        _drop(record, _OLD_BASES_TAGS + _OLD_ALIGNMENT_TAGS)
+        if is_aligned(record):
+            realigner.realign(record, old.letters, new.letters)
+    if has_bases:
+        set_bases(record, new)
+
+
+def _rewrite_other(
+    record: AlignedSegment, main_clips: HardClips, old: Bases, new: Bases, realigner: Realigner
+) -> None:
+    """Edit the part of the read that a secondary or supplementary record holds."""
+    from calibrator.io.bam.realign_kernels import moved_boundaries
+
+    clips = strand.hard_clips(record)
+    size = record.query_length or record.infer_query_length() or 0
+    own = strand.turned(strand.stored_bases(record), record)
+    # Where the main record is clipped too, this one may reach beyond it. Those bases stay as they are.
+    offset = clips.start - main_clips.start
+    start = min(max(offset, 0), len(old.letters))
+    stop = min(max(offset + size, 0), len(old.letters))
+    if not own.letters and stop - start == size:
+        own = old.part(start, stop)
+    before = own.part(None, max(start - offset, 0))
+    after = own.part(max(stop - offset, 0), None)
+    if before.letters + old.letters[start:stop] + after.letters != own.letters or not own.letters:
+        return  # The input itself was inconsistent, so there is no telling which bases these are.
+    moved = moved_boundaries(np.frombuffer(old.letters, np.uint8), np.frombuffer(new.letters, np.uint8))
+    new_start = int(moved[start])
+    new_stop = int(moved[stop])
+    parts = zip(before, new.part(new_start, new_stop), after, strict=True)
+    _rewrite(record, own, Bases(*map(b"".join, parts)), realigner)
+    growth_after = (len(new.letters) - new_stop) - (len(old.letters) - stop)
+    _set_hard_clips(record, HardClips(clips.start + new_start - start, clips.end + growth_after))
+
+
+def _set_hard_clips(record: AlignedSegment, clips: HardClips) -> None:
+    if not is_aligned(record):
+        return
+    left, right = reversed(clips) if record.is_reverse else clips
+    inner = [part for part in record.cigartuples or [] if part[0] != pysam.CHARD_CLIP]
+    cigar = [(pysam.CHARD_CLIP, left), *inner, (pysam.CHARD_CLIP, right)]
+    record.cigartuples = [part for part in cigar if part[1] > 0]
+
+
+def _link_to(record: AlignedSegment, contigs: Sequence[Contig]) -> list[str]:
+    """The fields by which an SA tag names a record: contig, position, strand, CIGAR, quality and NM."""
+    if not is_aligned(record):
+        return []
+    return [
+        contigs[record.reference_id].name,
+        str(record.reference_start + 1),
+        "-" if record.is_reverse else "+",
+        (record.cigarstring or "").replace("H", "S"),
+        str(record.mapping_quality),
+        str(record.get_tag("NM")) if record.has_tag("NM") else "0",
+    ]
+
+
+def _relink(family: Sequence[AlignedSegment], old_links: list[list[str]], contigs: Sequence[Contig]) -> None:
+    """Make the SA tags name the records as they now are. Links to records that the file lacks are dropped."""
+    new_links: dict[tuple[str, ...], str] = {}
+    for record, link in zip(family, old_links, strict=True):
+        if is_aligned(record):
+            new_links.setdefault(tuple(link[:3]), ",".join(_link_to(record, contigs)) + ";")
+    for record in family:
+        if record.has_tag("SA"):
+            places = [tuple(link.split(",")[:3]) for link in str(record.get_tag("SA")).split(";")]
+            record.set_tag("SA", "".join(new_links.get(place, "") for place in places) or None)
+
+
+def _reverse_base_tags(record: AlignedSegment) -> None:
+    for tag in _BASE_TAGS:
+        if record.has_tag(tag):
+            record.set_tag(tag, str(record.get_tag(tag))[::-1], "Z")
+    _drop(record, ["E2"])
+
+
+def _drop(record: AlignedSegment, tags: Sequence[str]) -> None:
+    for tag in tags:
+        if record.has_tag(tag):
+            record.set_tag(tag, None)

@@ -1,0 +1,132 @@
+"""The header of an output: every line of the inputs, a read group for every read, and our own program."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from calibrator.core import headers
+from calibrator.core.columns import column
+from calibrator.core.headers import Fields, HeaderMerger
+from calibrator.core.reads import Reads
+from calibrator.io.bam.reference import Contig, contigs_in
+from calibrator.version import __version__
+
+PROGRAM = "calibrator"
+_DEFAULT_GROUP = "run"
+_WELL_NAME = re.compile(r"([A-Za-z0-9_-]+):\d+:\d+")  # Ion Torrent names a read run:row:column.
+_FIELD_NAME = re.compile(r"[A-Za-z][A-Za-z0-9]")
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f\ud800-\udc7f\udd00-\udfff]")
+
+
+class OutputHeader:
+    """Gathers the headers of the batches that go to one file."""
+
+    def __init__(self) -> None:
+        self.contigs: list[Contig] = []
+        self._merger = HeaderMerger()
+        self._contig_lines: list[str] = []
+
+    def add(self, reads: Reads) -> Reads:
+        """The batch with a column ``"group"`` in which every read has an ID of this header."""
+        reads = self._merger.add(_with_complete_groups(reads))
+        lines = headers.lines_of(self._merger.header, "SQ")
+        if lines != self._contig_lines:
+            self._contig_lines = lines
+            self.contigs = contigs_in(lines)
+        return reads
+
+    @property
+    def contigs_differ(self) -> bool:
+        return bool(self._merger.header.get(headers.CONTIGS_DIFFER))
+
+    @property
+    def sort_order(self) -> str:
+        """What the first input says of its order."""
+        return headers.fields_of(self._file_line()).get("SO", "")
+
+    def text(self, keeps_order: bool, checksums: dict[str, str] | None = None) -> str:
+        """The header as in SAM. ``checksums`` has the M5 of contigs whose lines lack it."""
+        merged = self._merger.header
+        programs = headers.lines_of(merged, "PG")
+        lines = [
+            self._file_line() if keeps_order else _as_unsorted(self._file_line()),
+            *(_with_checksum(line, checksums or {}) for line in self._contig_lines),
+            *(_line("RG", group) for group in headers.read_groups_of(merged)),
+            *programs,
+            _line("PG", _our_program(programs)),
+            *(line for line in headers.lines_of(merged) if line[1:3] not in ("HD", "SQ", "PG")),
+        ]
+        return "".join(f"{line}\n" for line in lines)
+
+    def _file_line(self) -> str:
+        stated = headers.lines_of(self._merger.header, "HD")
+        return stated[0] if stated else "@HD\tVN:1.6\tSO:unsorted"
+
+
+def clean(value: object) -> str:
+    """Text that breaks no field or line of SAM."""
+    return _CONTROL_CHARACTER.sub(" ", str(value))
+
+
+def _with_complete_groups(reads: Reads) -> Reads:
+    """The batch with a read group for each read, which states the flow order and the key."""
+    groups = {clean(group["ID"]): group for group in headers.read_groups_of(reads.header)}
+    stated = column(reads, "group")
+    labels = [""] * len(reads) if stated is None else stated.tolist()
+    cleaned = {label: clean(label) for label in set(labels)}
+    ids = [cleaned[label] or _group_by_name(name) for label, name in zip(labels, reads.names, strict=True)]
+    for group_id in dict.fromkeys(ids):
+        if group_id not in groups:
+            groups[group_id] = _new_group(group_id, reads.names[ids.index(group_id)])
+    # Unused groups are completed too, or a group would differ from itself between batches.
+    complete = [_completed(group | {"ID": group_id}, reads) for group_id, group in groups.items()]
+    columns = reads.columns | {"group": np.array(ids, object)}
+    return replace(reads, columns=columns, header=reads.header | {"read_groups": complete})
+
+
+def _group_by_name(name: str) -> str:
+    """Torrent Suite's variant caller drops a read unless some group's ID starts as the read's name does."""
+    well = _WELL_NAME.fullmatch(name)
+    return well[1] if well else _DEFAULT_GROUP
+
+
+def _new_group(group_id: str, first_name: str) -> Fields:
+    group = {"ID": group_id, "SM": group_id}
+    if _WELL_NAME.fullmatch(first_name):
+        group["PL"] = "IONTORRENT"
+    return group
+
+
+def _completed(group: Fields, reads: Reads) -> Fields:
+    defaults = {"SM": group["ID"], "KS": reads.key, "FO": reads.flow_order}
+    return group | {name: value for name, value in defaults.items() if name not in group}
+
+
+def _line(kind: str, fields: Fields) -> str:
+    parts = [
+        f"{name}:{clean(value)}" for name, value in fields.items() if value and _FIELD_NAME.fullmatch(name)
+    ]
+    return "\t".join([f"@{kind}", *parts])
+
+
+def _our_program(lines: list[str]) -> Fields:
+    """Our own line, which follows the last program that no other follows."""
+    programs = [headers.fields_of(line) for line in lines]
+    ids = [program.get("ID", "") for program in programs]
+    followed = {program.get("PP") for program in programs}
+    last = [program_id for program_id in ids if program_id not in followed]
+    our_id = next(name for name in headers.numbered_names(PROGRAM) if name not in ids)
+    return {"ID": our_id, "PN": PROGRAM, "PP": last[-1] if last else "", "VN": __version__}
+
+
+def _as_unsorted(file_line: str) -> str:
+    parts = [part for part in file_line.split("\t") if not part.startswith(("GO:", "SS:"))]
+    return headers.with_field("\t".join(parts), "SO", "unsorted")
+
+
+def _with_checksum(line: str, checksums: dict[str, str]) -> str:
+    name = headers.fields_of(line).get("SN", "")
+    return headers.with_field(line, "M5", checksums[name]) if name in checksums else line

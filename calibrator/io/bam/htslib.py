@@ -1,0 +1,131 @@
+"""Using htslib without its messages, and turning its records into bytes and back."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import pysam
+from pysam import AlignedSegment
+
+from calibrator.core.cleanup import temporary_folder
+from calibrator.errors import OutputError
+from calibrator.io.messenger import reason
+
+TEMPORARY_FOLDER = "the temporary folder (TMPDIR)"
+_SIZE_BYTES = 4  # A BAM record starts with the size of the rest of it.
+
+
+class _Settings:
+    """Silences htslib, and lets text that is not UTF-8 pass, for as long as any thread is inside.
+
+    Both settings belong to the whole process, so those of the user's own program are put back afterwards.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._verbosity = pysam.set_verbosity(0)
+                self._handler = pysam.set_encoding_error_handler("surrogateescape")
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                pysam.set_verbosity(self._verbosity)
+                pysam.set_encoding_error_handler(self._handler)
+
+
+quietly = _Settings()
+
+
+class AlignmentFile(pysam.AlignmentFile):
+    """A file that is closed if it fails to open. Left open, it would print a traceback when collected."""
+
+    def _open(self, *arguments: Any, **options: Any) -> None:
+        try:
+            super()._open(*arguments, **options)  # type: ignore[misc]
+        except Exception:
+            with suppress(OSError):
+                self.close()
+            raise
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A temporary folder for htslib, which needs real files. A failure to write there is one clear line."""
+    with quietly, ExitStack() as resources:
+        try:
+            yield resources.enter_context(temporary_folder())
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise cannot_spool(error) from error
+
+
+def cannot_spool(error: Exception) -> OutputError:
+    """The error for a temporary file. htslib does not say why it failed to write one."""
+    return OutputError(TEMPORARY_FOLDER, f"cannot be written, perhaps for lack of space: {reason(error)}")
+
+
+def pack(records: Iterable[AlignedSegment], contigs: int) -> list[bytes]:
+    """Each record as it would stand in a BAM file. Unlike pysam's objects, bytes can be pickled."""
+    data = _as_uncompressed_bam(records, contigs)
+    start = len(_empty_bam(contigs))
+    packed = []
+    while start < len(data):
+        stop = start + packed_size(data, start)
+        packed.append(data[start:stop])
+        start = stop
+    return packed
+
+
+def unpack(packed: Iterable[bytes], contigs: int) -> list[AlignedSegment]:
+    """The records that `pack` was given. They know their contig's number, but not its name."""
+    with scratch_folder() as folder:
+        path = folder / "records"
+        path.write_bytes(b"".join([_empty_bam(contigs), *packed]))
+        try:
+            with AlignmentFile(str(path), "rb", check_sq=False, ignore_truncation=True) as file:
+                return list(file.fetch(until_eof=True))
+        except (OSError, ValueError) as error:
+            raise DamagedRecordError from error
+
+
+class DamagedRecordError(Exception):
+    """The bytes are no BAM records. They may have come from a damaged HDF5 file."""
+
+
+def packed_size(data: bytes, start: int) -> int:
+    """The size of the record that starts at this offset."""
+    return _SIZE_BYTES + int.from_bytes(data[start : start + _SIZE_BYTES], "little")
+
+
+def _as_uncompressed_bam(records: Iterable[AlignedSegment], contigs: int) -> bytes:
+    with scratch_folder() as folder:
+        path = str(folder / "records")
+        with AlignmentFile(path, "wbu", header=_numbered_header(contigs)) as file:
+            for record in records:
+                file.write(record)
+        with pysam.BGZFile(path, "rb", None) as blocks:
+            return blocks.read()
+
+
+@lru_cache(maxsize=4)
+def _empty_bam(contigs: int) -> bytes:
+    return _as_uncompressed_bam([], contigs)
+
+
+@lru_cache(maxsize=4)
+def _numbered_header(contigs: int) -> pysam.AlignmentHeader:
+    names = [str(number) for number in range(max(contigs, 1))]
+    return pysam.AlignmentHeader.from_references(names, [1] * len(names))

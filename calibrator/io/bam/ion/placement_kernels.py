@@ -1,0 +1,229 @@
+"""Finding the flows that built a record's bases.
+
+Once its first flow is known, a read can lie along the flows in only one way. The signals say which that is,
+since a program that cuts a read seldom updates its tags.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrator.core.jit import helper, kernel
+
+MOST_GUESSED = 16  # No more bases than this are guessed from the signal of one flow.
+_N = ord("N")
+_FURTHEST_N = 32  # An N is put on a flow at most so far from the base before it.
+
+# A signal lies around its length with this deviation, which is wide enough for signals with phasing.
+_DEVIATION = 0.25
+_DEVIATION_PER_BASE = 0.08
+_HIGHEST_COST = 5.0  # No single flow counts against a placement by more nats than this.
+_HINT_BONUS = 3.0  # In nats, so that the tags decide where the signals do not.
+_HOPELESS = -15.0  # A placement is given up once it scores less than this.
+
+# A flow is a misfit if its signal is this far from its length. Laid on the wrong flows, a read has about one
+# misfit in three, and on the right ones hardly any. It does not fit if any stretch has too many.
+_MISFIT_DISTANCE = 0.7
+_MISFIT_DISTANCE_PER_BASE = 0.1
+_CREDIT_PER_FIT = 0.2
+_MOST_MISFITS = 4.0
+
+
+class Read(NamedTuple):
+    bases: np.ndarray
+    signals: np.ndarray
+    letters: np.ndarray  # The flow order.
+
+
+class Batch(NamedTuple):
+    bases: np.ndarray  # Those of all reads, end to end.
+    offsets: np.ndarray  # Read i has the bases offsets[i]:offsets[i + 1].
+    signals: np.ndarray  # Reads × flows.
+    letters: np.ndarray  # The flow order.
+
+
+class Placed(NamedTuple):
+    flows: np.ndarray  # The flow of each base. A read whose first is not -1 is taken as placed already.
+    fits: np.ndarray  # Whether each read's bases fit its signals.
+    overflows: np.ndarray  # Whether it has bases beyond the last flow. They are put on that flow.
+    gains: np.ndarray  # Its mean signal for one base.
+
+
+class Flanks(NamedTuple):
+    """The bases around each read's insert, which its record does not hold."""
+
+    before: np.ndarray  # Reads × flows: their number on each flow, up to the insert's first.
+    after: np.ndarray  # Their number on the insert's last flow.
+
+
+class Joined(NamedTuple):
+    """The fields of `Calls`. Only the offsets are filled in at first."""
+
+    offsets: np.ndarray
+    bases: np.ndarray
+    flows: np.ndarray
+    qualities: np.ndarray
+    clips: np.ndarray
+
+
+@kernel
+def place_reads(batch: Batch, hints: np.ndarray, placed: Placed) -> None:
+    """Fill ``placed``. ``hints`` has the flow from which the tags say that each read starts."""
+    for row in range(len(hints)):
+        start = batch.offsets[row]
+        stop = batch.offsets[row + 1]
+        if start == stop:
+            continue
+        read = Read(batch.bases[start:stop], batch.signals[row], batch.letters)
+        flows = placed.flows[start:stop]
+        is_stated = flows[0] >= 0
+        if not is_stated:
+            placed.overflows[row] = not _lay(read, _best_start(read, hints[row]), flows)
+        placed.gains[row] = _gain(read, flows)
+        placed.fits[row] = not placed.overflows[row] and _fits(read, flows, placed.gains[row])
+        if not is_stated and not placed.fits[row]:
+            placed.overflows[row] = not _lay(read, hints[row], flows)
+
+
+@kernel
+def join_flanks(
+    batch: Batch, flows: np.ndarray, qualities: np.ndarray, flanks: Flanks, calls: Joined
+) -> None:
+    """Fill ``calls`` with each insert between its flanks, whose qualities are left as they are."""
+    for row in range(len(flanks.after)):
+        position = calls.offsets[row]
+        for flow in range(flanks.before.shape[1]):
+            position = _append(calls, position, batch.letters[flow], flow, flanks.before[row, flow])
+        calls.clips[row, 0] = position - calls.offsets[row] + 1
+        for place in range(batch.offsets[row], batch.offsets[row + 1]):
+            calls.qualities[position] = qualities[place]
+            position = _append(calls, position, batch.bases[place], flows[place], 1)
+        calls.clips[row, 1] = position - calls.offsets[row]
+        if flanks.after[row] > 0:
+            last_flow = calls.flows[position - 1]
+            _append(calls, position, batch.letters[last_flow], last_flow, flanks.after[row])
+
+
+@helper
+def _append(calls: Joined, position: int, base: int, flow: int, count: int) -> int:
+    for place in range(position, position + count):
+        calls.bases[place] = base
+        calls.flows[place] = flow
+    return position + count
+
+
+@helper
+def _best_start(read: Read, hint: int) -> int:
+    """The flow on which the read most likely starts."""
+    if read.bases[0] == _N:
+        return hint
+    best = hint
+    while best < len(read.letters) - 1 and read.letters[best] != read.bases[0]:
+        best += 1
+    hinted = best
+    best_score = _score(read, hinted) + _HINT_BONUS
+    for start in range(len(read.letters)):
+        if start != hinted and read.letters[start] == read.bases[0]:
+            score = _score(read, start)
+            if score > best_score:
+                best = start
+                best_score = score
+    return best
+
+
+@helper
+def _score(read: Read, start: int) -> float:
+    """The log odds that the signals from this flow on come from these bases, and not from unrelated ones."""
+    score = 0.0
+    place = 0
+    for flow in range(start, len(read.letters)):
+        length = 0
+        while place < len(read.bases) and read.bases[place] == read.letters[flow]:
+            length += 1
+            place += 1
+        is_last = place == len(read.bases) or read.bases[place] == _N
+        excess = _excess(read.signals[flow], length, flow == start or is_last)
+        deviations = excess / (_DEVIATION + _DEVIATION_PER_BASE * length)
+        score += _surprise(length) - min(0.5 * deviations * deviations, _HIGHEST_COST)
+        if is_last or score < _HOPELESS:
+            return score
+    return score - _HIGHEST_COST * (len(read.bases) - place)
+
+
+@helper
+def _surprise(length: int) -> float:
+    """About minus the log of the share of flows that have this length, in any read."""
+    return 0.6 + 0.7 * min(length, 2)
+
+
+@helper
+def _excess(signal: float, length: int, is_end: bool) -> float:
+    """How far a signal lies above a length. At an end of a read, the rest may be bases that were cut."""
+    excess = signal - length
+    return min(excess, 0.0) if is_end else excess
+
+
+@helper
+def _lay(read: Read, start: int, flows: np.ndarray) -> bool:
+    """Put each base on the first flow that can build it. It says whether the flows were enough."""
+    last = len(read.letters) - 1
+    flow = start
+    built = 0
+    is_inside = True
+    for place, base in enumerate(read.bases):
+        earlier = flow
+        if base == _N:
+            flow = _flow_of_n(read, flow, built)
+        else:
+            while flow < last and read.letters[flow] != base:
+                flow += 1
+            is_inside = is_inside and read.letters[flow] == base
+        built = built + 1 if flow == earlier else 1
+        flows[place] = flow
+    return is_inside
+
+
+@helper
+def _flow_of_n(read: Read, flow: int, built: int) -> int:
+    """The next flow with a signal that no base accounts for, if one is near."""
+    if read.signals[flow] >= built + 0.5:
+        return flow
+    for later in range(flow + 1, min(len(read.letters), flow + _FURTHEST_N)):
+        if read.signals[later] >= 0.5:
+            return later
+    return flow
+
+
+@helper
+def _gain(read: Read, flows: np.ndarray) -> float:
+    """The mean signal of the read's bases, drawn towards 1 where they are few."""
+    prior_bases = 10.0
+    signal = prior_bases
+    bases = prior_bases
+    for place, flow in enumerate(flows):
+        if flows[0] < flow < flows[-1] and read.bases[place] != _N:
+            bases += 1
+            if flow != flows[place - 1]:
+                signal += read.signals[flow]
+    return max(signal / bases, 0.01)
+
+
+@helper
+def _fits(read: Read, flows: np.ndarray, gain: float) -> bool:
+    misfits = 0.0  # The excess of misfits in the worst stretch that ends at this flow.
+    place = 0
+    for flow in range(flows[0], flows[-1] + 1):
+        length = 0
+        is_open = flow in (flows[0], flows[-1])
+        while place < len(flows) and flows[place] == flow:
+            length += read.bases[place] != _N
+            is_open = is_open or read.bases[place] == _N
+            place += 1
+        distance = abs(_excess(read.signals[flow] / gain, length, is_open))
+        if distance > _MISFIT_DISTANCE + _MISFIT_DISTANCE_PER_BASE * length:
+            misfits += 1
+        else:
+            misfits = max(misfits - _CREDIT_PER_FIT, 0.0)
+        if misfits > _MOST_MISFITS:
+            return False
+    return True

@@ -1,0 +1,199 @@
+"""Reads from the records of an Ion Torrent run, with signals in ZM or FZ tags."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+
+from calibrator.core import columns
+from calibrator.core.flow_order import NUCLEOTIDES, spell_out
+from calibrator.core.headers import Fields, fields_of
+from calibrator.core.limits import MAX_FLOWS, batch_size, check_flows
+from calibrator.core.reads import Reads
+from calibrator.io.bam.header import PROGRAM
+from calibrator.io.bam.ion import tags
+from calibrator.io.bam.ion.placement import Placement, Placer
+from calibrator.io.bam.records import Records
+from calibrator.io.flow_orders import USUAL_KEY
+from calibrator.notices import bam as notices
+
+logger = logging.getLogger(__name__)
+
+_SCALES = {"ZM": columns.ZM_SCALE, "FZ": tags.FZ_SCALE}
+_SIGNAL_RANGE = (-128, 656)  # The two tags can hold no more, unless a program has widened their type.
+_SHORTEST_BARCODED = 10  # A KS this long holds a barcode after the key.
+_LEAST_MEDIAN_SIGNAL = 0.2  # Of flows that have bases.
+_MOST_CONTRADICTED_READS = 0.05
+
+
+def recognises(first: Records) -> bool:
+    return any(tags.are_signals(values) for tag in _SCALES for values in first.tag(tag))
+
+
+class IonTagReader:
+    """What the header and the first reads of a file say about all its reads."""
+
+    def __init__(self, first: Records) -> None:
+        self._source = first.file.source
+        self._groups = {group["ID"]: group for group in first.file.read_groups if "ID" in group}
+        self._tag = "ZM" if any(map(tags.are_signals, first.tag("ZM"))) else "FZ"
+        sizes = [len(values) if tags.are_signals(values) else 0 for values in first.tag(self._tag)]
+        self._longest = max(sizes)
+        self._first_group = first.groups[np.flatnonzero(sizes)[0]]
+        self._flow_order = self._order_of(self._first_group)
+        check_flows(self._source.name, len(self._flow_order))
+        self._key = self._source.key if self._source.key is not None else self._stated_key()
+        self._phased = self._tag == "ZM"
+        self._check_first(first)
+        self.batch_size = batch_size(len(self._flow_order))
+        self._read_groups = [self._as_used(group) for group in self._groups.values()]
+        self._total = 0
+        self._without_signals = 0
+        self._misfits = 0
+
+    def reads(self, records: Records) -> Reads:
+        signals, measured = self._signals(records)
+        placement = self._place(records, signals)
+        is_bare = (measured == 0) & (records.sizes > 0)
+        is_misfit = ~placement.fits & ~is_bare
+        self._total += len(records)
+        self._without_signals += int(is_bare.sum())
+        self._misfits += int(is_misfit.sum())
+        values = {
+            "phasing": tags.rows(records, "ZP", 3).astype(np.float32),
+            "adapter": placement.adapters,
+            "keep_stored": is_bare | is_misfit,
+        }
+        if self._phased:
+            values["measured"] = measured
+            values["zm"] = columns.as_zm(signals)
+            values["cut_ends"] = placement.cut_ends
+        bare_rows = np.flatnonzero(measured == 0)
+        signals[bare_rows] = placement.calls.take(bare_rows).lengths(signals.shape[1])
+        return Reads(
+            signals=signals,
+            flow_order=self._flow_order,
+            key=self._key,
+            names=records.names,
+            inserts=placement.inserts,
+            calls=placement.calls,
+            phased=self._phased,
+            columns=values,
+            header={"read_groups": self._read_groups},
+        )
+
+    def finish(self) -> None:
+        if self._without_signals:
+            self._source.warn(notices.READS_WITHOUT_SIGNALS, count=self._without_signals, total=self._total)
+        if self._misfits:
+            self._source.warn(notices.BASES_DO_NOT_FIT, count=self._misfits, total=self._total)
+
+    def _check_first(self, first: Records) -> None:
+        """Refuse a flow order that cannot be right, and find out what FZ holds."""
+        signals, measured = self._signals(first)
+        placement = self._place(first, signals)
+        overflowing = np.flatnonzero(placement.overflows)
+        if len(overflowing) > max(len(first) // 10, 1):
+            cause = "the reads have more bases than fit the flow order: give the right one with --flow-order"
+            raise self._source.error(cause, int(overflowing[0]) + 1)
+        programs = [fields_of(line).get("PN") for line in first.file.lines if line.startswith("@PG")]
+        # We write FZ only for signals without phasing, whatever the calls are.
+        if not self._phased and programs[:1] != [PROGRAM]:
+            self._phased = self._contradicts_calls(signals, placement, measured > 0)
+            logger.debug("%s: whether FZ contradicts the bases: %s", self._source.name, self._phased)
+
+    def _contradicts_calls(self, signals: np.ndarray, placement: Placement, is_measured: np.ndarray) -> bool:
+        """Whether FZ is something other than the call plus a residual of at most a half."""
+        flows = signals.shape[1]
+        lengths = placement.calls.lengths(flows)
+        is_inside = placement.inserts.mask(flows, margin=1) & is_measured[:, None]
+        has_bases = is_inside & (lengths > 0)
+        if has_bases.any() and np.median(signals[has_bases]) < _LEAST_MEDIAN_SIGNAL:
+            if self._source.flow_order:
+                raise self._source.error("the signals in FZ do not fit the flow order that was given")
+            raise self._source.error("FZ holds residuals, not signals: use a BAM with ZM tags, or 1.wells")
+        is_contradicted = (is_inside & (np.abs(signals - lengths) > 0.51)).any(axis=1)
+        judged = is_contradicted[placement.fits]
+        return bool(judged.sum() > _MOST_CONTRADICTED_READS * len(judged))
+
+    def _place(self, records: Records, signals: np.ndarray) -> Placement:
+        starts = {name: self._start_of(name) for name in dict.fromkeys(records.groups)}
+        each_start = [starts[name] for name in records.groups]
+        placer = Placer(records, signals, self._flow_order, self._key, each_start, rounds=not self._phased)
+        return placer.placement()
+
+    def _signals(self, records: Records) -> tuple[np.ndarray, np.ndarray]:
+        """Reads × flows, and how many flows of each read were measured."""
+        for name in dict.fromkeys(records.groups):
+            self._check_order(name)
+        flows = len(self._flow_order)
+        signals = np.zeros((len(records), flows), np.float32)
+        measured = np.zeros(len(records), np.int32)
+        for row, values in enumerate(records.tag(self._tag)):
+            if not tags.are_signals(values):
+                continue
+            if len(values) > flows:
+                cause = f"{self._tag} has {len(values)} values, but the flow order only {flows} flows"
+                number = records.before + row + 1
+                raise self._source.error(f"{cause}: give all its letters with --flow-order", number)
+            signals[row, : len(values)] = values
+            measured[row] = len(values)
+        if not measured.all():
+            self._refuse_other_tag(records, measured)
+        signals /= np.float32(_SCALES[self._tag])
+        return np.clip(signals, *_SIGNAL_RANGE), measured
+
+    def _refuse_other_tag(self, records: Records, measured: np.ndarray) -> None:
+        other_tag = "FZ" if self._tag == "ZM" else "ZM"
+        for row, values in enumerate(records.tag(other_tag)):
+            if measured[row] == 0 and tags.are_signals(values):
+                cause = "it mixes FZ and ZM signals, from separate runs: divide it with samtools split"
+                raise self._source.error(cause, records.before + row + 1)
+
+    def _check_order(self, name: str) -> None:
+        if self._order_of(name) != self._flow_order:
+            raise self._source.error(
+                f"read groups {self._first_group!r} and {name!r} differ in flow order or length, so they "
+                "are separate runs: divide the file with samtools split"
+            )
+
+    def _order_of(self, name: str) -> str:
+        """The letter of each flow for one read group."""
+        stated = self._groups.get(name, {}).get("FO", "").upper()
+        given = self._source.flow_order
+        if given:
+            return spell_out(given, max(len(stated) or self._longest, len(given)))
+        if not stated:
+            # Programs that merge or filter files sometimes lose a read's group, or a group's fields.
+            orders = {group["FO"].upper() for group in self._groups.values() if group.get("FO")}
+            stated = orders.pop() if len(orders) == 1 else ""
+        if not stated or set(stated) - set(NUCLEOTIDES):
+            raise self._source.error(
+                "the header has no usable flow order (@RG FO): give it with --flow-order"
+            )
+        return stated
+
+    def _start_of(self, name: str) -> str:
+        """The key, and any barcode, with which the reads of a group begin."""
+        stated = self._groups.get(name, {}).get("KS")
+        start = USUAL_KEY if stated is None else stated.upper()[:MAX_FLOWS]
+        if set(start) - set(NUCLEOTIDES):
+            raise self._source.error(f"the key (KS) of read group {name!r} is not made of A, C, G and T")
+        given = self._source.key
+        if given is None or start.startswith(given):
+            return start
+        barcode = start[len(USUAL_KEY) :] if len(start) >= _SHORTEST_BARCODED else ""
+        return given if not barcode or len(given) > len(USUAL_KEY) else given + barcode
+
+    def _stated_key(self) -> str:
+        start = self._start_of(self._first_group)
+        return start[: len(USUAL_KEY)] if len(start) >= _SHORTEST_BARCODED else start
+
+    def _as_used(self, group: Fields) -> Fields:
+        """A read group with the key and the flow order that the user gave."""
+        if self._source.key is not None:
+            group = group | {"KS": self._start_of(group["ID"])}
+        if self._source.flow_order:
+            group = group | {"FO": self._order_of(group["ID"])}
+        return group

@@ -1,0 +1,62 @@
+"""What differs between sequencers: which tags hold the flow data, and how they follow new calls.
+
+A platform is a module with the three functions of `Platform`, and an entry in `_MODULES`.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Protocol
+
+from pysam import AlignedSegment
+
+from calibrator.core.reads import Calls, Reads
+from calibrator.io.bam.records import Records
+
+# `Reads.header["platform"]` is a key of this. Reads that come from other formats get the first one's tags.
+_MODULES = {"ion": "calibrator.io.bam.ion"}
+
+
+class TagReader(Protocol):
+    """Makes reads from the records of one file."""
+
+    batch_size: int
+
+    def reads(self, records: Records) -> Reads:
+        """The reads, whose columns and header need only hold what the platform adds or changes."""
+
+    def finish(self) -> None:
+        """Give the warnings that count the reads of the whole file."""
+
+
+class TagWriter(Protocol):
+    def __call__(self, row: int, record: AlignedSegment, old_size: int | None) -> list[str]:
+        """Set the tags of one read of a batch, and name those that hold for its other records too.
+
+        The record has its new bases and its final flag. It had ``old_size`` bases, unless it is new.
+        """
+
+
+class Platform(Protocol):
+    def recognises(self, first: Records) -> bool:
+        """Whether any of these reads has the platform's flow data."""
+
+    def tag_reader(self, first: Records) -> TagReader:
+        """A reader for the file that starts with these reads. It is given them again later."""
+
+    def tag_writer(self, reads: Reads, calls: Calls) -> TagWriter:
+        """A writer for a batch, whose new calls are ``calls``."""
+
+
+def recognise(first: Records) -> tuple[str, Platform] | None:
+    """The name and the module of the platform that made these reads."""
+    for name, module in _MODULES.items():
+        platform: Platform = import_module(module)
+        if platform.recognises(first):
+            return name, platform
+    return None
+
+
+def platform_of(reads: Reads) -> Platform:
+    name = str(reads.header.get("platform"))
+    return import_module(_MODULES.get(name, _MODULES["ion"]))
