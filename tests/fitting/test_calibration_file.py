@@ -5,7 +5,6 @@ import json
 import pytest
 from support import FIXTURES
 
-import calibrator
 from calibrator import InputError
 from calibrator.calibration import Calibration
 from calibrator.core.stored_json import CALIBRATION_VERSION
@@ -13,17 +12,21 @@ from calibrator.core.stored_json import CALIBRATION_VERSION
 VERSIONS = [FIXTURES / f"calibration-v{major}.json" for major in range(1, CALIBRATION_VERSION[0] + 1)]
 
 
+def value_at(document, path):
+    for key in path:
+        document = document[key]
+    return document
+
+
 @pytest.mark.parametrize("path", VERSIONS, ids=lambda path: path.name)
-def test_every_version_opens_whole_and_gives_the_calls_that_it_gave(path, tmp_path):
-    stored, loaded = json.loads(path.read_text()), Calibration.load(path).to_dict()
+def test_every_version_is_saved_again_with_all_its_values(path):
+    """The calls that stored calibrations give are tested in test_stored_files.py."""
+    stored = json.loads(path.read_text())
+    saved_again = Calibration.load(path).to_dict()
     assert None not in stored.values()
-    for key in stored.keys() - {"tool_version", "schema_version"}:
-        assert loaded[key] == stored[key]
-    calibrator.apply(path, FIXTURES / "run-zm.bam", tmp_path / "reads.fastq")
-    now, then = (
-        file.read_text().splitlines()[1::4] for file in (tmp_path / "reads.fastq", path.with_suffix(".fastq"))
-    )
-    assert now == then
+    for leaf in leaves(stored):
+        if leaf != ("schema_version",):
+            assert value_at(saved_again, leaf) == value_at(stored, leaf), leaf
 
 
 def leaves(value, path=()):
@@ -38,11 +41,11 @@ def leaves(value, path=()):
     "damage", ["x", [[1], 2], float("nan"), ...], ids=["text", "ragged", "NaN", "missing"]
 )
 def test_damage_anywhere_is_refused_in_one_line(damage, tmp_path):
-    text, file = VERSIONS[-1].read_text(), tmp_path / "calibration.json"
+    text = VERSIONS[-1].read_text()
+    file = tmp_path / "calibration.json"
     for *parents, key in leaves(json.loads(text)):
-        document = holder = json.loads(text)
-        for parent in parents:
-            holder = holder[parent]
+        document = json.loads(text)
+        holder = value_at(document, parents)
         if damage is ...:
             del holder[key]
         else:
@@ -53,9 +56,10 @@ def test_damage_anywhere_is_refused_in_one_line(damage, tmp_path):
 
 
 def test_a_later_minor_version_opens_and_a_later_major_one_says_to_upgrade(tmp_path):
-    document, file = json.loads(VERSIONS[-1].read_text()), tmp_path / "calibration.json"
+    document = json.loads(VERSIONS[-1].read_text())
+    file = tmp_path / "calibration.json"
     file.write_text(json.dumps(document | {"schema_version": [CALIBRATION_VERSION[0], 99], "new": 1}))
-    assert Calibration.load(file).method == document["method"]
+    assert Calibration.load(file).method.name == document["method"]
     file.write_text(json.dumps(document | {"schema_version": [CALIBRATION_VERSION[0] + 1, 0]}))
     with pytest.raises(InputError, match="upgrade"):
         Calibration.load(file)
