@@ -1,4 +1,7 @@
-"""Places and skips that many tests share."""
+"""Paths and outside programs that many tests share.
+
+A test skips if something that it needs is missing. In CI it fails instead; see conftest.py.
+"""
 
 import json
 import os

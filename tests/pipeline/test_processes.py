@@ -50,10 +50,19 @@ def earlier(calibrated, monkeypatch):
     return files()
 
 
-def signalled(number, home, name, sff):
+def reset_signals():
+    """A child inherits ignored signals, as from nohup or a background job, and the command respects them."""
+    for number in (signal.SIGINT, signal.SIGHUP, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
+
+
+def signalled(number, home, name, sff, prepare=reset_signals):
     arguments = [str(number.value), home, name, "calibrate", "-", "-o", "out", "--method", "ffcm"]
     return subprocess.run(
-        [sys.executable, "-c", SIGNALLED, *arguments], input=sff.read_bytes(), capture_output=True
+        [sys.executable, "-c", SIGNALLED, *arguments],
+        input=sff.read_bytes(),
+        capture_output=True,
+        preexec_fn=prepare,
     )
 
 
@@ -71,6 +80,15 @@ def test_a_signal_leaves_nothing_behind(earlier, sff, number, word, home, name):
     assert files() == earlier and not list(Path("temporary").iterdir())
 
 
+def test_a_hangup_stays_ignored_under_nohup(earlier, sff):
+    def ignore_hangups():
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
+    ended = signalled(signal.SIGHUP, "shutil", "copyfileobj", sff, prepare=ignore_hangups)
+    assert ended.returncode == 0
+    assert files() != earlier
+
+
 def test_an_interrupted_renaming_is_finished(earlier, sff):
     assert signalled(signal.SIGINT, "pathlib:Path", "replace", sff).returncode == 130
     assert files().keys() == earlier.keys()
@@ -86,7 +104,8 @@ def test_a_kill_leaves_no_partial_file_under_a_final_name(earlier, sff):
 
 def test_an_interrupt_while_compiling(earlier, sff, tmp_path_factory, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
-    with subprocess.Popen([*COMMAND, "calibrate", sff, "-o", "out"], stderr=subprocess.PIPE) as process:
+    command = [*COMMAND, "calibrate", sff, "-o", "out"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, preexec_fn=reset_signals) as process:
         assert b"compiling" in process.stderr.readline()
         process.send_signal(signal.SIGINT)
         assert (process.stderr.read(), process.wait()) == (b"calibrator: interrupted\n", 130)
