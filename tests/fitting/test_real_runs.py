@@ -5,13 +5,15 @@ from support import error_ratio, shared, tool
 
 import calibrator
 
-DENGUE, EARLY_ION = "454-dengue-pattern-b", "ion-ecoli-early"
+DENGUE = "454-dengue-pattern-b"
+EARLY_ION = "ion-ecoli-early"
+# Each limit is about 0.01 above the figure in docs/accuracy.md. Lower it when that figure improves.
 HIGHEST_RATIOS = {
-    DENGUE: 0.43,
-    "454-ecoli-long": 0.83,
-    "454-16s-amplicon": 0.86,
-    EARLY_ION: 0.43,
-    "ion-ecoli-wrong-header": 0.97,
+    DENGUE: 0.41,
+    "454-ecoli-long": 0.69,
+    "454-16s-amplicon": 0.855,
+    EARLY_ION: 0.355,
+    "ion-ecoli-wrong-header": 0.915,
 }
 
 
@@ -29,12 +31,13 @@ def test_errors_fall(name, tmp_path):
 @pytest.mark.parametrize("name", [DENGUE, EARLY_ION])
 def test_drift_makes_little_difference(name, gain, tmp_path):
     tool("perturb", "drift", shared(f"data/{name}/run.sff"), tmp_path / "drifted.sff", "--gain", gain)
-    assert ratio(name, tmp_path / "drifted.sff", tmp_path) <= 1.1 * HIGHEST_RATIOS[name]
+    assert ratio(name, tmp_path / "drifted.sff", tmp_path) <= HIGHEST_RATIOS[name] + 0.005
 
 
-@pytest.mark.parametrize(("lengths", "least"), [((1, 2), 0.98), ((3,), 0.92), ((4, 5, 6), 0.90)])
+@pytest.mark.parametrize(("lengths", "least"), [((1, 2), 0.98), ((3,), 0.94), ((4, 5, 6), 0.93)])
 def test_private_variants_are_kept(lengths, least, tmp_path):
-    spiked, variants = tmp_path / "spiked.sff", tmp_path / "variants.tsv"
+    spiked = tmp_path / "spiked.sff"
+    variants = tmp_path / "variants.tsv"
     tool("perturb", "spike", shared(f"data/{DENGUE}/run.sff"), spiked, variants, "--lengths", *lengths)
     calibrator.calibrate(spiked, tmp_path)
     assert float(tool("perturb", "kept", variants, tmp_path / "reads.fastq")) >= least

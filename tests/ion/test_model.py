@@ -2,7 +2,13 @@ import numpy as np
 import pytest
 
 from calibrator.errors import UsageError
+from calibrator.frontends.ion_phasing import Phasing
+from calibrator.frontends.ion_phasing.base_caller import run_tables
+from calibrator.frontends.ion_phasing.kernel_arguments import Prediction
+from calibrator.frontends.ion_phasing.levels import PhasedLevels
 from calibrator.frontends.ion_phasing.model import phased_signals
+from calibrator.frontends.ion_phasing.prediction_kernels import predict
+from calibrator.frontends.ion_phasing.traces import called_traces
 from calibrator.simulation import simulate
 
 TRUTH = simulate(3, flows=80, flow_order="ion", seed=4)
@@ -11,20 +17,26 @@ ORDER = TRUTH.reads.flow_order
 
 def sampled_signals(lengths, carry_forward, incomplete, droop, strands=100_000):
     """Follow single strands through the flows."""
-    rng, flows = np.random.default_rng(0), np.flatnonzero(lengths)
-    letters, sizes = np.array([*(ORDER[flow] for flow in flows), "-"]), lengths[flows]
-    place, present, signals = np.zeros(strands, int), dict.fromkeys("ACGT-", 0.0), np.zeros(len(ORDER))
-    for flow, washed in enumerate(ORDER):
-        present = {letter: carry_forward * level for letter, level in present.items()} | {washed: 1.0}
-        chances, moving = (
-            (1 - incomplete) * np.array([present[letter] for letter in letters]),
-            np.arange(strands),
-        )
-        while len(moving := moving[rng.random(len(moving)) < chances[place[moving]]]):
-            lost = rng.random(len(moving)) < droop
-            place[moving[lost]], moving = len(flows), moving[~lost]
-            signals[flow] += sizes[place[moving]].sum() / strands
-            place[moving] += 1
+    rng = np.random.default_rng(0)
+    flows = np.flatnonzero(lengths)
+    sizes = lengths[flows]
+    # A strand that is finished or lost waits for "-", which never flows.
+    letters = [ORDER[flow] for flow in flows] + ["-"]
+    positions = np.zeros(strands, int)
+    concentrations = dict.fromkeys("ACGT-", 0.0)
+    signals = np.zeros(len(ORDER))
+    for flow, washed_in in enumerate(ORDER):
+        concentrations = {letter: carry_forward * left for letter, left in concentrations.items()}
+        concentrations[washed_in] = 1.0
+        probabilities = (1 - incomplete) * np.array([concentrations[letter] for letter in letters])
+        moving = np.arange(strands)
+        while len(moving):
+            moving = moving[rng.random(len(moving)) < probabilities[positions[moving]]]
+            is_lost = rng.random(len(moving)) < droop
+            positions[moving[is_lost]] = len(flows)
+            moving = moving[~is_lost]
+            signals[flow] += sizes[positions[moving]].sum() / strands
+            positions[moving] += 1
     return signals
 
 
@@ -41,3 +53,31 @@ def test_the_model_is_the_mean_of_single_strands(rates):
 def test_impossible_rates_are_refused():
     with pytest.raises(UsageError, match="rates"):
         phased_signals(TRUTH.lengths, ORDER, -0.1, 0, 0)
+
+
+def prediction_at(rates):
+    """What the base caller's kernel predicts from the true lengths."""
+    traces = called_traces(TRUTH.reads.with_lengths(TRUTH.lengths))
+    traces = traces._replace(lengths=TRUTH.lengths, measured=np.full(3, len(ORDER), np.int32))
+    run = run_tables(ORDER, rates, PhasedLevels.initial(len(ORDER)))
+    prediction = Prediction.zeros(*TRUTH.lengths.shape)
+    predict(np.arange(3), traces, np.tile(rates, (3, 1)), run, prediction)
+    return prediction
+
+
+def test_the_base_caller_predicts_by_the_same_model():
+    rates = np.array([0.012, 0.006])
+    prediction = prediction_at(rates)
+    exact = phased_signals(TRUTH.lengths, ORDER, *rates, droop=0)
+    np.testing.assert_allclose(prediction.signals, exact, atol=0.002)
+    for rate, step in enumerate(0.001 * np.eye(2)):
+        change = phased_signals(TRUTH.lengths, ORDER, *(rates + step), droop=0) - exact
+        np.testing.assert_allclose(0.001 * prediction.gradients[..., rate], change, atol=0.0005)
+
+
+def test_the_decisions_of_a_fit_are_logged(caplog):
+    reads = simulate(10, flows=80, flow_order="ion", noise=0.5, phasing=(0.005, 0.005, 0), seed=1).reads
+    with caplog.at_level("DEBUG", "calibrator.frontends"):
+        Phasing.fit(reads)
+    assert "the search starts from the stored calls" in caplog.text
+    assert "10 reads with 800 flows are too few" in caplog.text

@@ -11,14 +11,15 @@ pytest.importorskip("edlib")
 pytest.importorskip("pysam")
 
 
+# Each limit is about 0.01 above the figure in the docs. Lower it when that figure improves.
 @pytest.mark.parametrize(
     ("path", "truth", "bar"),
     [
-        ("data/ion-ecoli-fz/run.bam", "ion-ecoli-fz", 0.25),
-        ("data/ion-human-zm/run.bam", "ion-human-zm", 0.8),
-        ("data/ion-ecoli-wells/run.bam", "ion-ecoli-wells", 0.8),
-        ("data/ion-ecoli-wells/1.wells", "ion-ecoli-wells", 0.9),
-        ("samples/public/iontorrent/legacy/1.wells", "ion-ecoli-early", 0.4),
+        ("data/ion-ecoli-fz/run.bam", "ion-ecoli-fz", 0.205),
+        ("data/ion-human-zm/run.bam", "ion-human-zm", 0.72),
+        ("data/ion-ecoli-wells/run.bam", "ion-ecoli-wells", 0.745),
+        ("data/ion-ecoli-wells/1.wells", "ion-ecoli-wells", 0.845),
+        ("samples/public/iontorrent/legacy/1.wells", "ion-ecoli-early", 0.35),
     ],
 )
 def test_fewer_errors_than_the_instrument(tmp_path, path, truth, bar):
