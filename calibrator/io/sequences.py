@@ -1,118 +1,154 @@
-"""FASTA and FASTQ: written for reads, and read for references, templates and reads to evaluate."""
+"""Reading FASTA and FASTQ: references, templates and reads to evaluate.
+
+Biopython finds the records; unlike dnaio, it takes FASTQ whose lines are wrapped. It is given lines that have
+been decoded, tidied and checked here, because it takes only clean files and knows no line numbers.
+"""
 
 from __future__ import annotations
 
+import io
 import re
 from collections.abc import Iterator
-from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from calibrator.core.limits import MAX_SEQUENCE_LINE_LENGTH
-from calibrator.core.reads import Calls, Reads
 from calibrator.errors import InputError
 from calibrator.io.detect import refuse_other_files
-from calibrator.io.read_names import printable_names
 from calibrator.io.source import Openable, Source
-from calibrator.io.text.lines import head_text, line_error, numbered_lines, quoted
-from calibrator.io.writer import EMPTY_INSERT, Writer
+from calibrator.io.text.lines import Line, head_lines, read_lines
+from calibrator.io.text.sequence_writer import MAX_PHRED, PHRED_OFFSET
 
-Record = tuple[str, str, np.ndarray | None]
-
-_PHRED_OFFSET, _MAX_PHRED = 33, 93
-_QUALITY_LETTERS = bytes(min(quality, _MAX_PHRED) + _PHRED_OFFSET for quality in range(256))
-_SEQUENCE_START = re.compile(r"\s*([;#].*\s+)*(>|@(?!(HD|SQ|RG|PG)\t))")
+_COMMENT_MARKS = (";", "#")
+# The header lines of SAM start with @ too.
+_RECORD_START = re.compile(r">|@(?!(HD|SQ|RG|PG|CO)\t)")
 _NOT_A_BASE = re.compile(r"[^ACGTURYKMSWBDHVNX.*\s-]", re.IGNORECASE | re.ASCII)
-_AS_DNA = str.maketrans("UX", "TN", ".*- \t\v\f")  # gaps come from alignments
+# A FASTA file may come from an alignment, whose gaps are dropped. In FASTQ, each letter has a quality.
+_FASTA_AS_DNA = str.maketrans("UX", "TN", ".*- \t\v\f")
+_FASTQ_AS_DNA = str.maketrans("U.", "TN")
 
 
-class _InsertWriter(Writer):
-    one_flow_order = False
-
-    def _inserts(self, reads: Reads, calls: Calls) -> list[tuple[bytes, int, int]]:
-        starts, stops = calls.insert_bounds()
-        inserts = zip(printable_names(reads.names), starts.tolist(), stops.tolist(), strict=True)
-        self.leave_out(EMPTY_INSERT, int(np.count_nonzero(starts == stops)))
-        return [insert for insert in inserts if insert[1] < insert[2]]
-
-
-class FastaWriter(_InsertWriter):
-    def _write(self, reads: Reads) -> None:
-        calls = reads.stored_calls()
-        bases = calls.bases.tobytes()
-        records = [b">%b\n%b\n" % (name, bases[i:j]) for name, i, j in self._inserts(reads, calls)]
-        self.stream.write(b"".join(records))
-
-
-class FastqWriter(_InsertWriter):
-    def _write(self, reads: Reads) -> None:
-        calls = reads.stored_calls()
-        bases, scores = calls.bases.tobytes(), calls.qualities.tobytes().translate(_QUALITY_LETTERS)
-        records = [
-            b"@%b\n%b\n+\n%b\n" % (name, bases[i:j], scores[i:j])
-            for name, i, j in self._inserts(reads, calls)
-        ]
-        self.stream.write(b"".join(records))
+class SequenceRecord(NamedTuple):
+    name: str  # The first word of the title.
+    bases: str  # In upper case.
+    qualities: np.ndarray | None  # Phred, as uint8. FASTA has none.
 
 
 def is_sequence_file(path: Openable) -> bool:
     """Whether a file starts as FASTA or FASTQ does. This uses up the start of a pipe: see `rereadable`."""
     with Source(path) as source:
-        return bool(_SEQUENCE_START.match(head_text(source.head)))
+        return _first_title(source) is not None
 
 
-def read_sequences(path: Openable) -> Iterator[Record]:
-    """Each record's name (its first word), upper-case bases and, from FASTQ, Phred qualities as uint8."""
+def read_sequences(path: Openable) -> Iterator[SequenceRecord]:
+    """Each record of a FASTA or FASTQ file."""
     with Source(path) as source:
-        if not _SEQUENCE_START.match(head_text(source.head)):
+        title = _first_title(source)
+        if title is None:
             refuse_other_files(source)
-            raise InputError(source.name, "expected FASTA or FASTQ, which start with > or @")
-        lines = (pair for pair in numbered_lines(source, MAX_SEQUENCE_LINE_LENGTH) if pair[1])
-        for number, line in lines:
-            if line[0] in ">@":
-                parse = _fasta if line[0] == ">" else _fastq
-                yield from parse(source, chain([(number, line)], lines))
-
-
-def _name(title: str) -> str:
-    return "".join(title[1:].split(maxsplit=1)[:1])
-
-
-def _bases(source: Source, number: int, line: str) -> str:
-    if wrong := _NOT_A_BASE.search(line):
-        raise line_error(source, number, f"{wrong[0]!r} is not a nucleotide")
-    return line.upper()
-
-
-def _fasta(source: Source, lines: Iterator[tuple[int, str]]) -> Iterator[Record]:
-    name, parts = _name(next(lines)[1]), list[str]()
-    for number, line in chain(lines, [(0, ">")]):
-        if line[0] == ">":
-            yield name, "".join(parts).translate(_AS_DNA), None
-            name, parts = _name(line), []
-        elif line[0] not in ";#":
-            parts.append(_bases(source, number, line))
-
-
-def _fastq(source: Source, lines: Iterator[tuple[int, str]]) -> Iterator[Record]:
-    for start, title in lines:
-        if title[0] != "@":
-            raise line_error(source, start, f"expected a name that starts with @, not {quoted(title)}")
-        parts = []
-        for number, line in lines:
-            if line[0] == "+":
-                break
-            parts.append(_bases(source, number, line))
+            raise source.error("expected FASTA or FASTQ, which start with > or @")
+        lines = _filled_lines(source, title.number)
+        if title.text.startswith(">"):
+            yield from _fasta_records(source, lines)
         else:
-            raise line_error(source, start, "truncated: the record has no qualities")
-        bases = "".join(parts).replace("U", "T").replace(".", "N")
-        letters = bytearray()
-        while len(letters) < len(bases) and (pair := next(lines, None)):
-            letters += pair[1].encode()
-        if len(letters) != len(bases):
-            cause = f"the record is truncated or damaged: {len(bases)} bases but {len(letters)} qualities"
-            raise line_error(source, start, cause)
-        qualities = np.frombuffer(letters, np.uint8) - np.uint8(_PHRED_OFFSET)
-        if qualities.max(initial=0) > _MAX_PHRED:
-            raise line_error(source, start, "the record's qualities are not all from ! to ~")
-        yield _name(title), bases, qualities
+            yield from _fastq_records(source, lines)
+
+
+def _first_title(source: Source) -> Line | None:
+    for number, text in head_lines(source):
+        text = text.strip()
+        if not text.startswith(_COMMENT_MARKS):
+            return Line(number, text) if _RECORD_START.match(text) else None
+    return None
+
+
+def _filled_lines(source: Source, first_line: int) -> Iterator[Line]:
+    for number, text in read_lines(source, MAX_SEQUENCE_LINE_LENGTH):
+        text = text.strip()
+        if text and number >= first_line:
+            yield Line(number, text)
+
+
+def _checked_bases(source: Source, line: Line) -> str:
+    wrong = _NOT_A_BASE.search(line.text)
+    if wrong:
+        raise source.line_error(line.number, f"{wrong[0]!r} is not a nucleotide")
+    return line.text.upper()
+
+
+def _name_of(title: str) -> str:
+    words = title.split(maxsplit=1)
+    return words[0] if words else ""
+
+
+def _fasta_records(source: Source, lines: Iterator[Line]) -> Iterator[SequenceRecord]:
+    from Bio.SeqIO.FastaIO import SimpleFastaParser
+
+    for title, bases in SimpleFastaParser(_fasta_texts(source, lines)):
+        yield SequenceRecord(_name_of(title), bases.translate(_FASTA_AS_DNA), None)
+
+
+def _fasta_texts(source: Source, lines: Iterator[Line]) -> Iterator[str]:
+    for line in lines:
+        if line.text.startswith(">"):
+            yield line.text
+        elif not line.text.startswith(_COMMENT_MARKS):
+            yield _checked_bases(source, line)
+
+
+def _fastq_records(source: Source, lines: Iterator[Line]) -> Iterator[SequenceRecord]:
+    from Bio.SeqIO.QualityIO import FastqGeneralIterator
+
+    feed = _FastqFeed(source, lines)
+    try:
+        for title, bases, letters in FastqGeneralIterator(feed):
+            qualities = np.frombuffer(letters.encode(), np.uint8) - np.uint8(PHRED_OFFSET)
+            if qualities.max(initial=0) > MAX_PHRED:
+                raise source.line_error(feed.title_line, "the record's qualities are not all from ! to ~")
+            yield SequenceRecord(_name_of(title), bases.translate(_FASTQ_AS_DNA), qualities)
+            feed.start_record()
+    except InputError:
+        raise
+    except ValueError:
+        cause = "the record is truncated or damaged: it needs a quality for each base"
+        raise source.line_error(feed.title_line, cause) from None
+
+
+class _FastqFeed(io.TextIOBase):
+    """Lines for Biopython's FASTQ parser, which has read the next record's title when it gives a record."""
+
+    def __init__(self, source: Source, lines: Iterator[Line]) -> None:
+        self._source = source
+        self._lines = lines
+        self._latest_line = 0
+        self._is_at_bases = False
+        self._has_ended = False
+        self.title_line = 0
+
+    def start_record(self) -> None:
+        """Take the latest line for a title."""
+        self.title_line = self._latest_line
+        self._is_at_bases = True
+
+    def read(self, size: int | None = -1) -> str:
+        """The parser reads nothing in this way, but asks in order to see that it has text."""
+        return ""
+
+    def readline(self, size: int = -1) -> str:  # type: ignore[override]
+        line = next(self._lines, None)
+        if line is None:
+            # If the last read is empty, the parser needs the blank line of its qualities.
+            text = "" if self._has_ended else "\n"
+            self._has_ended = True
+            return text
+        self._latest_line = line.number
+        if self.title_line == 0:
+            self.start_record()
+        elif self._is_at_bases and line.text.startswith("+"):
+            # This line may repeat a title that the read no longer has, which the parser would refuse.
+            self._is_at_bases = False
+            return "+"
+        elif self._is_at_bases:
+            return _checked_bases(self._source, line)
+        return line.text

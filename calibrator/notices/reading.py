@@ -84,6 +84,14 @@ LENGTHS_BEYOND_FLOWS = NoticeKind(
     "lengths-beyond-flows",
     "some lengths are greater than the number of flows, and were cut to it",
 )
+SUMMARY_ROW_IGNORED = NoticeKind(
+    "summary-row-ignored",
+    "line {line} looks like a row of totals or means, and was not taken for a read",
+)
+SIGNALS_IN_HUNDREDTHS = NoticeKind(
+    "signals-in-hundredths",
+    "its signals look like hundredths, and were divided by 100",
+)
 DATASET_IN_HUNDREDTHS = NoticeKind(
     "dataset-in-hundredths",
     "the values of {dataset!r} look like hundredths, and were divided by 100",

@@ -40,6 +40,11 @@ def test_fastq_with_wrapped_lines_an_empty_read_and_qualities_like_titles():
     assert records(data) == [("a", "ACGT", [31, 10, 40, 0]), ("empty", "", []), ("b", "T", [93])]
 
 
+def test_fastq_that_was_renamed_and_ends_in_an_empty_read():
+    data = "# note\r@new\ru.\r+old\r+!\r@empty\r\r+\r".encode("utf-16-le")
+    assert records(data) == [("new", "TN", [10, 0]), ("empty", "", [])]
+
+
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
@@ -47,7 +52,10 @@ def test_fastq_with_wrapped_lines_an_empty_read_and_qualities_like_titles():
         (b"ACGT\n", "expected FASTA or FASTQ"),
         (b"<html><body>404", "HTML"),
         (b">protein\nMEEPQ\n", "line 2: 'E' is not a nucleotide"),
-        (b"@a\nACGT\n+\nII", "line 1: .*4 bases but 2 qualities"),
+        (b"@a\nACGT\n+\nII", "line 1: .*a quality for each base"),
+        (b"@a\nA\n+\nI\n\n@b\nAC\n+\nIII\n", "line 6: .*a quality for each base"),
+        (b"@a\nA\n+\nI\n@b\nAE\n+\nII\n", "line 6: 'E' is not a nucleotide"),
+        (b"@a\nAC\n+\nI\x7f\n", "line 1: .*not all from ! to ~"),
         (b"@a\nACGT\n", "truncated"),
     ],
 )

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import json
-from typing import Any
 
 import numpy as np
 
+from calibrator.core.headers import HeaderMerger
 from calibrator.core.reads import Reads
 from calibrator.errors import OutputError
 from calibrator.io.hdf5 import layout
@@ -22,7 +22,7 @@ class Hdf5Writer(Writer):
         self._output = GrowingFile(self.stream)
         self._is_phased = reads.phased
         self._is_called = False
-        self._facts: dict[str, Any] = {}
+        self._headers = HeaderMerger()
         # A slash in a name would make a group of it.
         self._column_kinds = {
             name: _kind(values) for name, values in reads.columns.items() if "/" not in name
@@ -35,18 +35,8 @@ class Hdf5Writer(Writer):
             raise OutputError(self.name, "it cannot hold signals both with and without phasing")
         if reads.calls is not None:
             self._is_called = True
-        self._note(reads.header)
+        reads = self._headers.add(reads)
         self._output.append(_read_arrays(reads) | self._column_arrays(reads.columns))
-
-    def _note(self, header: dict[str, Any]) -> None:
-        """Keep each fact's first value, but the read groups of every input."""
-        for name, value in header.items():
-            if not _is_json(value):
-                continue
-            known = self._facts.setdefault(name, value)
-            if name == "read_groups" and known != value:
-                new_groups = [group for group in value if group not in known]
-                self._facts[name] = [*known, *new_groups]
 
     def _column_arrays(self, columns: dict[str, np.ndarray]) -> Arrays:
         """A column of numbers, text or bytes survives if every batch has it."""
@@ -67,7 +57,8 @@ class Hdf5Writer(Writer):
 
     def _finish(self) -> None:
         assert self._output is not None
-        header = json.dumps(self._facts).encode()
+        facts = {name: value for name, value in self._headers.header.items() if _is_json(value)}
+        header = json.dumps(facts).encode()
         self._output.append({"header": np.frombuffer(header, np.uint8)})
         attributes = {
             "format": np.bytes_(layout.FORMAT),

@@ -1,23 +1,20 @@
 """The numbered lines of a text file, in any encoding and with any line ending."""
 
 import io
-import re
 from collections.abc import Iterator
-from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
-import numpy as np
-
 from calibrator.core.limits import MAX_LINE_LENGTH
-from calibrator.errors import InputError
 from calibrator.io.source import Source
 from calibrator.io.text import encoding
+from calibrator.io.text.cells import is_blank
 
 # Joined files have a byte order mark in the middle, and DOS ended a file with Ctrl-Z.
 _FILE_MARKS = "\ufeff\x1a"
 _LONGEST_QUOTATION = 30
-_PADDING = ' \t,;|"'
-_SIZES = re.compile(rf"(\d{{1,10}})(?:\.0+)?(?:[{_PADDING}]+(\d{{1,10}})(?:\.0+)?)?")
+# So many titles, comments and other lines may stand above the start of a table or a dump.
+MAX_TITLE_LINES = 200
 
 
 class Line(NamedTuple):
@@ -32,6 +29,20 @@ def head_text(head: bytes) -> str:
     return head.decode(encoding.encoding_of(head), encoding.ERRORS)
 
 
+def head_lines(source: Source) -> Iterator[Line]:
+    """The lines of the first bytes that are not blank, without reading on. The last may be cut short."""
+    stream = io.StringIO(head_text(source.head), newline=None)
+    for number, text in enumerate(stream, 1):
+        line = _line(number, text)
+        if not is_blank(line.text):
+            yield line
+
+
+def first_lines(source: Source) -> list[Line]:
+    """Those of `head_lines` among which a table or a dump must start."""
+    return list(islice(head_lines(source), MAX_TITLE_LINES))
+
+
 def read_lines(source: Source, limit: int = MAX_LINE_LENGTH) -> Iterator[Line]:
     """Every line of ``source``. One of more than ``limit`` characters is refused before it fills memory."""
     stream = io.TextIOWrapper(source.stream, encoding.encoding_of(source.head), encoding.ERRORS)
@@ -40,16 +51,11 @@ def read_lines(source: Source, limit: int = MAX_LINE_LENGTH) -> Iterator[Line]:
         number += 1
         if len(text) > limit:
             raise source.line_error(number, f"it is longer than the limit of {limit:,} characters")
-        yield Line(number, text.removesuffix("\n").strip(_FILE_MARKS))
+        yield _line(number, text)
 
 
-def numbered_lines(source: Source, limit: int = MAX_LINE_LENGTH) -> Iterator[tuple[int, str]]:
-    for number, text in read_lines(source, limit):
-        yield number, text.strip()
-
-
-def line_error(source: Source, number: int, cause: str) -> InputError:
-    return source.line_error(number, cause)
+def _line(number: int, text: str) -> Line:
+    return Line(number, text.removesuffix("\n").strip(_FILE_MARKS))
 
 
 def quoted(text: str) -> str:
@@ -57,18 +63,3 @@ def quoted(text: str) -> str:
     if len(text) > _LONGEST_QUOTATION:
         text = text[:_LONGEST_QUOTATION] + "…"
     return repr(text)
-
-
-def numbers(fields: list[str]) -> np.ndarray | None:
-    """The fields as numbers, with a decimal point or comma, or None if any is something else."""
-    with suppress(ValueError):
-        return np.array(fields, np.float64)
-    with suppress(ValueError):
-        return np.array([field.replace(",", ".").replace("\u2212", "-") for field in fields], np.float64)
-    return None
-
-
-def table_sizes(line: str) -> list[int] | None:
-    """The first line of a `.flow` (flows) or of a `.dat` (reads, flows), if that is what this is."""
-    sizes = _SIZES.fullmatch(line.strip(_PADDING))
-    return [int(size) for size in sizes.groups() if size] if sizes else None

@@ -11,11 +11,10 @@ from calibrator.core.limits import MAX_SHEET_LENGTH
 from calibrator.io.messenger import Messenger
 from calibrator.io.source import Openable, Source
 from calibrator.io.text.cells import SEPARATORS, WHITE_SPACE, is_blank, is_comment, quoted_cells, split_cells
-from calibrator.io.text.lines import Line, head_text, read_lines
+from calibrator.io.text.lines import MAX_TITLE_LINES, Line, head_text, read_lines
 
 logger = logging.getLogger(__name__)
 
-_MAX_TITLE_LINES = 200
 _MAX_LINES_IN_CELL = 20
 _SPREADSHEET_MAGICS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # These start .xlsx or .ods, and .xls.
 
@@ -97,7 +96,7 @@ class Sheet(Messenger):
         return [self._named(row, header) for row in rows]
 
     def _possible_headers(self, names: Mapping[str, str]) -> Iterator[_Header]:
-        for position, line in enumerate(self.lines[:_MAX_TITLE_LINES]):
+        for position, line in enumerate(self.lines[:MAX_TITLE_LINES]):
             for separator in SEPARATORS:
                 cells = split_cells(line.text.lstrip("# "), separator)
                 columns = [names.get(_letters_of(cell)) for cell in cells]
