@@ -11,8 +11,6 @@ from calibrator.notices import Notice, NoticeKind, issue
 
 OnWarning: TypeAlias = Callable[[Notice], object]
 
-_PLAIN_TEXT = NoticeKind("plain-text", "{text}")
-
 
 class Messenger:
     """Speaks to the user about one file. Without ``on_warning``, notices become Python warnings."""
@@ -22,11 +20,8 @@ class Messenger:
         self._on_warning = on_warning or issue
         self._given: set[Notice] = set()
 
-    def warn(self, kind: NoticeKind | str, /, **facts: Any) -> None:
+    def warn(self, kind: NoticeKind, /, **facts: Any) -> None:
         """Tell the user of something repaired or assumed. Each notice is given once, not for each batch."""
-        if isinstance(kind, str):
-            facts = {"text": kind}
-            kind = _PLAIN_TEXT
         notice = kind(self.name, **facts)
         if notice not in self._given:
             self._given.add(notice)
