@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 from sklearn import get_config
@@ -24,9 +25,13 @@ from calibrator.engine import as_run, call_run, fit_run, use_calibration
 from calibrator.engine.arguments import BackgroundChoice, is_one_read, list_inputs, resolve_background
 from calibrator.engine.called import Called
 from calibrator.engine.calling import learn_priors
+from calibrator.engine.collector import Collector
 from calibrator.engine.fitting import Fit
+from calibrator.engine.inputs import InputRun
+from calibrator.engine.sorting import notice_barcodes, sorter_for
 from calibrator.errors import InputError, UsageError
 from calibrator.notices import Notices, issue
+from calibrator.samples.trimming import Trimming
 
 if TYPE_CHECKING:
     from Bio.SeqRecord import SeqRecord
@@ -59,6 +64,15 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         The highest odds in favour of a signal that other reads may overrule.
     max_quality : int
         The highest Phred quality.
+    samples : path, optional
+        A sheet of barcodes and primers: a QIIME mapping file, mothur oligos, FASTA, CSV or TSV.
+        Reads are then cut, and inform only those of their own sample. Results keep the order of ``X``.
+    keep_primers : bool
+        Whether the sheet's primers stay in the reads.
+    trim_quality : int
+        Cut each 3′ end where the qualities fall below this, as ``cutadapt -q`` does.
+    min_length : int
+        Empty the reads that end up with fewer bases, and mark them in the column ``left_out``.
     threads : int, optional
         By default there is one for each core. The results do not depend on it.
 
@@ -101,6 +115,10 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         background: BackgroundChoice = "iid",
         context_limit: float = CONTEXT_LIMIT,
         max_quality: int = MAX_QUALITY,
+        samples: str | os.PathLike[str] | None = None,
+        keep_primers: bool = False,
+        trim_quality: int = 0,
+        min_length: int = 0,
         threads: int | None = None,
     ) -> None:
         self.method = method
@@ -109,6 +127,10 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         self.background = background
         self.context_limit = context_limit
         self.max_quality = max_quality
+        self.samples = samples
+        self.keep_primers = keep_primers
+        self.trim_quality = trim_quality
+        self.min_length = min_length
         self.threads = threads
 
     def fit(self, X: Any, y: object = None) -> Self:
@@ -134,9 +156,11 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         """
         options = self._options()
         with as_run(list_inputs(X, self.flow_order, self.key)) as run:
-            fit = fit_run(run, options)
-            if options.method.cautious:
-                fit = fit.settled(learn_priors(fit.calibrated))
+            fit = self._fit_run(run, options)
+            priors = learn_priors(fit.calibrated) if options.method.cautious else None
+            notice_barcodes(fit.calibrated, priors)
+            if priors:
+                fit = fit.settled(priors)
         self._adopt_fit(fit, X)
         _issue_all(run.notices)
         return self
@@ -196,6 +220,32 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
             start = rows.stop
         return result[0, :, 1:] if is_one_read(X) else result[..., 1:]
 
+    def predict_samples(self, X: Any) -> np.ndarray:
+        """Name each read's sample, by the sheet that ``samples`` gives.
+
+        Parameters
+        ----------
+        X : reads, paths, records or signals
+            As for `predict`.
+
+        Returns
+        -------
+        ndarray of str
+            A name for each read, or "" for one that is unassigned.
+
+        Examples
+        --------
+        >>> import pathlib
+        >>> made = calibrator.simulate(200, flows=200, barcodes=2, seed=1)
+        >>> size = pathlib.Path("sheet.tsv").write_text(made.sheet())
+        >>> model = calibrator.Calibrator(samples="sheet.tsv").fit(made.reads)
+        >>> sorted(set(model.predict_samples(made.reads)) - {""})
+        ['sample1', 'sample2']
+        """
+        if self.samples is None:
+            raise UsageError("predict_samples needs a sheet: give it as Calibrator(samples=...)")
+        return _joined(X, self._call(X, lambda called: called.batch.samples))
+
     def transform(self, X: Any) -> np.ndarray:
         """Give signals that round to our calls. None is n.50, and doubtful ones lie near it.
 
@@ -238,13 +288,14 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         (200, 200)
         """
         options = self._options()
-        signals = _Collector(_rewritten_signals)
+        signals = Collector(_rewritten_signals)
         with as_run(list_inputs(X, self.flow_order, self.key)) as run:
-            fit = fit_run(run, options)
+            fit = self._fit_run(run, options)
             priors = call_run(fit.calibrated, [signals])
+            notice_barcodes(fit.calibrated, priors)
         self._adopt_fit(fit.settled(priors), X)
         _issue_all(run.notices)
-        return self._as_output(X, signals.results)
+        return self._as_output(X, signals.results())
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Name the columns of `transform`.
@@ -308,6 +359,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         Returns
         -------
         Reads
+            With ``samples``, the column ``sample`` has each read's, or "" for one that is unassigned.
 
         Examples
         --------
@@ -316,7 +368,9 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         >>> calibrator.write(called, "reads.fastq").written
         200
         """
-        return Reads.concatenate(self._call(X, lambda called: called.as_reads(flowgrams=True)))
+        return Reads.concatenate(
+            self._call(X, _called_reads if self.samples is None else _reads_with_samples)
+        )
 
     def predict_records(self, X: Any, *, trim: bool = True) -> list[SeqRecord]:
         """Call reads anew, as Biopython records.
@@ -341,7 +395,12 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         """
         from calibrator.io.records import records_from_reads
 
-        return records_from_reads(self.call(X), trim)
+        reads = self.call(X)
+        records = records_from_reads(reads, trim)
+        if self.samples is not None:
+            for record, sample in zip(records, reads.columns["sample"], strict=True):
+                record.annotations["sample"] = sample
+        return records
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a calibration.json, as the command does.
@@ -401,6 +460,12 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
             threads=thread_count(self.threads),
         )
 
+    def _fit_run(self, run: InputRun, options: FitOptions) -> Fit:
+        Trimming(self.trim_quality, self.min_length)  # This checks both.
+        sorter = sorter_for(self.samples, self.keep_primers)
+        fit = fit_run(run, options)
+        return replace(fit, calibrated=sorter.sort(fit.calibrated)) if sorter else fit
+
     def _adopt(self, calibration: Calibration) -> None:
         self._calibration = calibration
         self.method_: str = calibration.method.name
@@ -435,11 +500,14 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         inputs = list_inputs(X, self.flow_order_, self._calibration.key)
         are_few = all(isinstance(each, Reads) and len(each) <= _FEW_READS for each in inputs)
         threads = 1 if are_few else thread_count(self.threads)
-        collector = _Collector(form)
+        collector = Collector(form)
+        trimming = Trimming(self.trim_quality, self.min_length)
+        sorter = sorter_for(self.samples, self.keep_primers)
         with as_run(inputs) as run:
-            call_run(use_calibration(run, self._calibration, "the fitted run", threads), [collector])
+            calibrated = use_calibration(run, self._calibration, "the fitted run", threads)
+            call_run(sorter.sort(calibrated) if sorter else calibrated, [collector], trimming)
         _issue_all(run.notices, stacklevel=4)
-        return collector.results
+        return collector.results()
 
     def _as_output(self, X: Any, parts: list[np.ndarray]) -> Any:
         """Signals as `set_output` asks. scikit-learn's own wrapping needs a row axis, and every flow."""
@@ -463,21 +531,17 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         if "_calibration" in state:
             calibration = Calibration.from_dict(state["_calibration"])
             state = state | {"_calibration": calibration, "thresholds_": calibration.thresholds}
-        super().__setstate__(state)
+        # A pickle from before a parameter existed gets its default.
+        super().__setstate__(Calibrator().get_params() | state)
 
 
-class _Collector(Generic[Result]):
-    """The sink that keeps one form of every batch in memory."""
+def _called_reads(called: Called) -> Reads:
+    return called.as_reads(flowgrams=True)
 
-    def __init__(self, form: Callable[[Called], Result]) -> None:
-        self._form = form
-        self.results: list[Result] = []
 
-    def prepare(self, called: Called) -> Result:
-        return self._form(called)
-
-    def add(self, prepared: Result) -> None:
-        self.results.append(prepared)
+def _reads_with_samples(called: Called) -> Reads:
+    reads = _called_reads(called)
+    return replace(reads, columns=reads.columns | {"sample": called.batch.samples})
 
 
 def _rewritten_signals(called: Called) -> np.ndarray:

@@ -3,6 +3,7 @@
 import argparse
 
 from calibrator.cli.options import add_output_file, add_quiet, add_runs, add_threads, reader_options
+from calibrator.cli.sample_options import add_sample_options, output_format, sample_options
 from calibrator.cli.terminal import progress_bar, tell_written
 
 
@@ -10,6 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("calibration", metavar="CALIBRATION.json", help="as written by calibrate")
     add_runs(parser)
     add_output_file(parser)
+    add_sample_options(parser)
     add_threads(parser)
     add_quiet(parser)
     parser.usage = "%(prog)s CALIBRATION.json RUN... -o FILE [options]"
@@ -24,9 +26,10 @@ def run(args: argparse.Namespace) -> int:
             args.calibration,
             args.runs,
             args.output,
-            format=args.format,
+            format=output_format(args),
             threads=args.threads,
             progress=progress,
+            **sample_options(args),
             **reader_options(args),
         )
     tell_written(written, args.output, args.quiet)

@@ -12,6 +12,7 @@ from calibrator.cli.options import (
     conclude,
     reader_options,
 )
+from calibrator.cli.sample_options import add_sample_options, sample_options
 from calibrator.cli.terminal import progress_bar
 from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.core.methods import METHODS
@@ -53,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the highest Phred quality (default: %(default)s)",
     )
     add_report_options(parser)
+    add_sample_options(parser)
     add_threads(parser)
     add_quiet(parser)
     parser.usage = "%(prog)s RUN... -o DIR [options]"
@@ -75,6 +77,7 @@ def run(args: argparse.Namespace) -> int:
             name=args.name,
             threads=args.threads,
             progress=progress,
+            **sample_options(args),
             **reader_options(args),
         )
     return conclude(report, args)

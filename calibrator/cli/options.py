@@ -42,10 +42,14 @@ def add_output_file(parser: argparse.ArgumentParser) -> None:
         "--output",
         required=True,
         metavar="FILE",
-        help="its extension gives the format, and .gz compresses it; - is standard output",
+        help="its extension gives the format, and .gz compresses it; - is standard output; "
+        "with --samples it is a folder",
     )
     parser.add_argument(
-        "--format", metavar="FORMAT", help=f"{FORMATS}, whatever the extension (for -: fastq)"
+        "--format",
+        action="append",
+        metavar="FORMAT",
+        help=f"{FORMATS}, whatever the extension (for -: fastq); with --samples it may be repeated",
     )
 
 

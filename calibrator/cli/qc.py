@@ -11,6 +11,7 @@ from calibrator.cli.options import (
     conclude,
     reader_options,
 )
+from calibrator.cli.sample_options import add_sample_options, sample_options
 from calibrator.cli.terminal import progress_bar
 
 
@@ -18,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_runs(parser)
     add_output_folder(parser)
     add_report_options(parser)
+    add_sample_options(parser, writes_reads=False)
     add_threads(parser)
     add_quiet(parser)
     parser.usage = "%(prog)s RUN... -o DIR [options]"
@@ -35,6 +37,7 @@ def run(args: argparse.Namespace) -> int:
             name=args.name,
             threads=args.threads,
             progress=progress,
+            **sample_options(args),
             **reader_options(args),
         )
     return conclude(report, args)

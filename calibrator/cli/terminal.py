@@ -41,6 +41,11 @@ def tell_written(result: "Written", output: str, quiet: bool) -> None:
         place = "standard output" if output == "-" else output
         noun = "read" if result.reads == 1 else "reads"
         tell(f"Wrote {result.written:,} of {result.reads:,} {noun} to {place}{left_out}.")
+        if result.samples:
+            assigned = sum(result.samples.values())
+            tell(
+                f"{assigned:,} are in the sheet's samples, and {result.written - assigned:,} are unassigned."
+            )
 
 
 class _Teller(logging.Handler):

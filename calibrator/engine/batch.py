@@ -18,6 +18,7 @@ class Batch:
     samples: np.ndarray  # For each read, the name of its sample, which is "" unless the run is split.
     instrument: Calls | None = None  # The calls that the reads came with, if a stage has replaced them.
     start: int = 0  # In a batch of one sample, the number of that sample's reads before these.
+    numbers: np.ndarray | None = None  # Each read's number in the run, if a sheet has changed their order.
 
     @classmethod
     def concatenate(cls, parts: Sequence[Batch]) -> Batch:
@@ -53,6 +54,7 @@ class Batch:
             reads=self.reads[chosen],
             inputs=self.inputs[chosen],
             samples=self.samples[chosen],
+            numbers=None if self.numbers is None else self.numbers[chosen],
             instrument=self.instrument.take(chosen) if self.instrument else None,
         )
 

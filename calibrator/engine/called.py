@@ -13,6 +13,7 @@ from calibrator.core.reads import Reads
 from calibrator.decoding.qualities import ExpectedErrors, expected_errors, flow_qualities
 from calibrator.decoding.rewrite import signals_for
 from calibrator.engine.batch import Batch
+from calibrator.samples.trimming import NO_TRIMMING, Trimming
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Called:
     evidence: Evidence  # The likelihoods, before any prior.
     decoded: Evidence  # The posteriors around the model's own calls.
     posterior: Evidence  # The posteriors around the new calls, which differ where a table makes those.
+    trimming: Trimming = NO_TRIMMING
     _spelled: dict[bool, Reads] = field(default_factory=dict)
 
     @property
@@ -59,7 +61,7 @@ class Called:
             reads = self._with_bases(lengths)
             if flowgrams:
                 reads = replace(reads, signals=self.signals(lengths))
-            self._spelled[flowgrams] = reads
+            self._spelled[flowgrams] = self.trimming.apply(reads)
         return self._spelled[flowgrams]
 
     def inserts_as_reads(self) -> Reads:
@@ -67,10 +69,11 @@ class Called:
         return self.as_reads(flowgrams=True in self._spelled)
 
     def expected_errors(self) -> ExpectedErrors:
-        errors = expected_errors(self.decoded, self.given_lengths(), self.reads.inserts)
+        inserts = self.inserts_as_reads().inserts if self.trimming else self.reads.inserts
+        errors = expected_errors(self.decoded, self.given_lengths(), inserts)
         if self.posterior is self.decoded:
             return errors
-        in_table_calls = expected_errors(self.decoded, self.posterior.lengths, self.reads.inserts)
+        in_table_calls = expected_errors(self.decoded, self.posterior.lengths, inserts)
         return errors._replace(after=in_table_calls.before)
 
     def _is_decoded(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 from calibrator.calibration import Calibration, RunModel
@@ -15,6 +15,7 @@ from calibrator.engine.called import Called
 from calibrator.priors.interface import PriorSettings, SampleBatch, SamplePriors
 from calibrator.priors.markov import MarkovPrior
 from calibrator.priors.registry import PRIORS
+from calibrator.samples.trimming import NO_TRIMMING, Trimming
 
 Result = TypeVar("Result")
 
@@ -29,12 +30,14 @@ class Sink(Protocol):
         """Take the result of `prepare`. This runs on one thread, in the run's order."""
 
 
-def call_run(calibrated: CalibratedRun, sinks: Sequence[Sink]) -> SamplePriors | None:
+def call_run(
+    calibrated: CalibratedRun, sinks: Sequence[Sink], trimming: Trimming = NO_TRIMMING
+) -> SamplePriors | None:
     """Call every read. The result is the priors that were used, if the calibration has a model."""
     priors = learn_priors(calibrated)
 
     def prepare(batch: Batch) -> list[Any]:
-        called = call_batch(batch, calibrated.calibration, priors)
+        called = replace(call_batch(batch, calibrated.calibration, priors), trimming=trimming)
         return [sink.prepare(called) for sink in sinks]
 
     for results in in_order(prepare, calibrated.run.sample_batches("calling"), calibrated.threads):
@@ -49,7 +52,7 @@ def learn_priors(calibrated: CalibratedRun) -> SamplePriors | None:
     if model is None:
         return None
     # A single read has no others to learn from.
-    if model.context is None or calibrated.survey.reads.total() == 1:
+    if model.context is None or calibrated.survey.reads.total() == 1 or not calibrated.survey.flows:
         return SamplePriors(MarkovPrior(model.transitions))
     method = calibrated.calibration.requested_method
     settings = PriorSettings(model.transitions, model.shared_noise, model.context.limit, method.cautious)
@@ -90,11 +93,15 @@ class _RunEvidence:
         return self.calibrated.survey.flows
 
     def subsamples(self) -> Iterator[SampleBatch]:
-        return map(self._with_evidence, self.calibrated.subsample.by_sample())
+        return map(self._with_evidence, filter(self._has_sample, self.calibrated.subsample.by_sample()))
 
     def map(self, stage: str, work: Callable[[SampleBatch], Result]) -> Iterator[Result]:
-        batches = self.calibrated.run.sample_batches(stage)
+        batches = filter(self._has_sample, self.calibrated.run.sample_batches(stage))
         return in_order(lambda batch: work(self._with_evidence(batch)), batches, self.calibrated.threads)
+
+    def _has_sample(self, batch: Batch) -> bool:
+        """Reads that a sheet leaves unassigned are a mixture of samples, and must not inform each other."""
+        return batch.sample in self.flows
 
     def _with_evidence(self, batch: Batch) -> SampleBatch:
         evidence = self.model.emission.evidence(batch.reads, batch.reads.stored_lengths())

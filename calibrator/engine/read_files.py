@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import os
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from calibrator import io
 from calibrator.core.reads import Reads
+from calibrator.errors import UsageError
 from calibrator.notices import Notices
 from calibrator.notices.jobs import ALL_LEFT_OUT
 
@@ -30,27 +33,42 @@ class Written:
         The others, by reason.
     warnings : list of Notice
         What was repaired or assumed. Each is a string.
+    samples : dict of str to int
+        With a sheet, the number written for each of its samples. The rest of ``written`` are unassigned.
     """
 
     reads: int
     written: int
     left_out: dict[str, int]
     warnings: list[str] = field(default_factory=list)
+    samples: dict[str, int] = field(default_factory=dict)
+
+
+def checked_formats(formats: str | Sequence[str]) -> list[str]:
+    """Without repeats. The first format is the one counted, so those that leave out empty reads lead."""
+    chosen = [formats] if isinstance(formats, str) else list(dict.fromkeys(formats))
+    for format in chosen or [""]:
+        if format.removesuffix(".gz") not in io.EXTENSIONS:
+            known = ", ".join(io.EXTENSIONS)
+            raise UsageError(f"{format!r} is no output format; use {known}, with .gz to compress")
+    return sorted(chosen, key=lambda format: io.FORMATS[format.removesuffix(".gz")].holds_signals)
 
 
 class ReadFiles:
     """The writers of each sample. Reads are counted as the first writer of their sample takes them."""
 
     def __init__(self, outputs: io.Outputs, notices: Notices) -> None:
+        self.names: list[str] = []  # Of the files that were opened in a folder.
         self._outputs = outputs
         self._notices = notices
         self._writers: dict[str, list[io.Writer]] = {}
         self._rejected: Counter[str] = Counter()
         self._reads = 0
         self._holds_signals = False
+        self.holds_raw_wells = True  # Whether every file can.
 
-    def open(self, path: str | os.PathLike[str], format: str | None = None, sample: str = "") -> str:
-        """Start a file for a sample, and return its format."""
+    def open(self, path: str | os.PathLike[str], format: str | None = None, sample: str = "") -> None:
+        """Start a file for a sample."""
         name = os.fspath(path)
         if format is None:
             format = "fastq" if name == "-" else io.format_of(name)
@@ -63,7 +81,15 @@ class ReadFiles:
         )
         self._writers.setdefault(sample, []).append(writer)
         self._holds_signals |= io.FORMATS[format].holds_signals
-        return format
+        self.holds_raw_wells &= io.FORMATS[format].holds_raw_wells
+
+    def open_in(self, folder: Path, stems: Mapping[str, str], formats: Sequence[str]) -> None:
+        """Start a file in each format for each sample. ``stems`` has their names without the extension."""
+        for sample, stem in stems.items():
+            for format in formats:
+                name = f"{stem}.{format}"
+                self.open(folder / name, sample=sample)
+                self.names.append(name)
 
     def prepare(self, called: Called) -> tuple[Reads, str]:
         return called.as_reads(flowgrams=self._holds_signals), called.batch.sample

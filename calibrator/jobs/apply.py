@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 
 from calibrator import io
 from calibrator.calibration import Calibration
@@ -10,9 +11,13 @@ from calibrator.core.methods import STORED
 from calibrator.core.threads import thread_count
 from calibrator.engine import ReaderOptions, as_run, call_run, use_calibration
 from calibrator.engine.arguments import Runs
-from calibrator.engine.read_files import ReadFiles, Written
+from calibrator.engine.read_files import Written
 from calibrator.engine.run import Progress
+from calibrator.engine.sample_files import open_output
+from calibrator.engine.sorting import notice_barcodes, sorter_for
+from calibrator.io.source import Openable
 from calibrator.notices.fitting import EMPTY_CALIBRATION
+from calibrator.samples.trimming import Trimming
 
 
 def apply(
@@ -20,7 +25,11 @@ def apply(
     runs: Runs,
     output: str | os.PathLike[str],
     *,
-    format: str | None = None,
+    format: str | Sequence[str] | None = None,
+    samples: Openable | None = None,
+    keep_primers: bool = False,
+    trim_quality: int = 0,
+    min_length: int = 0,
     threads: int | None = None,
     dataset: str | None = None,
     flow_order: str | None = None,
@@ -40,8 +49,17 @@ def apply(
     output : path
         The file to write. Its extension gives the format, and ``.gz`` compresses it. ``"-"`` is standard
         output, as FASTQ.
-    format : str, optional
-        The format to write, whatever the extension.
+    format : str or list of str, optional
+        The format to write, whatever the extension. With ``samples`` there may be several.
+    samples : path, optional
+        A sheet of barcodes and primers: a QIIME mapping file, mothur oligos, FASTA, CSV or TSV.
+        ``output`` is then a folder, which gets each sample's cut reads and samples.tsv.
+    keep_primers : bool
+        Whether the sheet's primers stay in the reads.
+    trim_quality : int
+        Cut each 3′ end where the qualities fall below this, as ``cutadapt -q`` does.
+    min_length : int
+        Leave out the reads that end up with fewer bases.
     threads : int, optional
         By default there is one for each core. The results do not depend on it.
     dataset, flow_order, key : str, optional
@@ -64,12 +82,16 @@ def apply(
     """
     threads = thread_count(threads)
     saved = Calibration.load(calibration)
+    trimming = Trimming(trim_quality, min_length)
+    sorter = sorter_for(samples, keep_primers)
     run = as_run(runs, ReaderOptions(dataset, flow_order, key), progress=progress)
-    with run, io.Outputs([*run.files, calibration]) as outputs:
-        read_files = ReadFiles(outputs, run.notices)
-        read_files.open(output, format)
+    with run, io.Outputs([*run.files, calibration, samples]) as outputs:
+        read_files = open_output(outputs, run.notices, output, format, sorter)
         calibrated = use_calibration(run, saved, str(calibration), threads)
         if saved.method is STORED:
             run.notices.add(EMPTY_CALIBRATION(calibration))
-        call_run(calibrated, [read_files])
+        if sorter:
+            calibrated = sorter.sort(calibrated)
+        priors = call_run(calibrated, [read_files], trimming)
+        notice_barcodes(calibrated, priors)
         return read_files.close()

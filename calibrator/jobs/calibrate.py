@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from calibrator import io
@@ -17,13 +16,17 @@ from calibrator.engine import ReaderOptions, as_run, call_run, checks, fit_run
 from calibrator.engine.arguments import BackgroundChoice, Runs, resolve_background
 from calibrator.engine.fitting import Fit
 from calibrator.engine.names import file_stems
-from calibrator.engine.read_files import ReadFiles
+from calibrator.engine.read_files import ReadFiles, checked_formats
 from calibrator.engine.run import Progress
+from calibrator.engine.sample_files import SampleFiles
+from calibrator.engine.sorting import notice_barcodes, sorter_for
 from calibrator.engine.totals import RunTotals
-from calibrator.errors import InputError, UsageError
+from calibrator.errors import InputError
+from calibrator.io.source import Openable
 from calibrator.jobs.report_files import ReportFiles, background_files, describe_background, report_of
 from calibrator.notices.fitting import DEPENDENT_BASES
 from calibrator.qc import IndependenceResult
+from calibrator.samples.trimming import Trimming
 
 
 def calibrate(
@@ -34,6 +37,10 @@ def calibrate(
     formats: Sequence[str] = ("fastq",),
     background: BackgroundChoice = "iid",
     split: bool = False,
+    samples: Openable | None = None,
+    keep_primers: bool = False,
+    trim_quality: int = 0,
+    min_length: int = 0,
     context_limit: float = CONTEXT_LIMIT,
     max_quality: int = MAX_QUALITY,
     name: str | None = None,
@@ -60,6 +67,15 @@ def calibrate(
     split : bool
         Whether each file or read group is a sample, with its own files. Reads then inform only those of
         their own sample.
+    samples : path, optional
+        A sheet of barcodes and primers: a QIIME mapping file, mothur oligos, FASTA, CSV or TSV.
+        Each sample then gets its own cut reads, and reads inform only those of their own sample.
+    keep_primers : bool
+        Whether the sheet's primers stay in the reads.
+    trim_quality : int
+        Cut each 3′ end where the qualities fall below this, as ``cutadapt -q`` does.
+    min_length : int
+        Leave out the reads that end up with fewer bases.
     context_limit : float
         The highest odds in favour of a signal that other reads may overrule.
     max_quality : int
@@ -86,7 +102,9 @@ def calibrate(
     >>> report["reads"]["written"], report["calibration"]["status"]
     (200, 'miscalibrated')
     """
-    formats = _checked_formats(formats)
+    formats = checked_formats(formats)
+    trimming = Trimming(trim_quality, min_length)
+    sorter = sorter_for(samples, keep_primers, split=split)
     options = FitOptions(
         method=method_named(method),
         background=resolve_background(background),
@@ -95,23 +113,29 @@ def calibrate(
         threads=thread_count(threads),
     )
     run = as_run(runs, ReaderOptions(dataset, flow_order, key), split=split, progress=progress)
-    with run, io.Outputs([*run.files, *background_files(background)]) as outputs:
+    with run, io.Outputs([*run.files, samples, *background_files(background)]) as outputs:
         report_files = ReportFiles(outputs, output)
         folder = report_files.folder
         calibration_file = outputs.add(folder / "calibration.json")
-        read_files = ReadFiles(outputs, run.notices)
+        sample_files = SampleFiles(outputs, run.notices, sorter.sheet, folder, formats) if sorter else None
+        read_files = sample_files or ReadFiles(outputs, run.notices)
         # Without a split the names are known at once, so a file that cannot be written is found at once.
-        names = [] if split else _open_files(read_files, folder, {"": "reads"}, formats)
+        if not (split or sorter):
+            read_files.open_in(folder, {"": "reads"}, formats)
 
         fit = fit_run(run, options)
         survey = fit.calibrated.survey
         if split:
             stems = {sample: f"reads.{stem}" for sample, stem in file_stems(survey.reads).items()}
-            names = _open_files(read_files, folder, stems, formats)
+            read_files.open_in(folder, stems, formats)
+        if sorter:
+            fit = replace(fit, calibrated=sorter.sort(fit.calibrated))
         independence = fit.test_independence()
         totals = RunTotals()
-        priors = call_run(fit.calibrated, [read_files, totals])
-        _check_any_base(fit, totals)
+        priors = call_run(fit.calibrated, [read_files, totals], trimming)
+        notice_barcodes(fit.calibrated, priors)
+        if not (sorter or trimming):
+            _check_any_base(fit, totals)
         written = read_files.close()
 
         fit = _with_expected_errors(fit.settled(priors), totals)
@@ -123,35 +147,21 @@ def calibrate(
             "formats": formats,
             "background": describe_background(background),
             "split": split,
+            "samples": sorter and sorter.sheet.name,
+            "keep_primers": bool(keep_primers),
+            "trim_quality": int(trim_quality),
+            "min_length": int(min_length),
             "context_limit": context_limit,
             "max_quality": max_quality,
         }
-        names += ["calibration.json", *report_files.names]
-        report = report_of("calibrate", fit, independence, totals, written, options=asked, outputs=names)
+        names = [*read_files.names, "calibration.json", *report_files.names]
+        by_sample = sample_files.table.summary(sorter.known_bases()) if sample_files and sorter else None
+        report = report_of(
+            "calibrate", fit, independence, totals, written, options=asked, outputs=names, samples=by_sample
+        )
         calibration_file.write(fit.calibration.to_json())
         report_files.write(report, name)
     return report
-
-
-def _checked_formats(formats: Sequence[str]) -> list[str]:
-    """Without repeats. The first format is the one counted, so those that leave out empty reads lead."""
-    chosen = [formats] if isinstance(formats, str) else list(dict.fromkeys(formats))
-    for format in chosen or [""]:
-        if format.removesuffix(".gz") not in io.EXTENSIONS:
-            known = ", ".join(io.EXTENSIONS)
-            raise UsageError(f"{format!r} is no output format; use {known}, with .gz to compress")
-    return sorted(chosen, key=lambda format: io.FORMATS[format.removesuffix(".gz")].holds_signals)
-
-
-def _open_files(read_files: ReadFiles, folder: Path, stems: dict[str, str], formats: list[str]) -> list[str]:
-    """Start a file in each format for each sample, and return their names."""
-    names = []
-    for sample, stem in stems.items():
-        for format in formats:
-            name = f"{stem}.{format}"
-            read_files.open(folder / name, sample=sample)
-            names.append(name)
-    return names
 
 
 def _check_any_base(fit: Fit, totals: RunTotals) -> None:

@@ -3,24 +3,33 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 
 from calibrator import io
 from calibrator.core.reads import Reads
 from calibrator.core.threads import read_ahead
 from calibrator.engine.arguments import Runs
-from calibrator.engine.inputs import ReaderOptions, as_run
+from calibrator.engine.batch import Batch
+from calibrator.engine.inputs import InputRun, ReaderOptions, as_run
 from calibrator.engine.read_files import ReadFiles, Written
 from calibrator.engine.run import Progress
+from calibrator.engine.sample_files import open_output
+from calibrator.engine.sorting import sorter_for
 from calibrator.errors import InputError, UsageError
+from calibrator.io.source import Openable
 from calibrator.notices import Notices
+from calibrator.samples.trimming import Trimming
 
 
 def convert(
     runs: Runs,
     output: str | os.PathLike[str],
     *,
-    format: str | None = None,
+    format: str | Sequence[str] | None = None,
+    samples: Openable | None = None,
+    keep_primers: bool = False,
+    trim_quality: int = 0,
+    min_length: int = 0,
     dataset: str | None = None,
     flow_order: str | None = None,
     key: str | None = None,
@@ -35,8 +44,17 @@ def convert(
     output : path
         The file to write. Its extension gives the format, and ``.gz`` compresses it. ``"-"`` is standard
         output, as FASTQ.
-    format : str, optional
-        The format to write, whatever the extension.
+    format : str or list of str, optional
+        The format to write, whatever the extension. With ``samples`` there may be several.
+    samples : path, optional
+        A sheet of barcodes and primers: a QIIME mapping file, mothur oligos, FASTA, CSV or TSV.
+        ``output`` is then a folder, which gets each sample's cut reads and samples.tsv.
+    keep_primers : bool
+        Whether the sheet's primers stay in the reads.
+    trim_quality : int
+        Cut each 3′ end where the qualities fall below this, as ``cutadapt -q`` does.
+    min_length : int
+        Leave out the reads that end up with fewer bases.
     dataset, flow_order, key : str, optional
         For files that do not describe themselves, as in `open`.
     progress : callable, optional
@@ -55,16 +73,24 @@ def convert(
     >>> calibrator.convert("run.sff", "run.fasta").written
     200
     """
+    trimming = Trimming(trim_quality, min_length)
+    sorter = sorter_for(samples, keep_primers)
     run = as_run(runs, ReaderOptions(dataset, flow_order, key), one_pass=True, progress=progress)
-    with run, io.Outputs(run.files) as outputs:
-        read_files = ReadFiles(outputs, run.notices)
-        format = read_files.open(output, format)
-        for batch in read_ahead(run.batches("converting")):
-            if batch.reads.is_raw and not io.FORMATS[format].holds_raw_wells:
-                cause = "raw wells hold no calls to keep; `calibrate` calls them"
-                raise InputError(run.source(batch.inputs[0]), cause)
-            read_files.write(batch.reads)
+    with run, io.Outputs([*run.files, samples]) as outputs:
+        read_files = open_output(outputs, run.notices, output, format, sorter)
+        may_be_raw = read_files.holds_raw_wells and not (sorter or trimming)
+        batches = _convertible(run, may_be_raw)
+        for batch in sorter.sort_once(run, batches) if sorter else batches:
+            read_files.write(trimming.apply(batch.reads), batch.sample)
         return read_files.close()
+
+
+def _convertible(run: InputRun, may_be_raw: bool) -> Iterator[Batch]:
+    for batch in read_ahead(run.batches("converting")):
+        if batch.reads.is_raw and not may_be_raw:
+            cause = "raw wells hold no calls to keep; `calibrate` calls them"
+            raise InputError(run.source(batch.inputs[0]), cause)
+        yield batch
 
 
 def write(

@@ -15,7 +15,10 @@ from calibrator.engine.calling import call_batch
 from calibrator.engine.fitting import Fit
 from calibrator.engine.read_files import Written
 from calibrator.engine.run import Progress
+from calibrator.engine.sample_files import SampleTable
+from calibrator.engine.sorting import notice_barcodes, sorter_for
 from calibrator.engine.totals import RunTotals
+from calibrator.io.source import Openable
 from calibrator.jobs.report_files import ReportFiles, background_files, describe_background, report_of
 from calibrator.notices import issue
 from calibrator.qc import IndependenceResult
@@ -31,6 +34,8 @@ def quality_control(
     output: str | os.PathLike[str],
     *,
     background: BackgroundChoice = "iid",
+    samples: Openable | None = None,
+    keep_primers: bool = False,
     name: str | None = None,
     threads: int | None = None,
     dataset: str | None = None,
@@ -48,6 +53,11 @@ def quality_control(
         The folder for the report, which is made if need be.
     background : "iid", "markov", the path of a FASTA file, or theory.Background
         The bases to expect, for the counts of positive signals and for the test of independence.
+    samples : path, optional
+        A sheet of barcodes and primers: a QIIME mapping file, mothur oligos, FASTA, CSV or TSV.
+        The report and samples.tsv then count each sample's reads.
+    keep_primers : bool
+        Whether the sheet's primers stay in the reads.
     name : str, optional
         What the report and MultiQC call the run. By default it comes from ``output`` and the first input.
     threads : int, optional
@@ -70,16 +80,17 @@ def quality_control(
     'miscalibrated'
     """
     options = FitOptions(background=resolve_background(background), threads=thread_count(threads))
+    sorter = sorter_for(samples, keep_primers)
     run = as_run(runs, ReaderOptions(dataset, flow_order, key), progress=progress)
-    with run, io.Outputs([*run.files, *background_files(background)]) as outputs:
+    with run, io.Outputs([*run.files, samples, *background_files(background)]) as outputs:
         files = ReportFiles(outputs, output)
+        table = SampleTable(outputs, run.notices, sorter.sheet, files.folder) if sorter else None
         fit = fit_run(run, options, will_call=False)
+        if sorter:
+            fit = replace(fit, calibrated=sorter.sort(fit.calibrated))
+        notice_barcodes(fit.calibrated)
         survey = fit.calibrated.survey
-        # Raw wells have no stored calls to count until the front end has made some.
-        counted = fit.calibrated.run if survey.raw_wells else run
-        totals = RunTotals()
-        for batch in counted.batches("counting"):
-            totals.add_stored(batch.reads)
+        totals = _count_stored(fit, table)
         run.notices.add(*checks.few_wells(survey, totals.rejected))
         report = report_of(
             "qc",
@@ -87,8 +98,9 @@ def quality_control(
             fit.test_independence(),
             totals,
             Written(survey.reads.total(), 0, dict(sorted(totals.rejected.items()))),
-            options={"background": describe_background(background)},
-            outputs=files.names,
+            options={"background": describe_background(background), "samples": sorter and sorter.sheet.name},
+            outputs=[*table.names, *files.names] if table else files.names,
+            samples=table.summary(sorter.known_bases()) if table and sorter else None,
         )
         files.write(report, name)
     return report
@@ -135,6 +147,22 @@ def independence_test(
     for notice in run.notices:
         issue(notice)
     return result
+
+
+def _count_stored(fit: Fit, table: SampleTable | None) -> RunTotals:
+    calibrated = fit.calibrated
+    totals = RunTotals()
+    if table:
+        for batch in calibrated.run.sample_batches("counting"):
+            totals.add_stored(batch.as_given())
+            table.add(batch.as_given(), batch.sample)
+        table.close()
+        return totals
+    # Raw wells have no stored calls to count until the front end has made some.
+    counted = calibrated.run if calibrated.survey.raw_wells else calibrated.inputs
+    for batch in counted.batches("counting"):
+        totals.add_stored(batch.reads)
+    return totals
 
 
 def _without_method(fit: Fit) -> Fit:

@@ -53,6 +53,7 @@ def report_of(
     *,
     options: dict[str, Any],
     outputs: list[str],
+    samples: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """The content of report.json."""
     calibrated = fit.calibrated
@@ -68,6 +69,7 @@ def report_of(
         reads_written=written.written,
         left_out=written.left_out,
         outputs=outputs,
+        samples=samples,
         warnings=list(calibrated.inputs.notices),
         phasing=fit.calibration.front_end.rates,
         chip=totals.chip.to_dict(),

@@ -16,6 +16,10 @@ FEW_READS_MATCH = NoticeKind(
     "only {share:.0%} of the reads match the sheet, and its reverse complement or the key does not help; "
     "is it the sheet of this run?",
 )
+OTHER_BARCODES = NoticeKind(
+    "other-barcodes",
+    "only {share:.0%} of the reads match the sheet; the run seems to hold other barcodes ({listing})",
+)
 SHEET_WOULD_MATCH = NoticeKind(
     "sheet-would-match",
     "only {share:.0%} of the reads match the sheet, but {better_share:.0%} would with {change}",
@@ -23,5 +27,6 @@ SHEET_WOULD_MATCH = NoticeKind(
 RUN_SEEMS_BARCODED = NoticeKind(
     "run-seems-barcoded",
     "the run seems to hold {count:,} barcodes ({listing}), and is treated as one sample, which can erase "
-    "what only one of them has; give --samples a sheet of barcodes to keep them apart",
+    "what only one of them has; give --samples a sheet of barcodes to keep them apart (or --split, if "
+    "each file or read group is a sample)",
 )

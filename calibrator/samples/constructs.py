@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+UNASSIGNED = ""  # This stands for the sample of a read that has none. No sheet can use it as a name.
 ONLY_SAMPLE = "all"  # The sample's name in a sheet that has nothing but primers with no names.
 
 

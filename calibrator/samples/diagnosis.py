@@ -11,6 +11,7 @@ from calibrator.notices import Notice
 from calibrator.notices import samples as notices
 from calibrator.samples.assignment import Demultiplexer
 from calibrator.samples.constructs import Construct
+from calibrator.samples.discovery import find_barcodes
 from calibrator.samples.oligos import reverse_complement
 from calibrator.samples.sheet import SampleSheet
 
@@ -45,6 +46,9 @@ def diagnose(sheet: SampleSheet, reads: Reads, evidence: Evidence, share: float)
             notices.SHEET_WOULD_MATCH(sheet.name, share=share, better_share=best_share, change=best_change)
         ]
     if share < _ALMOST_NONE:
+        found = find_barcodes(reads)
+        if found:
+            return [notices.OTHER_BARCODES(sheet.name, share=share, listing=found.listing())]
         return [notices.FEW_READS_MATCH(sheet.name, share=share)]
     return []
 

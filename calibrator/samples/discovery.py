@@ -49,6 +49,13 @@ class Barcodes(NamedTuple):
     reads: int
     are_clipped: bool  # Whether the left clips leave them out of the reads already.
 
+    def listing(self) -> str:
+        """The commonest, with their shares of the reads."""
+        shown = [f"{barcode} {count / self.reads:.0%}" for barcode, count in self.counts.items()]
+        if len(shown) > _LISTED:
+            shown[_LISTED:] = ["…"]
+        return ", ".join(shown)
+
 
 def find_barcodes(reads: Reads) -> Barcodes | None:
     """The barcodes that the reads seem to start with, if there are several."""
@@ -69,11 +76,8 @@ def barcode_notices(reads: Reads, *, reads_inform_each_other: bool) -> list[Noti
     found = find_barcodes(reads)
     if found is None or (found.are_clipped and not reads_inform_each_other):
         return []
-    shown = [f"{barcode} {count / found.reads:.0%}" for barcode, count in found.counts.items()][:_LISTED]
-    if len(found.counts) > _LISTED:
-        shown.append("…")
     barcodes = list(found.counts)
-    return [notices.RUN_SEEMS_BARCODED(count=len(barcodes), listing=", ".join(shown), barcodes=barcodes)]
+    return [notices.RUN_SEEMS_BARCODED(count=len(barcodes), listing=found.listing(), barcodes=barcodes)]
 
 
 def _heads(reads: Reads) -> tuple[list[str], int]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from calibrator.core.evidence import BASE_COST, IMPOSSIBLE, STEPS_PER_NAT, Evidence
-from calibrator.core.jit import helper, kernel
+from calibrator.core.jit import borrowing_helper, kernel
 from calibrator.samples.matching import NO_MATCH, Costs
 from calibrator.samples.tries import Tries
 
@@ -35,7 +35,7 @@ _NATS = np.arange(-_EVEN, _EVEN + 1) / STEPS_PER_NAT
 _PRESENCE_COSTS = np.round(np.logaddexp(0, _NATS) * STEPS_PER_NAT).astype(np.int32)
 
 
-@helper
+@borrowing_helper
 def _log_odds(length: int, shorter: int, longer: int, rank: int) -> int:
     """That a flow has at least ``rank`` bases, in a template of random bases."""
     if rank < length:
@@ -45,7 +45,7 @@ def _log_odds(length: int, shorter: int, longer: int, rank: int) -> int:
     return -longer - BASE_COST
 
 
-@helper
+@borrowing_helper
 def _list_bases(
     evidence: Evidence, nucleotides: np.ndarray, query: np.void, wanted: int, costs: Costs, bases: np.ndarray
 ) -> tuple[int, bool]:
@@ -76,7 +76,7 @@ def _list_bases(
     return count, True
 
 
-@helper
+@borrowing_helper
 def _first_column(bases: np.ndarray, latest: int, late_start: int, limit: int, column: np.ndarray) -> int:
     """The cost of starting at each base. Returns the last cell of the band."""
     column[0] = 0
@@ -90,7 +90,7 @@ def _first_column(bases: np.ndarray, latest: int, late_start: int, limit: int, c
     return len(bases)
 
 
-@helper
+@borrowing_helper
 def _next_column(
     bases: np.ndarray, node: np.void, costs: Costs, limit: int, cells: np.ndarray, bands: np.ndarray
 ) -> bool:
@@ -125,12 +125,12 @@ def _next_column(
     return last >= 0
 
 
-@helper
+@borrowing_helper
 def _cost_of(cell: int) -> int:
     return (cell + _UNIT - 1) // _UNIT
 
 
-@helper
+@borrowing_helper
 def _best_end(cells: np.ndarray, bands: np.ndarray, depth: int) -> int:
     best = bands[depth, 0]
     for used in range(best + 1, bands[depth, 1] + 1):
@@ -139,7 +139,7 @@ def _best_end(cells: np.ndarray, bands: np.ndarray, depth: int) -> int:
     return best
 
 
-@helper
+@borrowing_helper
 def _locate(match: np.void, query: np.void, bases: np.ndarray, start: int, stop: int) -> None:
     """Say on which flows the match of ``bases[start:stop]`` lies."""
     if stop <= start:
@@ -160,7 +160,7 @@ def _locate(match: np.void, query: np.void, bases: np.ndarray, start: int, stop:
     match["lead"] = bases[stop - 1]["rank"]
 
 
-@helper
+@borrowing_helper
 def _keep(
     matches: np.ndarray, query: np.void, bases: np.ndarray, node: np.void, cell: int, used: int, bonus: int
 ) -> None:
@@ -180,7 +180,7 @@ def _keep(
         _locate(match, query, bases, cost * _UNIT - cell, used)
 
 
-@helper
+@borrowing_helper
 def _search(
     tries: Tries,
     query: np.void,

@@ -14,7 +14,7 @@ from calibrator.io.text.sheet import Sheet
 from calibrator.notices import Notice
 from calibrator.notices import samples as notices
 from calibrator.samples.constructs import Construct
-from calibrator.samples.oligos import information, spellings
+from calibrator.samples.oligos import information, reverse_complement, spellings
 from calibrator.samples.sheet_formats import read_constructs
 
 _MOST_CONSTRUCTS = 100_000
@@ -44,6 +44,15 @@ class SampleSheet:
     def samples(self) -> list[str]:
         """The names, in the sheet's order."""
         return list(dict.fromkeys(each.sample for each in self.constructs if not each.is_ignored))
+
+    def barcodes(self) -> dict[str, list[str]]:
+        """Each sample's barcodes. A pair is joined by +, with the reverse one as the sheet spells it."""
+        found: dict[str, list[str]] = defaultdict(list)
+        for each in self.constructs:
+            pair = "+".join(filter(None, [each.barcode, reverse_complement(each.reverse_barcode)]))
+            if pair and pair not in found[each.sample]:
+                found[each.sample].append(pair)
+        return dict(found)
 
     def notices(self) -> list[Notice]:
         """A warning if the barcodes of some samples are too alike."""

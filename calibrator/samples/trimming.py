@@ -7,12 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibrator.core.reads import Reads
+from calibrator.core.reads import Calls, Reads
 from calibrator.errors import UsageError
 from calibrator.samples.clipping import with_bounds
 
 TOO_SHORT = "too short"
 _HIGHEST_QUALITY = 93
+
+
+def _is_count(value: object) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= 0
 
 
 @dataclass(frozen=True)
@@ -29,14 +33,24 @@ class Trimming:
         if not _is_count(self.min_length):
             raise UsageError(f"the minimum length must be a whole number from 0, not {self.min_length!r}")
 
+    def __bool__(self) -> bool:
+        return bool(self.quality or self.min_length)
+
     def apply(self, reads: Reads) -> Reads:
-        """The reads with their right clips moved. The column ``left_out`` marks those that are too short."""
-        if self.quality:
-            reads = _trim_ends(reads, self.quality)
-        if self.min_length:
-            starts, stops = reads.stored_calls().insert_bounds()
-            reads = leave_out(reads, stops - starts < self.min_length, TOO_SHORT)
-        return reads
+        """The reads with their right clips moved. Those too short are emptied, and marked as left out."""
+        if not self:
+            return reads
+        from calibrator.samples.clipping_kernels import find_quality_stops
+
+        calls = reads.stored_calls()
+        starts, stops = calls.insert_bounds()
+        find_quality_stops(calls.qualities, starts, int(self.quality), stops)
+        is_short = stops - starts < self.min_length
+        trimmed = _with_stops(reads, calls, np.where(is_short, starts, stops))
+        return leave_out(trimmed, is_short, TOO_SHORT) if self.min_length else trimmed
+
+
+NO_TRIMMING = Trimming()
 
 
 def leave_out(reads: Reads, chosen: np.ndarray, reason: str) -> Reads:
@@ -46,19 +60,9 @@ def leave_out(reads: Reads, chosen: np.ndarray, reason: str) -> Reads:
     return replace(reads, columns=reads.columns | {"left_out": reasons})
 
 
-def _is_count(value: object) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= 0
-
-
-def _trim_ends(reads: Reads, quality: int) -> Reads:
-    from calibrator.samples.clipping_kernels import find_quality_stops
-
-    calls = reads.stored_calls()
+def _with_stops(reads: Reads, calls: Calls, new_stops: np.ndarray) -> Reads:
     starts, stops = calls.insert_bounds()
-    new_stops = stops.copy()
-    find_quality_stops(calls.qualities, starts, quality, new_stops)
     calls = with_bounds(calls, starts, new_stops)
-
     # An insert's start may lie on an earlier flow than its first base, so only the ends are taken over.
     is_cut = new_stops < stops
     located = calls.inserts(reads.flow_order, reads.key)

@@ -1,0 +1,202 @@
+"""The stage that gives each read its sample by a sheet, and cuts its barcodes and primers."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calibrator.core.evidence import Evidence
+from calibrator.core.reads import Inserts
+from calibrator.core.subsample import ceil_div, every_nth
+from calibrator.core.threads import in_order
+from calibrator.engine.batch import Batch
+from calibrator.engine.calibrated_run import CalibratedRun
+from calibrator.engine.calling import call_batch
+from calibrator.engine.inputs import InputRun
+from calibrator.engine.regrouping import by_sample
+from calibrator.engine.run import Run
+from calibrator.engine.spool import Spool
+from calibrator.engine.survey import Survey
+from calibrator.errors import UsageError
+from calibrator.io.source import Openable
+from calibrator.notices import Notices
+from calibrator.priors.interface import SamplePriors
+from calibrator.samples.assignment import Assignment, Demultiplexer, Outcome
+from calibrator.samples.clipping import clipped_to, with_inserts
+from calibrator.samples.constructs import UNASSIGNED
+from calibrator.samples.diagnosis import diagnose
+from calibrator.samples.discovery import barcode_notices
+from calibrator.samples.known_bases import known_base_errors
+from calibrator.samples.plain_evidence import plain_evidence
+from calibrator.samples.sheet import SampleSheet
+from calibrator.samples.trimming import leave_out
+
+logger = logging.getLogger(__name__)
+
+IGNORED = "ignored by the sheet"
+_REASONS = np.array([outcome.reason for outcome in Outcome], object)
+_READS_TO_CHECK = 500  # For whether the sheet fits the run at all.
+_READS_FOR_KNOWN_BASES = 3000
+
+
+def sorter_for(sheet: Openable | None, keep_primers: bool, *, split: bool = False) -> Sorter | None:
+    """Read and check the sheet, if there is one."""
+    if sheet is None:
+        if keep_primers:
+            raise UsageError("--keep-primers needs a sheet of primers: give it with --samples")
+        return None
+    if split:
+        raise UsageError("--samples and --split both say what the samples are: give only one")
+    return Sorter(SampleSheet.read(sheet), keep_primers)
+
+
+def notice_barcodes(calibrated: CalibratedRun, priors: SamplePriors | None = None) -> None:
+    """Warn if a run that is taken as one sample seems to hold several."""
+    if set(calibrated.survey.flows) == {""}:
+        informed = bool(priors and priors.learned)
+        notices = barcode_notices(calibrated.subsample.reads, reads_inform_each_other=informed)
+        calibrated.inputs.notices.add(*notices)
+
+
+class _Sorting(NamedTuple):
+    """As much of an `Assignment` as later passes need."""
+
+    constructs: np.ndarray
+    outcomes: np.ndarray
+    inserts: Inserts
+
+    @classmethod
+    def of(cls, assignment: Assignment) -> _Sorting:
+        return cls(assignment.constructs, assignment.outcomes, assignment.inserts)
+
+
+class Sorter:
+    """Sorts one run by a sheet."""
+
+    def __init__(self, sheet: SampleSheet, keep_primers: bool) -> None:
+        self.sheet = sheet
+        self._demultiplexer = Demultiplexer(sheet.constructs, keep_primers=keep_primers)
+        self._unsorted: CalibratedRun | None = None
+        # The construct of an unassigned read is -1, so its entries come last.
+        names = [UNASSIGNED if each.is_ignored else each.sample for each in sheet.constructs]
+        self._samples = np.array([*names, UNASSIGNED], object)
+        self._is_ignored = np.array([*(each.is_ignored for each in sheet.constructs), False])
+
+    def sort(self, calibrated: CalibratedRun) -> CalibratedRun:
+        """The run with its samples, assigned by the calibration's likelihoods."""
+        self._unsorted = calibrated
+        sorting = self.assign(calibrated.subsample)
+        self.check(calibrated.subsample, sorting, calibrated.inputs.notices)
+        subsample = self.apply(calibrated.subsample, sorting)
+        run = calibrated.run.enter_context(_SortedRun(calibrated.run, self, calibrated.threads))
+        survey = _sorted_survey(calibrated.survey, subsample, self.sheet.samples)
+        return replace(calibrated, run=run, subsample=subsample, survey=survey)
+
+    def sort_once(self, run: InputRun, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """Batches of one sample each, for a run that has no calibration and is read only once."""
+
+        def sort_each() -> Iterator[Batch]:
+            for number, batch in enumerate(batches):
+                sorting = self.assign(batch)
+                if number == 0:
+                    self.check(batch, sorting, run.notices)
+                yield self.apply(batch, sorting)
+
+        return by_sample(sort_each())
+
+    def known_bases(self) -> dict[str, Any] | None:
+        """The errors in the barcodes and primers of the run that was given to `sort`.
+
+        Each read is called by itself, since the other reads of its sample would give its barcode away.
+        """
+        calibrated = self._unsorted
+        if calibrated is None:
+            return None
+        batch = calibrated.subsample.take(every_nth(len(calibrated.subsample), _READS_FOR_KNOWN_BASES))
+        called = call_batch(batch, calibrated.calibration)
+        assignment = self._demultiplexer.assign(batch.reads, self._evidence(batch))
+        before = None if calibrated.survey.raw_wells else called.given_lengths()
+        after = called.posterior.lengths
+        return known_base_errors(self.sheet.constructs, batch.reads, assignment, before, after)
+
+    def assign(self, batch: Batch) -> _Sorting:
+        return _Sorting.of(self._demultiplexer.assign(batch.reads, self._evidence(batch)))
+
+    def apply(self, batch: Batch, sorting: _Sorting) -> Batch:
+        """The column ``unassigned`` says why a read has no sample."""
+        reads = with_inserts(batch.reads, sorting.inserts)
+        reads = replace(reads, columns=reads.columns | {"unassigned": _REASONS[sorting.outcomes]})
+        if self._is_ignored.any():
+            reads = leave_out(reads, self._is_ignored[sorting.constructs], IGNORED)
+        instrument = batch.instrument and clipped_to(batch.instrument, sorting.inserts)
+        return replace(batch, reads=reads, samples=self._samples[sorting.constructs], instrument=instrument)
+
+    def check(self, batch: Batch, sorting: _Sorting, notices: Notices) -> None:
+        """Warn of what is wrong with the sheet. Empty wells have no say in that."""
+        notices.add(*self.sheet.notices())
+        rows = np.flatnonzero(batch.reads.inserts.end > batch.reads.inserts.first)
+        if len(rows) == 0:
+            return
+        share = float(np.mean(sorting.constructs[rows] >= 0))
+        logger.debug("%.1f%% of %d reads match %s", 100 * share, len(rows), self.sheet.name)
+        some = batch.take(rows[every_nth(len(rows), _READS_TO_CHECK)])
+        notices.add(*diagnose(self.sheet, some.reads, self._evidence(some), share))
+
+    def _evidence(self, batch: Batch) -> Evidence:
+        calibration = self._unsorted.calibration if self._unsorted else None
+        if calibration is None or calibration.model is None:
+            return plain_evidence(batch.reads)
+        evidence = calibration.model.emission.evidence(batch.reads, batch.reads.stored_lengths())
+        power = calibration.front_end.odds_power
+        return evidence if power == 1 else evidence.tempered(power)
+
+
+class _SortedRun(Run):
+    """Reads are assigned in the first pass. Later passes read the results back, a few bytes for each read."""
+
+    def __init__(self, run: Run, sorter: Sorter, threads: int) -> None:
+        super().__init__(run.progress)
+        self._run = run
+        self._sorter = sorter
+        self._threads = threads
+        self._spool: Spool[_Sorting] | None = None
+
+    def batches(self, stage: str) -> Iterator[Batch]:
+        if self._spool:
+            for batch, (sorting, _) in zip(self._run.batches(stage), self._spool, strict=True):
+                yield self._sorter.apply(batch, sorting)
+            return
+        spool = self.enter_context(closing(Spool[_Sorting]()))
+        for batch, sorting in in_order(self._assign, self._run.batches(stage), self._threads):
+            spool.add(sorting)
+            yield batch
+        self._spool = spool
+
+    def sample_batches(self, stage: str) -> Iterator[Batch]:
+        return by_sample(self.batches(stage))
+
+    def _assign(self, batch: Batch) -> tuple[Batch, _Sorting]:
+        sorting = self._sorter.assign(batch)
+        return self._sorter.apply(batch, sorting), sorting
+
+
+def _sorted_survey(survey: Survey, subsample: Batch, samples: list[str]) -> Survey:
+    """Each sample's size, estimated from the subsample. That only shares out memory, and spares a pass.
+
+    Unassigned reads come from many samples, so they get no flows, and no prior is learned from them.
+    """
+    ends = subsample.reads.inserts.end.tolist()
+    flows: Counter[str] = Counter()
+    for sample, end in zip(subsample.samples.tolist(), ends, strict=True):
+        flows[sample] += end
+    total = survey.reads.total()
+    # A sample that the subsample missed may have reads all the same.
+    spare = max(ends) if len(subsample) < total else 0
+    estimates = {sample: ceil_div((flows[sample] + spare) * total, len(subsample)) for sample in samples}
+    return replace(survey, flows=Counter({sample: size for sample, size in estimates.items() if size}))
