@@ -9,6 +9,10 @@ IMPOSSIBLE = 255
 BASE_COST = round(np.log(4) * STEPS_PER_NAT)  # of one more base in a homopolymer, in an average template
 ODDS = np.exp(-np.arange(256) / STEPS_PER_NAT)  # of an alternative, by its cost
 ODDS[IMPOSSIBLE] = 0.0
+# A residual is how far a flow's signal lies above its best length. It is an int8, in so many steps a base.
+RESIDUAL_STEPS = 64
+# Without signals, a length counts as met exactly if its neighbour costs this much.
+_EXACT_COST = 8 * STEPS_PER_NAT
 
 
 class Evidence(NamedTuple):
@@ -29,6 +33,12 @@ class Evidence(NamedTuple):
     def plain_calls(self) -> np.ndarray:
         """The likeliest lengths with no knowledge of the sequence, but for each further base being rarer."""
         return self.lengths - ((self.lengths > 1) & (self.shorter < BASE_COST)).view(np.uint8)
+
+    def implied_residuals(self) -> np.ndarray:
+        """For reads with no signals: residuals that lean towards the likelier neighbouring length."""
+        nearness = np.maximum(1 - np.arange(256) / _EXACT_COST, 0)
+        leanings = np.round(nearness * RESIDUAL_STEPS / 2).astype(np.int8)
+        return leanings[self.longer] - leanings[self.shorter]
 
     def probabilities(self) -> np.ndarray:
         """Reads × flows × 3: one base fewer, the best length, one more."""

@@ -24,7 +24,7 @@ class KmerPrior(Prior):
     kmers: KmerModel
     settings: PriorSettings
 
-    def posterior(self, evidence: Evidence, reads: Reads) -> Evidence:
+    def posterior(self, evidence: Evidence, reads: Reads, residuals: np.ndarray | None = None) -> Evidence:
         return decode_context(
             evidence,
             encode(reads.flow_order),

@@ -15,12 +15,44 @@ from calibrator.core.reads import MAX_LENGTH, Reads
 Result = TypeVar("Result")
 
 
+class SiteStrand(NamedTuple):
+    """What the reads of one strand show at a `Site`."""
+
+    reads: int
+    mean_signal: float  # On a scale where an n-mer typically gives n.
+    call: int  # The length that most of these signals round to.
+    histogram: tuple[int, ...]  # The reads in each tenth of that scale, from 0.
+
+
+class Site(NamedTuple):
+    """A homopolymer of a sample whose length is disputed, or that has two lengths."""
+
+    left: str  # The bases before it.
+    base: str
+    right: str
+    length: int  # The main length that was called, which may be 0.
+    kind: str  # "disputed" or "two lengths".
+    second_length: int | None
+    forward: SiteStrand | None  # The reads that spell it as it is written here.
+    reverse: SiteStrand | None
+
+
 class Prior(ABC):
     """What sequence to expect in one sample."""
 
+    # The probability that a base is wrong although its signal is clear, where other reads can show that.
+    error_floor: float = 0.0
+
     @abstractmethod
-    def posterior(self, evidence: Evidence, reads: Reads) -> Evidence:
-        """Decode a batch. No read's result may depend on the others in its batch."""
+    def posterior(self, evidence: Evidence, reads: Reads, residuals: np.ndarray | None = None) -> Evidence:
+        """Decode a batch. No read's result may depend on the others in its batch.
+
+        ``residuals`` are as `EmissionModel.evidence_and_residuals` gives them.
+        """
+
+    def sites(self) -> Iterator[Site]:
+        """The homopolymers that a user should look at."""
+        return iter(())
 
 
 class SampleBatch(NamedTuple):
@@ -30,6 +62,7 @@ class SampleBatch(NamedTuple):
     start: int  # The number of the sample's reads before these.
     reads: Reads
     evidence: Evidence
+    residuals: np.ndarray | None = None
 
 
 class RunEvidence(Protocol):
@@ -54,6 +87,8 @@ class PriorSettings(NamedTuple):
     limit: float  # The highest odds in favour of a read's own call that other reads may overrule.
     cautious: bool  # Whether other reads are used only in a sample that is deep.
     longest_charged: int = MAX_LENGTH  # Further bases do not make a homopolymer less probable.
+    consensus: bool = False  # Whether other reads overrule every length that has no real support.
+    threads: int = 1
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ class MarkovPrior(Prior):
     transitions: np.ndarray
     longest_charged: int = MAX_LENGTH
 
-    def posterior(self, evidence: Evidence, reads: Reads) -> Evidence:
+    def posterior(self, evidence: Evidence, reads: Reads, residuals: np.ndarray | None = None) -> Evidence:
         nucleotides = encode(reads.flow_order)
         return decode_chain(evidence, nucleotides, reads.inserts.end, self.transitions, self.longest_charged)
 

@@ -1,0 +1,72 @@
+"""Counting how often the clear signals of reads disagree with their places."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrator.core.jit import borrowing_helper, kernel
+from calibrator.priors.places.grid import MIXTURES
+from calibrator.priors.places.layout import NOWHERE, SHALLOW, UNFITTED, WINDOW, Flowgrams, Places
+from calibrator.priors.places.locate_kernels import CLEAR, Located, locate, new_located
+from calibrator.priors.places.prior_kernels import group_of
+from calibrator.priors.places.table_kernels import origin_of
+
+# A group with a larger shift has clear signals at the wrong lengths, which the prior corrects.
+_LARGEST_SHIFT = 0.25
+
+
+class Agreement(NamedTuple):
+    """Counts over some reads."""
+
+    runs: int
+    deep_runs: int  # The runs at places that are deep enough to be fitted.
+    deep_bases: int
+    other_lengths: int  # The clear signals there whose length the place does not have.
+    substitutions: float
+
+
+@borrowing_helper
+def _is_deep(places: Places, located: Located, flow: int) -> bool:
+    place = located.places[flow]
+    if place == NOWHERE:
+        return located.lacking[flow] > SHALLOW
+    return places.fits.first_group[place] != UNFITTED
+
+
+@borrowing_helper
+def _has_other_length(places: Places, located: Located, flow: int, length: int) -> bool:
+    place = located.places[flow]
+    if place == NOWHERE:
+        return length > 0
+    row = group_of(places, place, origin_of(flow, located.strands[flow]))
+    if row < 0:
+        return length != places.fits.lengths[place]
+    group = places.fits.groups[row]
+    step = length - np.int64(group["length"])
+    is_supported = abs(step) <= 1 and MIXTURES[group["mixture"], step + 1] > 0
+    return not is_supported and abs(group["shift"]) <= _LARGEST_SHIFT
+
+
+@kernel
+def count_agreement(places: Places, batch: Flowgrams, reads: np.ndarray) -> Agreement:
+    located = new_located(len(batch.nucleotides))
+    all_runs = 0
+    deep_runs = 0
+    deep_bases = 0
+    other_lengths = 0
+    departures = 0
+    for read in reads:
+        runs, own_departures = locate(places.table, batch, read, located)
+        if runs < WINDOW:
+            continue
+        all_runs += runs
+        departures += own_departures
+        for flow in range(np.int64(located.flows[1]), np.int64(located.flows[runs - 1])):
+            if not _is_deep(places, located, flow):
+                continue
+            length = np.int64(batch.lengths[read, flow])
+            deep_runs += length > 0
+            deep_bases += length
+            is_clear = min(batch.shorter[read, flow], batch.longer[read, flow]) > CLEAR
+            other_lengths += is_clear and _has_other_length(places, located, flow, length)
+    return Agreement(all_runs, deep_runs, deep_bases, other_lengths, departures / 2)

@@ -1,0 +1,125 @@
+"""The arrays that hold a sample's places, and how their values are packed.
+
+A *run* is a homopolymer as one read shows it. A *window* is a run with ``FLANK`` runs on either side, lengths
+ignored, at two bits for each nucleotide with the last run lowest. A place's *key* is the smaller of its
+window and that window's reverse complement, so both strands share it. A *witness* is what one read saw at one
+place.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrator.core.evidence import Evidence
+from calibrator.core.flow_order import encode
+from calibrator.core.reads import Reads
+
+# With 5 runs on either side, unrelated places of even a small genome share a window.
+FLANK = 9
+WINDOW = 2 * FLANK + 1
+NOWHERE = -1
+
+# A witness has 16 bits: the signal, then the stretch of flows, then the strand in the lowest bit.
+BINS_PER_BASE = 16
+SIGNAL_BINS = 512
+FLOWS_PER_STRETCH = 32
+STRETCHES = 64
+ORIGINS = 2 * STRETCHES  # An origin is a stretch and a strand together.
+LONGEST = SIGNAL_BINS // BINS_PER_BASE - 3  # The longest homopolymer whose neighbouring lengths fit too.
+
+# A place has room for so many witnesses at first. With no more than that it is *shallow*, and is not fitted.
+SHALLOW = 4
+MOST_WITNESSES = 1024
+
+# The values of `PlaceFits.first_group` that name no group.
+UNANIMOUS = -1
+UNFITTED = -2
+
+GROUP = np.dtype(
+    [
+        ("origin", np.uint8),  # From ``ORIGINS`` on, it stands for all other stretches of one strand.
+        ("is_last", np.bool_),  # Whether the place has no further group.
+        ("length", np.uint8),
+        ("mixture", np.uint8),  # A row of ``MIXTURES``: the shares of the lengths around ``length``.
+        ("shift", np.float32),  # How far above its length a signal typically lies.
+        ("width", np.float32),
+        ("too_long", np.float32),  # The probability that the whole group is taken for a base too long.
+        ("too_short", np.float32),
+        ("witnesses", np.float32),
+    ]
+)
+
+
+class PlaceTable(NamedTuple):
+    """A hash table of places, which are numbered as they are first seen.
+
+    Neighbours in the DNA therefore mostly have neighbouring numbers, and are found without hashing.
+    """
+
+    slots: np.ndarray  # The hash index: a place's number plus 1, or 0 for a free slot.
+    keys: np.ndarray
+    depths: np.ndarray  # The number of witnesses that were offered, whether or not they were kept.
+    starts: np.ndarray  # Where a place's block begins in ``witnesses``.
+    capacities: np.ndarray  # The size of that block.
+    witnesses: np.ndarray  # The first blocks of all places, and after them a pool of larger blocks.
+    used: np.ndarray  # The number of places, and the first free cell of the pool.
+
+    @classmethod
+    def empty(cls, places: int, pool: int) -> "PlaceTable":
+        """A table for so many places, with a pool of so many witnesses. Untouched pages take no memory."""
+        return cls(
+            slots=np.zeros(places * 3 // 2 + 1, np.int32),
+            keys=np.zeros(places, np.int64),
+            depths=np.zeros(places, np.uint32),
+            starts=np.zeros(places, np.uint32),
+            capacities=np.zeros(places, np.uint16),
+            witnesses=np.zeros(SHALLOW * places + pool, np.uint16),
+            used=np.array([0, SHALLOW * places]),
+        )
+
+
+class PlaceFits(NamedTuple):
+    """What the witnesses of each place say, once all are in."""
+
+    lengths: np.ndarray  # The main length of each place.
+    is_settled: np.ndarray  # Whether all groups surely have that length alone, and little shift.
+    first_group: np.ndarray  # A row of ``groups``, or ``UNANIMOUS`` or ``UNFITTED``.
+    groups: np.ndarray
+
+
+class Flowgrams(NamedTuple):
+    """A batch as the kernels see it."""
+
+    lengths: np.ndarray  # These three are the batch's `Evidence`.
+    shorter: np.ndarray
+    longer: np.ndarray
+    residuals: np.ndarray
+    nucleotides: np.ndarray
+    firsts: np.ndarray  # The first flow of each insert.
+    ends: np.ndarray
+
+    @classmethod
+    def of(cls, reads: Reads, evidence: Evidence, residuals: np.ndarray | None) -> "Flowgrams":
+        """Reads with no signals have no ``residuals``, and the odds of their lengths stand in."""
+        if residuals is None:
+            residuals = evidence.implied_residuals()
+        return cls(*evidence, residuals, encode(reads.flow_order), reads.inserts.first, reads.inserts.end)
+
+
+class Places(NamedTuple):
+    """All that is known about a sample's places. It no longer changes, so threads may share it."""
+
+    table: PlaceTable
+    fits: PlaceFits
+    typical_widths: np.ndarray  # How widely the run's signals scatter: stretches × lengths.
+
+
+class Rules(NamedTuple):
+    """How far the other reads may go."""
+
+    log_limit: float  # The highest log odds in favour of a read's own length that they may overrule.
+    doubtful: int  # An empty flow is looked up if a base on it costs no more than this.
+    private_rate: float  # The probability that a molecule has a given length that its place does not.
+    longest_charged: int  # The chain makes only so many bases of a homopolymer less probable.
+    is_consensus: bool
+    has_signals: bool

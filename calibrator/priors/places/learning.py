@@ -1,0 +1,187 @@
+"""Learning the places of each sample of a run."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrator.core.evidence import Evidence
+from calibrator.core.reads import Reads
+from calibrator.core.subsample import evenly_spaced
+from calibrator.priors.interface import Prior, PriorSettings, RunEvidence, SampleBatch, SamplePriors
+from calibrator.priors.markov import MarkovPrior
+from calibrator.priors.places.collector import Observations, PlaceCollector
+from calibrator.priors.places.grid import Grid, WidthSums, make_grid
+from calibrator.priors.places.layout import Flowgrams, Places
+from calibrator.priors.places.prior import PlacePrior
+
+logger = logging.getLogger(__name__)
+
+# A sample is deep if other reads cover this share of its homopolymers. Less mostly comes from duplicates.
+DEEP_OVERLAP = 0.22
+# A subsample makes a pass over the run needless if this share of its homopolymers lie at fitted places, and
+# most at places with so many witnesses that a strain of a few percent shows.
+_ENOUGH_FITTED = 0.95
+_ENOUGH_WITNESSES = 100
+_MOST_CHECKED_READS = 2_000
+# The rate of private lengths starts from one among so many runs.
+_PRIOR_RUNS = 1_000
+_HIGHEST_PRIVATE_RATE = 1e-3
+# Reads with one of these columns set are called, but say nothing about other reads.
+_NO_WITNESS_COLUMNS = ("keep_stored", "no_witness")
+
+
+class _Witnessing(NamedTuple):
+    """A batch, and which of its reads are witnesses."""
+
+    batch: Flowgrams
+    reads: np.ndarray
+
+    @classmethod
+    def of(cls, given: SampleBatch) -> _Witnessing:
+        is_witness = np.ones(len(given.reads), bool)
+        for name in _NO_WITNESS_COLUMNS:
+            if name in given.reads.columns:
+                is_witness &= ~given.reads.columns[name].astype(bool)
+        return cls(Flowgrams.of(given.reads, given.evidence, given.residuals), np.flatnonzero(is_witness))
+
+    def flows(self) -> int:
+        return int(self.batch.ends.sum())
+
+
+class _Fitted(NamedTuple):
+    """One sample's places. They are None if its reads overlap too little."""
+
+    places: Places | None
+    overlap: float
+
+
+def learn_places(run: RunEvidence, settings: PriorSettings) -> SamplePriors:
+    """Each sample's places, from its subsample where that is enough, or else from a pass over the run."""
+    subsamples = {batch.sample: _Witnessing.of(batch) for batch in run.subsamples()}
+    grid = _grid_for(subsamples.values(), settings)
+    fitted = {}
+    for sample, subsample in subsamples.items():
+        enough = _fit_if_enough(subsample, run.flows[sample], grid, settings)
+        if enough:
+            fitted[sample] = enough
+    collectors = _collect(run, [sample for sample in run.flows if sample not in fitted])
+    for sample in list(collectors):
+        fitted[sample] = _fit(collectors.pop(sample), grid, settings)
+
+    deep = {}
+    for sample in run.flows:
+        places, overlap = fitted[sample]
+        logger.debug("sample %r: other reads cover %.3f of its homopolymers", sample, overlap)
+        if places is not None:
+            deep[sample] = places
+    chain = MarkovPrior(settings.transitions, settings.longest_charged)
+    learned: dict[str, Prior] = dict(_priors(deep, subsamples, settings))
+    highest_overlap = max(each.overlap for each in fitted.values())
+    return SamplePriors(chain, learned, _explain(highest_overlap, len(deep), len(fitted)))
+
+
+def learn_consensus(run: RunEvidence, settings: PriorSettings) -> SamplePriors:
+    return learn_places(run, settings._replace(consensus=True))
+
+
+def learn_from_batch(
+    reads: Reads, evidence: Evidence, residuals: np.ndarray | None, settings: PriorSettings
+) -> PlacePrior | None:
+    """The places of reads that are all in memory, or None if they overlap too little."""
+    witnessing = _Witnessing.of(SampleBatch("", 0, reads, evidence, residuals))
+    places, _ = _fit(_collected(witnessing), _grid_for([witnessing], settings), settings)
+    if places is None:
+        return None
+    return _priors({"": places}, {"": witnessing}, settings)[""]
+
+
+def _grid_for(subsamples: Iterable[_Witnessing], settings: PriorSettings) -> Grid:
+    widths = WidthSums()
+    for subsample in subsamples:
+        widths.add(*subsample)
+    return make_grid(widths.typical_widths(), settings.shared_noise)
+
+
+def _collected(witnessing: _Witnessing) -> PlaceCollector:
+    observations = Observations.of(*witnessing)
+    collector = PlaceCollector(len(observations.keys))
+    collector.add(observations)
+    return collector
+
+
+def _fit(collector: PlaceCollector, grid: Grid, settings: PriorSettings) -> _Fitted:
+    overlap = collector.share_deeper_than(1)
+    if overlap <= (DEEP_OVERLAP if settings.cautious else 0.0):
+        return _Fitted(None, overlap)
+    return _Fitted(collector.fit(grid, settings.threads), overlap)
+
+
+def _fit_if_enough(subsample: _Witnessing, flows: int, grid: Grid, settings: PriorSettings) -> _Fitted | None:
+    """The places of the subsample, unless those of the whole sample, with so many flows, would say more."""
+    collector = _collected(subsample)
+    if subsample.flows() == flows:
+        return _fit(collector, grid, settings)
+    if collector.share_deeper_than(_ENOUGH_WITNESSES) < 0.5:
+        return None
+    fitted = _fit(collector, grid, settings)
+    runs, deep_runs, *_ = _agreement(fitted.places, subsample)
+    logger.debug("%d of a subsample's %d homopolymers lie at deep places", deep_runs, runs)
+    return fitted if deep_runs >= _ENOUGH_FITTED * runs else None
+
+
+def _collect(run: RunEvidence, samples: list[str]) -> dict[str, PlaceCollector]:
+    """Go through the run once. The samples share the memory by their sizes."""
+    if not samples:
+        return {}
+    total = sum(run.flows[sample] for sample in samples) + 1
+    collectors = {sample: PlaceCollector(run.flows[sample], run.flows[sample] / total) for sample in samples}
+
+    def observe(batch: SampleBatch) -> tuple[str, Observations | None]:
+        if batch.sample not in collectors:
+            return batch.sample, None
+        return batch.sample, Observations.of(*_Witnessing.of(batch))
+
+    for sample, observations in run.map("finding places", observe):
+        if observations is not None:
+            collectors[sample].add(observations)
+    return collectors
+
+
+def _agreement(places: Places | None, subsample: _Witnessing) -> np.ndarray:
+    """The fields of an `Agreement`, over some of the subsample's reads."""
+    from calibrator.priors.places.agreement_kernels import count_agreement
+
+    reads = subsample.reads[evenly_spaced(len(subsample.reads), _MOST_CHECKED_READS)]
+    return np.array(count_agreement(places, subsample.batch, reads), float)
+
+
+def _priors(
+    deep: Mapping[str, Places], subsamples: Mapping[str, _Witnessing], settings: PriorSettings
+) -> dict[str, PlacePrior]:
+    """How often clear signals disagree with their places is measured over all samples, as it is rare."""
+    totals = np.zeros(5)
+    for sample, places in deep.items():
+        if sample in subsamples:
+            totals += _agreement(places, subsamples[sample])
+    _, runs, bases, other_lengths, substitutions = totals.tolist()
+    # A private length can be a base shorter or a base longer.
+    private_rate = min((other_lengths + 1) / (runs + _PRIOR_RUNS) / 2, _HIGHEST_PRIVATE_RATE)
+    errors = substitutions if settings.consensus else substitutions + other_lengths
+    floor = errors / (bases + _PRIOR_RUNS)
+    logger.debug(
+        "%d clear lengths and %d substitutions differ in %d bases", other_lengths, substitutions, bases
+    )
+    return {sample: PlacePrior(places, settings, private_rate, floor) for sample, places in deep.items()}
+
+
+def _explain(overlap: float, deep: int, samples: int) -> str:
+    known = f"other reads cover {overlap:.0%} of a read's homopolymers"
+    if samples > 1:
+        return f"Context is used for {deep:,} of {samples:,} samples. In the deepest, {known}."
+    if deep:
+        return f"The run is deep: {known}."
+    return f"The run is too shallow for context: {known}."

@@ -1,0 +1,194 @@
+"""Naming places by their windows, and collecting their witnesses."""
+
+import numpy as np
+
+from calibrator.core.evidence import RESIDUAL_STEPS
+from calibrator.core.jit import borrowing_helper, kernel
+from calibrator.priors.places.layout import (
+    BINS_PER_BASE,
+    FLANK,
+    FLOWS_PER_STRETCH,
+    MOST_WITNESSES,
+    NOWHERE,
+    ORIGINS,
+    SHALLOW,
+    SIGNAL_BINS,
+    STRETCHES,
+    WINDOW,
+    Flowgrams,
+    PlaceTable,
+)
+
+_WINDOW_MASK = 4**WINDOW - 1
+_FIRST_RUN_SHIFT = 2 * (WINDOW - 1)
+_SCATTER = np.uint64(0x9E3779B97F4A7C15)
+_GROWTH = 4  # Each block of witnesses is so many times as large as the one that it replaces.
+
+
+@borrowing_helper
+def appended(window: int, nucleotide: int) -> int:
+    """The window one run further on."""
+    return ((window << 2) | nucleotide) & _WINDOW_MASK
+
+
+@borrowing_helper
+def prepended(window: int, nucleotide: int) -> int:
+    """The window one run further back."""
+    return (window >> 2) | (nucleotide << _FIRST_RUN_SHIFT)
+
+
+@borrowing_helper
+def nucleotide_at(window: int, offset: int) -> int:
+    """The nucleotide of the run that lies ``offset`` runs after the window's centre."""
+    shift = 2 * (FLANK - offset)
+    return (window >> shift) & 3
+
+
+@borrowing_helper
+def reverse_complement(window: int) -> int:
+    reverse = 0
+    for _ in range(WINDOW):
+        reverse = appended(reverse, 3 - (window & 3))
+        window >>= 2
+    return reverse
+
+
+@borrowing_helper
+def origin_of(flow: int, strand: int) -> int:
+    stretch = min(flow // FLOWS_PER_STRETCH, STRETCHES - 1)
+    return 2 * stretch + strand
+
+
+@borrowing_helper
+def witness_of(batch: Flowgrams, read: int, flow: int, strand: int) -> int:
+    steps = batch.lengths[read, flow] * RESIDUAL_STEPS + batch.residuals[read, flow]
+    steps_per_bin = RESIDUAL_STEPS // BINS_PER_BASE
+    signal_bin = (steps + steps_per_bin // 2) // steps_per_bin
+    return min(max(signal_bin, 0), SIGNAL_BINS - 1) * ORIGINS + origin_of(flow, strand)
+
+
+@borrowing_helper
+def list_runs(batch: Flowgrams, read: int, flows: np.ndarray) -> int:
+    """Fill in the positive flows of a read's insert, and return their number."""
+    lengths = batch.lengths[read]
+    runs = 0
+    for flow in range(np.uint32(batch.firsts[read]), np.uint32(batch.ends[read])):
+        # Every flow is written and only a positive one moves on, which saves an unpredictable branch.
+        flows[np.uint32(runs)] = flow
+        runs += lengths[flow] > 0
+    return runs
+
+
+@borrowing_helper
+def _scattered(value: int) -> int:
+    """A hash of 32 bits."""
+    return np.int64((np.uint64(value) * _SCATTER) >> np.uint64(32))
+
+
+@borrowing_helper
+def _choice(value: int, choices: int) -> int:
+    """A number below ``choices`` that looks random, and depends only on ``value``."""
+    mixed = value ^ (_scattered(value) << 31)
+    return (_scattered(mixed) * choices) >> 32
+
+
+@borrowing_helper
+def _slot_of(table: PlaceTable, key: int) -> int:
+    """The slot that holds this key, or else the free slot where it belongs."""
+    size = len(table.slots)
+    slot = _choice(key, size)
+    while table.slots[slot] and table.keys[table.slots[slot] - 1] != key:
+        slot = slot + 1 if slot + 1 < size else 0
+    return slot
+
+
+@borrowing_helper
+def find(table: PlaceTable, key: int, neighbour: int) -> int:
+    """The place with this key, or ``NOWHERE``. The numbers on both sides of ``neighbour`` are tried first."""
+    if neighbour + 1 < table.used[0] and table.keys[neighbour + 1] == key:
+        return neighbour + 1
+    if neighbour > 0 and table.keys[neighbour - 1] == key:
+        return neighbour - 1
+    return table.slots[_slot_of(table, key)] - 1
+
+
+@borrowing_helper
+def depth_of(table: PlaceTable, place: int) -> int:
+    return 0 if place == NOWHERE else np.int64(table.depths[place])
+
+
+@borrowing_helper
+def kept_of(table: PlaceTable, place: int) -> int:
+    """The number of witnesses that a place holds."""
+    return min(np.int64(table.depths[place]), np.int64(table.capacities[place]))
+
+
+@kernel
+def observe(batch: Flowgrams, reads: np.ndarray, keys: np.ndarray, witnesses: np.ndarray) -> int:
+    """List the key and the witness of each run of ``reads`` with both flanks. Returns their number."""
+    flows = np.empty(len(batch.nucleotides) + 1, np.int64)
+    count = 0
+    for read in reads:
+        window = 0
+        reverse = 0
+        for run in range(list_runs(batch, read, flows)):
+            nucleotide = np.int64(batch.nucleotides[flows[run]])
+            window = appended(window, nucleotide)
+            reverse = prepended(reverse, 3 - nucleotide)
+            if run >= WINDOW - 1:
+                keys[count] = min(window, reverse)
+                witnesses[count] = witness_of(batch, read, flows[run - FLANK], reverse < window)
+                count += 1
+    return count
+
+
+@borrowing_helper
+def _new_place(table: PlaceTable, key: int) -> int:
+    """A full table takes no new places. Those that many reads cover have come early, so errors lose most."""
+    place = table.used[0]
+    if place == len(table.keys):
+        return NOWHERE
+    table.slots[_slot_of(table, key)] = place + 1
+    table.keys[place] = key
+    table.starts[place] = SHALLOW * place
+    table.capacities[place] = SHALLOW
+    table.used[0] += 1
+    return place
+
+
+@borrowing_helper
+def _grow(table: PlaceTable, place: int) -> None:
+    """Move a place's witnesses to a larger block, if the pool has room."""
+    capacity = np.int64(table.capacities[place])
+    start = table.used[1]
+    end = start + _GROWTH * capacity
+    if capacity == MOST_WITNESSES or end > len(table.witnesses):
+        return
+    for index in range(capacity):
+        table.witnesses[start + index] = table.witnesses[table.starts[place] + index]
+    table.starts[place] = start
+    table.capacities[place] = _GROWTH * capacity
+    table.used[1] = end
+
+
+@kernel
+def add_witnesses(table: PlaceTable, keys: np.ndarray, witnesses: np.ndarray) -> None:
+    """Give each witness to its place. The result depends on their order, but not on how they are batched."""
+    place = NOWHERE
+    for index in range(len(keys)):
+        key = keys[index]
+        place = find(table, key, place)
+        if place == NOWHERE:
+            place = _new_place(table, key)
+            if place == NOWHERE:
+                continue
+        depth = np.int64(table.depths[place])
+        table.depths[place] = depth + 1
+        if depth == table.capacities[place]:
+            _grow(table, place)
+        cell = depth
+        if depth >= table.capacities[place]:
+            # This is reservoir sampling. The first reads alone would miss a strain at the end of the file.
+            cell = _choice(depth, depth + 1)
+        if cell < table.capacities[place]:
+            table.witnesses[table.starts[place] + cell] = witnesses[index]
