@@ -104,6 +104,18 @@ def test_column_names_with_or_without_a_count(header, separator, check):
     check((header + ROWS).replace(" ", separator))
 
 
+@EACH_SEPARATOR
+def test_named_columns_in_any_order_and_among_others(separator, check, parsed):
+    lines = []
+    for number, line in enumerate((NAMES + ROWS).splitlines()):
+        depth = "7" if number else "depth"
+        lines.append(separator.join([*reversed(line.split()), depth]))
+    text = "\n".join(lines)
+    check(text)
+    with pytest.raises(InputError, match="line 2: the column 'flow120' holds 'x"):
+        parsed(text.replace("\n", "\nx", 1).encode())
+
+
 def test_numbered_rows_as_pandas_and_r_write_them(check):
     rows = "".join(f"{number} {row}\n" for number, row in enumerate(ROWS.splitlines()))
     check((" " + NAMES + rows).replace(" ", ","))

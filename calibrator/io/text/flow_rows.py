@@ -30,15 +30,15 @@ def parse_row(text: str) -> FlowRow | None:
         cells = split_cells(text, separator)
         if separator == WHITE_SPACE:
             cells = _with_whole_name(cells)
-        row = _row_of(cells)
+        row = row_of(cells)
         if row is None and _starts_with_row_number(cells):
-            row = _row_of(cells[1:])
+            row = row_of(cells[1:])
         if row is not None:
             return row
     return None
 
 
-def _row_of(cells: list[str]) -> FlowRow | None:
+def row_of(cells: list[str]) -> FlowRow | None:
     if len(cells) < 2:
         return None
     length = _LENGTH.fullmatch(cells[1])

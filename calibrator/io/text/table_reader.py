@@ -39,7 +39,7 @@ def read_batches(source: Source) -> Iterator[Reads]:
     logger.debug("%s: reads of %d flows follow line %d", source.name, flows, start.last_header_line)
     lines = _without_summary(source, _lines_of_reads(source, start))
     done = 0
-    for batch in batches_of_rows(source, _rows(source, lines, start.sizes), flows):
+    for batch in batches_of_rows(source, _rows(source, lines, start), flows):
         done += len(batch)
         yield batch
     if stated_reads is None:
@@ -86,7 +86,7 @@ def _padded_signals(rows: list[FlowRow], flows: int) -> np.ndarray:
 def _lines_of_reads(source: Source, start: TableStart) -> Iterator[Line]:
     for line in read_lines(source):
         # Tables that were joined repeat their column names.
-        is_header = line.number <= start.last_header_line or line.text == start.column_names
+        is_header = line.number <= start.last_header_line or line.text == start.header_text
         if not is_header and not is_blank(line.text):
             yield line
 
@@ -110,17 +110,19 @@ def _without_summary(source: Source, lines: Iterable[Line]) -> Iterator[Line]:
         source.warn(reading.SUMMARY_ROW_IGNORED, line=line.number)
 
 
-def _rows(source: Source, lines: Iterable[Line], sizes: Sizes) -> Iterator[FlowRow]:
+def _rows(source: Source, lines: Iterable[Line], start: TableStart) -> Iterator[FlowRow]:
+    parse = start.layout.parse_row if start.layout else parse_row
+    explain = start.layout.diagnose if start.layout else diagnose
     for line in lines:
-        row = parse_row(line.text)
+        row = parse(line.text)
         # A read's name may start with #, so a comment is known by not being a read.
         if line.text.lstrip(' \t"').startswith("#") and (row is None or len(row.signals) == 0):
             continue
         if sizes_of(line.text) and not (row and row.length == 0):
             raise source.line_error(line.number, CONCATENATED)
         if row is None:
-            raise source.line_error(line.number, diagnose(line.text))
-        check_row(source, line, row, sizes)
+            raise source.line_error(line.number, explain(line.text))
+        check_row(source, line, row, start.sizes)
         yield row
 
 

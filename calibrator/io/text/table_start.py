@@ -6,18 +6,22 @@ import re
 from typing import NamedTuple
 
 from calibrator.io.source import Source
-from calibrator.io.text.cells import SEPARATORS, is_comment, split_cells
+from calibrator.io.text.cells import is_comment
+from calibrator.io.text.flow_columns import (
+    FEWEST_FLOWS,
+    NamedLayout,
+    column_names,
+    lacks_length,
+    named_layout,
+)
 from calibrator.io.text.flow_rows import FlowRow, parse_row
 from calibrator.io.text.lines import Line, first_lines, quoted
-from calibrator.io.text.signals import is_number
 
 _PADDING = ' \t,;|"'
 _SIZE = r"(\d{1,10})(?:\.0+)?"
 _SIZES = re.compile(rf"(?:{_SIZE}[{_PADDING}]+)?{_SIZE}")
 _BETWEEN_WORDS = re.compile(r'[\s,;|"]+')
 _NUMBER = re.compile(r"[-+\u2212]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-# A title has fewer numbers than this, and a read has more.
-_MANY_NUMBERS = 8
 # FASTA, FASTQ, HTML and JSON start in these ways, and a binary file has control characters.
 _OTHER_CONTENT = re.compile(r"\s*[>@<{]|.*[\x00-\x08\x0e-\x1f]")
 
@@ -32,7 +36,8 @@ class Sizes(NamedTuple):
 class TableStart(NamedTuple):
     sizes: Sizes
     last_header_line: int  # The reads follow it. It is 0 if they start at once.
-    column_names: str | None = None  # The text of the line that names the columns.
+    header_text: str | None = None  # This is the line that names the columns.
+    layout: NamedLayout | None = None
 
 
 def is_flow(source: Source) -> bool:
@@ -57,10 +62,10 @@ def sizes_of(text: str) -> Sizes | None:
 def has_many_numbers(text: str) -> bool:
     """Whether a line has as many numbers as that of a read does, even if it is damaged."""
     words = _BETWEEN_WORDS.split(text.strip())
-    if _count_numbers([word for word in words if "." in word]) >= _MANY_NUMBERS:
+    if _count_numbers([word for word in words if "." in word]) >= FEWEST_FLOWS:
         return True
     count = _count_numbers(words)
-    return count >= _MANY_NUMBERS and count > len(words) / 2
+    return count >= FEWEST_FLOWS and count > len(words) / 2
 
 
 def find_start(source: Source) -> TableStart | None:
@@ -69,22 +74,21 @@ def find_start(source: Source) -> TableStart | None:
     A title can hold anything, a year for one, so the search goes upwards from the first read.
     """
     above: list[Line] = []
-    first_row = None
-    has_read = False
+    first_read = None
     for line in first_lines(source):
-        if has_many_numbers(line.text) and not _column_names(line.text):
-            first_row = parse_row(line.text)
-            has_read = True
+        if has_many_numbers(line.text) and not column_names(line.text):
+            first_read = line
             break
         above.append(line)
+    first_row = parse_row(first_read.text) if first_read else None
     if first_row is None and any(_OTHER_CONTENT.match(line.text) for line in above):
         return None
 
     counted = _start_by_sizes(above, first_row)
-    named = _start_by_column_names(source, above, first_row) if has_read else None
+    named = _start_by_column_names(source, above, first_read) if first_read else None
     if counted and named:
         # A number that disagrees with the named columns was part of a title.
-        return counted if counted.sizes.flows == named.sizes.flows else named
+        return named._replace(sizes=counted.sizes) if counted.sizes.flows == named.sizes.flows else named
     return counted or named or _start_by_first_row(above, first_row)
 
 
@@ -105,18 +109,23 @@ def _start_by_sizes(above: list[Line], first_row: FlowRow | None) -> TableStart 
     return None
 
 
-def _start_by_column_names(source: Source, above: list[Line], first_row: FlowRow | None) -> TableStart | None:
+def _start_by_column_names(source: Source, above: list[Line], first_read: Line) -> TableStart | None:
     for line in reversed(above):
-        names = _column_names(line.text)
-        if not names:
+        header = column_names(line.text)
+        if header is None:
             continue
-        if _starts_with_flows(names):
-            cause = f"the second column should be each read's length in flows, but it is {quoted(names[1])}"
+        if lacks_length(header):
+            second = quoted(header.names[1])
+            cause = f"the second column should be each read's length in flows, but it is {second}"
             raise source.line_error(line.number, cause)
+        layout = named_layout(header)
+        if layout:
+            return TableStart(Sizes(None, len(layout.used) - 2), line.number, line.text, layout)
         # If the first read is damaged, the reader will say how.
-        flows = len(first_row.signals) if first_row else len(names) - 2
+        first_row = parse_row(first_read.text)
+        flows = len(first_row.signals) if first_row else len(header.names) - 2
         # The names may leave out the first column, or add one for the numbers of the rows.
-        if len(names) - flows in (1, 2, 3):
+        if len(header.names) - flows in (1, 2, 3):
             return TableStart(Sizes(None, flows), line.number, line.text)
     return None
 
@@ -129,38 +138,9 @@ def _start_by_first_row(above: list[Line], first_row: FlowRow | None) -> TableSt
     return TableStart(Sizes(None, len(first_row.signals)), last_title)
 
 
-def _column_names(text: str) -> list[str]:
-    """The cells of a line that could name the columns, with words or by counting the flows. Else none."""
-    for separator in SEPARATORS:
-        cells = split_cells(text, separator)
-        flow_names = cells[3:]
-        # Names are distinct, unlike the cells of a read that are all NA.
-        if len(set(flow_names)) < max(len(flow_names), _MANY_NUMBERS) or not all(flow_names):
-            continue
-        if _counts_up(flow_names):
-            return cells
-        starts_with_letter = [name[0].isalpha() and not is_number(name) for name in flow_names]
-        if all(starts_with_letter):
-            return cells
-    return []
-
-
-def _counts_up(cells: list[str]) -> bool:
-    if cells[0] not in ("0", "1", "2", "3", "4"):
-        return False
-    first = int(cells[0])
-    return cells == [str(first + step) for step in range(len(cells))]
-
-
-def _starts_with_flows(names: list[str]) -> bool:
-    """Whether a series of names such as "flow1" and "flow2" starts in the second column."""
-    first, second, third = (name.rstrip("0123456789") for name in names[:3])
-    return second != "" and first != second and second == third
-
-
 def _is_text_only(text: str) -> bool:
     """Whether a line below the sizes can be skipped with no fear of losing a read."""
-    if is_comment(text) or _column_names(text):
+    if is_comment(text) or column_names(text):
         return True
     return _count_numbers(_BETWEEN_WORDS.split(text)) == 0
 
