@@ -3,7 +3,7 @@ import runpy
 import shutil
 
 import pytest
-from support import ROOT, program
+from support import ROOT, program, shared
 
 import calibrator
 
@@ -39,6 +39,8 @@ def snakemake(execute):
         EXAMPLE.replace("\n", "\r"),
         EXAMPLE.encode("utf-8-sig"),
         EXAMPLE.encode("utf-16"),
+        EXAMPLE.encode("utf-16-le"),
+        ("Récifs\n" + EXAMPLE).encode("cp1252"),
         *(EXAMPLE.replace("\t", separator) for separator in (",", ";", ", ", "|", "   ")),
         "\n" + EXAMPLE.replace("\n", "\n\n \n\t\n"),
         "sep=;\nOur sample file;\n" + EXAMPLE.replace("\t", ";") + ";\n# old;gone.sff\n",
@@ -62,15 +64,29 @@ def test_a_sheet_means_the_same_however_it_is_saved(read, tmp_path, content):
         ("sample,file\na,b,soil.sff", "line 2: it has more cells"),
         ("sample,file\na,gone.sff", "line 2: there is no file"),
         ("sample,file\na,{a}.sff", "line 2: Snakemake takes braces"),
-        ("sample,file\na,soil.sff\na,./soil.sff", "line 3: 'a' lists './soil.sff' twice"),
+        ("sample,file\na,soil.sff\na,./soil.sff", "line 3: 'a' lists '.*soil.sff' twice"),
         ("sample,file\na b,soil.sff\nA/B,reef.sff", "line 3: .* would share a folder"),
         ("sample,file,key\na,soil.sff,TCAG\na,reef.sff,GACT", "line 3: .* need the same"),
-        ("sample,file\nrécif,reef.sff".encode("cp1252"), "not UTF-8"),
+        (b"PK\3\4" + bytes(30), "spreadsheet"),
     ],
 )
 def test_a_wrong_sheet_names_the_cause(read, content, cause):
     with pytest.raises(SHEETS["SheetError"], match=f"^[^\n]*sheet: [^\n]*{cause}[^\n]*$"):
         read(content)
+
+
+def test_na_and_an_empty_setting_mean_not_given(snakemake, tmp_path):
+    for name in ("sheet-na.csv", "config-empty-output.yaml", "clean.flow"):
+        shutil.copy(shared(f"samples/processed/{name}"), tmp_path)
+    planned = snakemake("--dry-run", "--printshellcmds", "--configfile", "config-empty-output.yaml")
+    said = planned.stdout + planned.stderr
+    assert f"-o {tmp_path}/results/runs/soil " in said
+    assert "--flow-order" not in said
+    assert "--key" not in said
+
+
+def test_a_sample_may_be_called_na(read):
+    assert read("sample,file,key\nNA,soil.sff,NA\n")["NA"].options == {}
 
 
 def test_names_give_plain_folders(read):
@@ -114,7 +130,7 @@ def test_three_samples_on_two_cores_then_nothing(snakemake, tmp_path):
 @pytest.mark.parametrize(
     ("setting", "cause"),
     [
-        ("sheet=gone.csv", "gone.csv: cannot be read"),
+        ("sheet=gone.csv", "gone.csv: no such file"),
         ("metod=chain", "no setting 'metod'"),
         ("formats=../../x", "formats must be extensions"),
         ("output=results", "could be overwritten"),
