@@ -6,7 +6,7 @@ for the libraries that it needs.
 
 import lazy_loader
 
-from calibrator.version import __version__
+from calibrator.version import __version__ as __version__
 
 __getattr__, __dir__, _public_names = lazy_loader.attach_stub(__name__, __file__)
-__all__ = [*_public_names, "__version__"]
+__all__ = sorted([*_public_names, "__version__"])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from calibrator.emission.registry import emission_model_of_kind
 from calibrator.emission.thresholds import TABLE_LENGTHS, Thresholds
 from calibrator.errors import InputError
 from calibrator.frontends import FrontEnd, front_end_of_kind
+from calibrator.groups.stored import Groups
 from calibrator.migrations import upgrade_calibration
 from calibrator.version import __version__
 
@@ -87,6 +88,8 @@ class Calibration:
     front_end: FrontEnd
     thresholds: Thresholds
     model: RunModel | None = None  # None if the run could not be calibrated.
+    groups: Groups = field(default_factory=Groups)  # All else describes signals on the run's scale.
+    fitted_run: str = ""  # A fingerprint, which saves checking that the calibration suits its own run.
 
     @property
     def flow_order(self) -> str:
@@ -128,6 +131,8 @@ class Calibration:
             "max_quality": self.max_quality,
             "thresholds": self.thresholds.to_dict(),
             **(self.model.to_dict() if self.model else _NO_MODEL),
+            "fitted_run": self.fitted_run,
+            "groups": self.groups.to_list(),
             "front_end": self.front_end.kind,
             "phasing": None,  # Readers of version 1.0 require this key.
         }
@@ -158,7 +163,8 @@ class Calibration:
             model = RunModel.from_dict(len(thresholds.flow_order), saved)
         elif method not in (STORED, FIXED):
             raise ValueError(f"the method {method.name} needs a signal model")
-        return cls(method, key, max_quality, front_end, thresholds, model)
+        groups = Groups.from_list(saved["groups"])
+        return cls(method, key, max_quality, front_end, thresholds, model, groups, str(saved["fitted_run"]))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Calibration:

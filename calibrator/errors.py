@@ -1,45 +1,104 @@
-"""The failures that users can mend, each of which reads as one line."""
+"""The failures that users can put right, each of which reads as one line."""
 
 
 class CalibratorError(Exception):
-    """A failure with a cause that the user can act on."""
+    """A failure with a cause that the user can act on. It is the base of the other errors.
+
+    Examples
+    --------
+    >>> try:
+    ...     calibrator.read("missing.sff")
+    ... except calibrator.CalibratorError as error:
+    ...     print(error)
+    missing.sff: ...
+    """
 
 
 class InputError(CalibratorError, ValueError):
     """A file, or an array, that cannot be used.
 
-    ``read`` counts from 1 and ``offset`` is in bytes; both are None where they do not apply.
+    Parameters
+    ----------
+    source : str
+        The name of the input.
+    cause : str
+        What is wrong with it.
+    read : int, optional
+        The read in which the fault lies, counted from 1.
+    offset : int, optional
+        The byte at which it lies.
+
+    Examples
+    --------
+    >>> print(InputError("run.sff", "truncated", read=15))
+    run.sff: truncated (read 15)
     """
 
     def __init__(
         self, source: object, cause: str, read: int | None = None, offset: int | None = None
     ) -> None:
         super().__init__(str(source), cause, read, offset)
-        self.source, self.cause, self.read, self.offset = str(source), cause, read, offset
+        self.source = str(source)
+        self.cause = cause
+        self.read = read
+        self.offset = offset
 
     def __str__(self) -> str:
-        position = [
-            f"{label} {value}"
-            for label, value in (("read", self.read), ("byte", self.offset))
-            if value is not None
-        ]
-        return f"{self.source}: {self.cause}" + (f" ({', '.join(position)})" if position else "")
+        position = []
+        if self.read is not None:
+            position.append(f"read {self.read}")
+        if self.offset is not None:
+            position.append(f"byte {self.offset}")
+        message = f"{self.source}: {self.cause}"
+        return f"{message} ({', '.join(position)})" if position else message
 
 
 class OutputError(CalibratorError):
-    """A file that cannot be written."""
+    """A file that cannot be written.
+
+    Parameters
+    ----------
+    path : str
+        The name of the output.
+    cause : str
+        Why it cannot be written.
+
+    Examples
+    --------
+    >>> print(OutputError("out", "it is a file, but a folder is needed"))
+    out: it is a file, but a folder is needed
+    """
 
     def __init__(self, path: object, cause: str) -> None:
         super().__init__(str(path), cause)
-        self.path, self.cause = str(path), cause
+        self.path = str(path)
+        self.cause = cause
 
     def __str__(self) -> str:
         return f"{self.path}: {self.cause}"
 
 
 class UsageError(CalibratorError, ValueError):
-    """An option with a value that makes no sense."""
+    """An option with a value that makes no sense.
+
+    Examples
+    --------
+    >>> calibrator.calibrate("run.sff", "out", threads=0)
+    Traceback (most recent call last):
+    calibrator.errors.UsageError: the number of threads must be at least 1, not 0
+    """
 
 
 class CalibratorWarning(UserWarning):
-    """Something was repaired or left as it was, and the result can still be used."""
+    """Something was repaired or left as it was, and the result can still be used.
+
+    Its argument is the text, which also has a ``code``, a ``source`` and ``facts``.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = calibrator.Calibrator().fit(calibrator.simulate(5).reads)
+    >>> caught[0].message.args[0].code
+    'too-small'
+    """

@@ -33,7 +33,7 @@ _FEATURES_1_0 = [
 def upgrade_calibration(saved: dict[str, Any]) -> dict[str, Any]:
     """A copy with the keys that later versions added."""
     front_end = "identity" if saved["phasing"] is None else "phasing"
-    upgraded = {"front_end": front_end, "groups": []} | saved
+    upgraded = {"front_end": front_end, "groups": [], "fitted_run": ""} | saved
     if saved["signal_model"] is not None:
         upgraded["signal_model"] = {"kind": "student_t", "features": _FEATURES_1_0} | saved["signal_model"]
     return upgraded

@@ -28,6 +28,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", required=True, metavar="FILE", help=".gz compresses it; - is standard output"
     )
+    parser.add_argument(
+        "--group",
+        metavar="NAME",
+        help="the file, read group or region whose thresholds to write, as the report names it "
+        "(default: the run as a whole)",
+    )
     block = parser.add_argument_group("for --format torrent")
     block.add_argument(
         "--block-size",
@@ -44,6 +50,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from calibrator import export
 
-    block = {"block_size": args.block_size, "block_offset": args.block_offset}
-    export(args.calibration, args.output, format=args.format, **block)
+    export(
+        args.calibration,
+        args.output,
+        format=args.format,
+        group=args.group,
+        block_size=args.block_size,
+        block_offset=args.block_offset,
+    )
     return 0

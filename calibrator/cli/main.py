@@ -29,10 +29,15 @@ COMMANDS = {
     "simulate": "make a run with known truth",
     "evaluate": "count errors against a reference",
 }
-FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
+FAILED = 1
+WRONG_USAGE = 2
+INTERRUPTED = 130
+_DEBUG_HELP = "log each decision and its reason, and show a traceback on failure"
 _STOPS = {"SIGINT": "interrupted", "SIGTERM": "terminated", "SIGHUP": "hung up"}
-_MANY_FILES = 10_240  # the most that macOS allows
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+_MANY_FILES = 10_240  # This is the most that macOS allows.
+# These two are from malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 class _Parser(argparse.ArgumentParser):
@@ -55,7 +60,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         if name in arguments[:1]:
             module = importlib.import_module(f"calibrator.cli.{name}")
             module.add_arguments(command)
-            command.add_argument("--debug", action="store_true", help="show a traceback on failure")
+            command.add_argument("--debug", action="store_true", help=_DEBUG_HELP)
             command.set_defaults(run=module.run)
     return parser.parse_args(arguments)
 
@@ -65,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         args = _parse(arguments)
-        with log_to_terminal():
+        with log_to_terminal(args.debug):
             status = args.run(args)
         if sys.stdout is not None:
             sys.stdout.flush()
@@ -105,7 +110,9 @@ def _handle_stops() -> None:
     for name in _STOPS:
         if not hasattr(signal, name) or (name == "SIGINT" and "--debug" in sys.argv):
             continue
-        if signal.getsignal(number := getattr(signal, name)) != signal.SIG_IGN:  # as under nohup
+        number = getattr(signal, name)
+        # A signal that is ignored, as under nohup, stays ignored.
+        if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _stop)
 
 

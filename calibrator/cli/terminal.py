@@ -25,8 +25,9 @@ def tell(line: str) -> None:
     """Print one line. Names from files cannot break it or steer the terminal."""
     text = _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], line)
     if sys.stderr is not None:
-        with suppress(OSError, RuntimeError):  # the second if a signal came in the middle of a line
-            print(_CLEAR_LINE * _on_terminal() + text, file=sys.stderr)
+        # A RuntimeError means that a signal came in the middle of another line.
+        with suppress(OSError, RuntimeError):
+            print(_CLEAR_LINE + text if _on_terminal() else text, file=sys.stderr)
 
 
 def tell_warnings(messages: Iterable[str]) -> None:
@@ -48,18 +49,22 @@ def tell_written(result: "Written", output: str, quiet: bool) -> None:
             )
 
 
-class _Teller(logging.Handler):
+class _TerminalHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        tell(f"calibrator: {record.getMessage()}")
+        if record.levelno > logging.DEBUG:
+            tell(f"calibrator: {record.getMessage()}")
+        else:
+            tell(f"calibrator: debug: {record.name.removeprefix('calibrator.')}: {record.getMessage()}")
 
 
 @contextmanager
-def log_to_terminal() -> Iterator[None]:
-    """Show the library's notices and warnings as plain lines."""
-    logger, handler = logging.getLogger("calibrator"), _Teller()
+def log_to_terminal(debug: bool = False) -> Iterator[None]:
+    """Show the library's log and warnings as plain lines."""
+    logger = logging.getLogger("calibrator")
+    handler = _TerminalHandler()
     level = logger.level
     logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
+    logger.setLevel(logging.DEBUG if debug else logging.INFO)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", CalibratorWarning)

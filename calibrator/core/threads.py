@@ -1,25 +1,25 @@
 """Work on batches in parallel, in order and in bounded memory."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from numbers import Integral
 from typing import TypeVar
 
+from calibrator.core.cores import usable_cores
 from calibrator.errors import UsageError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MOST_BY_DEFAULT = 8  # one thread reads and writes, and cannot feed more
+_MOST_BY_DEFAULT = 8  # One thread reads and writes, and it cannot feed more than this.
 _MOST = 64
 
 
 def thread_count(threads: int | None) -> int:
+    """The number of threads to use, where None means one for each core."""
     if threads is None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return min(cores or 1, _MOST_BY_DEFAULT)
+        return min(usable_cores(), _MOST_BY_DEFAULT)
     if not isinstance(threads, Integral) or threads < 1:
         raise UsageError(f"the number of threads must be at least 1, not {threads!r}")
     return min(int(threads), _MOST)

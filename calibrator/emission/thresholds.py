@@ -19,11 +19,16 @@ from calibrator.core.stored_json import (
     load_document,
     rounded,
 )
+from calibrator.core.subsample import ceil_div
 from calibrator.errors import InputError
+from calibrator.groups.scale import Scale
+from calibrator.groups.stored import Groups
+from calibrator.notices import issue
+from calibrator.notices.jobs import NO_GROUPS
 
-TABLE_LENGTHS = 10  # thresholds for each nucleotide and window: 0|1 up to 9|10
+TABLE_LENGTHS = 10  # Each nucleotide and window has the thresholds 0|1 up to 9|10.
 _WINDOW = 20
-_COMMON_LENGTHS = 4  # few signals pass more thresholds than this
+_COMMON_LENGTHS = 4  # Few signals pass more thresholds than this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,22 +37,99 @@ class Thresholds:
 
     A signal's length is the number of thresholds that it reaches. Beyond the table they keep their last
     spacing.
+
+    Attributes
+    ----------
+    flow_order : str
+        One letter for each flow.
+    window : int
+        The flows in each window.
+    cuts : ndarray, nucleotides (A, C, G, T) × windows × lengths
+        ``cuts[..., n]`` divides the length n from n + 1.
+    levels : ndarray, nucleotides × windows × (lengths + 1)
+        The typical signal of each length from 0.
+
+    Examples
+    --------
+    >>> report = calibrator.calibrate(calibrator.simulate(200, flows=200, gain=0.7, seed=1).reads, "out")
+    >>> calibrator.Thresholds.load("out/calibration.json").cuts.shape
+    (4, 10, 10)
     """
 
-    flow_order: str  # one letter for each flow
-    window: int  # flows in each window
-    cuts: np.ndarray  # nucleotides (A, C, G, T) × windows × lengths: cuts[..., n] divides n from n + 1
-    levels: np.ndarray  # nucleotides × windows × (lengths + 1): the typical signal of each length from 0
+    flow_order: str
+    window: int
+    cuts: np.ndarray
+    levels: np.ndarray
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Thresholds:
-        """The table in a calibration.json."""
+    def load(cls, path: str | os.PathLike[str], group: str | None = None) -> Thresholds:
+        """Read the table in a calibration.json.
+
+        Parameters
+        ----------
+        path : path
+            A calibration.json.
+        group : str, optional
+            The file, read group or region whose thresholds to give, by its name in the report. By default
+            they are those of the run as a whole.
+
+        Returns
+        -------
+        Thresholds
+
+        Examples
+        --------
+        >>> import calibrator
+        >>> bright = calibrator.simulate(150, flows=200, seed=1).reads
+        >>> dim = calibrator.simulate(100, flows=200, gain=0.6, seed=2).reads
+        >>> report = calibrator.calibrate([bright, dim], "out")
+        >>> calibrator.Thresholds.load("out/calibration.json", group="input 2").call([1.2]).tolist()
+        [2]
+        """
         document = load_document(path, CALIBRATION_KIND, CALIBRATION_VERSION)
         with damage_reported(path):
-            return cls.from_dict(document["flow_order"], document["thresholds"])
+            table = cls.from_dict(document["flow_order"], document["thresholds"])
+            groups = Groups.from_list(document.get("groups", []))
+        return table.of_group(groups, group)
+
+    def of_group(self, groups: Groups, name: str | None) -> Thresholds:
+        """The run's table, moved to the levels of one group."""
+        if name is None:
+            return self
+        if not groups:
+            issue(NO_GROUPS(group=name), stacklevel=3)
+            return self
+        return self.scaled(groups.scales_of(name))
+
+    def scaled(self, scales: list[Scale]) -> Thresholds:
+        """The table for signals that have been through these scales."""
+        centres = (np.arange(self.cuts.shape[1]) + 0.5) * self.window
+        cuts = self.cuts
+        levels = self.levels
+        for scale in scales:
+            gain, offset = scale.at(np.arange(4)[:, None], centres)
+            cuts = offset[..., None] + gain[..., None] * cuts
+            levels = offset[..., None] + gain[..., None] * levels
+        return replace(self, cuts=np.array(rounded(cuts)), levels=np.array(rounded(levels)))
 
     def call(self, signals: ArrayLike) -> np.ndarray:
-        """The length on each flow, for one read or for reads × flows."""
+        """Call the length on each flow.
+
+        Parameters
+        ----------
+        signals : array_like
+            One read, or reads × flows. There may be fewer flows than the table has.
+
+        Returns
+        -------
+        ndarray of int32
+            The lengths, in the same shape.
+
+        Examples
+        --------
+        >>> Thresholds.fixed("TACG").call([0.8, 0.05, 1.6, 0.0]).tolist()
+        [1, 0, 2, 0]
+        """
         values = checked_signals(signals)
         if values.shape[1] > len(self.flow_order):
             raise InputError(
@@ -60,24 +142,32 @@ class Thresholds:
         cuts = self.by_flow(self.cuts)[: signals.shape[1]].astype(np.float32)
         lengths = np.zeros(signals.shape, np.uint8)
         for cut in cuts.T[:_COMMON_LENGTHS].copy():
-            lengths += (reached := signals >= cut).view(np.uint8)
+            reached = signals >= cut
+            lengths += reached.view(np.uint8)
+
+        # Only the few signals that reached all of those are compared with the rest of the table.
         rare = np.flatnonzero(reached)
-        values, own = signals.ravel()[rare], cuts[rare % signals.shape[1]]
-        beyond = np.floor((values - own[:, -1]) / (own[:, -1] - own[:, -2])).clip(
-            0, MAX_LENGTH - TABLE_LENGTHS
-        )
-        lengths.ravel()[rare] = (values[:, None] >= own).sum(axis=1) + beyond
+        values = signals.ravel()[rare]
+        own_cuts = cuts[rare % signals.shape[1]]
+        in_table = (values[:, None] >= own_cuts).sum(axis=1)
+        last_spacing = own_cuts[:, -1] - own_cuts[:, -2]
+        beyond = np.floor((values - own_cuts[:, -1]) / last_spacing)
+        lengths.ravel()[rare] = in_table + beyond.clip(0, MAX_LENGTH - TABLE_LENGTHS)
         return lengths
 
     def straighten(self, signals: np.ndarray) -> np.ndarray:
         """Signals on the scale where each level is a whole number and each threshold n + 0.5."""
         knots = np.empty((*self.cuts.shape[:2], 2 * TABLE_LENGTHS + 1))
-        knots[..., ::2], knots[..., 1::2] = self.levels, self.cuts
+        knots[..., ::2] = self.levels
+        knots[..., 1::2] = self.cuts
         knots = self.by_flow(knots).astype(np.float32)
         start = np.arange(signals.shape[1], dtype=np.int32) * knots.shape[1]
-        piece = 2 * np.minimum(self.call_batch(signals), TABLE_LENGTHS).astype(np.int32)
-        piece = (piece - (signals < knots.take(start + piece))).clip(0, 2 * TABLE_LENGTHS - 1)
-        low, high = knots.take(start + piece), knots.take(start + piece + 1)
+        # Each signal lies on the straight piece just below the level of its call, or on the one just above.
+        level = 2 * np.minimum(self.call_batch(signals), TABLE_LENGTHS).astype(np.int32)
+        is_below = signals < knots.take(start + level)
+        piece = (level - is_below).clip(0, 2 * TABLE_LENGTHS - 1)
+        low = knots.take(start + piece)
+        high = knots.take(start + piece + 1)
         return (piece.astype(np.float32) + (signals - low) / (high - low)) / 2
 
     def by_flow(self, table: np.ndarray) -> np.ndarray:
@@ -85,7 +175,7 @@ class Thresholds:
         return table[encode(self.flow_order), np.arange(len(self.flow_order)) // self.window]
 
     def first_flows(self, flows: int) -> Thresholds:
-        windows = -(-flows // self.window)
+        windows = ceil_div(flows, self.window)
         return replace(
             self,
             flow_order=self.flow_order[:flows],
@@ -96,30 +186,37 @@ class Thresholds:
     @classmethod
     def fixed(cls, flow_order: str) -> Thresholds:
         """Thresholds at n + 0.5."""
-        levels = np.tile(np.arange(TABLE_LENGTHS + 1.0), (4, -(-len(flow_order) // _WINDOW), 1))
+        windows = ceil_div(len(flow_order), _WINDOW)
+        levels = np.tile(np.arange(TABLE_LENGTHS + 1.0), (4, windows, 1))
         return cls(flow_order, _WINDOW, levels[..., :-1] + 0.5, levels)
 
     @classmethod
     def from_curves(cls, flow_order: str, cuts: np.ndarray, levels: np.ndarray) -> Thresholds:
         """The window means of lengths × flows values, put in strictly rising order."""
-        nucleotides, windows = encode(flow_order), np.arange(len(flow_order)) // _WINDOW
+        nucleotides = encode(flow_order)
+        windows = np.arange(len(flow_order)) // _WINDOW
         curves = np.empty((2 * TABLE_LENGTHS + 1, len(flow_order)))
-        curves[::2], curves[1::2] = levels, cuts
-        sums, sizes = np.zeros((4, windows[-1] + 1, len(curves))), np.zeros((4, windows[-1] + 1, 1))
+        curves[::2] = levels
+        curves[1::2] = cuts
+        sums = np.zeros((4, windows[-1] + 1, len(curves)))
+        sizes = np.zeros((4, windows[-1] + 1, 1))
         np.add.at(sums, (nucleotides, windows), curves.T)
         np.add.at(sizes, (nucleotides, windows), 1)
-        table = np.where(sizes > 0, sums / np.maximum(sizes, 1), sums.sum(axis=0) / sizes.sum(axis=0))
+        # A nucleotide that does not flow in a window takes the mean of those that do.
+        of_all = sums.sum(axis=0) / sizes.sum(axis=0)
+        table = np.where(sizes > 0, sums / np.maximum(sizes, 1), of_all)
         # The 0|1 threshold is the one that counts fix, so the others make way for it.
         gap = float(np.median(levels[1] - levels[0])) / 100
         table[..., 0] = np.minimum(table[..., 0], table[..., 1] - gap)
-        for place in range(2, len(curves)):
-            table[..., place] = np.maximum(table[..., place], table[..., place - 1] + gap)
+        for knot in range(2, len(curves)):
+            table[..., knot] = np.maximum(table[..., knot], table[..., knot - 1] + gap)
         return cls(flow_order, _WINDOW, table[..., 1::2], table[..., ::2])
 
     def to_dict(self) -> dict[str, Any]:
-        tables = {"cuts": self.cuts, "levels": self.levels}
-        return {"window": self.window} | {
-            name: dict(zip(NUCLEOTIDES, rounded(table), strict=True)) for name, table in tables.items()
+        return {
+            "window": self.window,
+            "cuts": dict(zip(NUCLEOTIDES, rounded(self.cuts), strict=True)),
+            "levels": dict(zip(NUCLEOTIDES, rounded(self.levels), strict=True)),
         }
 
     @classmethod
@@ -129,13 +226,18 @@ class Thresholds:
             raise ValueError("the flow order is not a row of nucleotides")
         if not isinstance(window, int) or not 1 <= window < 2**31:
             raise ValueError("the window is not a number of flows")
-        cuts, levels = (
-            checked_array(
-                name, [stored[name][base] for base in NUCLEOTIDES], (4, -(-len(flow_order) // window), size)
-            )
-            for name, size in (("cuts", TABLE_LENGTHS), ("levels", TABLE_LENGTHS + 1))
-        )
-        single_cuts, single_levels = cuts.astype(np.float32), levels.astype(np.float32)
-        if not ((single_levels[..., :-1] < single_cuts) & (single_cuts < single_levels[..., 1:])).all():
+
+        def table(name: str, lengths: int) -> np.ndarray:
+            rows = [stored[name][base] for base in NUCLEOTIDES]
+            return checked_array(name, rows, (4, ceil_div(len(flow_order), window), lengths))
+
+        cuts = table("cuts", TABLE_LENGTHS)
+        levels = table("levels", TABLE_LENGTHS + 1)
+        # Calls are made in single precision, so the order must hold there too.
+        single_cuts = cuts.astype(np.float32)
+        single_levels = levels.astype(np.float32)
+        above_level = single_levels[..., :-1] < single_cuts
+        below_next = single_cuts < single_levels[..., 1:]
+        if not (above_level & below_next).all():
             raise ValueError("the thresholds do not rise with length")
         return cls(flow_order, window, cuts, levels)

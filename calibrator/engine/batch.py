@@ -15,6 +15,7 @@ from calibrator.core.subsample import ceil_div
 class Batch:
     reads: Reads
     inputs: np.ndarray  # For each read, the number of its input.
+    read_groups: np.ndarray  # For each read, its read group's ID in that input, or "".
     samples: np.ndarray  # For each read, the name of its sample, which is "" unless the run is split.
     instrument: Calls | None = None  # The calls that the reads came with, if a stage has replaced them.
     start: int = 0  # In a batch of one sample, the number of that sample's reads before these.
@@ -26,6 +27,7 @@ class Batch:
         return cls(
             Reads.concatenate([part.reads for part in parts]),
             np.concatenate([part.inputs for part in parts]),
+            np.concatenate([part.read_groups for part in parts]),
             np.concatenate([part.samples for part in parts]),
             Calls.concatenate(instruments) if instruments else None,
         )
@@ -44,6 +46,16 @@ class Batch:
             return self.reads
         return replace(self.reads, calls=self.instrument)
 
+    def keeps_stored(self) -> np.ndarray:
+        """Which reads keep their stored calls, because their reader found that those fit no signals."""
+        kept = self.reads.columns.get("keep_stored")
+        return np.zeros(len(self), bool) if kept is None else kept.astype(bool)
+
+    def fittable(self) -> Batch:
+        """Without the reads that keep their stored calls, unless there are no others."""
+        kept = self.keeps_stored()
+        return self if kept.all() else self.take(~kept)
+
     def take(self, rows: slice | np.ndarray) -> Batch:
         """Some of the reads, by a slice, a mask or rising row numbers."""
         chosen = np.arange(len(self))[rows]
@@ -53,6 +65,7 @@ class Batch:
             self,
             reads=self.reads[chosen],
             inputs=self.inputs[chosen],
+            read_groups=self.read_groups[chosen],
             samples=self.samples[chosen],
             numbers=None if self.numbers is None else self.numbers[chosen],
             instrument=self.instrument.take(chosen) if self.instrument else None,

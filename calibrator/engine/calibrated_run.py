@@ -11,6 +11,7 @@ from calibrator.engine.inputs import InputRun
 from calibrator.engine.run import Run, Stage
 from calibrator.engine.survey import Survey
 from calibrator.frontends import FrontEnd
+from calibrator.groups.stored import Groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +29,16 @@ class CalibratedRun:
     def of(
         cls, inputs: InputRun, survey: Survey, calibration: Calibration, subsample: Batch, threads: int
     ) -> CalibratedRun:
-        """``subsample`` has been through the stages already, and the run is set to follow it."""
+        """``subsample`` has been through the front end, which is slow, but through nothing else."""
         run: Run = inputs
         if calibration.front_end.changes_reads:
             has_more_passes = bool(calibration.model and calibration.model.context)
             run = run.then(_front_end_stage(calibration.front_end), threads, spool=has_more_passes)
-        return cls(inputs, survey, calibration, run, subsample, threads)
+        calibrated = cls(inputs, survey, calibration, run, subsample, threads)
+        if not calibration.groups:
+            return calibrated
+        groups = calibration.groups.matched_to(inputs.labels_of(subsample))
+        return calibrated.then(rescaling_stage(groups, inputs))
 
     def then(self, stage: Stage, *, spool: bool = False) -> CalibratedRun:
         """The same after a further stage."""
@@ -47,6 +52,11 @@ def through_front_end(subsample: Batch, front_end: FrontEnd, threads: int) -> Ba
         return subsample
     stride = every_nth(subsample.reads.signals.size, front_end.subsample_signals)
     return _front_end_stage(front_end).apply(subsample.take(stride), threads)
+
+
+def rescaling_stage(groups: Groups, inputs: InputRun) -> Stage:
+    """The stage that puts each group's signals on the run's scale."""
+    return Stage(lambda batch: replace(batch, reads=groups.rescale(inputs.labels_of(batch))))
 
 
 def _front_end_stage(front_end: FrontEnd) -> Stage:

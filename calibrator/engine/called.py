@@ -9,10 +9,11 @@ import numpy as np
 from calibrator.calibration import Calibration
 from calibrator.core.evidence import Evidence
 from calibrator.core.methods import STORED
-from calibrator.core.reads import Reads
+from calibrator.core.reads import Calls, Reads
 from calibrator.decoding.qualities import ExpectedErrors, expected_errors, flow_qualities
 from calibrator.decoding.rewrite import signals_for
 from calibrator.engine.batch import Batch
+from calibrator.groups.stored import INSTRUMENT_SIGNALS
 from calibrator.samples.trimming import NO_TRIMMING, Trimming
 
 
@@ -61,6 +62,8 @@ class Called:
             reads = self._with_bases(lengths)
             if flowgrams:
                 reads = replace(reads, signals=self.signals(lengths))
+            columns = {name: values for name, values in reads.columns.items() if name != INSTRUMENT_SIGNALS}
+            reads = self._with_kept_reads(replace(reads, columns=columns))
             self._spelled[flowgrams] = self.trimming.apply(reads)
         return self._spelled[flowgrams]
 
@@ -75,6 +78,16 @@ class Called:
             return errors
         in_table_calls = expected_errors(self.decoded, self.posterior.lengths, inserts)
         return errors._replace(after=in_table_calls.before)
+
+    def _with_kept_reads(self, called: Reads) -> Reads:
+        """Put back, as they were given, the reads that must keep their stored calls."""
+        kept = self.batch.keeps_stored()
+        if not kept.any():
+            return called
+        given = self.batch.as_given()
+        both = Calls.concatenate([called.stored_calls(), given.stored_calls()])
+        calls = both.take(np.arange(len(kept)) + len(kept) * kept)
+        return replace(called, calls=calls, signals=np.where(kept[:, None], given.signals, called.signals))
 
     def _is_decoded(self) -> bool:
         return self.calibration.model is not None and not self.calibration.method.calls_by_table

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
+
+import numpy as np
 
 from calibrator.calibration import Calibration, RunModel
 from calibrator.core.evidence import Evidence
@@ -12,6 +15,7 @@ from calibrator.core.threads import in_order
 from calibrator.engine.batch import Batch
 from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.called import Called
+from calibrator.engine.checks import few_wells
 from calibrator.priors.interface import PriorSettings, SampleBatch, SamplePriors
 from calibrator.priors.markov import MarkovPrior
 from calibrator.priors.registry import PRIORS
@@ -36,6 +40,9 @@ def call_run(
     """Call every read. The result is the priors that were used, if the calibration has a model."""
     priors = learn_priors(calibrated)
 
+    rejections = _Rejections()
+    sinks = [*sinks, rejections]
+
     def prepare(batch: Batch) -> list[Any]:
         called = replace(call_batch(batch, calibrated.calibration, priors), trimming=trimming)
         return [sink.prepare(called) for sink in sinks]
@@ -43,7 +50,21 @@ def call_run(
     for results in in_order(prepare, calibrated.run.sample_batches("calling"), calibrated.threads):
         for sink, prepared in zip(sinks, results, strict=True):
             sink.add(prepared)
+    calibrated.inputs.notices.add(*few_wells(calibrated.survey, rejections.by_reason))
     return priors
+
+
+class _Rejections:
+    """The sink that counts the reads that a stage has left out."""
+
+    def __init__(self) -> None:
+        self.by_reason: Counter[str] = Counter()
+
+    def prepare(self, called: Called) -> list[str]:
+        return [reason for reason in called.reads.columns.get("left_out", ()) if reason]
+
+    def add(self, prepared: list[str]) -> None:
+        self.by_reason.update(prepared)
 
 
 def learn_priors(calibrated: CalibratedRun) -> SamplePriors | None:
@@ -75,10 +96,21 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
     decoded = prior.posterior(evidence, reads)
     if calibration.front_end.odds_power != 1:
         decoded = decoded.tempered(calibration.front_end.odds_power)
+    decoded = _with_kept_calls(decoded, batch)
     posterior = decoded
     if by_table:
-        posterior = decoded.centred_on(calibration.thresholds.call_batch(reads.signals), reads.inserts.end)
+        table_calls = calibration.thresholds.call_batch(reads.signals)
+        posterior = _with_kept_calls(decoded.centred_on(table_calls, reads.inserts.end), batch)
     return Called(calibration, batch, stored, evidence, decoded, posterior)
+
+
+def _with_kept_calls(evidence: Evidence, batch: Batch) -> Evidence:
+    """The signals of a read that keeps its stored calls say nothing, so those calls count as certain."""
+    kept = batch.keeps_stored()
+    if not kept.any():
+        return evidence
+    certain = Evidence.certain(batch.as_given().stored_lengths())
+    return Evidence(*(np.where(kept[:, None], *pair) for pair in zip(certain, evidence, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,4 +137,4 @@ class _RunEvidence:
 
     def _with_evidence(self, batch: Batch) -> SampleBatch:
         evidence = self.model.emission.evidence(batch.reads, batch.reads.stored_lengths())
-        return SampleBatch(batch.sample, batch.start, batch.reads, evidence)
+        return SampleBatch(batch.sample, batch.start, batch.reads, _with_kept_calls(evidence, batch))

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from calibrator.calibration import Calibration, ContextLimits, RunModel
-from calibrator.core.methods import CHAIN, CONTEXT, FIXED, STORED
+from calibrator.core.methods import CHAIN, CONTEXT, FIXED, STORED, ThresholdSource
 from calibrator.core.reads import Reads
 from calibrator.emission.interface import CannotFit
 from calibrator.emission.options import FitOptions
@@ -17,11 +18,14 @@ from calibrator.emission.summary import FitSummary
 from calibrator.emission.thresholds import Thresholds
 from calibrator.engine import checks
 from calibrator.engine.batch import Batch
-from calibrator.engine.calibrated_run import CalibratedRun, through_front_end
+from calibrator.engine.calibrated_run import CalibratedRun, rescaling_stage, through_front_end
 from calibrator.engine.inputs import InputRun
+from calibrator.engine.suitability import unsuited_inputs
 from calibrator.engine.survey import survey_run
 from calibrator.errors import InputError
 from calibrator.frontends import FrontEnd, front_end_for
+from calibrator.groups.comparison import GroupFinding, compare_groups
+from calibrator.groups.stored import Groups
 from calibrator.notices import Notice
 from calibrator.notices import fitting as notices
 from calibrator.priors.interface import SamplePriors
@@ -41,6 +45,7 @@ class Fit:
     calibrated: CalibratedRun
     summary: FitSummary
     options: FitOptions
+    groups: list[GroupFinding]
     mixed: bool  # Whether some input does not belong in one calibration with the others.
 
     @property
@@ -49,13 +54,21 @@ class Fit:
 
     def test_independence(self, alpha: float = 0.05) -> IndependenceResult:
         """Test calls from the signal alone. Others would pass by construction, or inherit their prior."""
-        reads = self.calibrated.subsample.reads
+        reads = self.calibrated.subsample.fittable().reads
         lengths = self.summary.valleys.call_batch(reads.signals)
         result = assess_independence(reads, lengths, self.options.background, alpha)
         if self.summary.readable and not self.mixed:
             return result
         why = _MIXED if self.mixed else _UNREADABLE
         return IndependenceResult("inconclusive", 1.0, why, alpha, result.background, result.library)
+
+    def describe_groups(self) -> list[dict[str, Any]] | None:
+        """How the groups differ, for the report, or None if the run is all one group."""
+        reads = self.calibrated.subsample.reads
+        table = self.summary.valleys
+        flows = max(int(reads.inserts.end.mean()), 1)
+        threshold = float(table.by_flow(table.cuts)[:flows, 0].mean())
+        return [finding.describe(threshold) for finding in self.groups] or None
 
     def settled(self, priors: SamplePriors | None) -> Fit:
         """The fit with the method that was used, which `AUTO` decides only after it has seen every read."""
@@ -76,19 +89,33 @@ def fit_run(run: InputRun, options: FitOptions, *, will_call: bool = True) -> Fi
     """Check a run and fit a calibration to it. Without ``will_call``, no notice speaks of new calls."""
     survey = survey_run(run)
     run.progress("fitting", None)
-    as_read = survey.subsample.reads
+    as_read = survey.subsample.fittable().reads
     front_end = front_end_for(as_read).fit(as_read, options.threads)
     logger.debug("the front end is %s", front_end.kind)
     subsample = through_front_end(survey.subsample, front_end, options.threads)
     try:
-        calibration, summary = _fit_model(subsample, as_read, front_end, options)
+        if known_obstacle := front_end.obstacle(as_read):
+            raise CannotFit(known_obstacle, readable=True)
+        # A sum that is split among threads depends on their number, so linear algebra gets only one.
+        with threadpool_limits(1, "blas"):
+            groups, findings, rescaled = _fit_groups(run, subsample.fittable())
+            calibration, summary = _fit_model(rescaled.reads, front_end, groups, options)
+        checks.check_changes(rescaled, summary.valleys)
     except CannotFit as obstacle:
         logger.debug("no calibration: %s", obstacle.notice)
+        findings = []
         calibration, summary = _uncalibrated(subsample.reads, front_end, options, obstacle, will_call)
+    calibration = replace(calibration, fitted_run=survey.fingerprint())
     calibrated = CalibratedRun.of(run, survey, calibration, subsample, options.threads)
     unlike = checks.unlike_inputs(calibrated)
-    run.notices.add(*unlike, *summary.warnings)
-    return Fit(calibrated, summary, options, mixed=bool(unlike))
+    run.notices.add(*checks.rewritten_inputs(calibrated), *unlike, *summary.warnings)
+    # Fixed thresholds ignore the groups, so their calls and all that is said of them stay a mixture.
+    ignores_groups = options.method is FIXED and any(finding.own_levels for finding in findings)
+    fit = Fit(calibrated, summary, options, findings, mixed=bool(unlike) or ignores_groups)
+    rests_on_counts = calibration.method.thresholds is ThresholdSource.COUNTS
+    if rests_on_counts and not summary.warnings and fit.test_independence().verdict == "dependent":
+        run.notices.add(notices.DEPENDENT_BASES())
+    return fit
 
 
 def use_calibration(run: InputRun, saved: Calibration, name: str, threads: int) -> CalibratedRun:
@@ -103,21 +130,25 @@ def use_calibration(run: InputRun, saved: Calibration, name: str, threads: int) 
         run.notices.add(notices.OTHER_FRONT_END(survey.source))
     subsample = through_front_end(survey.subsample, calibration.front_end, threads)
     calibrated = CalibratedRun.of(run, survey, calibration, subsample, threads)
-    run.notices.add(*checks.unsuited_inputs(calibrated, name))
+    run.notices.add(*checks.rewritten_inputs(calibrated), *unsuited_inputs(calibrated, name))
     return calibrated
 
 
+def _fit_groups(run: InputRun, subsample: Batch) -> tuple[Groups, list[GroupFinding], Batch]:
+    """The groups with levels of their own, what was found for all, and the subsample on the run's scale."""
+    groupings, findings = compare_groups(run.labels_of(subsample))
+    groups = Groups(tuple(groupings))
+    if groups:
+        subsample = rescaling_stage(groups, run).change(subsample)
+    return groups, findings, subsample
+
+
 def _fit_model(
-    subsample: Batch, as_read: Reads, front_end: FrontEnd, options: FitOptions
+    reads: Reads, front_end: FrontEnd, groups: Groups, options: FitOptions
 ) -> tuple[Calibration, FitSummary]:
-    if obstacle := front_end.obstacle(as_read):
-        raise CannotFit(obstacle, readable=True)
-    reads = subsample.reads
     emission = emission_model_for(reads)
     logger.debug("the emission model is %s", emission.kind)
-    # A sum that is split among threads depends on their number, so linear algebra gets only one.
-    with threadpool_limits(1, "blas"):
-        fit = emission.fit(reads, replace(options, trust_in_calls=front_end.trust_in_calls))
+    fit = emission.fit(reads, replace(options, trust_in_calls=front_end.trust_in_calls))
 
     method = options.method
     context = None
@@ -130,6 +161,7 @@ def _fit_model(
         front_end=front_end,
         thresholds=fit.summary.thresholds,
         model=RunModel(fit.model, fit.transitions, fit.peaks, fit.shared_noise, context),
+        groups=Groups() if method is FIXED else groups,
     )
     # The numbers are rounded as in the file, so that a fitted calibration and a loaded one call alike.
     calibration = replace(Calibration.from_dict(calibration.to_dict()), front_end=front_end)

@@ -22,6 +22,7 @@ from calibrator.engine.names import distinct, file_label, sample_name
 from calibrator.engine.run import Progress, Run, no_progress
 from calibrator.engine.spool import Spool
 from calibrator.errors import InputError, UsageError
+from calibrator.groups.labels import ReadLabels
 from calibrator.io.source import Openable
 from calibrator.notices import Notices
 from calibrator.notices.jobs import GIVEN_TWICE
@@ -91,15 +92,22 @@ class InputRun(Run):
     def batches(self, stage: str) -> Iterator[Batch]:
         for number, each in enumerate(self._inputs):
             for reads, done in each.batches():
-                yield Batch(reads, np.full(len(reads), number), self._samples(reads, self.labels[number]))
+                yield self._as_batch(reads, number)
                 self.progress(stage, None if done is None else (number + done) / len(self._inputs))
 
-    def _samples(self, reads: Reads, label: str) -> np.ndarray:
-        if not self._split:
-            return np.full(len(reads), "", object)
-        if "group" not in reads.columns:
-            return np.full(len(reads), label, object)
-        return np.array([sample_name(label, str(group)) for group in reads.columns["group"]], object)
+    def labels_of(self, batch: Batch) -> ReadLabels:
+        files = [self.labels[number] for number in batch.inputs.tolist()]
+        return ReadLabels(batch.reads, files, batch.read_groups.tolist())
+
+    def _as_batch(self, reads: Reads, number: int) -> Batch:
+        unnamed = np.full(len(reads), "", object)
+        read_groups = unnamed
+        if "group" in reads.columns:
+            read_groups = np.array([str(group) for group in reads.columns["group"]], object)
+        samples = unnamed
+        if self._split:
+            samples = np.array([sample_name(self.labels[number], group) for group in read_groups], object)
+        return Batch(reads, np.full(len(reads), number), read_groups, samples)
 
     def _notice_repeats(self) -> None:
         seen = set()

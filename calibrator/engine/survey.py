@@ -1,6 +1,7 @@
 """The first pass: check a whole run, count it, and draw a bounded subsample from all across it."""
 
 import logging
+import zlib
 from collections import Counter
 from dataclasses import dataclass
 
@@ -31,6 +32,10 @@ class Survey:
     @property
     def raw_wells(self) -> bool:
         return self.subsample.reads.is_raw
+
+    def fingerprint(self) -> str:
+        """A short text that is the same whenever the same signals are surveyed."""
+        return f"{zlib.crc32(np.ascontiguousarray(self.subsample.reads.signals)):08x}"
 
 
 def survey_run(run: InputRun) -> Survey:

@@ -9,10 +9,10 @@ from typing import Any
 
 from calibrator import io
 from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
-from calibrator.core.methods import ThresholdSource, method_named
+from calibrator.core.methods import method_named
 from calibrator.core.threads import thread_count
 from calibrator.emission.options import FitOptions
-from calibrator.engine import ReaderOptions, as_run, call_run, checks, fit_run
+from calibrator.engine import ReaderOptions, as_run, call_run, fit_run
 from calibrator.engine.arguments import BackgroundChoice, Runs, resolve_background
 from calibrator.engine.fitting import Fit
 from calibrator.engine.names import file_stems
@@ -24,8 +24,6 @@ from calibrator.engine.totals import RunTotals
 from calibrator.errors import InputError
 from calibrator.io.source import Openable
 from calibrator.jobs.report_files import ReportFiles, background_files, describe_background, report_of
-from calibrator.notices.fitting import DEPENDENT_BASES
-from calibrator.qc import IndependenceResult
 from calibrator.samples.trimming import Trimming
 
 
@@ -139,9 +137,6 @@ def calibrate(
         written = read_files.close()
 
         fit = _with_expected_errors(fit.settled(priors), totals)
-        run.notices.add(*checks.few_wells(survey, written.left_out))
-        if _counts_mislead(fit, independence):
-            run.notices.add(DEPENDENT_BASES())
         asked = {
             "method": method,
             "formats": formats,
@@ -179,9 +174,3 @@ def _with_expected_errors(fit: Fit, totals: RunTotals) -> Fit:
         return fit
     before, after = totals.errors.per_kb()
     return replace(fit, summary=replace(fit.summary, errors_before=before, errors_after=after))
-
-
-def _counts_mislead(fit: Fit, independence: IndependenceResult) -> bool:
-    """Whether the thresholds rest on independent bases that the run lacks, and nothing has said so yet."""
-    rests_on_counts = fit.calibration.method.thresholds is ThresholdSource.COUNTS
-    return rests_on_counts and independence.verdict == "dependent" and not fit.summary.warnings

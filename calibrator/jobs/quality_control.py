@@ -139,7 +139,7 @@ def independence_test(
     >>> import calibrator
     >>> run = calibrator.simulate(200, flows=200, gain=0.8, seed=1).reads
     >>> calibrator.independence_test(run).verdict
-    'independent'
+    'consistent'
     """
     options = FitOptions(background=resolve_background(background), threads=thread_count(None))
     with as_run(list_inputs(reads, flow_order, key)) as run:

@@ -75,6 +75,7 @@ def report_of(
         chip=totals.chip.to_dict(),
         raw_wells=calibrated.survey.raw_wells,
         mixed=fit.mixed,
+        groups=fit.describe_groups(),
     )
 
 

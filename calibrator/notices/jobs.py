@@ -8,6 +8,13 @@ FEW_WELLS = NoticeKind(
 )
 ALL_LEFT_OUT = NoticeKind("all-left-out", "every read was left out, so the output is empty")
 
+NO_GROUPS = NoticeKind(
+    "no-groups", "no group has levels of its own, so the thresholds for {group!r} are those of the whole run"
+)
+UNNAMED_GROUP = NoticeKind(
+    "unnamed-group",
+    "these thresholds do not suit {groups:,} of the run's groups, such as {kind} {name!r}; see --group",
+)
 PLAIN_THRESHOLDS = NoticeKind(
     "plain-thresholds", "the run could not be calibrated, so these thresholds are simply n + 0.5"
 )
