@@ -2,6 +2,7 @@
 
 import argparse
 
+from calibrator.cli.alignment_options import add_alignment_options
 from calibrator.cli.options import add_output_file, add_quiet, add_runs, add_threads, reader_options
 from calibrator.cli.sample_options import add_sample_options, output_format, sample_options
 from calibrator.cli.terminal import progress_bar, tell_written
@@ -13,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_output_file(parser)
     add_sample_options(parser)
     add_threads(parser)
+    add_alignment_options(parser)
     add_quiet(parser)
     parser.usage = "%(prog)s CALIBRATION.json RUN... -o FILE [options]"
     parser.epilog = "example: calibrator apply out/calibration.json run.sff -o calibrated.sff"
@@ -28,6 +30,8 @@ def run(args: argparse.Namespace) -> int:
             args.output,
             format=output_format(args),
             threads=args.threads,
+            aligned=args.aligned,
+            reference=args.reference,
             progress=progress,
             **sample_options(args),
             **reader_options(args),

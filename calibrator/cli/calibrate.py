@@ -2,6 +2,7 @@
 
 import argparse
 
+from calibrator.cli.alignment_options import add_alignment_options
 from calibrator.cli.options import (
     FORMATS,
     add_output_folder,
@@ -56,6 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_report_options(parser)
     add_sample_options(parser)
     add_threads(parser)
+    add_alignment_options(parser)
     add_quiet(parser)
     parser.usage = "%(prog)s RUN... -o DIR [options]"
     parser.epilog = "example: calibrator calibrate run.sff -o out"
@@ -69,13 +71,15 @@ def run(args: argparse.Namespace) -> int:
             args.runs,
             args.output,
             method=args.method,
-            formats=args.format or ["fastq"],
+            formats=args.format,
             background=args.background,
             split=args.split,
             context_limit=args.context_limit,
             max_quality=args.max_quality,
             name=args.name,
             threads=args.threads,
+            aligned=args.aligned,
+            reference=args.reference,
             progress=progress,
             **sample_options(args),
             **reader_options(args),

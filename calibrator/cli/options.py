@@ -6,7 +6,7 @@ from typing import Any
 
 from calibrator.cli.terminal import tell, tell_warnings
 
-FORMATS = "fastq, fasta, sff, h5, flow, dat, sff.txt or bam"
+FORMATS = "fastq, fasta, sff, h5, flow, dat, sff.txt, bam, sam or cram"
 DEPENDENT = 3  # the exit status for --fail-on
 
 
@@ -15,7 +15,7 @@ def add_runs(parser: argparse.ArgumentParser) -> None:
         "runs",
         nargs="+",
         metavar="RUN",
-        help="the files of one run: SFF, HDF5, Ion BAM, 1.wells or flowgram text, compressed or not; "
+        help="the files of one run: SFF, HDF5, BAM, SAM, CRAM, 1.wells or flowgram text, compressed or not; "
         "- is standard input",
     )
     add_reader_options(parser)

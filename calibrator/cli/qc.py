@@ -2,6 +2,7 @@
 
 import argparse
 
+from calibrator.cli.alignment_options import add_alignment_options
 from calibrator.cli.options import (
     add_output_folder,
     add_quiet,
@@ -21,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_report_options(parser)
     add_sample_options(parser, writes_reads=False)
     add_threads(parser)
+    add_alignment_options(parser, writes=False)
     add_quiet(parser)
     parser.usage = "%(prog)s RUN... -o DIR [options]"
     parser.epilog = "example: calibrator qc run.sff -o out"
@@ -36,6 +38,7 @@ def run(args: argparse.Namespace) -> int:
             background=args.background,
             name=args.name,
             threads=args.threads,
+            reference=args.reference,
             progress=progress,
             **sample_options(args),
             **reader_options(args),

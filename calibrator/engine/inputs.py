@@ -40,6 +40,7 @@ class ReaderOptions:
     dataset: str | None = None
     flow_order: str | None = None
     key: str | None = None
+    reference: str | os.PathLike[str] | None = None
 
 
 def as_run(

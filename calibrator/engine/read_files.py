@@ -54,13 +54,31 @@ def checked_formats(formats: str | Sequence[str]) -> list[str]:
     return sorted(chosen, key=lambda format: io.FORMATS[format.removesuffix(".gz")].holds_signals)
 
 
+@dataclass(frozen=True)
+class AlignmentOptions:
+    """Whether BAM, SAM and CRAM keep their alignments. These are keywords of `io.create_writer`."""
+
+    aligned: bool = False
+    reference: str | os.PathLike[str] | None = None
+
+    @property
+    def default_format(self) -> str:
+        return "bam" if self.aligned else "fastq"
+
+    def check(self, formats: Sequence[str]) -> None:
+        chosen = [io.output_format(format.removesuffix(".gz")) for format in formats]
+        if self.aligned and not any(format.holds_alignments for format in chosen):
+            raise UsageError("--aligned needs an output in the format bam, sam or cram")
+
+
 class ReadFiles:
     """The writers of each sample. Reads are counted as the first writer of their sample takes them."""
 
-    def __init__(self, outputs: io.Outputs, notices: Notices) -> None:
+    def __init__(self, outputs: io.Outputs, notices: Notices, alignment: AlignmentOptions) -> None:
         self.names: list[str] = []  # Of the files that were opened in a folder.
         self._outputs = outputs
         self._notices = notices
+        self._alignment = alignment
         self._writers: dict[str, list[io.Writer]] = {}
         self._rejected: Counter[str] = Counter()
         self._reads = 0
@@ -71,17 +89,22 @@ class ReadFiles:
         """Start a file for a sample."""
         name = os.fspath(path)
         if format is None:
-            format = "fastq" if name == "-" else io.format_of(name)
+            format = self.format_for(name)
         writer = io.create_writer(
             self._outputs.add(name),
             format,
             name="standard output" if name == "-" else name,
             compress=name.lower().endswith(".gz"),
+            companion=self._outputs.companion_of(name),
             on_warning=self._notices.add,
+            **vars(self._alignment),
         )
         self._writers.setdefault(sample, []).append(writer)
         self._holds_signals |= io.FORMATS[format].holds_signals
         self.holds_raw_wells &= io.FORMATS[format].holds_raw_wells
+
+    def format_for(self, path: str | os.PathLike[str]) -> str:
+        return self._alignment.default_format if os.fspath(path) == "-" else io.format_of(path)
 
     def open_in(self, folder: Path, stems: Mapping[str, str], formats: Sequence[str]) -> None:
         """Start a file in each format for each sample. ``stems`` has their names without the extension."""

@@ -12,7 +12,7 @@ from typing import Any
 from calibrator import io
 from calibrator.core.reads import Reads
 from calibrator.engine.names import distinct, file_safe
-from calibrator.engine.read_files import ReadFiles, Written, checked_formats
+from calibrator.engine.read_files import AlignmentOptions, ReadFiles, Written, checked_formats
 from calibrator.engine.sorting import Sorter
 from calibrator.errors import OutputError, UsageError
 from calibrator.io.text.lines import quoted
@@ -95,8 +95,9 @@ class SampleFiles(ReadFiles):
         sheet: SampleSheet,
         folder: str | os.PathLike[str],
         formats: Sequence[str],
+        alignment: AlignmentOptions,
     ) -> None:
-        super().__init__(outputs, notices)
+        super().__init__(outputs, notices, alignment)
         self._folder = _checked_folder(folder)
         # The unassigned reads go first, so that they keep their name even if a sample has it too.
         stems = distinct(["unassigned", *map(file_safe, sheet.samples)])
@@ -144,13 +145,17 @@ def open_output(
     output: str | os.PathLike[str],
     format: str | Sequence[str] | None,
     sorter: Sorter | None,
+    alignment: AlignmentOptions,
 ) -> ReadFiles:
     """The output of `apply` and `convert`: one file, or with a sheet a folder in any number of formats."""
     if sorter:
-        return SampleFiles(outputs, notices, sorter.sheet, output, checked_formats(format or "fastq"))
+        formats = checked_formats(format or alignment.default_format)
+        alignment.check(formats)
+        return SampleFiles(outputs, notices, sorter.sheet, output, formats, alignment)
     if format is not None and not isinstance(format, str):
         raise UsageError("one file has one format; several need --samples")
-    read_files = ReadFiles(outputs, notices)
+    read_files = ReadFiles(outputs, notices, alignment)
+    alignment.check([format or read_files.format_for(output)])
     read_files.open(output, format)
     return read_files
 

@@ -26,6 +26,7 @@ class Format:
     writer: str | None = None  # A subclass of `Writer`.
     holds_signals: bool = True
     holds_raw_wells: bool = False  # It can hold signals that have phasing and no calls.
+    holds_alignments: bool = False
     is_slow: bool = False  # Parsing takes so long that later passes should read a spooled copy.
     is_compressed: bool = False  # Compression is part of the format, so .gz makes no sense.
 
@@ -61,6 +62,7 @@ _TABLE = (
         detector="bam.detect:is_bam",
         reader="bam.reader:read_batches",
         writer="bam.writer:BamWriter",
+        holds_alignments=True,
         is_slow=True,
         is_compressed=True,
     ),
@@ -71,6 +73,7 @@ _TABLE = (
         detector="bam.detect:is_sam",
         reader="bam.reader:read_batches",
         writer="bam.writer:SamWriter",
+        holds_alignments=True,
         is_slow=True,
     ),
     Format(
@@ -80,6 +83,7 @@ _TABLE = (
         detector="bam.detect:is_cram",
         reader="bam.reader:read_batches",
         writer="bam.writer:CramWriter",
+        holds_alignments=True,
         is_slow=True,
         is_compressed=True,
     ),

@@ -7,7 +7,7 @@ import os
 import re
 import stat
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Self, cast
@@ -50,6 +50,13 @@ class Outputs:
             stream = self._standard_output() if name == "-" else self._file(name)
         self._streams.append(stream)
         return cast(BinaryIO, stream)
+
+    def companion_of(self, path: str | os.PathLike[str]) -> Callable[[str], BinaryIO] | None:
+        """What adds a file beside an output, given a suffix such as ``.bai``. A pipe or device has none."""
+        name = os.fspath(path)
+        if not any(rename.name == name for rename in self._renames.values()):
+            return None
+        return lambda suffix: self.add(name + suffix)
 
     def _standard_output(self) -> CheckedStream:
         name = "standard output"

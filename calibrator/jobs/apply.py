@@ -11,7 +11,7 @@ from calibrator.core.methods import STORED
 from calibrator.core.threads import thread_count
 from calibrator.engine import ReaderOptions, as_run, call_run, use_calibration
 from calibrator.engine.arguments import Runs
-from calibrator.engine.read_files import Written
+from calibrator.engine.read_files import AlignmentOptions, Written
 from calibrator.engine.run import Progress
 from calibrator.engine.sample_files import open_output
 from calibrator.engine.sorting import notice_barcodes, sorter_for
@@ -31,6 +31,8 @@ def apply(
     trim_quality: int = 0,
     min_length: int = 0,
     threads: int | None = None,
+    aligned: bool = False,
+    reference: str | os.PathLike[str] | None = None,
     dataset: str | None = None,
     flow_order: str | None = None,
     key: str | None = None,
@@ -62,6 +64,11 @@ def apply(
         Leave out the reads that end up with fewer bases.
     threads : int, optional
         By default there is one for each core. The results do not depend on it.
+    aligned : bool
+        Whether BAM, SAM and CRAM keep the input's alignments, made right for the new bases.
+    reference : path, optional
+        The FASTA file that the reads were aligned to. CRAM needs it, and so does realignment where records
+        have no ``MD`` tag. It never influences a call.
     dataset, flow_order, key : str, optional
         For files that do not describe themselves, as in `open`.
     progress : callable, optional
@@ -84,9 +91,11 @@ def apply(
     saved = Calibration.load(calibration)
     trimming = Trimming(trim_quality, min_length)
     sorter = sorter_for(samples, keep_primers)
-    run = as_run(runs, ReaderOptions(dataset, flow_order, key), progress=progress)
-    with run, io.Outputs([*run.files, calibration, samples]) as outputs:
-        read_files = open_output(outputs, run.notices, output, format, sorter)
+    run = as_run(runs, ReaderOptions(dataset, flow_order, key, reference), progress=progress)
+    with run, io.Outputs([*run.files, reference, calibration, samples]) as outputs:
+        read_files = open_output(
+            outputs, run.notices, output, format, sorter, AlignmentOptions(aligned, reference)
+        )
         calibrated = use_calibration(run, saved, str(calibration), threads)
         if saved.method is STORED:
             run.notices.add(EMPTY_CALIBRATION(calibration))

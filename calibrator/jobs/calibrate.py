@@ -16,7 +16,7 @@ from calibrator.engine import ReaderOptions, as_run, call_run, fit_run
 from calibrator.engine.arguments import BackgroundChoice, Runs, resolve_background
 from calibrator.engine.fitting import Fit
 from calibrator.engine.names import file_stems
-from calibrator.engine.read_files import ReadFiles, checked_formats
+from calibrator.engine.read_files import AlignmentOptions, ReadFiles, checked_formats
 from calibrator.engine.run import Progress
 from calibrator.engine.sample_files import SampleFiles
 from calibrator.engine.sorting import notice_barcodes, sorter_for
@@ -32,7 +32,7 @@ def calibrate(
     output: str | os.PathLike[str],
     *,
     method: str = "auto",
-    formats: Sequence[str] = ("fastq",),
+    formats: Sequence[str] | None = None,
     background: BackgroundChoice = "iid",
     split: bool = False,
     samples: Openable | None = None,
@@ -43,6 +43,8 @@ def calibrate(
     max_quality: int = MAX_QUALITY,
     name: str | None = None,
     threads: int | None = None,
+    aligned: bool = False,
+    reference: str | os.PathLike[str] | None = None,
     dataset: str | None = None,
     flow_order: str | None = None,
     key: str | None = None,
@@ -58,8 +60,9 @@ def calibrate(
         The folder for the results, which is made if need be.
     method : str
         How to call the reads, as for `Calibrator`.
-    formats : list of str
-        Each gives a file ``reads.FORMAT``. A format that ends in ``.gz`` is compressed.
+    formats : list of str, optional
+        Each gives a file ``reads.FORMAT``. A format that ends in ``.gz`` is compressed. The default is
+        FASTQ, or BAM with ``aligned``.
     background : "iid", "markov", the path of a FASTA file, or theory.Background
         The bases to expect, for the counts of positive signals and for the test of independence.
     split : bool
@@ -82,6 +85,11 @@ def calibrate(
         What the report and MultiQC call the run. By default it comes from ``output`` and the first input.
     threads : int, optional
         By default there is one for each core. The results do not depend on it.
+    aligned : bool
+        Whether BAM, SAM and CRAM keep the input's alignments, made right for the new bases.
+    reference : path, optional
+        The FASTA file that the reads were aligned to. CRAM needs it, and so does realignment where records
+        have no ``MD`` tag. It never influences a call.
     dataset, flow_order, key : str, optional
         For files that do not describe themselves, as in `open`.
     progress : callable, optional
@@ -100,7 +108,9 @@ def calibrate(
     >>> report["reads"]["written"], report["calibration"]["status"]
     (200, 'miscalibrated')
     """
-    formats = checked_formats(formats)
+    alignment = AlignmentOptions(aligned, reference)
+    formats = checked_formats(alignment.default_format if formats is None else formats)
+    alignment.check(formats)
     trimming = Trimming(trim_quality, min_length)
     sorter = sorter_for(samples, keep_primers, split=split)
     options = FitOptions(
@@ -110,13 +120,15 @@ def calibrate(
         max_quality=max_quality,
         threads=thread_count(threads),
     )
-    run = as_run(runs, ReaderOptions(dataset, flow_order, key), split=split, progress=progress)
-    with run, io.Outputs([*run.files, samples, *background_files(background)]) as outputs:
+    run = as_run(runs, ReaderOptions(dataset, flow_order, key, reference), split=split, progress=progress)
+    with run, io.Outputs([*run.files, reference, samples, *background_files(background)]) as outputs:
         report_files = ReportFiles(outputs, output)
         folder = report_files.folder
         calibration_file = outputs.add(folder / "calibration.json")
-        sample_files = SampleFiles(outputs, run.notices, sorter.sheet, folder, formats) if sorter else None
-        read_files = sample_files or ReadFiles(outputs, run.notices)
+        sample_files = (
+            SampleFiles(outputs, run.notices, sorter.sheet, folder, formats, alignment) if sorter else None
+        )
+        read_files = sample_files or ReadFiles(outputs, run.notices, alignment)
         # Without a split the names are known at once, so a file that cannot be written is found at once.
         if not (split or sorter):
             read_files.open_in(folder, {"": "reads"}, formats)
@@ -141,6 +153,7 @@ def calibrate(
             "method": method,
             "formats": formats,
             "background": describe_background(background),
+            "aligned": bool(aligned),
             "split": split,
             "samples": sorter and sorter.sheet.name,
             "keep_primers": bool(keep_primers),

@@ -11,7 +11,7 @@ from calibrator.core.threads import read_ahead
 from calibrator.engine.arguments import Runs
 from calibrator.engine.batch import Batch
 from calibrator.engine.inputs import InputRun, ReaderOptions, as_run
-from calibrator.engine.read_files import ReadFiles, Written
+from calibrator.engine.read_files import AlignmentOptions, Written
 from calibrator.engine.run import Progress
 from calibrator.engine.sample_files import open_output
 from calibrator.engine.sorting import sorter_for
@@ -30,6 +30,8 @@ def convert(
     keep_primers: bool = False,
     trim_quality: int = 0,
     min_length: int = 0,
+    aligned: bool = False,
+    reference: str | os.PathLike[str] | None = None,
     dataset: str | None = None,
     flow_order: str | None = None,
     key: str | None = None,
@@ -55,6 +57,11 @@ def convert(
         Cut each 3′ end where the qualities fall below this, as ``cutadapt -q`` does.
     min_length : int
         Leave out the reads that end up with fewer bases.
+    aligned : bool
+        Whether BAM, SAM and CRAM keep the input's alignments, made right for the new bases.
+    reference : path, optional
+        The FASTA file that the reads were aligned to. CRAM needs it, and so does realignment where records
+        have no ``MD`` tag. It never influences a call.
     dataset, flow_order, key : str, optional
         For files that do not describe themselves, as in `open`.
     progress : callable, optional
@@ -75,9 +82,11 @@ def convert(
     """
     trimming = Trimming(trim_quality, min_length)
     sorter = sorter_for(samples, keep_primers)
-    run = as_run(runs, ReaderOptions(dataset, flow_order, key), one_pass=True, progress=progress)
-    with run, io.Outputs([*run.files, samples]) as outputs:
-        read_files = open_output(outputs, run.notices, output, format, sorter)
+    run = as_run(runs, ReaderOptions(dataset, flow_order, key, reference), one_pass=True, progress=progress)
+    with run, io.Outputs([*run.files, reference, samples]) as outputs:
+        read_files = open_output(
+            outputs, run.notices, output, format, sorter, AlignmentOptions(aligned, reference)
+        )
         may_be_raw = read_files.holds_raw_wells and not (sorter or trimming)
         batches = _convertible(run, may_be_raw)
         for batch in sorter.sort_once(run, batches) if sorter else batches:
@@ -94,7 +103,12 @@ def _convertible(run: InputRun, may_be_raw: bool) -> Iterator[Batch]:
 
 
 def write(
-    reads: Reads | Iterable[Reads], output: str | os.PathLike[str], *, format: str | None = None
+    reads: Reads | Iterable[Reads],
+    output: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    aligned: bool = False,
+    reference: str | os.PathLike[str] | None = None,
 ) -> Written:
     """Write reads to a file, with the calls and signals that they hold.
 
@@ -107,6 +121,11 @@ def write(
         output, as FASTQ.
     format : str, optional
         The format to write, whatever the extension.
+    aligned : bool
+        Whether BAM, SAM and CRAM keep the input's alignments, made right for the new bases.
+    reference : path, optional
+        The FASTA file that the reads were aligned to. CRAM needs it, and so does realignment where records
+        have no ``MD`` tag. It never influences a call.
 
     Returns
     -------
@@ -121,9 +140,10 @@ def write(
     200
     """
     batches = [reads] if isinstance(reads, Reads) else reads
-    with io.Outputs() as outputs:
-        read_files = ReadFiles(outputs, Notices())
-        read_files.open(output, format)
+    with io.Outputs([reference]) as outputs:
+        read_files = open_output(
+            outputs, Notices(), output, format, None, AlignmentOptions(aligned, reference)
+        )
         for batch in batches:
             if not isinstance(batch, Reads):
                 raise UsageError(f"write takes Reads, as from Calibrator.call, not {type(batch).__name__}")

@@ -38,6 +38,7 @@ def quality_control(
     keep_primers: bool = False,
     name: str | None = None,
     threads: int | None = None,
+    reference: str | os.PathLike[str] | None = None,
     dataset: str | None = None,
     flow_order: str | None = None,
     key: str | None = None,
@@ -62,6 +63,9 @@ def quality_control(
         What the report and MultiQC call the run. By default it comes from ``output`` and the first input.
     threads : int, optional
         By default there is one for each core. The results do not depend on it.
+    reference : path, optional
+        The FASTA file that the reads were aligned to. CRAM needs it, and so does realignment where records
+        have no ``MD`` tag. It never influences a call.
     dataset, flow_order, key : str, optional
         For files that do not describe themselves, as in `open`.
     progress : callable, optional
@@ -81,8 +85,8 @@ def quality_control(
     """
     options = FitOptions(background=resolve_background(background), threads=thread_count(threads))
     sorter = sorter_for(samples, keep_primers)
-    run = as_run(runs, ReaderOptions(dataset, flow_order, key), progress=progress)
-    with run, io.Outputs([*run.files, samples, *background_files(background)]) as outputs:
+    run = as_run(runs, ReaderOptions(dataset, flow_order, key, reference), progress=progress)
+    with run, io.Outputs([*run.files, reference, samples, *background_files(background)]) as outputs:
         files = ReportFiles(outputs, output)
         table = SampleTable(outputs, run.notices, sorter.sheet, files.folder) if sorter else None
         fit = fit_run(run, options, will_call=False)

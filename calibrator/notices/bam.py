@@ -16,11 +16,11 @@ NAMES_CHANGED = NoticeKind(
 )
 ALIGNMENTS_DROPPED = NoticeKind(
     "alignments-dropped",
-    "the input is aligned, but this file is not; --aligned keeps the alignments",
+    "the input is aligned, but the output is not; --aligned keeps the alignments",
 )
 NO_ALIGNMENTS = NoticeKind(
     "no-alignments",
-    "--aligned was given, but the input has no alignments to keep, so all reads are unmapped",
+    "--aligned was given, but the input has no alignments to keep, so its reads are written unmapped",
 )
 NO_REFERENCE = NoticeKind(
     "no-reference",

@@ -24,7 +24,7 @@ from calibrator.io.bam.realign import Realigner
 from calibrator.io.bam.rebuild import Rebuilder, Rebuilt
 from calibrator.io.bam.reference import Reference, is_aligned
 from calibrator.io.bam.spool import UNSORTED, RecordSpool, SortKey
-from calibrator.io.messenger import reason
+from calibrator.io.messenger import Messenger, reason
 from calibrator.io.streams import reporting
 from calibrator.io.writer import Writer
 from calibrator.notices import bam as notices
@@ -45,6 +45,8 @@ class _RecordWriter(Writer):
     def __init__(self, stream: BinaryIO, **options: Any) -> None:
         super().__init__(stream, **options)
         self._reference = None if self.reference is None else Reference(self.reference)
+        # These notices name no file, so that a job with many outputs gives each only once.
+        self._warn_of_job = Messenger("", options.get("on_warning")).warn
         self._output_header = OutputHeader()
         self._spool: RecordSpool | None = None
         self._sorts = False
@@ -77,9 +79,11 @@ class _RecordWriter(Writer):
         rebuilder = Rebuilder(reads, contigs)
         originals = rebuilder.originals or []
         self._note_order(originals)
+        if self.aligned and not (originals and contigs):
+            self._warn_of_job(notices.NO_ALIGNMENTS)
         if not self.aligned or not originals:
             if any(is_aligned(family.records[0]) for family in originals):
-                self.warn(notices.ALIGNMENTS_DROPPED)
+                self._warn_of_job(notices.ALIGNMENTS_DROPPED)
             return list(rebuilder.unaligned())
         if self._output_header.contigs_differ:
             cause = "the inputs were aligned to different references, so --aligned needs a file for each"
@@ -118,8 +122,6 @@ class _RecordWriter(Writer):
 
     def _finish(self) -> None:
         assert self._spool is not None
-        if self.aligned and not self._used_contigs:
-            self.warn(notices.NO_ALIGNMENTS)
         if self._without_reference:
             self.warn(notices.NO_REFERENCE, count=self._without_reference)
         with scratch_folder() as folder:

@@ -66,20 +66,32 @@ class IonTagWriter:
         adapter = NO_ADAPTER if self._adapters is None else Adapter(*self._adapters[row].tolist())
         if adapter.flow < 0:
             return {}
+        # ZA and ZC describe the insert up to the adapter. Where the input was trimmed, its end is unknown.
+        if adapter.beyond == 0 and adapter.last_flow >= 0 and len(flows):
+            flows = self._flows_before(adapter, row)
+            if len(flows):
+                last_length = len(flows) - int(flows.searchsorted(flows[-1]))
+                adapter = adapter._replace(last_flow=int(flows[-1]), last_length=last_length)
         values: Tags = {}
         old_za = record.get_tag("ZA") if record.has_tag("ZA") else None
         if old_size is None:
-            values = {"ZA": len(flows) + min(max(adapter.beyond, 0), MAX_BASES), "ZG": adapter.flow}
+            values["ZA"] = len(flows) + min(max(adapter.beyond, 0), MAX_BASES)
+            values["ZG"] = adapter.flow
             values["ZB"] = adapter.matched
         elif isinstance(old_za, int) and 0 <= old_za <= MAX_BASES:
             values["ZA"] = max(old_za + len(flows) - old_size, 0)
-        # ZC describes the last homopolymer before the adapter, which a trimmed read does not hold.
-        if adapter.beyond == 0 and len(flows):
-            last_length = len(flows) - int(flows.searchsorted(flows[-1]))
-            adapter = adapter._replace(last_flow=int(flows[-1]), last_length=last_length)
         if adapter.number >= 0:
             values["ZC"] = array("i", [adapter.flow, adapter.last_flow, adapter.last_length, adapter.number])
         return values
+
+    def _flows_before(self, adapter: Adapter, row: int) -> np.ndarray:
+        """The flows of an insert's bases, with any that this job has trimmed from its end."""
+        start = self._starts[row]
+        flows = self._calls.flows[start : self._calls.offsets[row + 1]]
+        size = int(flows.searchsorted(adapter.last_flow, "right"))
+        if size and flows[size - 1] == adapter.flow:
+            size -= 1  # This is the adapter's first base.
+        return flows[: max(size, self._stops[row] - start)]
 
 
 def _set(record: AlignedSegment, tag: str, value: Any) -> None:

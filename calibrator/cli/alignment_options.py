@@ -1,0 +1,19 @@
+"""The options for aligned BAM, SAM and CRAM."""
+
+import argparse
+
+
+def add_alignment_options(parser: argparse.ArgumentParser, *, writes: bool = True) -> None:
+    group = parser.add_argument_group("for BAM, SAM and CRAM")
+    if writes:
+        group.add_argument(
+            "--aligned",
+            action="store_true",
+            help="write each record where it was aligned, with its new bases; the default format is then bam",
+        )
+    group.add_argument(
+        "--reference",
+        metavar="FASTA",
+        help="the reference of the alignments, for CRAM and for records with no MD tag; it never "
+        "influences a call",
+    )

@@ -1,0 +1,97 @@
+"""--aligned and --reference, through the commands and the API."""
+
+import json
+
+import pytest
+from bam.files import assert_calmd_agrees, differences, records_of, reference_from_md, samtools
+from support import FIXTURES, shared, tool
+
+import calibrator
+from calibrator.cli.main import main
+from calibrator.simulation import simulate_panel
+
+
+@pytest.fixture(scope="module")
+def panel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("panel")
+    simulate_panel(300, amplicons=2, flows=400, flow_order="ion", gain=0.85).write(folder / "panel.bam")
+    calibrator.calibrate(folder / "panel.bam", folder / "out", aligned=True, threads=1)
+    return folder
+
+
+def run(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def total_nm(path):
+    return sum(distance for _, distance, _ in differences(path))
+
+
+def test_calibrate_writes_a_sorted_indexed_bam_with_fewer_differences(panel):
+    out = panel / "out/reads.bam"
+    assert int(samtools("view", "-c", out, "panel")) == 300
+    assert total_nm(out) < total_nm(panel / "panel.bam") / 2
+    assert_calmd_agrees(out, panel / "panel.reference.fasta")
+
+
+def test_apply_and_the_estimator_write_the_same_file_with_or_without_a_reference(panel, tmp_path):
+    calibration = panel / "out/calibration.json"
+    reference = panel / "panel.reference.fasta"
+    options = ["--aligned", "--reference", reference, "-q"]
+    assert run("apply", calibration, panel / "panel.bam", "-o", tmp_path / "applied.bam", *options) == 0
+    called = calibrator.Calibrator.load(calibration).call(calibrator.read(panel / "panel.bam"))
+    calibrator.write(called, tmp_path / "called.bam", aligned=True)
+    for name in ("applied.bam", "called.bam"):
+        assert (tmp_path / name).read_bytes() == (panel / "out/reads.bam").read_bytes()
+        assert (tmp_path / f"{name}.bai").exists()
+
+
+def test_cram_goes_in_and_out(panel, tmp_path, capsys):
+    cram = tmp_path / "in.cram"
+    options = ["--aligned", "--reference", panel / "panel.reference.fasta", "-q"]
+    assert run("convert", panel / "panel.bam", "-o", cram, *options) == 0
+    assert run("calibrate", cram, "-o", tmp_path, "--format", "sam", "--threads", 1, *options) == 0
+    assert differences(tmp_path / "reads.sam") == differences(panel / "out/reads.bam")
+    assert run("qc", cram, "-o", tmp_path / "qc") == 1
+    assert capsys.readouterr().err.endswith("needs its reference: give it with --reference FASTA\n")
+
+
+def test_standard_output_is_bam_with_no_index(panel, tmp_path, monkeypatch, capfdbinary):
+    monkeypatch.chdir(tmp_path)
+    assert run("convert", panel / "panel.bam", "--aligned", "-o", "-", "-q") == 0
+    assert not list(tmp_path.iterdir())
+    (tmp_path / "piped.bam").write_bytes(capfdbinary.readouterr().out)
+    assert differences(tmp_path / "piped.bam") == differences(panel / "panel.bam")
+
+
+def test_options_that_cannot_have_their_effect_say_so(panel, tmp_path, capsys):
+    assert run("convert", panel / "panel.bam", "--aligned", "-o", tmp_path / "out.fastq") == 2
+    assert "needs an output in the format bam" in capsys.readouterr().err
+    written = calibrator.convert(FIXTURES / "run.sff", tmp_path / "out.bam", aligned=True)
+    assert [notice.code for notice in written.warnings] == ["no-alignments"]
+    written = calibrator.convert(panel / "panel.bam", tmp_path / "out.bam")
+    assert [notice.code for notice in written.warnings] == ["alignments-dropped"]
+
+
+def test_trimmed_reads_stay_aligned(panel, tmp_path):
+    out = tmp_path / "out.bam"
+    calibrator.apply(panel / "out/calibration.json", panel / "panel.bam", out, aligned=True, trim_quality=35)
+    sizes = [
+        sum(record.query_length for record in records_of(path)[0]) for path in (out, panel / "panel.bam")
+    ]
+    assert sizes[0] < sizes[1]
+    assert_calmd_agrees(out, panel / "panel.reference.fasta")
+
+
+@pytest.mark.parametrize("name", ["ion-human-zm", "ion-ecoli-fz"])
+def test_real_alignments_lose_as_many_differences_as_the_reads_lose_errors(tmp_path, name):
+    path = shared(f"data/{name}/run.bam")
+    calibrator.calibrate(path, tmp_path, formats=["bam", "fastq"], aligned=True, threads=1)
+    out = tmp_path / "reads.bam"
+    old, new = (sorted((r.query_name, r.flag) for r in records_of(file)[0]) for file in (path, out))
+    assert new == old
+    samtools("index", out, tmp_path / "check.bai")
+    assert_calmd_agrees(out, reference_from_md(path, tmp_path / "reference.fasta"))
+    score = json.loads(tool("score", path.parent, tmp_path / "reads.fastq", "--json"))
+    fewer_errors = score["bases"] * (score["instrument_errors_per_kb"] - score["called_errors_per_kb"]) / 1000
+    assert total_nm(path) - total_nm(out) == pytest.approx(fewer_errors, rel=0.2)
