@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from calibrator.core.reads import Reads
+if TYPE_CHECKING:
+    from calibrator.core.reads import Reads
 
 ZM_SCALE = 256  # The column "zm" holds signals times this.
 FLOWS_AFTER_INSERT = 15  # Torrent Suite keeps the signals of so many flows after a read's last base.

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calibrator.core.cut_ends import inserts_for
 from calibrator.core.flow_order import encode, end_of_key, spell_out
 from calibrator.errors import InputError
 
@@ -222,7 +223,8 @@ class Reads:
 
     def with_lengths(self, lengths: np.ndarray, qualities: np.ndarray | None = None) -> Reads:
         """The same reads called anew, with clips that keep their flow positions."""
-        return replace(self, calls=Calls.from_lengths(lengths, self.flow_order, self.inserts, qualities))
+        inserts = inserts_for(self, lengths)
+        return replace(self, calls=Calls.from_lengths(lengths, self.flow_order, inserts, qualities))
 
     def sequences(self) -> list[str]:
         """Each read's insert, as called."""

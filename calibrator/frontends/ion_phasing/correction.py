@@ -30,7 +30,13 @@ def correct_called_reads(phasing: Phasing, reads: Reads) -> Reads:
     flows = caller.corrected_flows()
 
     zm = column(reads, "zm")
+    # Torrent Suite's variant caller stops at a read with no rates, so ours stand in for any that are missing.
+    rates = _rates(phasing, caller)
+    stated_rates = column(reads, "phasing")
+    if stated_rates is not None:
+        rates = np.where(np.isfinite(stated_rates), stated_rates, rates)
     columns = {
+        "phasing": rates,
         "zm": as_zm(reads.signals) if zm is None else zm,
         "measured": traces.measured,
         "left_out": np.full(len(reads), KEPT, object),
@@ -52,12 +58,10 @@ def correct_wells(phasing: Phasing, wells: Reads) -> Reads:
     is_left_out = reasons != KEPT
     inserts.end[is_left_out] = inserts.first[is_left_out]
     adapters[is_left_out] = NO_ADAPTER
-    droops = np.full(len(wells), phasing.droop)
-    rates = np.column_stack([caller.normalisation.rates, droops])
     columns = {
         "zm": as_zm(caller.normalisation.signals),
         "measured": np.minimum(inserts.end + FLOWS_AFTER_INSERT, caller.traces.measured),
-        "phasing": rates.astype(np.float32),
+        "phasing": _rates(phasing, caller),
         "adapter": adapters,
         "left_out": reasons,
     }
@@ -89,6 +93,13 @@ def _call_wells(traces: Traces, run: RunTables, is_wanted: np.ndarray, flows: in
     caller = PhasedCaller(traces._replace(measured=measured), run, from_calls=False)
     caller.refine()
     return caller
+
+
+def _rates(phasing: Phasing, caller: PhasedCaller) -> np.ndarray:
+    """The column ``"phasing"``."""
+    rates = caller.normalisation.rates
+    droops = np.full(len(rates), phasing.droop)
+    return np.column_stack([rates, droops]).astype(np.float32)
 
 
 def _run_tables(phasing: Phasing, reads: Reads) -> RunTables:

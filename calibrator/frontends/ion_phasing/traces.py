@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.core.columns import measured_flows
-from calibrator.core.flow_order import flows_of
+from calibrator.core.cut_ends import has_cut_start
+from calibrator.core.flow_order import end_of_key, flows_of
 from calibrator.core.reads import MAX_LENGTH, Reads, round_half_up
 
 _EARLY_FLOWS = 64  # These stand in for the key where there is none.
@@ -50,8 +51,13 @@ def called_traces(reads: Reads) -> Traces:
     is_uncalled = ~flows_before(ends_of_calls(lengths), reads.flows)
     np.copyto(lengths, round_half_up(signals), where=is_uncalled)
 
-    inserts = reads.inserts
-    return Traces(signals, lengths, measured_flows(reads), inserts.first, inserts.lead, inserts.end)
+    # The bases that were cut from a read's start are only guessed, so they are called again with the rest.
+    is_cut = has_cut_start(reads)
+    key_flow, key_bases = end_of_key(reads.key, reads.flow_order)
+    is_cut &= reads.inserts.first > key_flow
+    first = np.where(is_cut, key_flow, reads.inserts.first)
+    lead = np.where(is_cut, key_bases, reads.inserts.lead)
+    return Traces(signals, lengths, measured_flows(reads), first, lead, reads.inserts.end)
 
 
 def well_traces(wells: Reads) -> WellTraces:

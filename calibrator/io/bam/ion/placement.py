@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.core.columns import NO_ADAPTER
+from calibrator.core.cut_ends import UNCUT
 from calibrator.core.flow_order import flows_of
 from calibrator.core.reads import MAX_LENGTH, UNKNOWN_QUALITY, Calls, Inserts, round_half_up
 from calibrator.io.bam.ion import tags
@@ -15,7 +16,6 @@ from calibrator.io.bam.records import Records
 
 _MOST_PREFIX_MISFITS = 3  # A barcode may have an error or two. With more, it is not this read's.
 _PREFIX_MISFIT_DISTANCE = 0.75
-UNCUT = (-1, 0)
 
 
 class Placement(NamedTuple):

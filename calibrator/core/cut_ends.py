@@ -1,0 +1,46 @@
+"""Keeping the bases that were cut from a read out of it, when its flows are called anew.
+
+A cut can fall inside a homopolymer, and a signal with phasing does not say for sure how much of that was cut.
+So at such an end the read keeps at most as many bases as it had. The column ``"cut_ends"`` has the read's
+first flow and its number of bases on it, and then the same for its last flow. An uncut end has flow -1.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from calibrator.core.columns import column
+
+if TYPE_CHECKING:
+    from calibrator.core.reads import Inserts, Reads
+
+UNCUT = (-1, 0)
+
+
+def inserts_for(reads: Reads, lengths: np.ndarray) -> Inserts:
+    """The inserts under new calls, with any surplus of bases at a cut end left outside."""
+    inserts = reads.inserts
+    cuts = column(reads, "cut_ends")
+    if cuts is None:
+        return inserts
+    first_flows, first_bases, last_flows, last_bases = cuts.T
+    # The insert may have been trimmed further since it was read, and then the old cut no longer matters.
+    at_start = _surplus(lengths, first_flows, first_bases) * (first_flows == inserts.first)
+    lead = np.maximum(inserts.lead, at_start)
+    at_end = _surplus(lengths, last_flows, last_bases) * (last_flows == inserts.end - 1)
+    at_end -= lead * (inserts.first == inserts.end - 1)
+    tail = np.maximum(inserts.tail, at_end)
+    return inserts._replace(lead=lead.astype(np.int32), tail=tail.astype(np.int32))
+
+
+def has_cut_start(reads: Reads) -> np.ndarray:
+    """Whether bases that only the signals tell of come before each insert."""
+    cuts = column(reads, "cut_ends")
+    return np.zeros(len(reads), bool) if cuts is None else cuts[:, 0] >= 0
+
+
+def _surplus(lengths: np.ndarray, flows: np.ndarray, most: np.ndarray) -> np.ndarray:
+    rows = np.arange(len(lengths))
+    return lengths[rows, flows.clip(0, lengths.shape[1] - 1)] - most
