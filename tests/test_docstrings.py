@@ -27,7 +27,7 @@ def modules_with_examples():
             yield found.name
 
 
-@pytest.mark.parametrize("value", public_objects(), ids=lambda value: value.__name__)
+@pytest.mark.parametrize("value", list(public_objects()), ids=lambda value: value.__name__)
 def test_a_public_name_is_documented(value):
     text = inspect.getdoc(value)
     assert "\nExamples\n" in text
@@ -38,7 +38,7 @@ def test_a_public_name_is_documented(value):
         assert re.search("\n(Returns|Yields)\n", text) or value.__annotations__["return"] in (None, "None")
 
 
-@pytest.mark.parametrize("name", modules_with_examples())
+@pytest.mark.parametrize("name", list(modules_with_examples()))
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = importlib.import_module(name)

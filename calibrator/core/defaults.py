@@ -2,4 +2,4 @@
 
 EXPORT_FORMATS = ("thresholds", "lookup", "torrent")
 CONTEXT_LIMIT = 30.0
-MAX_QUALITY = 41  # vsearch clamps or refuses higher ones unless told otherwise
+MAX_QUALITY = 41  # Unless told otherwise, vsearch clamps or refuses higher qualities.

@@ -15,12 +15,14 @@ def find_read_ends(signals: np.ndarray) -> np.ndarray:
     if len(signals) == 0:
         return np.zeros(0, np.int32)
     early = np.sort(signals[:, :_EARLY_FLOWS], axis=1)
-    empty = early[:, [early.shape[1] // 5]]
+    count = early.shape[1]
+    empty = early[:, [count // 5]]
+    high = early[:, [count * 9 // 10]]
     # Most signals that stand clear of the background are 1-mers, so a low quantile of them is one.
-    bright = early > empty + (early[:, [early.shape[1] * 9 // 10]] - empty) / 4
-    one_mer = np.take_along_axis(
-        early, early.shape[1] - 1 - bright.sum(axis=1, keepdims=True) * 2 // 3, axis=1
-    )
+    is_bright = early > empty + (high - empty) / 4
+    brighter_than_one_mer = is_bright.sum(axis=1, keepdims=True) * 2 // 3
+    one_mer = np.take_along_axis(early, count - 1 - brighter_than_one_mer, axis=1)
     positive = signals > (empty + one_mer) / 2
     surplus = np.cumsum(positive - np.float32(_LEAST_LIVE_SHARE), axis=1)
-    return np.where(surplus.max(axis=1) > 0, surplus.argmax(axis=1) + 1, 0).astype(np.int32)
+    is_live = surplus.max(axis=1) > 0
+    return np.where(is_live, surplus.argmax(axis=1) + 1, 0).astype(np.int32)

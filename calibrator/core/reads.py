@@ -4,137 +4,63 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calibrator.core.calls import UNKNOWN_QUALITY, Calls
 from calibrator.core.cut_ends import inserts_for
 from calibrator.core.flow_order import encode, end_of_key, spell_out
+from calibrator.core.headers import merge_headers
+from calibrator.core.inserts import Inserts
+from calibrator.core.read_ends import find_read_ends
 from calibrator.errors import InputError
 
-MAX_LENGTH = 255  # a homopolymer's length is held in one byte
-UNKNOWN_QUALITY = 20  # for bases that come from rounding alone
-_LARGEST_SIGNAL = 1e10  # above any 32-bit count
+__all__ = ["MAX_LENGTH", "UNKNOWN_QUALITY", "Calls", "Inserts", "Reads", "checked_signals", "round_half_up"]
 
-
-def round_half_up(signals: np.ndarray) -> np.ndarray:
-    """The lengths that fixed thresholds at n + 0.5 give."""
-    return np.clip(signals + np.float32(0.5), 0, MAX_LENGTH).astype(np.uint8)
-
-
-class Inserts(NamedTuple):
-    """Where each read's insert lies along the flows. Unlike clips, this holds whatever is called.
-
-    All four are int32 arrays with a value for each read. An empty insert has ``first == end``.
-    """
-
-    first: np.ndarray  # the earliest flow that can hold the first base, from 0
-    end: np.ndarray  # the flow after that of the last base
-    lead: np.ndarray  # bases of the first flow that still belong to the key or barcode
-    tail: np.ndarray  # bases of the last flow that lie beyond the clip
-
-    def take(self, rows: slice | np.ndarray) -> Inserts:
-        return Inserts(*(values[rows] for values in self))
-
-    def mask(self, flows: int, margin: int = 0) -> np.ndarray:
-        """Reads × flows: true inside the insert, ``margin`` flows clear of both ends."""
-        position = np.arange(flows, dtype=np.int32)
-        return (position >= self.first[:, None] + margin) & (position < self.end[:, None] - margin)
-
-
-@dataclass(frozen=True, eq=False)
-class Calls:
-    """The bases of a batch, key and clipped ends included, laid end to end."""
-
-    offsets: np.ndarray  # int64, reads + 1: read i has the bases offsets[i]:offsets[i + 1]
-    bases: np.ndarray  # uint8, upper-case ASCII
-    flows: np.ndarray  # int32: the flow of each base, from 0, never falling within a read
-    qualities: np.ndarray  # uint8, Phred
-    clips: np.ndarray  # int32, reads × 4, as in SFF: quality left and right, adapter left and right
-
-    @classmethod
-    def from_lengths(
-        cls, lengths: np.ndarray, flow_order: str, inserts: Inserts, qualities: np.ndarray | None = None
-    ) -> Calls:
-        """Spell out reads × flows lengths. Each base takes its flow's value from ``qualities``."""
-        from calibrator.core.reads_kernels import spell_bases
-
-        if qualities is None:
-            qualities = np.full(lengths.shape, UNKNOWN_QUALITY, np.uint8)
-        lengths = np.ascontiguousarray(lengths, np.uint8)
-        offsets = np.concatenate([[0], np.cumsum(lengths.sum(axis=1, dtype=np.uint32), dtype=np.int64)])
-        total, spare = offsets[-1], 2  # the kernel writes a little ahead to avoid branches
-        bases, scores = np.empty((2, total + spare), np.uint8)
-        flows, clips = np.empty(total + spare, np.int32), np.zeros((len(lengths), 4), np.int32)
-        letters = np.frombuffer(flow_order.encode(), np.uint8)
-        spell_bases(lengths, qualities, letters, *inserts, bases, flows, scores, clips)
-        return cls(offsets, bases[:total], flows[:total], scores[:total], clips)
-
-    def insert_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each insert starts and stops in ``bases``."""
-        sizes = np.diff(self.offsets)
-        left = np.clip(self.clips[:, ::2].max(axis=1) - 1, 0, sizes)
-        right = np.where(self.clips[:, 1::2] > 0, self.clips[:, 1::2], sizes[:, None]).min(axis=1)
-        return self.offsets[:-1] + left, self.offsets[:-1] + np.clip(right, left, sizes)
-
-    def inserts(self, flow_order: str = "", key: str = "") -> Inserts:
-        """The clips as flow positions.
-
-        An insert starts right after the last clipped base, so that a first base which these calls missed
-        can be called again. If they missed the end of the ``key``, that still stays out.
-        """
-        from calibrator.core.reads_kernels import locate_inserts
-
-        located = np.zeros((4, len(self.clips)), np.int32)
-        key_end = end_of_key(key, flow_order)
-        locate_inserts(self.offsets, self.bases, self.flows, *self.insert_bounds(), *key_end, located)
-        return Inserts(*located)
-
-    def lengths(self, flows: int) -> np.ndarray:
-        """Reads × flows: the number of bases on each flow. An N is no incorporation."""
-        from calibrator.core.reads_kernels import count_bases
-
-        lengths = np.zeros((len(self.clips), flows), np.uint8)
-        count_bases(self.offsets, self.bases, self.flows, lengths)
-        return lengths
-
-    def take(self, rows: np.ndarray) -> Calls:
-        sizes = np.diff(self.offsets)[rows]
-        offsets = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
-        spans = [slice(0), *map(slice, self.offsets[rows].tolist(), self.offsets[1:][rows].tolist())]
-        bases, flows, qualities = (
-            np.concatenate([values[span] for span in spans])
-            for values in (self.bases, self.flows, self.qualities)
-        )
-        return Calls(offsets, bases, flows, qualities, self.clips[rows])
-
-    @classmethod
-    def concatenate(cls, parts: Sequence[Calls]) -> Calls:
-        sizes = np.concatenate([np.diff(part.offsets) for part in parts])
-        joined = (
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("bases", "flows", "qualities", "clips")
-        )
-        return cls(np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64), *joined)
+MAX_LENGTH = 255  # A homopolymer's length is held in one byte.
+_LARGEST_SIGNAL = 1e10  # This is above any 32-bit count.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Reads:
     """A batch of flowgrams that share a flow order.
 
-    ``len(reads)`` counts them, and ``reads[rows]`` picks some by number, slice or mask.
+    ``len(reads)`` counts them, and ``reads[rows]`` picks some by number, slice or mask. Get a batch from
+    `read`, `open` or `Reads.from_signals`.
+
+    Attributes
+    ----------
+    signals : ndarray of float32, reads × flows
+        All are finite. A 1-mer is nominally 1.
+    flow_order : str
+        One letter for each flow.
+    flows : int
+        Their number.
+    key : str
+        The bases with which every read begins.
+    names : list of str
+        Each read's name.
+
+    Examples
+    --------
+    >>> reads = Reads.from_signals([[1, 0, 1, 0, 0, 1, 0, 1, 2, 0, 1, 0]], "TACG", key="TCAG")
+    >>> reads
+    <Reads: 1 reads × 12 flows, key TCAG>
+    >>> reads.sequences()
+    ['TTC']
     """
 
-    signals: np.ndarray  # float32, reads × flows, finite; a 1-mer is nominally 1
-    flow_order: str  # one letter for each flow
+    signals: np.ndarray
+    flow_order: str
     key: str
     names: list[str]
     inserts: Inserts
-    calls: Calls | None = None  # None where the source holds only signals
-    phased: bool = False  # the signals still hold phasing, so rounding them is no way to call
-    columns: dict[str, np.ndarray] = field(default_factory=dict)  # more values a read, such as "group"
-    header: dict[str, Any] = field(default_factory=dict)  # facts about the run, such as its read groups
+    calls: Calls | None = None  # None where the source holds only signals.
+    phased: bool = False  # The signals still hold phasing, so rounding them is no way to call.
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # More for each read: see core/columns.py.
+    header: dict[str, Any] = field(default_factory=dict)  # Facts about the run, such as its read groups.
 
     @classmethod
     def from_signals(
@@ -145,46 +71,93 @@ class Reads:
         names: Sequence[str] | None = None,
         ends: ArrayLike | None = None,
     ) -> Reads:
-        """Reads from bare signals. Inserts follow the key, up to ``ends`` or to where the signal dies."""
-        from calibrator.core.read_ends import find_read_ends
+        """Make a batch from bare signals.
 
+        Parameters
+        ----------
+        signals : array_like, reads × flows
+            One read may be given as a single row.
+        flow_order : str
+            A cycle such as "TACG", or a letter for each flow.
+        key : str
+            The bases with which every read begins. Inserts start after them.
+        names : list of str, optional
+            By default the reads are ``read1``, ``read2`` and so on.
+        ends : array_like of int, optional
+            The number of flows up to the end of each read. By default a read ends where its signal dies.
+
+        Returns
+        -------
+        Reads
+
+        Examples
+        --------
+        >>> Reads.from_signals([[1.1, 0.1, 2.0, 0.9]], "TACG", ends=[3]).sequences()
+        ['TCC']
+        """
         values = checked_signals(signals)
         count, flows = values.shape
-        order, key = spell_out(flow_order, flows), key.upper()
-        encode(key)
+        order = spell_out(flow_order, flows)
+        key = key.upper()
+        encode(key)  # This refuses a key with other letters.
         start, lead = end_of_key(key, order)
         end = find_read_ends(values) if ends is None else np.asarray(ends)
         inserts = Inserts(
-            np.full(count, start, np.int32),
-            np.clip(end, start, flows).astype(np.int32),
-            np.full(count, lead, np.int32),
-            np.zeros(count, np.int32),
+            first=np.full(count, start, np.int32),
+            end=np.clip(end, start, flows).astype(np.int32),
+            lead=np.full(count, lead, np.int32),
+            tail=np.zeros(count, np.int32),
         )
-        labels = [f"read{number + 1}" for number in range(count)] if names is None else list(names)
-        if len(labels) != count:
-            raise InputError("signals", f"there are {count} reads but {len(labels)} names")
-        return cls(values, order, key, labels, inserts)
+        if names is None:
+            names = [f"read{number + 1}" for number in range(count)]
+        names = list(names)
+        if len(names) != count:
+            raise InputError("signals", f"there are {count} reads but {len(names)} names")
+        return cls(values, order, key, names, inserts)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Reads]) -> Reads:
-        """Join batches, in order. A column survives if every batch has it."""
+        """Join batches, in order.
+
+        Parameters
+        ----------
+        parts : list of Reads
+            They must share a flow order and a kind of signal. Every read group is kept.
+
+        Returns
+        -------
+        Reads
+
+        Examples
+        --------
+        >>> reads = Reads.from_signals([[1, 0, 2, 1]], "TACG")
+        >>> len(Reads.concatenate([reads, reads]))
+        2
+        """
         first = parts[0]
         if len(parts) == 1:
             return first
-        if any(part.flow_order != first.flow_order for part in parts):
-            raise InputError("reads", "batches with different flow orders cannot be joined")
-        called = any(part.calls is not None for part in parts)
+        for part in parts:
+            if part.flow_order != first.flow_order:
+                raise InputError("reads", "batches with different flow orders cannot be joined")
+            if part.phased != first.phased or part.is_raw != first.is_raw:
+                raise InputError("reads", "batches with different kinds of signals cannot be joined")
+        parts, header = merge_headers(parts)
+        calls = None
+        if any(part.calls is not None for part in parts):
+            calls = Calls.concatenate([part.stored_calls() for part in parts])
+        columns = {}
+        for name in parts[0].columns:
+            if all(name in part.columns for part in parts):
+                columns[name] = np.concatenate([part.columns[name] for part in parts])
         return replace(
             first,
             signals=np.concatenate([part.signals for part in parts]),
             names=[name for part in parts for name in part.names],
-            inserts=Inserts(*map(np.concatenate, zip(*(part.inserts for part in parts), strict=True))),
-            calls=Calls.concatenate([part.stored_calls() for part in parts]) if called else None,
-            columns={
-                name: np.concatenate([part.columns[name] for part in parts])
-                for name in first.columns
-                if all(name in part.columns for part in parts)
-            },
+            inserts=Inserts.concatenate([part.inserts for part in parts]),
+            calls=calls,
+            columns=columns,
+            header=header,
         )
 
     def __len__(self) -> int:
@@ -197,7 +170,7 @@ class Reads:
             signals=self.signals[chosen],
             names=[self.names[row] for row in chosen],
             inserts=self.inserts.take(chosen),
-            calls=self.calls and self.calls.take(chosen),
+            calls=self.calls.take(chosen) if self.calls else None,
             columns={name: values[chosen] for name, values in self.columns.items()},
         )
 
@@ -215,11 +188,25 @@ class Reads:
 
     def stored_calls(self) -> Calls:
         """The calls that came with the reads, or else their rounded signals."""
-        return self.calls or Calls.from_lengths(round_half_up(self.signals), self.flow_order, self.inserts)
+        if self.calls:
+            return self.calls
+        return Calls.from_lengths(round_half_up(self.signals), self.flow_order, self.inserts)
 
     def stored_lengths(self) -> np.ndarray:
-        """Reads × flows: the length that `stored_calls` has on each flow."""
-        return self.calls.lengths(self.flows) if self.calls else round_half_up(self.signals)
+        """Give the homopolymer length that is called on each flow. Without calls, the signals are rounded.
+
+        Returns
+        -------
+        ndarray of uint8, reads × flows
+
+        Examples
+        --------
+        >>> Reads.from_signals([[1.1, 0.1, 2.5, 0.9]], "TACG").stored_lengths().tolist()
+        [[1, 0, 3, 1]]
+        """
+        if self.calls:
+            return self.calls.lengths(self.flows)
+        return round_half_up(self.signals)
 
     def with_lengths(self, lengths: np.ndarray, qualities: np.ndarray | None = None) -> Reads:
         """The same reads called anew, with clips that keep their flow positions."""
@@ -227,10 +214,26 @@ class Reads:
         return replace(self, calls=Calls.from_lengths(lengths, self.flow_order, inserts, qualities))
 
     def sequences(self) -> list[str]:
-        """Each read's insert, as called."""
+        """Give the bases of each read's insert, as called.
+
+        Returns
+        -------
+        list of str
+
+        Examples
+        --------
+        >>> Reads.from_signals([[1, 0, 2, 1]], "TACG", key="T", ends=[4]).sequences()
+        ['CCG']
+        """
         calls = self.stored_calls()
         text = calls.bases.tobytes().decode("latin-1")
-        return [text[start:stop] for start, stop in zip(*calls.insert_bounds(), strict=True)]
+        starts, stops = calls.insert_bounds()
+        return [text[start:stop] for start, stop in zip(starts, stops, strict=True)]
+
+
+def round_half_up(signals: np.ndarray) -> np.ndarray:
+    """The lengths that fixed thresholds at n + 0.5 give."""
+    return np.clip(signals + np.float32(0.5), 0, MAX_LENGTH).astype(np.uint8)
 
 
 def checked_signals(signals: ArrayLike) -> np.ndarray:
@@ -245,8 +248,9 @@ def checked_signals(signals: ArrayLike) -> np.ndarray:
         raise InputError("signals", "expected real numbers, as reads × flows") from None
     if values.ndim != 2 or values.shape[1] == 0:
         raise InputError("signals", f"expected reads × flows, but the shape is {values.shape}")
-    if not (sensible := np.abs(values) <= _LARGEST_SIGNAL).all():
-        read, flow = np.argwhere(~sensible)[0]
+    is_sensible = np.abs(values) <= _LARGEST_SIGNAL
+    if not is_sensible.all():
+        read, flow = np.argwhere(~is_sensible)[0]
         what = f"beyond ±{_LARGEST_SIGNAL:g}" if np.isfinite(values[read, flow]) else "NaN or infinite"
         raise InputError("signals", f"flow {flow + 1} is {what}", read=int(read) + 1)
     return values

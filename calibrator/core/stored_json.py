@@ -13,15 +13,17 @@ import numpy as np
 from calibrator.errors import InputError, UsageError
 
 CALIBRATION_KIND = "calibrator-calibration"
-CALIBRATION_VERSION = [1, 1]  # a new key raises the second number, a change that breaks readers the first
+# A new key raises the second number, and a change that breaks readers raises the first.
+CALIBRATION_VERSION = [1, 1]
 _MOST_BYTES = 256 * 2**20
-_LIST_OF_NUMBERS = re.compile(r"\[\n[-+.\de,\s]+\]")  # a line break cannot be inside a JSON string
+_LIST_OF_NUMBERS = re.compile(r"\[\n[-+.\de,\s]+\]")  # No JSON string can hold a line break.
 
 
 def to_json(document: dict[str, Any]) -> bytes:
     """Indented JSON, with each list of numbers on one line."""
     text = json.dumps(document, indent=1, allow_nan=False)
-    return (_LIST_OF_NUMBERS.sub(lambda found: "".join(found[0].split()), text) + "\n").encode()
+    compact = _LIST_OF_NUMBERS.sub(lambda found: "".join(found[0].split()), text)
+    return f"{compact}\n".encode()
 
 
 def load_document(path: str | os.PathLike[str], kind: str, version: list[int]) -> dict[str, Any]:
@@ -62,7 +64,9 @@ def rounded(values: Any) -> Any:
     """Numbers as lists, to six significant digits of the largest: short, and the same once read back."""
     array = np.asarray(values, float)
     largest = np.abs(array).max(initial=0.0)
-    return (np.round(array, 6 - int(np.ceil(np.log10(largest or 1.0)))) + 0.0).tolist()
+    whole_digits = int(np.ceil(np.log10(largest or 1.0)))
+    # Adding zero turns -0.0 into 0.0.
+    return (np.round(array, 6 - whole_digits) + 0.0).tolist()
 
 
 def checked_array(name: str, values: Any, shape: tuple[int, ...], least: float = -1e12) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from calibrator.core.reads import Reads
 from calibrator.groups.estimation import (
     USUAL_WIDTH,
-    InsertSignals,
+    GroupSignals,
     fit_scale,
     log_likelihoods,
     peak_width,
@@ -122,7 +122,7 @@ class _RunLevels:
         signals = {name: own for name, own in signals.items() if len(own.values) >= _FEWEST_SIGNALS}
         if not signals:
             return None
-        typical = InsertSignals.thinned(reads, _typical_rows(signals, rows), _SIGNALS_FOR_RUN)
+        typical = GroupSignals.thinned(reads, _typical_rows(signals, rows), _SIGNALS_FOR_RUN)
         last_flow = max(int(np.quantile(typical.flows, 0.99)), 1)
         scale = fit_scale(typical, last_flow, USUAL_WIDTH)
         # If this fit had not settled, every group would seem to gain from a fit of its own.
@@ -141,10 +141,10 @@ class _RunLevels:
     def chip_surface(self, reads: Reads, wells: np.ndarray, grid: ChipGrid) -> Surface | None:
         """How the levels change across the chip, if that predicts held-out signals better."""
         on_chip = np.flatnonzero(wells[:, 0] >= 0)
-        signals = InsertSignals.thinned(reads, on_chip, _SIGNALS_FOR_CHIP).to_reference(self.scale)
+        signals = GroupSignals.thinned(reads, on_chip, _SIGNALS_FOR_CHIP).to_reference(self.scale)
         positions = grid.positions(wells[signals.rows])
 
-        def fit_and_test(training: InsertSignals, held_out: InsertSignals) -> np.ndarray:
+        def fit_and_test(training: GroupSignals, held_out: GroupSignals) -> np.ndarray:
             return Surface.fit(training, positions, self.width).log_likelihoods(
                 held_out, positions, self.width
             )
@@ -154,7 +154,7 @@ class _RunLevels:
         logger.debug("a smooth change across the chip adds %.3f nats a signal; used: %s", improvement, counts)
         return Surface.fit(signals, positions, self.width) if counts else None
 
-    def judge(self, signals: InsertSignals, expected: Scale | None) -> tuple[Scale, float, bool]:
+    def judge(self, signals: GroupSignals, expected: Scale | None) -> tuple[Scale, float, bool]:
         """A group's scale, what it gains by that, and whether it should have it.
 
         ``expected`` is the scale that its place on the chip gives it, unless its own signals know better.
@@ -172,7 +172,7 @@ class _RunLevels:
             return expected.after(departure), improvement + further, True
         return expected, improvement, True
 
-    def _against_nominal(self, signals: InsertSignals) -> tuple[Scale, float, bool]:
+    def _against_nominal(self, signals: GroupSignals) -> tuple[Scale, float, bool]:
         last_flow = self.scale.last_flow
         borrowed = log_likelihoods(signals, self.nominal, self.width)
         # Most groups are like the run. One step of the fit shows that, with no need to hold anything out.
@@ -182,7 +182,7 @@ class _RunLevels:
         if is_alike and improvement <= _LEAST_IMPROVEMENT:
             return scale, improvement, False
 
-        def fit_and_test(training: InsertSignals, held_out: InsertSignals) -> np.ndarray:
+        def fit_and_test(training: GroupSignals, held_out: GroupSignals) -> np.ndarray:
             return log_likelihoods(held_out, fit_scale(training, last_flow, self.width), self.width)
 
         improvement, counts = _hold_out(signals, borrowed, fit_and_test)
@@ -192,9 +192,9 @@ class _RunLevels:
 
 
 def _hold_out(
-    signals: InsertSignals,
+    signals: GroupSignals,
     borrowed: np.ndarray,
-    fit_and_test: Callable[[InsertSignals, InsertSignals], np.ndarray],
+    fit_and_test: Callable[[GroupSignals, GroupSignals], np.ndarray],
 ) -> tuple[float, bool]:
     """Fit on alternate reads and test on the others, against the log-likelihoods of ``borrowed`` levels.
 
@@ -213,9 +213,9 @@ def _hold_out(
     return improvement, improvement > (_LEAST_IMPROVEMENT if is_significant else _OVERWHELMING)
 
 
-def _signals_by_name(reads: Reads, rows: dict[str, np.ndarray]) -> dict[str, InsertSignals]:
+def _signals_by_name(reads: Reads, rows: dict[str, np.ndarray]) -> dict[str, GroupSignals]:
     most = int(np.clip(_SIGNALS_FOR_GROUPS // len(rows), *_SIGNALS_FOR_GROUP))
-    return {name: InsertSignals.thinned(reads, own, most) for name, own in rows.items()}
+    return {name: GroupSignals.thinned(reads, own, most) for name, own in rows.items()}
 
 
 def _log(finding: GroupFinding) -> None:
@@ -229,7 +229,7 @@ def _log(finding: GroupFinding) -> None:
     )
 
 
-def _typical_rows(signals: dict[str, InsertSignals], rows: dict[str, np.ndarray]) -> np.ndarray:
+def _typical_rows(signals: dict[str, GroupSignals], rows: dict[str, np.ndarray]) -> np.ndarray:
     """The reads of the groups that are about as bright as that of the median read.
 
     A fit to all reads would lie between unlike groups, and suit none of them.

@@ -27,7 +27,7 @@ _OFFSET_PRIOR = (0.3, 0.02, 0.01)
 
 
 @dataclass(frozen=True, eq=False)
-class InsertSignals:
+class GroupSignals:
     """The signals inside the inserts of some reads, laid end to end."""
 
     values: np.ndarray
@@ -37,21 +37,21 @@ class InsertSignals:
     nucleotides: np.ndarray  # The nucleotide of each flow of the run.
 
     @classmethod
-    def of(cls, reads: Reads, rows: np.ndarray) -> InsertSignals:
+    def of(cls, reads: Reads, rows: np.ndarray) -> GroupSignals:
         inside = reads.inserts.take(rows).mask(reads.flows, margin=1)
         read_numbers, flows = np.nonzero(inside)
         values = reads.signals[rows][inside].astype(float)
         return cls(values, flows, read_numbers, rows, encode(reads.flow_order))
 
     @classmethod
-    def thinned(cls, reads: Reads, rows: np.ndarray, most: int) -> InsertSignals:
+    def thinned(cls, reads: Reads, rows: np.ndarray, most: int) -> GroupSignals:
         """From evenly spaced ``rows``, with about ``most`` signals or fewer."""
         sizes = reads.inserts.end[rows] - reads.inserts.first[rows]
         rows = rows[sizes > 2]
         wanted = int(most * len(rows) / max(sizes.sum(), 1))
         return cls.of(reads, rows[evenly_spaced(len(rows), max(wanted, 2))])
 
-    def where(self, chosen: np.ndarray) -> InsertSignals:
+    def where(self, chosen: np.ndarray) -> GroupSignals:
         return replace(self, values=self.values[chosen], flows=self.flows[chosen], reads=self.reads[chosen])
 
     def by_flow(self, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
@@ -59,12 +59,12 @@ class InsertSignals:
         gain, offset = scale.at(self.nucleotides, np.arange(len(self.nucleotides)))
         return gain[self.flows], offset[self.flows]
 
-    def to_reference(self, scale: Scale) -> InsertSignals:
+    def to_reference(self, scale: Scale) -> GroupSignals:
         gain, offset = self.by_flow(scale)
         return replace(self, values=(self.values - offset) / gain)
 
 
-def log_likelihoods(signals: InsertSignals, scale: Scale, width: float) -> np.ndarray:
+def log_likelihoods(signals: GroupSignals, scale: Scale, width: float) -> np.ndarray:
     """Of each signal, at its nearest length. Each further base is a quarter as likely as the one before.
 
     Without that prior, a scale that takes every 1-mer for a 2-mer would do as well as the right one.
@@ -75,7 +75,7 @@ def log_likelihoods(signals: InsertSignals, scale: Scale, width: float) -> np.nd
     return -np.log(gain * widths) - falloff - np.log(4) * np.clip(lengths - 1, 0, 10)
 
 
-def peak_width(signals: InsertSignals) -> float:
+def peak_width(signals: GroupSignals) -> float:
     """The width of the peaks, for signals on the nominal scale."""
     _, distances, _ = _nearest(signals.values, 1.0)
     median_of_t = 0.74  # The median size of Student's t with four degrees of freedom.
@@ -92,14 +92,14 @@ def rough_levels(values: np.ndarray) -> tuple[float, float]:
     return float(empty), float(np.quantile(bright, 1 / 3) - empty)
 
 
-def fit_scale(signals: InsertSignals, last_flow: int, width: float) -> Scale:
+def fit_scale(signals: GroupSignals, last_flow: int, width: float) -> Scale:
     """Start both from the nominal scale and from the signals' quantiles, and keep the likelier result."""
     starts = [Scale.uniform(1, 0, last_flow), _from_quantiles(signals, last_flow)]
     fits = [refine_scale(signals, start, width, _ROUNDS) for start in starts]
     return max(fits, key=lambda scale: log_likelihoods(signals, scale, width).sum())
 
 
-def refine_scale(signals: InsertSignals, start: Scale, width: float, rounds: int) -> Scale:
+def refine_scale(signals: GroupSignals, start: Scale, width: float, rounds: int) -> Scale:
     """Round each signal to its nearest length, and regress the signals on those lengths, in turn."""
     # The regression works in units of the start, so that its priors suit signals of any size.
     unit = Scale.uniform(float(start.gain.mean()), float(start.offset.mean()), start.last_flow)
@@ -150,7 +150,7 @@ def _nearest(values: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray, 
     return lengths, (values - lengths) / widths, widths
 
 
-def _from_quantiles(signals: InsertSignals, last_flow: int) -> Scale:
+def _from_quantiles(signals: GroupSignals, last_flow: int) -> Scale:
     overall = rough_levels(signals.values)
     nearest_knots = np.round(np.minimum(signals.flows / last_flow, 1) * (KNOTS - 1))
     levels = []
@@ -165,7 +165,7 @@ def _from_quantiles(signals: InsertSignals, last_flow: int) -> Scale:
 
 
 def _regress_on_flows(
-    signals: InsertSignals, lengths: np.ndarray, weights: np.ndarray, last_flow: int
+    signals: GroupSignals, lengths: np.ndarray, weights: np.ndarray, last_flow: int
 ) -> Scale:
     position = np.minimum(np.arange(len(signals.nucleotides)) / last_flow, 1) * (KNOTS - 1)
     for_offset = _basis(signals.nucleotides, position, _OFFSET_PRIOR)

@@ -12,7 +12,7 @@ from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
 from calibrator.core.stored_json import checked_array
 from calibrator.core.subsample import evenly_spaced
-from calibrator.groups.estimation import InsertSignals, log_likelihoods
+from calibrator.groups.estimation import GroupSignals, log_likelihoods
 from calibrator.groups.labels import CHIP_REGION, KINDS, ChipGrid, ReadLabels
 from calibrator.groups.scale import Scale
 
@@ -50,7 +50,7 @@ class Grouping:
             return self
         groups = dict(self.groups)
         for name in self.groups.keys() & set(names):
-            signals = InsertSignals.thinned(subsample, np.flatnonzero(names == name), _SIGNALS_TO_MATCH)
+            signals = GroupSignals.thinned(subsample, np.flatnonzero(names == name), _SIGNALS_TO_MATCH)
             candidates = [self.groups[name].scale, *self._candidates()]
             totals = np.array([self._log_likelihoods(signals, scale).sum() for scale in candidates])
             if totals.max() - totals[0] > max(_CLEARLY_BETTER * len(signals.values), _DECISIVE):
@@ -82,7 +82,7 @@ class Grouping:
 
     def _by_signals(self, reads: Reads, rows: np.ndarray) -> list[tuple[Scale | None, np.ndarray]]:
         """A read of no known group, such as a bare row of signals, takes the levels that suit it best."""
-        signals = InsertSignals.of(reads, rows)
+        signals = GroupSignals.of(reads, rows)
         candidates = self._candidates()
         totals = np.zeros((len(candidates), len(rows)))
         for number, scale in enumerate(candidates):
@@ -97,7 +97,7 @@ class Grouping:
         some = [scales[number] for number in evenly_spaced(len(scales) - 1, _MOST_CANDIDATES - 1)]
         return [None, *some, *scales[-1:]]
 
-    def _log_likelihoods(self, signals: InsertSignals, scale: Scale | None) -> np.ndarray:
+    def _log_likelihoods(self, signals: GroupSignals, scale: Scale | None) -> np.ndarray:
         levels = self.run_scale if scale is None else scale.after(self.run_scale)
         return log_likelihoods(signals, levels, self.width)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibrator.groups.estimation import InsertSignals, log_likelihoods, regress, regression_weights
+from calibrator.groups.estimation import GroupSignals, log_likelihoods, regress, regression_weights
 from calibrator.groups.scale import Scale
 
 _ROUNDS = 4
@@ -26,7 +26,7 @@ class Surface:
     of_offset: np.ndarray
 
     @classmethod
-    def fit(cls, signals: InsertSignals, positions: np.ndarray, width: float) -> Surface:
+    def fit(cls, signals: GroupSignals, positions: np.ndarray, width: float) -> Surface:
         """``positions`` has a row for each read of ``signals``, which are on the nominal scale."""
         terms = _terms(positions)
         surface = cls(np.zeros(len(_PRIOR)), np.zeros(len(_PRIOR)))
@@ -40,7 +40,7 @@ class Surface:
         gain, offset = self._at(position[None])
         return Scale.uniform(float(gain[0]), float(offset[0]), last_flow)
 
-    def log_likelihoods(self, signals: InsertSignals, positions: np.ndarray, width: float) -> np.ndarray:
+    def log_likelihoods(self, signals: GroupSignals, positions: np.ndarray, width: float) -> np.ndarray:
         gain, _ = self._at(positions)
         flat = log_likelihoods(self._removed(signals, positions), Scale.uniform(1, 0, 1), width)
         return flat - np.log(gain)[signals.reads]
@@ -49,7 +49,7 @@ class Surface:
         terms = _terms(positions)
         return np.clip(1 + terms @ self.of_gain, *_GAINS), terms @ self.of_offset
 
-    def _removed(self, signals: InsertSignals, positions: np.ndarray) -> InsertSignals:
+    def _removed(self, signals: GroupSignals, positions: np.ndarray) -> GroupSignals:
         gain, offset = self._at(positions)
         return replace(signals, values=(signals.values - offset[signals.reads]) / gain[signals.reads])
 
