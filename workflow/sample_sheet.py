@@ -12,6 +12,8 @@ from calibrator.io.text.sheet import Sheet
 
 # These columns are optional, and are passed to the options of the same names.
 OPTIONS = ("flow_order", "key", "dataset")
+# These are optional too. Each names a file, which is passed to the option beside it.
+FILE_OPTIONS = {"barcodes": "samples"}
 _REQUIRED = ("sample", "file")
 _SPELLINGS = {
     "sample": "sample",
@@ -23,6 +25,7 @@ _SPELLINGS = {
     "flow order": "flow_order",
     "key": "key",
     "dataset": "dataset",
+    "barcodes": "barcodes",
 }
 _LONGEST_FOLDER_NAME = 60
 
@@ -38,6 +41,7 @@ class _RowError(ValueError):
 class Run:
     sample: str
     options: dict[str, str]
+    option_files: dict[str, Path]
     # These are its regions. They are absolute, so that none can pass for an option.
     files: list[Path] = field(default_factory=list)
 
@@ -79,7 +83,11 @@ def _run_of(cells: dict[str, str], base: Path) -> Run:
         raise _RowError("a cell holds a control character")
     sample = unicodedata.normalize("NFC", cells["sample"])
     options = {name: cells[name] for name in OPTIONS if not is_missing(cells.get(name, ""))}
-    return Run(sample, options, [_existing_file(cells["file"], base)])
+    option_files = {}
+    for column, option in FILE_OPTIONS.items():
+        if not is_missing(cells.get(column, "")):
+            option_files[option] = _existing_file(cells[column], base)
+    return Run(sample, options, option_files, [_existing_file(cells["file"], base)])
 
 
 def _existing_file(cell: str, base: Path) -> Path:
@@ -105,8 +113,9 @@ def _add(runs: dict[str, Run], new: Run) -> None:
         runs[folder] = new
         return
     run = runs[folder]
-    if new.options != run.options:
-        raise _RowError(f"the rows of {new.sample!r} are one run, so they need the same {', '.join(OPTIONS)}")
+    if new.options != run.options or new.option_files != run.option_files:
+        columns = ", ".join([*OPTIONS, *FILE_OPTIONS])
+        raise _RowError(f"the rows of {new.sample!r} are one run, so they need the same {columns}")
     (file,) = new.files
     if any(file.samefile(other) for other in run.files):
         raise _RowError(f"{new.sample!r} lists {str(file)!r} twice")

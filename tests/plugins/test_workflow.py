@@ -127,11 +127,29 @@ def test_three_samples_on_two_cores_then_nothing(snakemake, tmp_path):
     assert {path: path.stat().st_mtime_ns for path in results.rglob("*")} == written
 
 
+def test_a_barcoded_run_beside_a_plain_one(snakemake, tmp_path):
+    folder = shared("data/454-16s-barcoded")
+    calibrator.write(calibrator.read(folder / "run.sff")[:150], tmp_path / "pool.sff")
+    rows = f"pool,pool.sff,{folder / 'mapping.txt'}\nwhole,pool.sff,NA\n"
+    (tmp_path / "samples.tsv").write_text("sample,file,barcodes\n" + rows)
+    settings = "method=fixed", "keep_primers=true", "min_length=50"
+    snakemake("--config", *settings, "--until", "calibrate", "calibrate_samples")
+
+    runs = tmp_path / "results/runs"
+    assert (runs / "whole/reads.fastq").exists()
+    assert not (runs / "pool/reads.fastq").exists()
+    assert len(list(runs.glob("pool/reads.*.fastq"))) == 10
+    sequences = (runs / "pool/reads.PC.354.fastq").read_text().splitlines()[1::4]
+    assert sequences
+    assert all(bases[1:].startswith("ATGCTGCCTCC") and len(bases) >= 50 for bases in sequences)
+
+
 @pytest.mark.parametrize(
     ("setting", "cause"),
     [
         ("sheet=gone.csv", "gone.csv: no such file"),
         ("metod=chain", "no setting 'metod'"),
+        ("keep_primers=perhaps", "true or false"),
         ("formats=../../x", "formats must be extensions"),
         ("output=results", "could be overwritten"),
     ],
