@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from calibrator.core.reads import Reads
 
 ZM_SCALE = 256  # The column "zm" holds signals times this.
+MOST_ALTERNATIVES = 4  # Ultima Genomics states at most so many other lengths for a flow.
 FLOWS_AFTER_INSERT = 15  # Torrent Suite keeps the signals of so many flows after a read's last base.
 
 
@@ -30,6 +31,7 @@ NO_ADAPTER = Adapter(flow=-1, matched=0, last_flow=-1, last_length=-1, number=-1
 class _Column(NamedTuple):
     kinds: str  # The kinds of NumPy type that it may have.
     shape: tuple[int, ...] | None = ()  # The shape for one read. None means a value for each flow.
+    each_flow: tuple[int, ...] = ()  # The shape of that value.
 
 
 _TEXT = _Column("OU")
@@ -42,11 +44,17 @@ _COLUMNS = {
     "record": _Column("O"),  # The read's BAM records as bytes, from which a BAM writer starts.
     "tags": _TEXT,  # Text tags as in SAM. Only HDF5 files that have no "record" hold them.
     "keep_stored": _SWITCH,  # The read's bases do not fit its signals, so it must not be called anew.
+    "no_witness": _SWITCH,  # The read repeats another, as a duplicate does, so it must not inform others.
     "cut_ends": _Column("i", (4,)),  # See `calibrator.core.cut_ends`.
     "measured": _COUNT,  # The number of flows that have a signal.
     "zm": _Column("i", None),  # The signals as measured, whatever later becomes of `Reads.signals`.
     "phasing": _Column("f", (3,)),  # Carry-forward, incomplete extension and droop, or NaN.
     "adapter": _Column("i", (len(NO_ADAPTER),)),
+    "alternative_steps": _Column("i", None, (MOST_ALTERNATIVES,)),  # See `calibrator.core.alternatives`.
+    "alternative_costs": _Column("u", None, (MOST_ALTERNATIVES,)),
+    "longest": _COUNT,  # The instrument calls no longer homopolymer.
+    "tags_turned": _SWITCH,  # The tags tp and t0 in "record" run against the order of sequencing.
+    "highest_quality": _COUNT,  # For writing alternatives. Only reads that were called anew have it.
     "row": _COUNT,  # The well's position on the chip.
     "column": _COUNT,
     "empty": _SWITCH,  # By bfmask.bin, the well has no bead.
@@ -58,12 +66,18 @@ _COLUMNS = {
 def column(reads: Reads, name: str) -> np.ndarray | None:
     """One of the columns above. It is None if it is missing, or is something else of the same name."""
     values = reads.columns.get(name)
-    kinds, shape = _COLUMNS[name]
+    kinds, shape, each_flow = _COLUMNS[name]
     if shape is None:
-        shape = (reads.flows,)
+        shape = (reads.flows, *each_flow)
     if values is None or values.dtype.kind not in kinds or values.shape[1:] != shape:
         return None
     return values
+
+
+def switch(reads: Reads, name: str) -> np.ndarray:
+    """A column of booleans, which are all false if it is missing."""
+    values = column(reads, name)
+    return np.zeros(len(reads), bool) if values is None else values.astype(bool)
 
 
 def measured_flows(reads: Reads) -> np.ndarray:

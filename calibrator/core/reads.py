@@ -15,7 +15,7 @@ from calibrator.core.flow_order import encode, end_of_key, spell_out
 from calibrator.core.headers import merge_headers
 from calibrator.core.inserts import Inserts
 from calibrator.core.read_ends import find_read_ends
-from calibrator.errors import InputError
+from calibrator.errors import InputError, UsageError
 
 __all__ = ["MAX_LENGTH", "UNKNOWN_QUALITY", "Calls", "Inserts", "Reads", "checked_signals", "round_half_up"]
 
@@ -34,6 +34,8 @@ class Reads:
     ----------
     signals : ndarray of float32, reads × flows
         All are finite. A 1-mer is nominally 1.
+    has_signals : bool
+        False for Ultima Genomics' reads, which hold probabilities. Their ``signals`` have no columns.
     flow_order : str
         One letter for each flow.
     flows : int
@@ -140,6 +142,8 @@ class Reads:
         for part in parts:
             if part.flow_order != first.flow_order:
                 raise InputError("reads", "batches with different flow orders cannot be joined")
+        if any(part.has_signals != first.has_signals for part in parts):
+            raise InputError("reads", "batches with and without signals cannot be joined")
             if part.phased != first.phased or part.is_raw != first.is_raw:
                 raise InputError("reads", "batches with different kinds of signals cannot be joined")
         parts, header = merge_headers(parts)
@@ -179,7 +183,18 @@ class Reads:
 
     @property
     def flows(self) -> int:
-        return self.signals.shape[1]
+        return self.signals.shape[1] if self.has_signals else len(self.flow_order)
+
+    @property
+    def has_signals(self) -> bool:
+        return self.signals.shape[1] > 0
+
+    def require_signals(self, purpose: str) -> None:
+        """Refuse reads that have no signals. ``purpose`` names the option or format that needs them."""
+        if not self.has_signals:
+            raise UsageError(
+                f"{purpose} needs flow signals, and Ultima Genomics' reads hold only probabilities"
+            )
 
     @property
     def is_raw(self) -> bool:

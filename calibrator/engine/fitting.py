@@ -90,6 +90,7 @@ def fit_run(run: InputRun, options: FitOptions, *, will_call: bool = True) -> Fi
     survey = survey_run(run)
     run.progress("fitting", None)
     as_read = survey.subsample.fittable().reads
+    as_read.require_signals("calibration")
     front_end = front_end_for(as_read).fit(as_read, options.threads)
     logger.debug("the front end is %s", front_end.kind)
     subsample = through_front_end(survey.subsample, front_end, options.threads)

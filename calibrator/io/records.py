@@ -104,6 +104,7 @@ def _insert_records(reads: Reads) -> list[SeqRecord]:
 
 
 def _whole_records(reads: Reads) -> list[SeqRecord]:
+    reads.require_signals("a record that is not trimmed")
     calls = storable_calls(reads.stored_calls())
     hundredths = to_hundredths(reads.signals)
     clips = np.maximum(calls.clips - _CLIP_SHIFTS, 0)

@@ -40,6 +40,8 @@ class Writer(ABC):
     one_flow_order: ClassVar[bool] = True
     # This is false where other programs take the format's signals for corrected ones.
     holds_phased: ClassVar[bool] = True
+    # This is false for a format that can do with the calls alone.
+    needs_signals: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -76,6 +78,8 @@ class Writer(ABC):
         """Add a batch, with the calls and signals that it holds."""
         if self._is_closed:
             raise OutputError(self.name, "the writer is closed")
+        if self.needs_signals:
+            reads.require_signals(f"{self.name}: this format")
         with reporting(self.name):
             if not self.flow_order:
                 self._take_first_batch(reads)

@@ -13,8 +13,8 @@ from pysam import AlignedSegment
 from calibrator.core.reads import Calls, Reads
 from calibrator.io.bam.records import Records
 
-# `Reads.header["platform"]` is a key of this. Reads that come from other formats get the first one's tags.
-_MODULES = {"ion": "calibrator.io.bam.ion"}
+# `Reads.header["platform"]` is a key of this.
+_MODULES = {"ion": "calibrator.io.bam.ion", "ultima": "calibrator.io.bam.ultima"}
 
 
 class TagReader(Protocol):
@@ -35,6 +35,9 @@ class TagWriter(Protocol):
 
         The record has its new bases and its final flag. It had ``old_size`` bases, unless it is new.
         """
+
+    def copy(self, row: int, tags: list[str], main: AlignedSegment, other: AlignedSegment) -> None:
+        """Bring those tags from the read's main record to a secondary or supplementary one."""
 
 
 class Platform(Protocol):
@@ -58,5 +61,5 @@ def recognise(first: Records) -> tuple[str, Platform] | None:
 
 
 def platform_of(reads: Reads) -> Platform:
-    name = str(reads.header.get("platform"))
-    return import_module(_MODULES.get(name, _MODULES["ion"]))
+    """The platform whose tags can hold these reads, wherever they came from."""
+    return import_module(_MODULES["ion" if reads.has_signals else "ultima"])

@@ -20,8 +20,9 @@ logger = logging.getLogger(__name__)
 _FIRST_LOOK = 500  # The kind of file is told from so many reads.
 _MOST_LOOKS = 20  # A file may start with reads that have lost their tags.
 _NO_FLOW_TAGS = (
-    "its reads have no flow signals (ZM or FZ tags): use the unaligned BAM from Torrent Suite's "
-    "basecaller_results folder, or the run's 1.wells; FASTQ and SRA exports drop these tags"
+    "its reads have no flow signals (ZM or FZ tags) and no probabilities (Ultima Genomics' tp): for Ion "
+    "Torrent, use the unaligned BAM from Torrent Suite's basecaller_results folder, or the run's 1.wells; "
+    "FASTQ and SRA exports drop these tags"
 )
 
 

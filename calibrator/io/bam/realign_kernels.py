@@ -71,6 +71,12 @@ def realign(
 
 
 @kernel
+def describe_alignment(read: np.ndarray, cigar: np.ndarray, reference: np.ndarray) -> tuple[int, np.ndarray]:
+    """NM and the text of MD, for an alignment that stays as it is."""
+    return _describe(_spell_out(cigar), read, reference)
+
+
+@kernel
 def moved_boundaries(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """For each place between or around the old bases, the same place among the new ones."""
     partners = _pair_bases(old, new)

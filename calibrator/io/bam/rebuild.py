@@ -70,7 +70,7 @@ class Rebuilder:
             shared_tags = self._write_tags(row, main, old_size) if has_changed else []
             for other in others:
                 self._label(row, other, add_group=has_changed)
-                _copy_tags(shared_tags, main, other)
+                self._write_tags.copy(row, shared_tags, main, other)
             yield family
 
     def _bases(self, row: int) -> Bases:
@@ -113,9 +113,3 @@ def _originals(reads: Reads, contigs: int) -> list[Rebuilt] | None:
     return [
         Rebuilt(list(islice(remaining, len(family))), [number for number, _ in family]) for family in packed
     ]
-
-
-def _copy_tags(tags: list[str], main: AlignedSegment, other: AlignedSegment) -> None:
-    for tag in tags:
-        if other.has_tag(tag):
-            other.set_tag(tag, main.get_tag(tag) if main.has_tag(tag) else None)

@@ -7,11 +7,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pysam
 
 from calibrator.io.bam import families, strand
 from calibrator.io.bam.families import Family, Packed
 from calibrator.io.bam.file import InputFile
 from calibrator.io.bam.htslib import pack
+
+_REPEATS_ANOTHER = pysam.FDUP | families.NOT_PRIMARY
 
 
 class Records:
@@ -74,4 +77,5 @@ class Records:
             "record": np.array(joined, object),
             "group": np.array(self.groups, object),
             "program": np.array(programs, object),
+            "no_witness": np.array([record.flag & _REPEATS_ANOTHER for record in self.main], bool),
         }

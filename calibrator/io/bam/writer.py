@@ -39,6 +39,7 @@ _CRAM_FILE_NAME = slice(6, 26)
 class _RecordWriter(Writer):
     """What the three formats share."""
 
+    needs_signals = False
     _mode: ClassVar[str]
     _options: ClassVar[list[str]] = []
 

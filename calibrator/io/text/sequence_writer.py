@@ -16,6 +16,7 @@ _QUALITY_LETTERS = bytes(min(quality, MAX_PHRED) + PHRED_OFFSET for quality in r
 
 class _InsertWriter(Writer):
     one_flow_order = False
+    needs_signals = False
 
     def _inserts(self, reads: Reads, calls: Calls) -> list[tuple[bytes, slice]]:
         """The name of each read that has an insert, and where that lies among the bases."""

@@ -49,6 +49,11 @@ class IonTagWriter:
         _set(record, tags.BASE_FLOWS, array("H", flows.tolist()) if self._has_strays[row] else None)
         return list(values)
 
+    def copy(self, row: int, tags: list[str], main: AlignedSegment, other: AlignedSegment) -> None:
+        for tag in tags:
+            if other.has_tag(tag):
+                other.set_tag(tag, main.get_tag(tag) if main.has_tag(tag) else None)
+
     def _signal_tags(self, row: int, record: AlignedSegment) -> Tags:
         """ZM and ZP for signals with phasing, which stay as they were measured. Other signals go in FZ."""
         if not self._has_phasing:
