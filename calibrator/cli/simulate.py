@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from calibrator.simulation import Experiment, Panel, Simulated, StrandShift
 
 _PANEL_OPTIONS = ("amplicon_length", "variants", "variant_shares")
+_ULTIMA_OPTIONS = ("depth", "bias", "overconfidence", "binned")
+_SHARED_WITH_ULTIMA = ("variant_shares", "noise", "seed")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_template_options(parser)
     _add_barcode_options(parser)
     _add_panel_options(parser)
+    _add_ultima_options(parser)
     _add_instrument_options(parser)
     add_model_options(parser)
     parser.usage = "%(prog)s -o FILE [options]"
@@ -83,6 +86,21 @@ def _add_panel_options(parser: argparse.ArgumentParser) -> None:
     add("--amplicon-length", type=int, metavar="BASES", help="length of each amplicon (default: 150)")
     add("--variants", type=int, metavar="N", help="SNVs and indels in each amplicon (default: 3)")
     add("--variant-shares", type=numbers, metavar="S,S,...", help="their shares (default: 0.5,0.05)")
+
+
+def _add_ultima_options(parser: argparse.ArgumentParser) -> None:
+    title = "Ultima Genomics (an aligned BAM, with NAME.reference.fasta and NAME.truth.vcf)"
+    add = parser.add_argument_group(title).add_argument
+    add("--ultima", action="store_true", help="read a diploid genome of --genome-size, with planted variants")
+    add("--depth", type=float, metavar="X", help="mean number of reads at a position (default: 30)")
+    add(
+        "--bias",
+        type=float,
+        metavar="X",
+        help="is added to the stored log odds of a further base (default: 0)",
+    )
+    add("--overconfidence", type=float, metavar="X", help="multiplies the stored log odds (default: 1)")
+    add("--binned", action="store_true", default=None, help="round qualities and t0 to 11 values")
 
 
 def _add_instrument_options(parser: argparse.ArgumentParser) -> None:
@@ -160,6 +178,8 @@ def run(args: argparse.Namespace) -> int:
     from calibrator.io import Outputs
     from calibrator.simulation import Experiment
 
+    if args.ultima:
+        return _run_ultima(args)
     format = _output_format(args)
     truth_path = args.truth or _default_truth_path(args.output)
     _check_combinations(args, format, truth_path)
@@ -183,6 +203,32 @@ def run(args: argparse.Namespace) -> int:
     for path in truth.companions:
         _say(f"Wrote {path}")
     return 0
+
+
+def _run_ultima(args: argparse.Namespace) -> int:
+    from calibrator.simulation import simulate_genome
+    from calibrator.simulation.truth_files import beside
+
+    if args.genome_size is None:
+        raise UsageError("--ultima needs --genome-size")
+    options = _given_options(args, _ULTIMA_OPTIONS + _SHARED_WITH_ULTIMA)
+    unused = sorted(_changed_options(args) - {*options, "ultima", "genome_size", "output", "truth"})
+    if unused:
+        raise UsageError(f"--{unused[0].replace('_', '-')} cannot be combined with --ultima")
+    truth_path = args.truth or beside(args.output, ".truth.fasta")
+    written = simulate_genome(args.genome_size, **options).write(args.output, truth_path)
+    _say(f"Wrote {written:,} reads to {args.output}, truth to {truth_path}")
+    for ending in (".reference.fasta", ".truth.vcf"):
+        _say(f"Wrote {beside(args.output, ending)}")
+    return 0
+
+
+def _changed_options(args: argparse.Namespace) -> set[str]:
+    """The options of this command that do not have their defaults."""
+    parser = argparse.ArgumentParser()
+    add_arguments(parser)
+    defaults = vars(parser.parse_args(["-o", ""]))
+    return {name for name, default in defaults.items() if getattr(args, name) != default}
 
 
 def _output_format(args: argparse.Namespace) -> str:
@@ -225,6 +271,8 @@ def _check_combinations(args: argparse.Namespace, format: str, truth_path: str) 
         raise UsageError("--save-genome needs --genome-size")
     if args.panel is None and _given_options(args, _PANEL_OPTIONS):
         raise UsageError("--amplicon-length, --variants and --variant-shares need --panel")
+    if _given_options(args, _ULTIMA_OPTIONS):
+        raise UsageError("--depth, --bias, --overconfidence and --binned need --ultima")
     if args.panel is not None and format == "wells":
         raise UsageError("a panel cannot be written as raw wells")
     draws_barcodes = isinstance(args.barcodes, int)

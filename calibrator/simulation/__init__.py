@@ -7,12 +7,14 @@ from calibrator.simulation.experiment import Experiment
 from calibrator.simulation.panel import Panel, simulate_panel
 from calibrator.simulation.run import Simulated, simulate, simulate_batches
 from calibrator.simulation.shifts import StrandShift
+from calibrator.simulation.ultima.genome import Genome, simulate_genome
 from calibrator.simulation.variants import PlantedVariant
 
 __all__ = [
     "BarcodedSample",
     "Chip",
     "Experiment",
+    "Genome",
     "Panel",
     "PlantedVariant",
     "Simulated",
@@ -22,5 +24,6 @@ __all__ = [
     "simulate",
     "simulate_batches",
     "simulate_chip",
+    "simulate_genome",
     "simulate_panel",
 ]
