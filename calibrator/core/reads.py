@@ -142,8 +142,8 @@ class Reads:
         for part in parts:
             if part.flow_order != first.flow_order:
                 raise InputError("reads", "batches with different flow orders cannot be joined")
-        if any(part.has_signals != first.has_signals for part in parts):
-            raise InputError("reads", "batches with and without signals cannot be joined")
+            if part.has_signals != first.has_signals:
+                raise InputError("reads", "batches with and without signals cannot be joined")
             if part.phased != first.phased or part.is_raw != first.is_raw:
                 raise InputError("reads", "batches with different kinds of signals cannot be joined")
         parts, header = merge_headers(parts)
