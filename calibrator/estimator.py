@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from calibrator import io
 from calibrator.calibration import Calibration
 from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
-from calibrator.core.methods import method_named
+from calibrator.core.methods import STORED, method_named
 from calibrator.core.reads import Reads
 from calibrator.core.threads import thread_count
 from calibrator.emission.options import FitOptions
@@ -31,6 +31,7 @@ from calibrator.engine.inputs import InputRun
 from calibrator.engine.sorting import notice_barcodes, sorter_for
 from calibrator.errors import InputError, UsageError
 from calibrator.notices import Notices, issue
+from calibrator.notices.fitting import EMPTY_CALIBRATION
 from calibrator.samples.trimming import Trimming
 
 if TYPE_CHECKING:
@@ -449,6 +450,8 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
             max_quality=saved.max_quality,
         )
         model._adopt(saved)
+        if saved.method is STORED:
+            issue(EMPTY_CALIBRATION(path))
         return model
 
     def _options(self) -> FitOptions:
@@ -505,7 +508,9 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         sorter = sorter_for(self.samples, self.keep_primers)
         with as_run(inputs) as run:
             calibrated = use_calibration(run, self._calibration, "the fitted run", threads)
-            call_run(sorter.sort(calibrated) if sorter else calibrated, [collector], trimming)
+            if sorter:
+                calibrated = sorter.sort(calibrated)
+            notice_barcodes(calibrated, call_run(calibrated, [collector], trimming))
         _issue_all(run.notices, stacklevel=4)
         return collector.results()
 

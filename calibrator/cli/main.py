@@ -7,6 +7,7 @@ import argparse
 import ctypes
 import gc
 import importlib
+import io
 import os
 import signal
 import sys
@@ -34,7 +35,6 @@ WRONG_USAGE = 2
 INTERRUPTED = 130
 _DEBUG_HELP = "log each decision and its reason, and show a traceback on failure"
 _STOPS = {"SIGINT": "interrupted", "SIGTERM": "terminated", "SIGHUP": "hung up"}
-_MANY_FILES = 10_240  # This is the most that macOS allows.
 # These two are from malloc.h.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
@@ -45,10 +45,10 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message} (see '{self.prog} --help')")
 
 
-def _parse(arguments: list[str]) -> argparse.Namespace:
+def parse_arguments(arguments: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="calibrator",
-        description="Recalibrate the base calls of a 454 or Ion Torrent run, with no reference.",
+        description="Recalibrate the base calls of a flow sequencer's run, with no reference.",
         epilog="example: calibrator calibrate run.sff -o out",
         allow_abbrev=False,
     )
@@ -69,7 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        args = _parse(arguments)
+        args = parse_arguments(arguments)
         with log_to_terminal(args.debug):
             status = args.run(args)
         if sys.stdout is not None:
@@ -116,15 +116,14 @@ def _handle_stops() -> None:
             signal.signal(number, _stop)
 
 
-def _allow_many_files() -> None:
-    """--split has a file open for each sample and format, and the usual soft limit is 256 or 1,024."""
-    with suppress(ImportError, ValueError, OSError):
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        wanted = _MANY_FILES if hard == resource.RLIM_INFINITY else min(hard, _MANY_FILES)
-        if 0 <= soft < wanted:
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+def _buffer_standard_output() -> None:
+    """With PYTHONUNBUFFERED set, `print` would not notice that a full disk took only a part of its text."""
+    unbuffered = sys.stdout
+    if isinstance(getattr(unbuffered, "buffer", None), io.RawIOBase):
+        descriptor = unbuffered.fileno()
+        sys.stdout = os.fdopen(
+            descriptor, "w", encoding=unbuffered.encoding, errors=unbuffered.errors, closefd=False
+        )
 
 
 def _tune_process() -> None:
@@ -143,7 +142,7 @@ def _tune_process() -> None:
 def run_and_exit() -> NoReturn:
     """The console entry point."""
     _handle_stops()
-    _allow_many_files()
+    _buffer_standard_output()
     _tune_process()
     try:
         status = main()

@@ -42,6 +42,13 @@ def list_inputs(given: Any, flow_order: str | None, key: str | None) -> list[Giv
     return [_from_bare_signals(given, flow_order, key)]
 
 
+def as_list(runs: Runs) -> list[Given]:
+    """One input or several, as a list."""
+    if isinstance(runs, Sequence) and not isinstance(runs, str):
+        return list(runs)
+    return [runs]
+
+
 def is_one_read(given: Any) -> bool:
     """Whether results should have no axis of reads."""
     if isinstance(given, Sequence):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,16 +16,17 @@ from calibrator import io
 from calibrator.core.limits import batch_size
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div
-from calibrator.engine.arguments import Given, Runs
+from calibrator.engine.arguments import Given, Runs, as_list
 from calibrator.engine.batch import Batch
 from calibrator.engine.names import distinct, file_label, sample_name
 from calibrator.engine.run import Progress, Run, no_progress
 from calibrator.engine.spool import Spool
 from calibrator.errors import InputError, UsageError
 from calibrator.groups.labels import ReadLabels
+from calibrator.io.reader import NoReadsError
 from calibrator.io.source import Openable
 from calibrator.notices import Notices
-from calibrator.notices.jobs import GIVEN_TWICE
+from calibrator.notices.jobs import GIVEN_TWICE, NO_READS
 
 logger = logging.getLogger(__name__)
 
@@ -56,7 +57,7 @@ def as_run(
     With ``split``, each read group is a sample, and so is each input that has none. ``one_pass`` promises
     that the run is read only once, so that a pipe need not be copied.
     """
-    given = list(runs) if isinstance(runs, Sequence) and not isinstance(runs, str) else [runs]
+    given = as_list(runs)
     if not given:
         raise UsageError("no run was given")
     if given.count("-") > 1:
@@ -91,10 +92,18 @@ class InputRun(Run):
         return self._inputs[number].name
 
     def batches(self, stage: str) -> Iterator[Batch]:
+        empty = []
         for number, each in enumerate(self._inputs):
-            for reads, done in each.batches():
-                yield self._as_batch(reads, number)
-                self.progress(stage, None if done is None else (number + done) / len(self._inputs))
+            try:
+                for reads, done in each.batches():
+                    yield self._as_batch(reads, number)
+                    self.progress(stage, None if done is None else (number + done) / len(self._inputs))
+            except NoReadsError as error:
+                empty.append(error)
+        # The file of an unused barcode is empty, and should not stop the others.
+        if len(empty) == len(self._inputs):
+            raise empty[0]
+        self.notices.add(*(NO_READS(error.source) for error in empty))
 
     def labels_of(self, batch: Batch) -> ReadLabels:
         files = [self.labels[number] for number in batch.inputs.tolist()]
@@ -121,13 +130,13 @@ class InputRun(Run):
 
 class _MemoryInput:
     def __init__(self, reads: Reads, name: str) -> None:
-        if not len(reads):
-            raise InputError(name, "there are no reads")
         self.given_name = name
         self.name = name
         self._reads = reads
 
     def batches(self) -> _Progressing:
+        if not len(self._reads):
+            raise NoReadsError(self.name, "there are no reads")
         count = ceil_div(len(self._reads), max(batch_size(self._reads.flows), 1))
         if count == 1:
             yield self._reads, 1.0

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Generic, TypeVar
 
 from calibrator.errors import OutputError
-from calibrator.io.outputs import temporary_file
+from calibrator.io.streams import temporary_file
 
 Item = TypeVar("Item")
 

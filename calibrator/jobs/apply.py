@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 
 from calibrator import io
 from calibrator.calibration import Calibration
 from calibrator.core.methods import STORED
 from calibrator.core.threads import thread_count
 from calibrator.engine import ReaderOptions, as_run, call_run, use_calibration
-from calibrator.engine.arguments import Runs
+from calibrator.engine.arguments import Runs, as_list
 from calibrator.engine.read_files import AlignmentOptions, Written
 from calibrator.engine.run import Progress
 from calibrator.engine.sample_files import open_output
 from calibrator.engine.sorting import notice_barcodes, sorter_for
+from calibrator.errors import InputError, UsageError
 from calibrator.io.source import Openable
 from calibrator.notices.fitting import EMPTY_CALIBRATION
 from calibrator.samples.trimming import Trimming
@@ -88,7 +90,7 @@ def apply(
     200
     """
     threads = thread_count(threads)
-    saved = Calibration.load(calibration)
+    saved = _load(calibration, runs)
     trimming = Trimming(trim_quality, min_length)
     sorter = sorter_for(samples, keep_primers)
     run = as_run(runs, ReaderOptions(dataset, flow_order, key, reference), progress=progress)
@@ -104,3 +106,20 @@ def apply(
         priors = call_run(calibrated, [read_files], trimming)
         notice_barcodes(calibrated, priors)
         return read_files.close()
+
+
+def _load(calibration: str | os.PathLike[str], runs: Runs) -> Calibration:
+    try:
+        return Calibration.load(calibration)
+    except InputError:
+        for run in as_list(runs):
+            if isinstance(run, str | os.PathLike) and _is_calibration(run):
+                cause = f"{run} is the calibration and {calibration} is not: the calibration comes first"
+                raise UsageError(cause) from None
+        raise
+
+
+def _is_calibration(path: str | os.PathLike[str]) -> bool:
+    with suppress(InputError):
+        return os.fspath(path).lower().endswith(".json") and bool(Calibration.load(path))
+    return False

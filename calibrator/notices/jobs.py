@@ -3,6 +3,7 @@
 from calibrator.notices.notice import NoticeKind
 
 GIVEN_TWICE = NoticeKind("given-twice", "it was given twice, so each of its reads counts twice")
+NO_READS = NoticeKind("no-reads", "it holds no reads, and was skipped")
 FEW_WELLS = NoticeKind(
     "few-wells", "only {kept:,} of {wells:,} wells gave a read; check --key and --flow-order"
 )

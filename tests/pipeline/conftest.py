@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import pytest
+from both_ways import check_estimator_agrees
 
 import calibrator
 from calibrator.cli.main import main
@@ -14,7 +15,12 @@ def in_own_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def command(capsys):
+def command(plain_command):
+    return plain_command
+
+
+@pytest.fixture
+def plain_command(capsys):
     """Runs a command in this process. No warning of numpy's may be among what it says."""
 
     def run(*arguments, status=0):
@@ -22,6 +28,18 @@ def command(capsys):
         lines = [line for line in capsys.readouterr().err.splitlines() if "compiling" not in line]
         assert ended == status, lines
         assert not [line for line in lines if "encountered in" in line or "internal error" in line]
+        return lines
+
+    return run
+
+
+@pytest.fixture
+def command_and_estimator(plain_command):
+    """Runs a command, and checks that the estimator comes to the same outcome."""
+
+    def run(*arguments, status=0):
+        lines = plain_command(*arguments, status=status)
+        check_estimator_agrees(arguments, status, lines)
         return lines
 
     return run

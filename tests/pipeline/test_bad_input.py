@@ -15,6 +15,11 @@ from calibrator.core.reads import Inserts, Reads
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
+@pytest.fixture
+def command(command_and_estimator):
+    return command_and_estimator
+
+
 def files():
     return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
 
