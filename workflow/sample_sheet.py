@@ -13,7 +13,7 @@ from calibrator.io.text.sheet import Sheet
 # These columns are optional, and are passed to the options of the same names.
 OPTIONS = ("flow_order", "key", "dataset")
 # These are optional too. Each names a file, which is passed to the option beside it.
-FILE_OPTIONS = {"barcodes": "samples"}
+FILE_OPTIONS = {"barcodes": "samples", "reference": "reference"}
 _REQUIRED = ("sample", "file")
 _SPELLINGS = {
     "sample": "sample",
@@ -26,6 +26,7 @@ _SPELLINGS = {
     "key": "key",
     "dataset": "dataset",
     "barcodes": "barcodes",
+    "reference": "reference",
 }
 _LONGEST_FOLDER_NAME = 60
 

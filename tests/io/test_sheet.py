@@ -40,6 +40,7 @@ def test_any_separator_below_any_title(separator, title):
         TEXT.replace("x", '"two\nlines, ""quoted"""'),
         TEXT.replace("x", '"unclosed'),
         TEXT.replace("x", ""),
+        TEXT + "Total\t2\t\n",
         TEXT.replace("#2", '# a comment\n"# another, quoted"\t\t\n#2'),
         TEXT.replace("#2", "#SampleID\tnotes\tBarcode\n#2"),
         '"sample" "barcode"\n"1" "prøve" "ACGT"\n"2" "#2" "TTGA"\n',
@@ -50,12 +51,17 @@ def test_quotes_comments_and_row_numbers(content):
     assert [row.cells for row in named_rows(content)] == ROWS
 
 
+def test_a_sample_may_be_called_total():
+    assert named_rows("sample,barcode\nTotal,ACGT\n") == [(2, {"sample": "Total", "barcode": "ACGT"})]
+
+
 def test_an_empty_first_cell_shifts_nothing():
     assert named_rows("sample\tbarcode\n\tACGT\n") == [(2, {"sample": "", "barcode": "ACGT"})]
 
 
 def test_rows_with_no_header():
     sheet = sheet_of("# oligos\nforward ACGT\n\nbarcode\tAC\tSoil 1\t\nbarcode GT\tb\nbarcode,TT,c,,\n")
+    assert sheet_of("barcode\tAC a").rows() == [(1, ["barcode", "AC", "a"])]
     assert sheet.rows() == [
         (2, ["forward", "ACGT"]),
         (4, ["barcode", "AC", "Soil 1"]),

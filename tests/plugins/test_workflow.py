@@ -89,6 +89,11 @@ def test_a_sample_may_be_called_na(read):
     assert read("sample,file,key\nNA,soil.sff,NA\n")["NA"].options == {}
 
 
+def test_files_of_options_start_from_the_sheet(read, tmp_path):
+    run = read("sample,file,reference,barcodes\na,soil.sff,reef.sff,\n")["a"]
+    assert run.option_files == {"reference": tmp_path / "reef.sff"}
+
+
 def test_names_give_plain_folders(read):
     names = {"../../up": "up", "..": "sample", "/a/b": "a_b", "-o": "o", "#1": "1", "007": "007", "é": "é"}
     runs = read("sample,file\n" + "".join(f"{name},soil.sff\n" for name in names))

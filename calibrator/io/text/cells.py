@@ -12,6 +12,10 @@ _BLANK = re.compile(r'[\s,;|"]*')
 _COMMENT = re.compile(r"\s*#(?!\d)")
 # A spreadsheet quotes a comment that has a separator in it, and fills up its row.
 _QUOTED_COMMENT = re.compile(r'\s*"#(?!\d)([^"]|"")*"[\s,;|"]*')
+_SUMMARY_LABEL = re.compile(
+    r'[\s,;|"]*((grand |sub)?totals?|sum|summe|gesamt|totaal|mean|average|median):?(["\s,;|]|$)',
+    re.IGNORECASE,
+)
 # How R, pandas, spreadsheets and YAML write a value that is not there.
 _MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"])
 
@@ -47,6 +51,11 @@ def is_blank(text: str) -> bool:
 
 def is_comment(text: str) -> bool:
     return bool(_COMMENT.match(text) or _QUOTED_COMMENT.fullmatch(text))
+
+
+def has_summary_label(text: str) -> bool:
+    """Whether a line starts as a spreadsheet's row of totals or means does."""
+    return _SUMMARY_LABEL.match(text) is not None
 
 
 def is_missing(cell: str) -> bool:

@@ -10,8 +10,17 @@ from typing import NamedTuple
 from calibrator.core.limits import MAX_SHEET_LENGTH
 from calibrator.io.messenger import Messenger
 from calibrator.io.source import Openable, Source
-from calibrator.io.text.cells import SEPARATORS, WHITE_SPACE, is_blank, is_comment, quoted_cells, split_cells
+from calibrator.io.text.cells import (
+    SEPARATORS,
+    WHITE_SPACE,
+    has_summary_label,
+    is_blank,
+    is_comment,
+    quoted_cells,
+    split_cells,
+)
 from calibrator.io.text.lines import MAX_TITLE_LINES, Line, head_text, read_lines
+from calibrator.io.text.signals import is_number
 
 logger = logging.getLogger(__name__)
 
@@ -93,6 +102,9 @@ class Sheet(Messenger):
             if header.known.count(name) > 1:
                 raise self.line_error(number, f"there are two columns for {name!r}")
         rows = _without_row_numbers(list(self._rows_below(header)), len(header.columns))
+        while rows and _is_summary(rows[-1]):
+            logger.debug("%s: line %d is left out as a row of totals", self.name, rows[-1].line)
+            rows.pop()
         return [self._named(row, header) for row in rows]
 
     def _possible_headers(self, names: Mapping[str, str]) -> Iterator[_Header]:
@@ -148,11 +160,11 @@ def _letters_of(spelling: str) -> str:
 
 
 def _filled_cells(text: str) -> list[str]:
-    """The filled cells of a line, by the first separator that sets its first word apart."""
+    """The filled cells of a line, by the first separator that sets its first two words apart."""
     for separator in SEPARATORS:
         filled = [cell for cell in split_cells(text, separator) if cell]
         # In "barcode<tab>ACGT<tab>Soil 1" the space is part of a name, but in "barcode ACGT<tab>x" it is not.
-        if len(filled) > 1 and len(filled[0].split()) == 1:
+        if len(filled) > 1 and len(" ".join(filled[:2]).split()) == 2:
             return filled
     return split_cells(text, WHITE_SPACE)
 
@@ -167,6 +179,12 @@ def _whole_row(first: Line, following: list[Line], separator: str) -> list[str]:
         if quoted_cells(" ".join(texts), separator) is not None:
             return texts
     return [first.text]
+
+
+def _is_summary(row: Row) -> bool:
+    """A sample may be called "Total", but then its row has more than numbers in it."""
+    filled = [cell for cell in row.cells if cell]
+    return bool(filled) and has_summary_label(filled[0]) and all(map(is_number, filled[1:]))
 
 
 def _without_row_numbers(rows: list[Row], width: int) -> list[Row]:

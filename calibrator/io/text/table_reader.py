@@ -14,7 +14,7 @@ from calibrator.core.reads import Reads
 from calibrator.io.bare_signals import HUNDREDTHS, checked_signals, infer_cycle, is_in_hundredths, settle_key
 from calibrator.io.flow_orders import CYCLE_454
 from calibrator.io.source import Source
-from calibrator.io.text.cells import is_blank
+from calibrator.io.text.cells import has_summary_label, is_blank
 from calibrator.io.text.flow_rows import FlowRow, diagnose, empty_cell, parse_row
 from calibrator.io.text.lines import Line, read_lines
 from calibrator.io.text.table_start import Sizes, TableStart, find_start, sizes_of
@@ -24,10 +24,6 @@ logger = logging.getLogger(__name__)
 
 CONCATENATED = "several files were concatenated: give them as separate inputs"
 
-_SUMMARY_LABEL = re.compile(
-    r'[\s,;|"]*((grand |sub)?totals?|sum|summe|gesamt|totaal|mean|average|median):?["\s,;|]',
-    re.IGNORECASE,
-)
 _NO_LABEL = re.compile(r'("")?[\t,;|][\s,;|"]*\d')
 _MOST_SUMMARY_ROWS = 10
 
@@ -99,7 +95,7 @@ def _without_summary(source: Source, lines: Iterable[Line]) -> Iterator[Line]:
         is_nameless = _NO_LABEL.match(line.text) is not None
         if not is_nameless:
             has_names = True
-        may_be_summary = _SUMMARY_LABEL.match(line.text) or (is_nameless and has_names)
+        may_be_summary = has_summary_label(line.text) or (is_nameless and has_names)
         if may_be_summary and len(held) < _MOST_SUMMARY_ROWS:
             held.append(line)
         else:
