@@ -7,12 +7,11 @@ from calibrator.cli.options import (
     FORMATS,
     add_output_folder,
     add_quiet,
-    add_report_options,
     add_runs,
     add_threads,
-    conclude,
     reader_options,
 )
+from calibrator.cli.report_options import add_report_options, conclude, report_options
 from calibrator.cli.sample_options import add_sample_options, sample_options
 from calibrator.cli.terminal import progress_bar
 from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
@@ -72,15 +71,14 @@ def run(args: argparse.Namespace) -> int:
             args.output,
             method=args.method,
             formats=args.format,
-            background=args.background,
             split=args.split,
             context_limit=args.context_limit,
             max_quality=args.max_quality,
-            name=args.name,
             threads=args.threads,
             aligned=args.aligned,
             reference=args.reference,
             progress=progress,
+            **report_options(args),
             **sample_options(args),
             **reader_options(args),
         )

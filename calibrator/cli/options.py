@@ -1,13 +1,9 @@
-"""The options that several commands share, and the end of those that write a report."""
+"""The options that several commands share."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
-from calibrator.cli.terminal import tell, tell_warnings
-
 FORMATS = "fastq, fasta, sff, h5, flow, dat, sff.txt, bam, sam or cram"
-DEPENDENT = 3  # the exit status for --fail-on
 
 
 def add_runs(parser: argparse.ArgumentParser) -> None:
@@ -70,34 +66,3 @@ def add_output_folder(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="the folder for the results, which is made if need be",
     )
-
-
-def add_report_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--background",
-        default="iid",
-        metavar="iid|markov|FASTA",
-        help="the bases to expect: independent, a Markov chain fitted to the run, or a reference's "
-        "(default: iid)",
-    )
-    parser.add_argument(
-        "--fail-on", choices=["dependent"], help=f"exit with status {DEPENDENT} on this verdict"
-    )
-    parser.add_argument("--name", help="the run's name in MultiQC (default: from DIR and the first RUN)")
-
-
-def conclude(report: dict[str, Any], args: argparse.Namespace) -> int:
-    """Print the closing lines, and return the exit status."""
-    from calibrator.report import summary_lines
-
-    tell_warnings(report["warnings"])
-    if not args.quiet:
-        for line in summary_lines(report):
-            tell(line)
-        names = [name for name in report["outputs"] if not name.endswith("_mqc.json")]
-        shown = names if len(names) < 9 else [*names[:2], f"{len(names) - 5} more", *names[-3:]]
-        tell(f"In {str(Path(args.output)).rstrip('/')}/: {', '.join(shown)}")
-    if args.fail_on == report["independence"]["verdict"]:
-        tell(f"calibrator: the verdict is {args.fail_on}, so --fail-on was met")
-        return DEPENDENT
-    return 0

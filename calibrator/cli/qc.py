@@ -6,12 +6,11 @@ from calibrator.cli.alignment_options import add_alignment_options
 from calibrator.cli.options import (
     add_output_folder,
     add_quiet,
-    add_report_options,
     add_runs,
     add_threads,
-    conclude,
     reader_options,
 )
+from calibrator.cli.report_options import add_report_options, conclude, report_options
 from calibrator.cli.sample_options import add_sample_options, sample_options
 from calibrator.cli.terminal import progress_bar
 
@@ -35,11 +34,10 @@ def run(args: argparse.Namespace) -> int:
         report = quality_control(
             args.runs,
             args.output,
-            background=args.background,
-            name=args.name,
             threads=args.threads,
             reference=args.reference,
             progress=progress,
+            **report_options(args),
             **sample_options(args),
             **reader_options(args),
         )

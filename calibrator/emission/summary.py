@@ -35,4 +35,5 @@ class FitSummary:
     errors_before: float | None  # Expected errors per kb in the stored calls, or None without a model.
     errors_after: float | None
     warnings: list[Notice] = field(default_factory=list)
+    miscalibration: float | None = None  # The stored calls' errors over those of the best thresholds.
     readable: bool = True  # False if the signals cannot be read as bases, however many there are.

@@ -24,6 +24,7 @@ from calibrator.engine.totals import RunTotals
 from calibrator.errors import InputError
 from calibrator.io.source import Openable
 from calibrator.jobs.report_files import ReportFiles, background_files, describe_background, report_of
+from calibrator.report.limits import ChosenLimits, checked_limits
 from calibrator.samples.trimming import Trimming
 
 
@@ -42,6 +43,7 @@ def calibrate(
     context_limit: float = CONTEXT_LIMIT,
     max_quality: int = MAX_QUALITY,
     name: str | None = None,
+    limits: ChosenLimits | None = None,
     threads: int | None = None,
     aligned: bool = False,
     reference: str | os.PathLike[str] | None = None,
@@ -83,6 +85,9 @@ def calibrate(
         The highest Phred quality.
     name : str, optional
         What the report and MultiQC call the run. By default it comes from ``output`` and the first input.
+    limits : dict, optional
+        For any check of the grade, the figures at which it warns and fails, as in
+        ``{"errors_per_kb": (5, 20)}``. None stands for no limit. docs/report.md lists the checks.
     threads : int, optional
         By default there is one for each core. The results do not depend on it.
     aligned : bool
@@ -113,6 +118,7 @@ def calibrate(
     alignment.check(formats)
     trimming = Trimming(trim_quality, min_length)
     sorter = sorter_for(samples, keep_primers, split=split)
+    limits = checked_limits(limits)
     options = FitOptions(
         method=method_named(method),
         background=resolve_background(background),
@@ -165,10 +171,19 @@ def calibrate(
         names = [*read_files.names, "calibration.json", *report_files.names]
         by_sample = sample_files.table.summary(sorter.known_bases()) if sample_files and sorter else None
         report = report_of(
-            "calibrate", fit, independence, totals, written, options=asked, outputs=names, samples=by_sample
+            "calibrate",
+            fit,
+            independence,
+            totals,
+            written,
+            options=asked,
+            outputs=names,
+            name=name,
+            limits=limits,
+            samples=by_sample,
         )
         calibration_file.write(fit.calibration.to_json())
-        report_files.write(report, name)
+        report_files.write(report)
     return report
 
 

@@ -22,6 +22,7 @@ from calibrator.io.source import Openable
 from calibrator.jobs.report_files import ReportFiles, background_files, describe_background, report_of
 from calibrator.notices import issue
 from calibrator.qc import IndependenceResult
+from calibrator.report.limits import ChosenLimits, checked_limits
 
 _NO_METHOD = (
     "No method was chosen, as qc writes no reads. The expected errors are those of the method chain on a "
@@ -37,6 +38,7 @@ def quality_control(
     samples: Openable | None = None,
     keep_primers: bool = False,
     name: str | None = None,
+    limits: ChosenLimits | None = None,
     threads: int | None = None,
     reference: str | os.PathLike[str] | None = None,
     dataset: str | None = None,
@@ -61,6 +63,9 @@ def quality_control(
         Whether the sheet's primers stay in the reads.
     name : str, optional
         What the report and MultiQC call the run. By default it comes from ``output`` and the first input.
+    limits : dict, optional
+        For any check of the grade, the figures at which it warns and fails, as in
+        ``{"errors_per_kb": (5, 20)}``. None stands for no limit. docs/report.md lists the checks.
     threads : int, optional
         By default there is one for each core. The results do not depend on it.
     reference : path, optional
@@ -83,6 +88,7 @@ def quality_control(
     >>> calibrator.quality_control(run, "qc")["calibration"]["status"]
     'miscalibrated'
     """
+    limits = checked_limits(limits)
     options = FitOptions(background=resolve_background(background), threads=thread_count(threads))
     sorter = sorter_for(samples, keep_primers)
     run = as_run(runs, ReaderOptions(dataset, flow_order, key, reference), progress=progress)
@@ -105,8 +111,10 @@ def quality_control(
             options={"background": describe_background(background), "samples": sorter and sorter.sheet.name},
             outputs=[*table.names, *files.names] if table else files.names,
             samples=table.summary(sorter.known_bases()) if table and sorter else None,
+            name=name,
+            limits=limits,
         )
-        files.write(report, name)
+        files.write(report)
     return report
 
 

@@ -11,11 +11,13 @@ from calibrator.core.stored_json import to_json
 from calibrator.engine.arguments import BackgroundChoice
 from calibrator.engine.fitting import Fit
 from calibrator.engine.names import file_label
+from calibrator.engine.preview import preview_run
 from calibrator.engine.read_files import Written
 from calibrator.engine.totals import RunTotals
 from calibrator.errors import OutputError, UsageError
 from calibrator.qc import IndependenceResult
 from calibrator.report import MULTIQC_FILES, build_report, multiqc_files, render_html
+from calibrator.report.limits import ChosenLimits
 from calibrator.theory import Background
 
 
@@ -31,10 +33,12 @@ class ReportFiles:
         self.names = ["report.html", "report.json", *MULTIQC_FILES]
         self._files = {name: outputs.add(self.folder / name) for name in self.names}
 
-    def write(self, report: dict[str, Any], name: str | None) -> None:
+    def write(self, report: dict[str, Any]) -> None:
         self._files["report.json"].write(to_json(report))
-        self._files["report.html"].write(render_html(report).encode(errors="replace"))
-        for file, content in multiqc_files(report, name or self._run_name(report["inputs"][0])).items():
+        # A name that comes from the folder stays out of report.json, which is the same wherever it is put.
+        name = report["name"] or self._run_name(report["inputs"][0])
+        self._files["report.html"].write(render_html(report, name).encode(errors="replace"))
+        for file, content in multiqc_files(report, name).items():
             self._files[file].write(to_json(content))
 
     def _run_name(self, first_input: str) -> str:
@@ -53,12 +57,17 @@ def report_of(
     *,
     options: dict[str, Any],
     outputs: list[str],
+    name: str | None,
+    limits: ChosenLimits,
     samples: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """The content of report.json."""
     calibrated = fit.calibrated
     return build_report(
         command=command,
+        name=name,
+        limits=limits,
+        preview=preview_run(calibrated),
         inputs=calibrated.inputs.names,
         options=options,
         sample=calibrated.subsample.reads,

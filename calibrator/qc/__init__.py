@@ -1,7 +1,8 @@
-"""The test of base independence, and the counters that describe a run."""
+"""The tests of base independence and of drift along the flows, and the counters that describe a run."""
 
 from calibrator.qc.counters import RunCounters
+from calibrator.qc.drift import Drift, assess_drift
 from calibrator.qc.independence import assess_independence
 from calibrator.qc.result import IndependenceResult
 
-__all__ = ["IndependenceResult", "RunCounters", "assess_independence"]
+__all__ = ["Drift", "IndependenceResult", "RunCounters", "assess_drift", "assess_independence"]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrator.core.subsample import evenly_spaced
 from calibrator.qc.miscalls import VALLEYS, Miscalls, estimate_miscalls
 from calibrator.qc.windows import WindowCounts, WindowGrid, count_windows
 
@@ -40,7 +41,7 @@ def estimate_bias(
     rng = np.random.default_rng(0)
     reads = len(grid.rows)
     affordable = max(int(_SURVEYED_FLOWS / grid.spans.mean()), 1)
-    surveyed = grid.take(np.linspace(0, reads - 1, min(affordable, reads)).astype(int))
+    surveyed = grid.take(evenly_spaced(reads, affordable))
     flows = np.arange(len(order))
     inside = (flows >= surveyed.first[:, None]) & (flows < surveyed.end[:, None])
     valleys = estimate_miscalls(signals[surveyed.rows], lengths[surveyed.rows], order, inside, rng)

@@ -6,18 +6,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from calibrator.core.jit import helper, kernel
+from calibrator.core.jit import borrowing_helper, helper, kernel
+from calibrator.qc.counters import AFTER, BEFORE, ERROR_UNIT, UNCHANGED, ComparedLengths, InsertBases
 
 if TYPE_CHECKING:
-    from calibrator.qc.counters import InsertBases
+    from calibrator.core.evidence import Evidence
+    from calibrator.core.reads import Inserts
 
-SHORTER = 0
-UNCHANGED = 1
-LONGER = 2
 _N = ord("N")
 
 
-@helper
+@borrowing_helper
 def _count_bases_by_flow(calls: InsertBases, read: int, lengths: np.ndarray) -> None:
     """The last entry of ``lengths`` takes any bases that lie beyond the last flow."""
     last = len(lengths) - 1
@@ -58,14 +57,50 @@ def count_changes(
 
 @kernel
 def count_qualities(calls: InsertBases, counts: np.ndarray) -> None:
-    """Count the inserts' bases into ``counts``, by position in the insert and by quality.
+    """Count the inserts' bases into ``counts``, which is 4 × qualities and whose rows are to be added up."""
+    for read in range(len(calls.starts)):
+        for base in range(np.uint64(calls.starts[read]), np.uint64(calls.stops[read])):
+            # Neighbours often share a quality, so they take turns among the rows and need not wait.
+            counts[base & np.uint64(3), calls.qualities[base]] += 1
 
-    The last row and the last column take whatever lies beyond them.
-    """
-    last_position = counts.shape[0] - 1
-    highest = counts.shape[1] - 1
+
+@kernel
+def sum_qualities_by_position(calls: InsertBases, sums: np.ndarray) -> None:
+    """Add each base's quality to its position's entry of ``sums``, which reaches to the longest insert."""
     for read in range(len(calls.starts)):
         qualities = calls.qualities[calls.starts[read] : calls.stops[read]]
         for position in range(len(qualities)):
-            quality = np.uint32(min(qualities[position], highest))
-            counts[np.uint32(min(position, last_position)), quality] += 1
+            sums[position] += qualities[position]
+
+
+@helper
+def _expected_error(call: int, best: int, shorter: float, longer: float) -> float:
+    """The bases by which a call is expected to be wrong, given the odds of the best length's neighbours."""
+    excess = np.int64(call) - np.int64(best)
+    total = abs(excess) + shorter * abs(excess + 1) + longer * abs(excess - 1)
+    return total / (1 + shorter + longer)
+
+
+@kernel
+def sum_errors_by_position(
+    posterior: Evidence, compared: ComparedLengths, inserts: Inserts, odds: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add to ``sums``, which has a row for each position in an insert and the columns BEFORE and AFTER.
+
+    Errors are whole multiples of ERROR_UNIT, so that the totals do not depend on the batches.
+    """
+    last = len(sums) - 1
+    for read in range(len(inserts.first)):
+        position = -inserts.lead[read]
+        for flow in range(np.uint64(inserts.first[read]), np.uint64(inserts.end[read])):
+            best = posterior.lengths[read, flow]
+            shorter = odds[posterior.shorter[read, flow]]
+            longer = odds[posterior.longer[read, flow]]
+            before = compared.before[read, flow]
+            after = compared.after[read, flow]
+            # Most flows are certain and unchanged, and skipping them saves most of the time.
+            if shorter + longer > ERROR_UNIT or before != best or after != best:
+                row = min(max(position, 0), last)
+                sums[row, BEFORE] += int(_expected_error(before, best, shorter, longer) / ERROR_UNIT + 0.5)
+                sums[row, AFTER] += int(_expected_error(after, best, shorter, longer) / ERROR_UNIT + 0.5)
+            position += after

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrator.core.flow_order import encode
+from calibrator.core.reads import Reads
+
 
 class Homopolymers(NamedTuple):
     """The positive flows of some reads, end to end."""
@@ -27,6 +30,13 @@ class Homopolymers(NamedTuple):
         )
         list_homopolymers(lengths, order, first.astype(np.int64), end.astype(np.int64), found)
         return found
+
+    @classmethod
+    def in_inserts(cls, reads: Reads, lengths: np.ndarray) -> Homopolymers:
+        """An insert's first and last flows are left out, as they may hold bases beyond the clips."""
+        first = np.minimum(reads.inserts.first + 1, reads.flows)
+        end = np.clip(reads.inserts.end - 1, first, reads.flows)
+        return cls.of(lengths, encode(reads.flow_order), first, end)
 
     @property
     def sizes(self) -> np.ndarray:

@@ -48,12 +48,12 @@ def assess_independence(
     lengths = np.ascontiguousarray(lengths, np.uint8)
     order = encode(reads.flow_order)
 
-    stretches, library = find_new_stretches(_inner_homopolymers(reads, lengths, order))
+    stretches, library = find_new_stretches(Homopolymers.in_inserts(reads, lengths))
     blurred = find_blurred_flow(reads, lengths) if has_signals else None
     grid = choose_windows(lengths, stretches, blurred or reads.flows)
     usable = float(stretches.share[grid.rows].sum())
     library = replace(library, effective_reads=round(min(library.effective_reads, usable), 1))
-    if library.kind == "amplicon" or library.effective_reads < LEAST_READS:
+    if library.effective_reads < LEAST_READS:
         explanation = _why_inconclusive(library)
         logger.debug("independence is not tested. %s", explanation)
         return IndependenceResult("inconclusive", 1.0, explanation, alpha, kind, library)
@@ -96,13 +96,6 @@ def _check_arguments(reads: Reads, lengths: np.ndarray, background: str | Backgr
         raise UsageError(f"alpha must lie between 0 and 1, not {alpha}")
     if np.shape(lengths) != reads.signals.shape:
         raise UsageError(f"the lengths have shape {np.shape(lengths)}, but the signals {reads.signals.shape}")
-
-
-def _inner_homopolymers(reads: Reads, lengths: np.ndarray, order: np.ndarray) -> Homopolymers:
-    """An insert's first and last flows are left out: they may hold bases beyond the clips."""
-    first = np.minimum(reads.inserts.first + 1, reads.flows)
-    end = np.clip(reads.inserts.end - 1, first, reads.flows)
-    return Homopolymers.of(lengths, order, first, end)
 
 
 def _combine(pvalues: list[float]) -> float:

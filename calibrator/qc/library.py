@@ -16,7 +16,8 @@ logger = logging.getLogger(__name__)
 LEAST_READS = 30  # Fewer reads cannot show how much the statistics vary from read to read.
 _END_HOMOPOLYMERS = 48  # So many are searched at each end for sequence that reads share.
 _SURVEYED_READS = 2000  # These are enough to see shared ends and to find the typical depth.
-_AMPLICON_DEPTH = 20
+_AMPLICON_DEPTH = 10  # PCR seldom copies the typical fragment of a shotgun library so often.
+_COMMON_START = 0.05  # Random breaks give one start under a fifth of this share of the depth.
 _NOTABLE_COPIES = 0.1  # With a smaller share of copies, a library is a shotgun one.
 _NOTABLE_ADAPTERS = 0.02  # If a larger share of reads end in old sequence, it is taken for an adapter.
 _FLOWS_PER_HOMOPOLYMER = 3  # No flow order in use needs as many on average.
@@ -37,31 +38,61 @@ def find_new_stretches(homopolymers: Homopolymers) -> tuple[Stretches, Library]:
     """Set aside copies, overlaps, primers, barcodes and adapters."""
     k = choose_kmer_size(homopolymers)
     repeats, depths = find_repeats(homopolymers, k)
-    is_copy = repeats.repeated > homopolymers.sizes / 2
-    stretches = _stretches(homopolymers, repeats, is_copy, k)
-
-    surveyed = depths[: repeats.kmer_stops[:_SURVEYED_READS].max(initial=0)]
-    depth = float(np.median(surveyed)) if len(surveyed) else 1.0
+    depths = depths[: repeats.kmer_stops[:_SURVEYED_READS].max(initial=0)]
+    depth = _median_depth(depths)
+    # Errors make k-mers that occur once, so they do not lower this.
+    repeated_depth = _median_depth(depths[depths > 1])
     reads = int(np.count_nonzero(homopolymers.sizes))
-    copies = int(is_copy.sum())
-    starts_alike = is_copy & (repeats.aligned_hits > repeats.hits / 2)
+    is_copy = repeats.repeated > homopolymers.sizes / 2
+    starts_alike = repeats.aligned_hits > repeats.hits / 2
+    starts_alike |= _has_common_start(homopolymers, k, depth)
+    kind = _kind(reads, int(is_copy.sum()), int((is_copy & starts_alike).sum()), repeated_depth)
+
+    # Errors make copies look partly new, so the new stretches are worth no more than the depth allows.
+    set_aside = is_copy
+    most_reads = reads / (repeated_depth if kind == "amplicon" else depth)
+    # But one deep locus says nothing about the molecules beside it. A read that shares no k-mer with an
+    # earlier one is a distinct molecule, unless errors have left even more reads barely recognisable.
+    was_looked_up = np.diff(repeats.kmer_stops, prepend=0) > 0
+    is_distinct = was_looked_up & (repeats.hits == 0)
+    distinct = int(is_distinct.sum())
+    barely_recognised = int(((repeats.hits > 0) & ~is_copy).sum())
+    if distinct > max(most_reads, barely_recognised):
+        logger.debug("using only the %d reads that share nothing with an earlier one", distinct)
+        set_aside = ~is_distinct
+        most_reads = distinct
+    elif kind == "amplicon":
+        # Amplicons that share any sequence are related genes, and no independent draws.
+        set_aside = ~is_distinct
+
+    stretches = _stretches(homopolymers, repeats, set_aside, k)
     library = Library(
-        kind=_kind(reads, copies, int(starts_alike.sum()), depth),
+        kind=kind,
         reads=len(is_copy),
-        effective_reads=float(min(stretches.share.sum(), reads / depth)),
-        repeated_share=copies / max(reads, 1),
+        effective_reads=float(min(stretches.share.sum(), most_reads)),
+        repeated_share=int(is_copy.sum()) / max(reads, 1),
         depth=depth,
     )
-    logger.debug(
-        "the library is %s: by %d-mers, %d of %d reads are copies, %d of them from the same start; depth %g",
-        library.kind,
-        k,
-        copies,
-        reads,
-        starts_alike.sum(),
-        depth,
-    )
+    logger.debug("by k-mers of %d homopolymers, the reads are a %s", k, library)
     return stretches, library
+
+
+def _median_depth(depths: np.ndarray) -> float:
+    return float(np.median(depths)) if len(depths) else 1.0
+
+
+def _has_common_start(homopolymers: Homopolymers, k: int, depth: float) -> np.ndarray:
+    """Whether far more reads start where each read does than random breaks would give at this depth.
+
+    This finds amplicons that overlap, whose k-mers lie at more than one distance from the start.
+    """
+    is_common = np.zeros(len(homopolymers.sizes), bool)
+    rows = np.flatnonzero(homopolymers.sizes >= 2 * k)
+    # The second k-mer is compared, because the first may be a barcode's or an adapter's.
+    words = homopolymers.bases[homopolymers.offsets[rows, None] + np.arange(k, 2 * k)]
+    _, word_of_read, sharing = np.unique(words.view(f"V{k}").ravel(), return_inverse=True, return_counts=True)
+    is_common[rows] = sharing[word_of_read] >= max(_AMPLICON_DEPTH, _COMMON_START * depth)
+    return is_common
 
 
 def _kind(reads: int, copies: int, copies_from_start: int, depth: float) -> str:
@@ -75,12 +106,11 @@ def _kind(reads: int, copies: int, copies_from_start: int, depth: float) -> str:
     return "duplicated"
 
 
-def _stretches(homopolymers: Homopolymers, repeats: Repeats, is_copy: np.ndarray, k: int) -> Stretches:
+def _stretches(homopolymers: Homopolymers, repeats: Repeats, set_aside: np.ndarray, k: int) -> Stretches:
     """Each read's longest new stretch, less the ends that are too short for k-mers to recognise."""
     offsets, bases, flows = homopolymers
     sizes = homopolymers.sizes
-    # What looks new in a copy is mostly its errors.
-    new_stop = np.where(is_copy, repeats.new_start, repeats.new_stop)
+    new_stop = np.where(set_aside, repeats.new_start, repeats.new_stop)
     share = (new_stop - repeats.new_start) / np.maximum(sizes, 1)
     start = offsets[:-1] + repeats.new_start
     stop = offsets[:-1] + new_stop
@@ -102,7 +132,7 @@ def _stretches(homopolymers: Homopolymers, repeats: Repeats, is_copy: np.ndarray
     end[kept] = flows[stop[kept] - 1] + 1
 
     # The last flows may hold the start of an adapter, too short to be recognised.
-    ends_in_old_sequence = ~is_copy & (new_stop < sizes)
+    ends_in_old_sequence = ~set_aside & (new_stop < sizes)
     unrecognised = tail
     if ends_in_old_sequence.sum() > _NOTABLE_ADAPTERS * len(sizes):
         unrecognised += k

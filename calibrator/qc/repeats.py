@@ -23,7 +23,7 @@ class Repeats(NamedTuple):
     new_stop: np.ndarray
     repeated: np.ndarray  # So many of its homopolymers lie in k-mers of earlier reads.
     hits: np.ndarray  # So many of its k-mers were found in earlier reads.
-    aligned_hits: np.ndarray  # So many of those lie as far from the start as in the first read.
+    aligned_hits: np.ndarray  # So many of those lie as far from the start as in their strand's first read.
     kmer_stops: np.ndarray  # Its entries in ``kmer_rows`` stop here.
     kmer_rows: np.ndarray  # This has a row of the hash table for each k-mer looked up, reads end to end.
 
@@ -48,7 +48,7 @@ def find_repeats(homopolymers: Homopolymers, k: int) -> tuple[Repeats, np.ndarra
     expected_kmers = homopolymers.offsets[-1] >> repeat_kernels.SAMPLING_BITS
     room = int(1.1 * expected_kmers) + 1000
     table_rows = 1 << int(1.2 * room).bit_length()
-    table = np.zeros((table_rows, 4), np.int32)
+    table = np.zeros((table_rows, repeat_kernels.COLUMNS), np.int32)
     reads = len(homopolymers.sizes)
     found = Repeats(
         new_start=np.zeros(reads, np.int64),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from calibrator.report.findings import Findings
+from calibrator.report.grading import grade_run
 from calibrator.report.schema import KIND, SCHEMA_VERSION, Report
 from calibrator.report.sections import SECTIONS
 from calibrator.report.summary import summarise
@@ -24,9 +25,11 @@ def build_report(**found: Any) -> Report:
         "tool_version": __version__,
         # The conclusions come last, but belong at the top of the file.
         "summary": None,
+        "quality": None,
     }
     for section in SECTIONS:
         report |= _plain(section.gather(findings))
+    report["quality"] = _plain(grade_run(report, findings.all_limits))
     report["summary"] = summarise(report)
     return report
 

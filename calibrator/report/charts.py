@@ -94,6 +94,14 @@ class Chart:
         points = self._points([xs[0], *xs, xs[-1]], [self.y.low, *ys, self.y.low])
         self._add("area", style, label, path=f"M{points}Z")
 
+    def band(
+        self, xs: Iterable[float], lows: Iterable[float], highs: Iterable[float], style: str, label: str = ""
+    ) -> None:
+        """Fill between two curves."""
+        there = list(xs)
+        points = self._points([*there, *reversed(there)], [*lows, *reversed(list(highs))])
+        self._add("area", style, label, path=f"M{points}Z")
+
     def bars(
         self, xs: Iterable[float], ys: Iterable[float], width: float, style: str, label: str = ""
     ) -> None:

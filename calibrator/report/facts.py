@@ -61,3 +61,20 @@ def is_uncalled(report: Report) -> bool:
 
 def has_signals(report: Report) -> bool:
     return report.get("platform") != "ultima"
+
+
+def has_new_calls(report: Report) -> bool:
+    """Whether the report's totals are those of calls that we made."""
+    return report["command"] == "calibrate" or is_uncalled(report)
+
+
+def errors_in_hand(report: Report) -> float | None:
+    """The expected errors per kb of the reads that the user has after the command."""
+    calibration = report["calibration"]
+    when = "after" if has_new_calls(report) else "before"
+    errors = calibration[f"expected_errors_per_kb_{when}"]
+    if errors is not None or not calibration["readable"] or not report["reads"]["bases"]:
+        return errors
+    # A run that is too small to calibrate has only its own qualities to go by.
+    expected = sum(bases * 10 ** (-quality / 10) for quality, bases in enumerate(report["qualities"]))
+    return 1000 * expected / report["reads"]["bases"]

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from calibrator.core.reads import Reads
 from calibrator.emission.summary import FitSummary
 from calibrator.qc import IndependenceResult, RunCounters
+from calibrator.report.limits import ChosenLimits, Limits, limits_for
+from calibrator.report.preview import Preview
+from calibrator.theory.arguments import ION_CYCLE
+
+_ION_READ_NAME = re.compile(r"(\w+:)?\d+:\d+")  # Ion Torrent names a read by its run, row and column.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,6 +39,10 @@ class Findings:
         What the fit and the test of independence made of that subsample.
     counters : RunCounters
         Totals over all reads.
+    preview : Preview
+        What calling and trimming the subsample gave.
+    limits : dict or None
+        The limits that the user chose for some checks.
     reads_input, reads_written : int
         The second is None if the command writes no reads.
     left_out : dict
@@ -65,6 +75,8 @@ class Findings:
     fit: FitSummary
     independence: IndependenceResult
     counters: RunCounters
+    preview: Preview = field(default_factory=Preview)
+    limits: ChosenLimits | None = None
     reads_input: int
     reads_written: int | None
     left_out: dict[str, int]
@@ -77,6 +89,28 @@ class Findings:
     samples: dict[str, Any] | None = None
     sites: dict[str, Any] | None = None
     offsets: dict[str, Any] | None = None
+
+    @property
+    def instrument(self) -> str:
+        """The platform. Both of those that store signals write SFF, so the format does not tell."""
+        if self.platform:
+            return self.platform
+        if self.phasing or self.sample.flow_order.startswith(ION_CYCLE):
+            return "ion"
+        if len(self.sample) and _ION_READ_NAME.fullmatch(self.sample.names[0]):
+            return "ion"
+        return "454"
+
+    @property
+    def all_limits(self) -> dict[str, Limits]:
+        return limits_for(self.instrument, self.limits)
+
+    @property
+    def compared(self) -> RunCounters:
+        """Counters that set new calls beside stored ones: of all reads if they were called, else of some."""
+        if self.command == "qc" and self.preview.counters.reads:
+            return self.preview.counters
+        return self.counters
 
     @property
     def has_signals(self) -> bool:

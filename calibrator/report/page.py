@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING
 
@@ -12,14 +13,18 @@ from calibrator.report.sections import SECTIONS
 if TYPE_CHECKING:
     import jinja2
 
+_OPTION = re.compile(r"--[a-z-]+( \d+)?")
 
-def render_html(report: Report) -> str:
+
+def render_html(report: Report, name: str | None = None) -> str:
     """Draw the page of a report, from its data alone.
 
     Parameters
     ----------
     report : dict
         What `calibrate`, `quality_control` or `load_report` returned.
+    name : str, optional
+        The title. By default it is the name that the run was given, or else that of its input.
 
     Returns
     -------
@@ -42,7 +47,7 @@ def render_html(report: Report) -> str:
         if variables is not None:
             template = templates.get_template(f"sections/{section.name}.html")
             drawn.append((section, template.render(report | variables)))
-    return templates.get_template("report.html").render(report, title=_title(report), sections=drawn)
+    return templates.get_template("report.html").render(report, title=name or _title(report), sections=drawn)
 
 
 def _title(report: Report) -> str:
@@ -52,6 +57,13 @@ def _title(report: Report) -> str:
     if len(names) > 2:
         return f"{names[0]} and {len(names) - 1} more"
     return ", ".join(names) or "Run"
+
+
+def _mark_options(text: str) -> str:
+    """Escape a sentence, and keep each option in it on one line so that it can be copied."""
+    from markupsafe import Markup, escape
+
+    return Markup(_OPTION.sub(r"<kbd>\g<0></kbd>", str(escape(text))))
 
 
 def _templates() -> jinja2.Environment:
@@ -67,6 +79,7 @@ def _templates() -> jinja2.Environment:
     templates.filters |= {
         "change": formatting.change,
         "count": formatting.count,
+        "options": _mark_options,
         "percent": formatting.percent,
         "plural": formatting.plural,
         "probability": formatting.probability,

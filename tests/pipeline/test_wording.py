@@ -20,7 +20,7 @@ from calibrator.frontends.ion_phasing import Phasing
 
 def test_the_report_has_its_fixed_keys(calibrated):
     report = json.loads((calibrated / "report.json").read_text())
-    assert (report["schema_version"], report["method"], report["warnings"]) == ([1, 0], "context", [])
+    assert (report["schema_version"], report["method"], report["warnings"]) == ([1, 1], "context", [])
     assert report["reads"]["input"] == report["reads"]["written"] == 400
     assert report["ffcm"]["divergence_after"] < report["ffcm"]["divergence_before"]
     assert {"pvalue", "verdict"} <= set(report["independence"])
@@ -30,7 +30,8 @@ def test_the_summary_says_what_changed_and_where_the_files_are(command, sff):
     lines = command("calibrate", sff, "-o", "new/out", "--method", "chain")
     assert lines[0] == "Wrote 400 of 400 reads with method chain."
     assert "miscalibrated" in lines[1] and re.search(r"changed [\d.]+% of calls", lines[1])
-    assert lines[3:] == ["In new/out/: reads.fastq, calibration.json, report.html, report.json"]
+    assert lines[3].startswith("A fair run: it was miscalibrated")
+    assert lines[4:] == ["In new/out/: reads.fastq, calibration.json, report.html, report.json"]
 
 
 @pytest.mark.parametrize("method", ["fixed", "ffcm", "chain"])
@@ -55,7 +56,7 @@ def test_calls_that_are_worse_are_not_recommended(calibrate):
 
 def test_rounding_does_not_claim_to_mend(calibrate, sff):
     summary = calibrate(sff, "--method", "fixed")["summary"]
-    assert summary["headline"] == "This run is miscalibrated"
+    assert summary["headline"] == "A poor run: it is miscalibrated"
     assert "keep that fault" in summary["advice"]
 
 
@@ -116,4 +117,4 @@ def test_a_terminal_shows_progress_and_is_left_with_the_summary(sff):
         r"sampling +\d+%.*fitting\.\.\..*counting k-mers +\d+%.*calling +\d+%", shown.decode(), re.S
     )
     left = [line.rpartition("\x1b[K")[2] for line in shown.decode().split("\r\n") if "compiling" not in line]
-    assert left[0].startswith("Wrote 400 of 400") and len(left) == 5
+    assert left[0].startswith("Wrote 400 of 400") and len(left) == 6

@@ -149,6 +149,19 @@ def test_a_barcoded_run_beside_a_plain_one(snakemake, tmp_path):
     assert all(bases[1:].startswith("ATGCTGCCTCC") and len(bases) >= 50 for bases in sequences)
 
 
+def test_a_gate_stops_the_workflow_after_everything_is_written(snakemake, tmp_path):
+    program("multiqc")
+    for name, gain in (("sound", 1), ("dim", 0.7)):
+        calibrator.write(calibrator.simulate(100, flows=200, gain=gain).reads, tmp_path / f"{name}.sff")
+    (tmp_path / "samples.tsv").write_text("sample,file\nsound,sound.sff\ndim,dim.sff\n")
+    snakemake("--config", "fail_on=poor,miscalibrated", status=3)
+    [line] = (tmp_path / "results/logs/gates.log").read_text().splitlines()
+    assert line.startswith("dim: the calibration is miscalibrated")
+    assert (tmp_path / "results/multiqc_report.html").exists()
+    assert (tmp_path / "results/runs/dim/reads.fastq").exists()
+    snakemake("--config", "fail_on=poor", "max_errors_per_kb=50")
+
+
 @pytest.mark.parametrize(
     ("setting", "cause"),
     [
@@ -156,6 +169,8 @@ def test_a_barcoded_run_beside_a_plain_one(snakemake, tmp_path):
         ("metod=chain", "no setting 'metod'"),
         ("keep_primers=perhaps", "true or false"),
         ("formats=../../x", "formats must be extensions"),
+        ("fail_on=bad", "no gate 'bad'"),
+        ("max_errors_per_kb=few", "must be a number"),
         ("output=results", "could be overwritten"),
     ],
 )

@@ -1,8 +1,13 @@
+import json
 from collections import Counter
 
 import numpy as np
+import pytest
 
+from calibrator.core.evidence import IMPOSSIBLE, Evidence
+from calibrator.core.reads import Reads
 from calibrator.qc import RunCounters
+from calibrator.qc.counters import ERROR_UNIT, ComparedLengths
 from calibrator.simulation import simulate
 
 
@@ -40,3 +45,39 @@ def test_stored_calls_alone_show_no_change():
     stored, _, _ = recalled_run()
     counters = RunCounters.of(stored, stored)
     assert (counters.flows_changed, counters.bases) == (0, sum(map(len, stored.sequences())))
+
+
+def test_counts_by_position_length_and_flow_equal_a_plain_count():
+    stored, called, lengths = recalled_run()
+    counters = RunCounters.of(stored, called)
+    sums = Counter()
+    for start, stop in zip(*called.calls.insert_bounds(), strict=True):
+        sums.update(dict(enumerate(called.calls.qualities[start:stop].tolist())))
+    assert dict(enumerate(counters.quality_sums)) == sums
+    inside = stored.inserts.mask(stored.flows)
+    were_two = inside & (stored.stored_lengths() == 2)
+    assert counters.changes[2].tolist() == np.bincount(lengths[were_two].clip(1, 3) - 1).tolist()
+    for flow in (0, 6, 50, 399, 500):
+        assert counters.flows_from(flow) == inside[:, flow:].sum()
+
+
+def test_an_uncertain_call_is_an_expected_error_at_its_position():
+    lengths = np.array([[1, 2, 0, 1, 3, 1]], np.uint8)
+    reads = Reads.from_signals(lengths, "TACG", ends=[6])
+    shorter, longer = np.full((2, 1, 6), IMPOSSIBLE, np.uint8)
+    shorter[0, 4] = 0
+    before = np.array([[1, 4, 0, 1, 3, 1]], np.uint8)
+    counters = RunCounters.of(reads, reads).with_errors(
+        Evidence(lengths, shorter, longer), ComparedLengths(before, lengths), reads.inserts
+    )
+    expected = np.zeros((8, 2))
+    expected[1] = [2, 0]
+    expected[4] = [0.5, 0.5]
+    assert counters.errors * ERROR_UNIT == pytest.approx(expected)
+
+
+def test_counters_survive_json():
+    stored, called, _ = recalled_run()
+    for counters in (RunCounters.of(stored, called), RunCounters()):
+        loaded = RunCounters.from_dict(json.loads(json.dumps(counters.to_dict())))
+        np.testing.assert_equal(vars(loaded + counters), vars(counters + counters))

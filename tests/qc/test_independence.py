@@ -161,6 +161,30 @@ def test_amplicons_are_inconclusive():
     assert "amplicon" in result.explanation
 
 
+@pytest.mark.parametrize(("amplicons", "reads", "noise"), [(40, 600, 1), (5, 1500, 1.9)])
+def test_many_or_noisy_amplicons_are_no_duplicates(amplicons, reads, noise):
+    templates = [random_genome(400, seed) for seed in range(amplicons)]
+    result = assess(simulate(reads, templates=templates, amplicon=True, noise=noise, seed=1).reads)
+    assert result.library.kind == "amplicon"
+    assert result.effective_reads <= 40
+
+
+def test_molecules_beside_one_deep_amplicon_are_all_used():
+    deep = simulate(1500, templates=[random_genome(400, 0)], amplicon=True, seed=1).reads
+    result = assess(Reads.concatenate([deep, simulate(150, background=POOR_IN_CG, seed=2).reads]))
+    assert result.library.kind == "amplicon"
+    assert 140 <= result.effective_reads <= 155
+    assert result.largest_effect.name == "CG"
+
+
+def test_a_real_panel_is_worth_its_separate_places():
+    # By their alignments, the reads outside the deep locus lie in 276 places.
+    reads = read(shared("data/ion-human-zm/run.bam"))
+    result = assess_independence(reads, reads.stored_lengths(), has_signals=False)
+    assert result.library.kind == "amplicon"
+    assert 200 < result.effective_reads < 300
+
+
 def test_duplicates_count_once_in_spite_of_their_errors():
     templates = [random_genome(400, seed) for seed in range(200)]
     result = assess(simulate(1200, templates=templates, amplicon=True, seed=1).reads)

@@ -33,7 +33,9 @@ def make_report():
             "sample": reads,
             "fit": replace(summary, **fit or {}),
             "independence": assess_independence(reads, (reads.signals / GAIN + 0.5).astype(np.uint8)),
-            "counters": RunCounters.of(reads, reads.with_lengths(lengths)),
+            "counters": RunCounters.of(
+                reads, reads.with_lengths(lengths, np.full(lengths.shape, 30, np.uint8))
+            ),
             "reads_input": len(reads) + 2,
             "reads_written": len(reads),
             "left_out": {"empty insert": 2},

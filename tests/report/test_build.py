@@ -45,7 +45,7 @@ def test_odd_values_become_strict_json(make_report):
 def test_an_empty_run_still_has_a_report(make_report):
     report = make_report(slice(0), NO_FIT, reads_input=0, left_out={}, counters=RunCounters())
     assert report["independence"]["pvalue"] == 1 and report["ffcm"]["divergence_after"] is None
-    assert "could not be checked" in render_html(report)
+    assert "it holds no bases" in render_html(report)
     assert summary_lines(report)[0] == "Wrote 0 of 0 reads with method stored."
     json.dumps(multiqc_files(report, ""), allow_nan=False)
 
@@ -70,8 +70,9 @@ def test_a_genome_is_not_taken_for_a_failed_run(make_report):
 @pytest.mark.parametrize(
     ("command", "fit", "advice"),
     [
-        ("qc", {}, "before using these reads: expected errors per kb would go from 200 to 8.0"),
+        ("qc", {}, "before using these reads"),
         ("qc", {"miscalibrated": False, "errors_before": 10.0}, "for better reads"),
+        ("qc", {"miscalibrated": False, "errors_before": 20.0}, "would leave 8.0 expected errors"),
         ("qc", {"miscalibrated": False, "errors_before": 8.1}, "would gain little"),
         ("qc", NO_FIT, "Keep the instrument"),
         ("calibrate", {}, "Use the new reads"),

@@ -1,11 +1,7 @@
-import json
-import subprocess
-import sys
-
 import pytest
 from support import program
 
-from calibrator.report import multiqc_files, render_html
+from calibrator.report import render_html
 from calibrator.report.charts import Axis
 
 ODD_NAME = "<img src=x onerror=alert(1)>\"'&{{ 7 * 7 }}<script>.sff"
@@ -46,13 +42,14 @@ def visit(browser, report, path, width):
 
 
 @pytest.mark.parametrize("width", [360, 1200])
-def test_the_page_opens_offline_with_legible_plots(browser, make_report, chip, tmp_path, width):
+def test_the_page_opens_offline_with_legible_plots(browser, make_report, chip, plate, sites, tmp_path, width):
     phasing = {"carry_forward": 0.005, "incomplete_extension": 0.008, "droop": 0.0001}
-    page, events = visit(browser, make_report(chip=chip, phasing=phasing), tmp_path / "report.html", width)
+    report = make_report(chip=chip, phasing=phasing, samples=plate, sites=sites)
+    page, events = visit(browser, report, tmp_path / "report.html", width)
     assert events == [(tmp_path / "report.html").as_uri()]
     assert page.locator("#verdict dd").count() == 3
     plots = page.locator("svg.plot").all()
-    assert len(plots) == 12
+    assert len(plots) == 16
     for plot in plots:
         assert plot.bounding_box()["width"] > 200
         assert plot.evaluate("svg => [...svg.querySelectorAll('path')].some(path => path.getTotalLength())")
@@ -62,15 +59,23 @@ def test_the_page_opens_offline_with_legible_plots(browser, make_report, chip, t
     assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
-def test_odd_names_stay_text(browser, make_report, tmp_path):
+def test_odd_names_stay_text(browser, make_report, plate, sites, tmp_path):
     names = [ODD_NAME]
+    samples = plate | {"rows": [plate["rows"][0] | {"name": ODD_NAME}]}
+    sites = sites | {"worst": [sites["worst"][0] | {"sample": ODD_NAME}]}
     report = make_report(
-        inputs=names, outputs=names, warnings=names, options={ODD_NAME: ODD_NAME}, left_out={ODD_NAME: 2}
+        samples=samples,
+        sites=sites,
+        inputs=names,
+        outputs=names,
+        warnings=names,
+        options={ODD_NAME: ODD_NAME},
+        left_out={ODD_NAME: 2},
     )
     page, events = visit(browser, report, tmp_path / "report.html", 360)
     assert len(events) == 1
     assert page.locator("h1").inner_text() == ODD_NAME
-    assert page.locator("body").inner_text().count(ODD_NAME) == 7
+    assert page.locator("body").inner_text().count(ODD_NAME) == 9
     assert page.locator("img, script").count() == 0
 
 
@@ -80,27 +85,3 @@ def test_axes_have_round_ticks_and_place_values():
     assert [axis.position(value) for value in (-1, 12_500, 1e9)] == [0, 50, 100]
     assert [Axis.log("", 0.02, 100 / 1.5).position(value) for value in (0, 0.1, 1)] == [0, 25, 50]
     assert [label for _, label in Axis.linear("", 0, 0, whole=True).ticks] == ["0", "1"]
-
-
-def test_multiqc_lines_up_two_runs(make_report, tmp_path):
-    pytest.importorskip("multiqc")
-    reports = {"first": make_report(), "second<b>run": make_report(slice(10), command="qc")}
-    for number, (name, report) in enumerate(reports.items()):
-        (folder := tmp_path / "runs" / str(number)).mkdir(parents=True)
-        for file_name, content in multiqc_files(report, name).items():
-            (folder / file_name).write_text(json.dumps(content))
-    command = [
-        sys.executable,
-        "-m",
-        "multiqc",
-        "--strict",
-        "--no-version-check",
-        "--no-megaqc-upload",
-        "runs",
-    ]
-    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-    table = (tmp_path / "multiqc_data" / "multiqc_general_stats.txt").read_text().splitlines()
-    rows = {line.split("\t")[0]: line.split("\t") for line in table[1:]}
-    assert set(rows) == {"first", "second_b_run"}
-    assert "consistent" in rows["first"] and "inconclusive" in rows["second_b_run"]
-    assert "Calibrated thresholds" in (tmp_path / "multiqc_report.html").read_text(encoding="utf-8")

@@ -1,8 +1,10 @@
 """Reports that users have kept must stay readable."""
 
+import pytest
 from support import FIXTURES
 
 from calibrator.report import load_report, multiqc_files, render_html, summary_lines
+from calibrator.report.schema import SCHEMA_VERSION
 
 
 def keys(section, prefix=""):
@@ -13,16 +15,22 @@ def keys(section, prefix=""):
             yield from keys(value, f"{prefix}{name}.")
 
 
-def test_a_version_1_report_loads_and_renders():
-    report = load_report(FIXTURES / "report-v1.json")
-    assert report["schema_version"] == [1, 0]
+@pytest.mark.parametrize(
+    ("name", "version", "plots"), [("report-v1.json", [1, 0], 11), ("report-v1.1.json", [1, 1], 16)]
+)
+def test_a_kept_report_loads_and_renders(name, version, plots):
+    report = load_report(FIXTURES / name)
+    assert report["schema_version"] == version
     page = render_html(report)
-    assert "<h1>small.sff</h1>" in page and page.count('<svg class="plot"') == 11
+    assert "<h1>small.sff</h1>" in page
+    assert page.count('<svg class="plot"') == plots
     assert summary_lines(report)[0].startswith("Wrote 150 of 150 reads")
     assert multiqc_files(report, "run")["calibrator_stats_mqc.json"]["data"]["run"]["reads"] == 150
 
 
 def test_keys_change_only_with_the_version(make_report):
-    kept, new = load_report(FIXTURES / "report-v1.json"), make_report()
-    assert set(keys(kept)) <= set(keys(new))
-    assert (set(keys(kept)) == set(keys(new))) == (kept["schema_version"] == new["schema_version"])
+    new = set(keys(make_report()))
+    latest = load_report(FIXTURES / "report-v1.1.json")
+    assert latest["schema_version"] == SCHEMA_VERSION
+    assert set(keys(load_report(FIXTURES / "report-v1.json"))) <= new <= set(keys(latest))
+    assert {key for key in new if "." not in key} == set(latest)

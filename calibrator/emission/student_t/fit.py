@@ -86,6 +86,7 @@ def _summarise(method: Method, trained: Trained, matched: MatchedCounts, table: 
         valleys=valleys,
         count_match=matched.course,
         miscalibrated=before > 2 * at_valleys + 1,
+        miscalibration=before / (at_valleys + 0.5),
         errors_before=before,
         errors_after=after,
         warnings=_count_notices(matched) if method.thresholds is ThresholdSource.COUNTS else [],

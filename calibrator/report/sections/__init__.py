@@ -1,8 +1,11 @@
 """The parts of the report. A new one is a module here, a template of the same name, and a line below."""
 
 from calibrator.report.sections import (
+    accuracy,
     calibration,
+    checks,
     details,
+    drift,
     groups,
     independence,
     notices,
@@ -16,11 +19,14 @@ from calibrator.report.sections import (
 SECTIONS = (
     verdict.SECTION,
     notices.SECTION,
-    reads.SECTION,
+    checks.SECTION,
     samples.SECTION,
+    accuracy.SECTION,
+    reads.SECTION,
     calibration.SECTION,
     groups.SECTION,
     sites.SECTION,
+    drift.SECTION,
     independence.SECTION,
     details.SECTION,
 )

@@ -14,6 +14,7 @@ from calibrator.emission.summary import CountMatch
 from calibrator.emission.thresholds import Thresholds
 from calibrator.report import facts
 from calibrator.report.findings import Findings
+from calibrator.report.limits import is_worse
 from calibrator.report.schema import Report
 from calibrator.report.sections.calibration_charts import calibration_charts
 from calibrator.report.sections.section import Section
@@ -33,6 +34,8 @@ def gather(findings: Findings) -> dict[str, Any]:
         "method_reason": fit.reason,
         "calibration": {
             "status": _status(findings),
+            "readable": fit.readable,
+            "miscalibration": None if findings.raw_wells else fit.miscalibration,
             "expected_errors_per_kb_before": None if findings.raw_wells else fit.errors_before,
             "expected_errors_per_kb_after": fit.errors_after,
         },
@@ -51,11 +54,19 @@ def _status(findings: Findings) -> str:
         return "uncalled"
     if findings.mixed:
         return "mixed"
-    if fit.miscalibrated:
+    if _is_miscalibrated(findings):
         return "miscalibrated"
     if fit.count_match is None and fit.errors_before is None:
         return "unknown"
     return "sound"
+
+
+def _is_miscalibrated(findings: Findings) -> bool:
+    """By the fit's own judgement, unless the user has set the limit."""
+    ratio = findings.fit.miscalibration
+    if ratio is None or "miscalibration" not in (findings.limits or {}):
+        return findings.fit.miscalibrated
+    return is_worse("miscalibration", ratio, findings.all_limits["miscalibration"].fail)
 
 
 def _calls(findings: Findings) -> dict[str, Any]:
@@ -65,9 +76,12 @@ def _calls(findings: Findings) -> dict[str, Any]:
         "raised": counters.flows_raised,
         "lowered": counters.flows_lowered,
     }
-    if not findings.is_recalled:
-        return {"total": counters.flows, **dict.fromkeys(changes)}
-    return {"total": counters.flows, **changes}
+    blurred_after = findings.independence.blurred_after
+    return {
+        "total": counters.flows,
+        "blurred": counters.flows_from(blurred_after) if blurred_after else 0,
+        **(changes if findings.is_recalled else dict.fromkeys(changes)),
+    }
 
 
 def _count_match(match: CountMatch | None) -> dict[str, Any]:

@@ -57,9 +57,7 @@ def _tested_counts(result: dict[str, Any]) -> Chart:
     histogram = result["counts"]
     observed = as_percentages(histogram["observed"])
     expected = as_percentages(histogram["expected"])
-    caption = (
-        "With thresholds in the valleys, any gap between the bars and the curve is what the count test sees."
-    )
+    caption = "Any gap between the bars and the curve is what the test of the counts sees."
     chart = count_chart("Counts as tested", caption, result["window"], observed, expected)
     chart.bars(histogram["values"], observed, 0.8, "sky", "Observed")
     chart.line(histogram["values"], expected, "ink", "Exact (FFCM)")

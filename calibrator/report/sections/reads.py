@@ -29,7 +29,7 @@ def gather(findings: Findings) -> dict[str, Any]:
             "changed": counters.reads_changed if findings.is_recalled else None,
             "empty": counters.empty_inserts,
             "bases": counters.bases,
-            "mean_length": counters.bases / max(counters.reads - counters.empty_inserts, 1),
+            "mean_length": counters.mean_length,
             "flows": findings.sample.flows,
             "key": findings.sample.key,
         },

@@ -9,7 +9,8 @@ from calibrator.report.findings import Findings
 from calibrator.report.schema import Report
 from calibrator.report.sections.section import Section
 
-_COLOURS = {"sound": "good", "uncalled": "good", "unknown": "unsure"}
+# A report of version 1.0 has no grade, so its colour follows its calibration.
+_UNGRADED_COLOURS = {"sound": "good", "uncalled": "good", "unknown": "unsure"}
 
 
 def gather(findings: Findings) -> dict[str, Any]:
@@ -17,10 +18,13 @@ def gather(findings: Findings) -> dict[str, Any]:
 
 
 def view(report: Report) -> dict[str, Any]:
+    grade = report.get("quality", {}).get("grade")
     return {
-        "colour": _COLOURS.get(report["calibration"]["status"], "alert"),
+        "grade": grade,
+        "colour": grade or _UNGRADED_COLOURS.get(report["calibration"]["status"], "alert"),
         "errors": facts.expected_errors(report),
         "changed": facts.changed_share(report),
+        "q20_share": report.get("yield", {}).get("q20_share"),
     }
 
 
