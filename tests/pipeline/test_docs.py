@@ -37,7 +37,7 @@ def test_the_defaults_are_the_programs():
 
 
 def test_every_link_leads_somewhere():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    pages = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]
     links = [
         (page.parent / target if target else page, anchor)
         for page in pages
@@ -45,6 +45,15 @@ def test_every_link_leads_somewhere():
     ]
     assert links and [path for path, _ in links if not path.exists()] == []
     assert [(path.name, anchor) for path, anchor in links if anchor and anchor not in anchors(path)] == []
+
+
+def test_the_architecture_names_real_files():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    paths = [path for path in re.findall(r"`([\w/]+(?:/|\.pyi?))`", page) if "NAME" not in path]
+    assert len(paths) > 30
+    assert [
+        path for path in paths if not ((ROOT / path).exists() or (ROOT / "calibrator" / path).exists())
+    ] == []
 
 
 def anchors(page):
