@@ -81,6 +81,7 @@ class Demultiplexer:
         primer_sets, self._primer_sets = numbered(tuple(primers) for primers in starts.values())
         self._tags = Tries.of([list(starts)])
         self._primers = Tries.of(primer_sets)
+        self._rival_primers = min(max(map(len, primer_sets)), _RIVAL_PRIMERS)
         owners = [numbers for primers in starts.values() for numbers in primers.values()]
         self._first_starts = _offsets([len(primers) for primers in starts.values()])
         self._first_owners = _offsets([len(numbers) for numbers in owners])
@@ -135,10 +136,15 @@ class Demultiplexer:
         rows = np.nonzero(found)[0]
         wanted = following(tags, rows, reads.inserts.end[rows])
         wanted["set"] = self._primer_sets[tags["oligo"]]
+        wanted["most_cost"] = _COSTS.margin
+        primer_matches = matcher.several(self._primers, wanted, _COSTS, self._rival_primers)
+
+        # Few reads need the slower search for a primer that is late or has errors.
+        again = ~is_found(primer_matches).any(axis=1)
         wanted["latest"] = wanted["flow"] + _PRIMER_REACH
         gains = self._primers.most_gain[wanted["set"]]
         wanted["most_cost"] = np.maximum(gains - steps(_LEAST_ODDS), _COSTS.margin)
-        primer_matches = matcher.several(self._primers, wanted, _COSTS, _RIVAL_PRIMERS)
+        primer_matches[again] = matcher.several(self._primers, wanted[again], _COSTS, self._rival_primers)
 
         found = is_found(primer_matches)
         primers = primer_matches[found]

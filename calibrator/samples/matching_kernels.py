@@ -229,6 +229,7 @@ def match_oligos(
     room = np.empty(_MOST_BASES, _POSSIBLE_BASE)
     columns = tries.longest.max() + 1
     table = (np.empty((columns, _MOST_BASES + 1), np.int64), np.empty((columns, 2), np.int64))
+    wants_rivals = matches.shape[1] > 1
     for number in range(len(queries)):
         query = queries[number]
         oligos = query["set"]
@@ -240,32 +241,37 @@ def match_oligos(
         limit = min(margin, query["most_cost"])
         while True:
             least = _search(tries, query, room[:count], costs, limit, may_be_partial, table, matches[number])
-            needed = query["most_cost"] if least == _NEVER else least + margin
-            if needed <= limit + _CLEAN * (least != _NEVER):
+            if least == _NEVER:
+                needed = query["most_cost"]
+            elif wants_rivals and least + margin > limit + _CLEAN:
+                needed = least + margin
+            else:
+                break
+            if needed <= limit:
                 break
             limit = needed
 
 
 @kernel
 def find_seeds(
-    lengths: np.ndarray, nucleotides: np.ndarray, seeds: np.ndarray, queries: np.ndarray, flows: np.ndarray
+    lengths: np.ndarray, nucleotides: np.ndarray, seeds: np.ndarray, queries: np.ndarray, found: np.ndarray
 ) -> None:
-    """For each query, the first flow from ``latest`` on that ends a seed of its set, or -1.
+    """For each query, the first flow from ``latest`` on that ends a seed of its set, and that seed's entry.
 
-    ``seeds`` has a row for each set, and a column for each k-mer at two bits a base.
+    ``seeds`` has a row for each set, and a column for each k-mer at two bits a base. It is 0 for no seed.
     """
     mask = np.uint64(seeds.shape[1] - 1)
     for number in range(len(queries)):
         query = queries[number]
         row = lengths[query["read"]]
-        is_seed = seeds[query["set"]]
+        entries = seeds[query["set"]]
         kmer = np.uint64(0)
-        flows[number] = -1
         for flow in range(np.uint64(query["flow"]), np.uint64(query["end"])):
             # The whole homopolymer is shifted in at once, which spares a loop that cannot be predicted.
             shift = np.uint64(2 * min(row[flow], 16))
             homopolymer = np.uint64(0x55555555) * np.uint64(nucleotides[flow]) >> (np.uint64(32) - shift)
             kmer = kmer << shift | homopolymer
-            if is_seed[kmer & mask] and flow >= query["latest"]:
-                flows[number] = flow
+            if entries[kmer & mask] and flow >= query["latest"]:
+                found[0, number] = flow
+                found[1, number] = entries[kmer & mask]
                 break

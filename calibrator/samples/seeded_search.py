@@ -12,6 +12,7 @@ from calibrator.samples.oligos import information, spellings
 from calibrator.samples.tries import Tries
 
 FLOWS_PER_BASE = 3  # Hardly any stretch of bases takes more, under any flow order.
+_SPARE_BASES = 2  # For insertions.
 # A match anywhere among a few hundred bases needs these odds against chance. If the read ends inside the
 # oligo there was only one place to try, so five bases are enough.
 _LEAST_SCORE = steps(20_000)
@@ -29,10 +30,13 @@ class SeededSearch:
         self._tries = Tries.of([oligos or [""] for oligos in sets])
         self._is_filled = np.array([bool(oligos) for oligos in sets])
         self._seed_length = seed_length
-        self._seeds = np.zeros((len(sets), 4**seed_length), bool)
+        # For each k-mer, how far into an oligo it ends at most.
+        self._seeds = np.zeros((len(sets), 4**seed_length), np.uint8)
         for number, oligos in enumerate(sets):
             for oligo in oligos:
-                self._seeds[number, _seeds_of(oligo, seed_length)] = True
+                for stop in range(seed_length, len(oligo) + 1):
+                    kmers = _as_seeds(oligo[stop - seed_length : stop])
+                    self._seeds[number, kmers] = np.maximum(self._seeds[number, kmers], stop)
 
     def find(self, matcher: Matcher, stretches: np.ndarray) -> np.ndarray:
         """The first match in each stretch, which is a query with its read, set, flow, lead and end."""
@@ -42,12 +46,12 @@ class SeededSearch:
         rows = np.flatnonzero(self._is_filled[stretches["set"]])
         scans = stretches[rows]
         while len(rows):
-            seeds = np.empty(len(rows), np.int32)
-            find_seeds(matcher.evidence.lengths, matcher.nucleotides, self._seeds, scans, seeds)
-            rows = rows[seeds >= 0]
-            seeds = seeds[seeds >= 0]
-            reach = FLOWS_PER_BASE * self._tries.longest[stretches["set"][rows]]
-            matches[rows] = self._align(matcher, stretches[rows], seeds - reach, seeds)
+            found = np.zeros((2, len(rows)), np.int32)
+            find_seeds(matcher.evidence.lengths, matcher.nucleotides, self._seeds, scans, found)
+            rows = rows[found[1] > 0]
+            seeds, stops = found[:, found[1] > 0]
+            earliest = seeds - FLOWS_PER_BASE * (stops + _SPARE_BASES)
+            matches[rows] = self._align(matcher, stretches[rows], earliest, seeds)
 
             failed = matches["score"][rows] < _LEAST_SCORE
             rows = rows[failed]
@@ -87,10 +91,9 @@ def _only_sure(matches: np.ndarray) -> np.ndarray:
     return matches
 
 
-def _seeds_of(oligo: str, length: int) -> list[int]:
-    """The k-mers of an oligo, at two bits a base."""
-    place_values = 4 ** np.arange(length)[::-1]
-    least = _LEAST_SEED_INFORMATION * information("A" * length)
-    windows = [oligo[start : start + length] for start in range(len(oligo) - length + 1)]
-    kmers = [kmer for window in windows if information(window) >= least for kmer in spellings(window)]
-    return [int(encode(kmer) @ place_values) for kmer in kmers]
+def _as_seeds(window: str) -> list[int]:
+    """The k-mers that a stretch of an oligo stands for, at two bits a base."""
+    if information(window) < _LEAST_SEED_INFORMATION * information("A" * len(window)):
+        return []
+    place_values = 4 ** np.arange(len(window))[::-1]
+    return [int(encode(kmer) @ place_values) for kmer in spellings(window)]
