@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from calibrator import io
 from calibrator.core.reads import Reads
 from calibrator.errors import UsageError
-from calibrator.notices import Notices
+from calibrator.notices import Notice, Notices
 from calibrator.notices.jobs import ALL_LEFT_OUT
 
 if TYPE_CHECKING:
@@ -81,6 +81,7 @@ class ReadFiles:
         self._alignment = alignment
         self._writers: dict[str, list[io.Writer]] = {}
         self._rejected: Counter[str] = Counter()
+        self._warned: set[tuple[str, str]] = set()
         self._reads = 0
         self._holds_signals = False
         self.holds_raw_wells = True  # Whether every file can.
@@ -96,7 +97,7 @@ class ReadFiles:
             name="standard output" if name == "-" else name,
             compress=name.lower().endswith(".gz"),
             companion=self._outputs.companion_of(name),
-            on_warning=self._notices.add,
+            on_warning=self._warn_once,
             **vars(self._alignment),
         )
         self._writers.setdefault(sample, []).append(writer)
@@ -105,6 +106,13 @@ class ReadFiles:
 
     def format_for(self, path: str | os.PathLike[str]) -> str:
         return self._alignment.default_format if os.fspath(path) == "-" else io.format_of(path)
+
+    def _warn_once(self, notice: Notice) -> None:
+        """What is true of one sample's file is mostly true of all, and there may be thousands."""
+        kind = (notice.code, Path(notice.source.removesuffix(".gz")).suffix)
+        if kind not in self._warned:
+            self._warned.add(kind)
+            self._notices.add(notice)
 
     def open_in(self, folder: Path, stems: Mapping[str, str], formats: Sequence[str]) -> None:
         """Start a file in each format for each sample. ``stems`` has their names without the extension."""

@@ -53,19 +53,20 @@ class FarEndFinder:
         wanted["set"] = self._primer_sets[constructs]
         primers = self._primers.find(matcher, wanted)
 
-        first_oligos = primers.copy()
         rest = np.flatnonzero(~is_found(primers))
-        first_oligos[rest] = self._adapters.find(matcher, stretches[rest])
-        rest = np.flatnonzero(~is_found(first_oligos))
+        adapters = no_matches(len(stretches))
+        adapters[rest] = self._adapters.find(matcher, stretches[rest])
+        # From here on, a read ends where its template does.
+        wanted["end"] = np.where(is_found(adapters), adapters["first_flow"] + 1, stretches["end"])
         primers[rest] = self._primers.find_at_end(matcher, wanted[rest])
-        first_oligos[rest] = primers[rest]
+        first_oligos = np.where(is_found(primers), primers, adapters)
 
         barcodes = no_matches((len(stretches), _RIVAL_BARCODES))
         has_barcode = self.reverse_barcode_numbers[constructs] >= 0
         rows = np.flatnonzero(has_barcode & (primers["is_whole"] > 0))
         barcodes[rows] = self._barcodes_after(matcher, stretches[rows], primers[rows])
         rows = np.flatnonzero(has_barcode & ~self._has_primers[constructs])
-        barcodes[rows] = self._barcodes_before(matcher, stretches[rows], first_oligos[rows])
+        barcodes[rows] = self._barcodes_at_end(matcher, wanted[rows])
         best = barcodes[rows, barcodes["score"][rows].argmax(axis=1)]
         first_oligos[rows[is_found(best)]] = best[is_found(best)]
         return FarEnd(primers, barcodes, first_oligos)
@@ -75,10 +76,10 @@ class FarEndFinder:
         wanted["most_cost"] = _MOST_BARCODE_COST
         return matcher.several(self._barcodes, wanted, Costs(), _RIVAL_BARCODES)
 
-    def _barcodes_before(self, matcher: Matcher, stretches: np.ndarray, adapters: np.ndarray) -> np.ndarray:
+    def _barcodes_at_end(self, matcher: Matcher, stretches: np.ndarray) -> np.ndarray:
         """With no primer to mark its place, a barcode counts only if it ends where the template does."""
         wanted = stretches.copy()
-        wanted["end"] = np.where(is_found(adapters), adapters["first_flow"] + 1, stretches["end"])
+        wanted["set"] = 0
         wanted["flow"] = np.maximum(
             wanted["end"] - FLOWS_PER_BASE * self._barcodes.longest[0], wanted["flow"]
         )

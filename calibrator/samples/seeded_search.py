@@ -17,6 +17,7 @@ _SPARE_BASES = 2  # For insertions.
 # oligo there was only one place to try, so five bases are enough.
 _LEAST_SCORE = steps(20_000)
 _COSTS = Costs(late_start=0, partial_bonus=steps(30))
+_MOST_COST_AT_END = _COSTS.margin + _COSTS.insertion
 _LEAST_SEED_INFORMATION = 0.6  # As a share of that of plain bases. Vaguer seeds would be found everywhere.
 
 
@@ -61,12 +62,12 @@ class SeededSearch:
         return _only_sure(matches)
 
     def find_at_end(self, matcher: Matcher, stretches: np.ndarray) -> np.ndarray:
-        """The match in each stretch whose read ends too early in the oligo to hold a seed."""
+        """A match that ends each stretch. This needs no seed, which a partial or noisy oligo may lack."""
         matches = no_matches(len(stretches))
         rows = np.flatnonzero(self._is_filled[stretches["set"]])
         ends = stretches["end"][rows]
-        earliest = ends - FLOWS_PER_BASE * self._seed_length
-        matches[rows] = self._align(matcher, stretches[rows], earliest, ends, most_cost=_COSTS.margin)
+        earliest = ends - FLOWS_PER_BASE * self._tries.longest[stretches["set"][rows]]
+        matches[rows] = self._align(matcher, stretches[rows], earliest, ends, most_cost=_MOST_COST_AT_END)
         return _only_sure(matches)
 
     def _align(

@@ -35,8 +35,7 @@ class SampleSheet:
             raise sheet.error("the sheet lists no samples")
         if len(constructs) > _MOST_CONSTRUCTS:
             raise sheet.error(f"it has more than {_MOST_CONSTRUCTS:,} combinations of barcodes and primers")
-        # One name can be stored with or without combining accents, and is one sample either way.
-        constructs = [each._replace(sample=unicodedata.normalize("NFC", each.sample)) for each in constructs]
+        constructs = [each._replace(sample=_plain_name(each.sample)) for each in constructs]
         _check_complete(sheet, constructs)
         return cls(sheet.name, tuple(_without_repeats(sheet, constructs)))
 
@@ -69,6 +68,11 @@ class SampleSheet:
             pairs=len(pairs),
         )
         return [notice]
+
+
+def _plain_name(name: str) -> str:
+    """Names that look the same are one sample, however their accents and spaces are stored."""
+    return " ".join(unicodedata.normalize("NFC", name).split())
 
 
 def _check_complete(sheet: Sheet, constructs: Sequence[Construct]) -> None:

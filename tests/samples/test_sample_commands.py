@@ -134,6 +134,13 @@ def test_any_input_can_be_divided(pool, tmp_path, extension):
     )
 
 
+def test_a_writer_warns_once_for_all_samples(tmp_path):
+    made = simulate(100, flows=100, flow_order="ion", barcodes=5)
+    (tmp_path / "sheet").write_text(made.sheet())
+    written = calibrator.convert(made.reads, tmp_path / "out", samples=tmp_path / "sheet", format="dat")
+    assert sum("flow order" in warning for warning in written.warnings) == 1
+
+
 def test_primers_can_be_kept(pool, tmp_path):
     _, sff, sheet = pool
     run("convert", sff, "--samples", sheet, "--keep-primers", "-o", tmp_path)

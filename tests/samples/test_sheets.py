@@ -64,6 +64,10 @@ def test_fasta_names_that_share_their_first_word_stay_apart(read):
     assert read(">Soil 1\nACGAGTGCGT\n>Soil 2\nTCTCTATGCG\n").samples == ["Soil 1", "Soil 2"]
 
 
+def test_names_that_look_the_same_are_one_sample(read):
+    assert read("sample,barcode\nr\u00e9cif 1,ACGAGT\nre\u0301cif\u00a01,TCTCTA\n").samples == ["récif 1"]
+
+
 def test_primers_alone(read):
     assert fields(read(f"forward {PRIMER}\n"), "sample", "primer") == [("all", PRIMER)]
     assert read(f"sample,primer\n16S,{PRIMER}\nITS,CTTGGTCATTTAGAGG\n").samples == ["16S", "ITS"]
