@@ -75,8 +75,8 @@ def helper(function: Function) -> Function:
 
 
 def vector_helper(function: Function) -> Function:
-    """As `helper`, for a `vector_kernel`."""
-    return numba.njit(fastmath=_REORDERING, **_HELPER_OPTIONS)(function)
+    """As `borrowing_helper`, for a `vector_kernel`."""
+    return numba.njit(_nrt=False, fastmath=_REORDERING, **_HELPER_OPTIONS)(function)
 
 
 def borrowing_helper(function: Function) -> Function:

@@ -76,11 +76,48 @@ def test_no_feature_holds_its_own_signal(model, reads):
     moved = reads.signals.copy()
     moved[0, 130] += 0.7
     before, after = describe(model, reads)[2], describe(model, replace(reads, signals=moved))[2]
-    np.testing.assert_allclose(before[:, 130], after[:, 130], atol=1e-4)
+    # A trend is fitted to the whole read, in which this flow is a neighbour of others.
+    is_trend = np.char.startswith(sm.FEATURE_NAMES, "read_trend")
+    np.testing.assert_allclose(before[~is_trend, 130], after[~is_trend, 130], atol=1e-4)
+    np.testing.assert_allclose(before[is_trend, 130], after[is_trend, 130], atol=0.02)
     assert np.abs(before[:, 129] - after[:, 129]).max() > 0.1
 
 
-def test_a_read_is_weighed_the_same_in_any_batch(model, reads):
+def test_features_are_what_their_names_say(model, reads):
+    _, scaled, features = describe(model, reads)
+    end, flow = reads.inserts.end[0], 131
+    lengths = np.floor(scaled[:end] + 0.5).clip(min=0)
+    residuals = scaled[:end] - lengths
+    same = np.flatnonzero([base == reads.flow_order[flow] for base in reads.flow_order[:end]])
+    earlier, later, others = same[same < flow], same[same > flow], np.delete(np.arange(end), flow)
+    window = others[np.abs(others - flow) <= 20]
+    before = np.append(0, lengths[:-1]).clip(max=5)
+    centred = before - before.mean()
+
+    def mean_residual(flows):
+        return 5 * residuals[flows].sum() / (len(flows) + 3)
+
+    expected = {
+        "length_2_before": lengths[flow - 2] / 4,
+        "residual_1_after": 2 * residuals[flow + 1],
+        "residual_same_before": 2 * residuals[earlier[-1]],
+        "residual_second_same_before": 2 * residuals[earlier[-2]],
+        "residual_second_same_after": 2 * residuals[later[1]],
+        "empty_residual_20": mean_residual(window[lengths[window] == 0]),
+        "noise_20": 8 * np.abs(residuals[window]).sum() / 41,
+        "read_long_residual": mean_residual(others[lengths[others] > 1]),
+        "read_empty_residual_of_nucleotide": mean_residual(same[(same != flow) & (lengths[same] == 0)]),
+        "read_positive_residual_of_nucleotide": mean_residual(same[(same != flow) & (lengths[same] > 0)]),
+        "read_trend_1_before": 10
+        * centred[flow]
+        * (centred @ residuals - centred[flow] * residuals[flow])
+        / (centred @ centred + 30),
+    }
+    found = dict(zip(sm.FEATURE_NAMES, features[:, flow], strict=True))
+    assert {name: found[name] for name in expected} == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_read_gets_the_same_likelihoods_in_any_batch(model, reads):
     whole = model.evidence(reads, reads.stored_lengths())
     for row in range(len(reads)):
         alone = model.evidence(reads[row], reads[row].stored_lengths())

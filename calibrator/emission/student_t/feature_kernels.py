@@ -3,6 +3,9 @@
 Here a flow's *length* is its signal rounded to the nearest level, and its *residual* is what that leaves
 over. The *same* flows are the nearest ones of the same nucleotide. No feature holds its own flow's signal.
 Each is scaled to about the same spread, so that their coefficients can share one prior.
+
+Reads differ in how much of each neighbour's signal leaks into a flow. A *trend* feature is a neighbour's
+length times the slope of the read's own residuals on that neighbour's length.
 """
 
 from typing import NamedTuple
@@ -10,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
-from calibrator.core.jit import vector_helper
+from calibrator.core.flow_order import encode, next_same_flows, previous_same_flows
+from calibrator.core.jit import helper, vector_helper
 from calibrator.emission.student_t.model import BLOCK, FEATURE_NAMES, LONGEST_MODELLED
 
 
@@ -28,6 +32,15 @@ _RESIDUAL_1 = _rows("residual_1_{}", _SIDES)
 _RESIDUAL_SAME = _rows("residual_same_{}", _SIDES)
 _POSITIVE_1 = _rows("positive_1_{}", _SIDES)
 _POSITIVE_SAME = _rows("positive_same_{}", _SIDES)
+_LENGTH_SECOND_SAME = _rows("length_second_same_{}", _SIDES)
+_RESIDUAL_SECOND_SAME = _rows("residual_second_same_{}", _SIDES)
+
+_NUCLEOTIDE_RESIDUAL = _rows("read_{}_residual_of_nucleotide", ("empty", "positive"))
+_LONG_RESIDUAL = FEATURE_NAMES.index("read_long_residual")
+_TREND_1 = FEATURE_NAMES.index("read_trend_1_before")
+_TREND_SAME = _rows("read_trend_same_{}", _SIDES)
+# These features depend on the whole read, so they are worked out before its first block.
+_OF_WHOLE_READ = (*_LENGTH_SAME, *_NUCLEOTIDE_RESIDUAL, _LONG_RESIDUAL, _TREND_1, *_TREND_SAME)
 
 _REACHES = (5, 20, 80)  # A read's own residuals are averaged over so many flows on either side.
 _EMPTY_RESIDUAL = _rows("empty_residual_{}", _REACHES)
@@ -38,8 +51,10 @@ _LENGTH_SCALE = f32(0.25)
 _RESIDUAL_SCALE = f32(2)
 _MEAN_RESIDUAL_SCALE = f32(5)
 _NOISE_SCALE = f32(8)
+_TREND_SCALE = f32(10)
 _LONGEST_NEIGHBOUR = f32(5)
 _PRIOR_FLOWS = f32(3)  # A mean residual is shrunk as if so many more flows had none.
+_PRIOR_SQUARES = f32(30)  # A slope is shrunk as if its regressor's squares had this much more in them.
 
 # The rows of the running sums: of empty flows, their residuals, the others' residuals, absolute residuals,
 # and all flows.
@@ -48,30 +63,55 @@ _SUMS = 5
 _PAD = max(_REACHES) + 1  # Zeros before a read's first flow and after its last save checks at its ends.
 
 
-class RoundedRead(NamedTuple):
-    """The working memory for one read at a time. In all but ``scaled``, flow 0 lies at index ``_PAD``."""
+class FlowLayout(NamedTuple):
+    """What the features need to know of the flow order. A flow that does not exist is the number of flows."""
 
-    scaled: np.ndarray  # The signals, on the scale of the levels.
+    is_nucleotide: np.ndarray  # Nucleotides × flows, as 0 or 1.
+    same: np.ndarray  # (Before, after) × flows: the nearest flow of the same nucleotide.
+    second_same: np.ndarray  # The one beyond that.
+
+
+def flow_layout(flow_order: str) -> FlowLayout:
+    flows = len(flow_order)
+    nucleotides = encode(flow_order)
+    previous = previous_same_flows(flow_order)
+    previous[previous < 0] = flows
+    same = np.array([previous, next_same_flows(flow_order)], np.uint32)
+    second_same = np.array([np.append(side, flows)[side] for side in same], np.uint32)
+    is_nucleotide = (nucleotides == np.arange(4)[:, None]).astype(f32)
+    return FlowLayout(is_nucleotide, same, second_same)
+
+
+class RoundedRead(NamedTuple):
+    """The working memory for one read at a time. In the first three arrays, flow 0 is at index ``_PAD``."""
+
     lengths: np.ndarray
     residuals: np.ndarray
     running_sums: np.ndarray
     window_sums: np.ndarray  # Sums × the flows of one block.
+    scaled: np.ndarray  # The signals, on the scale of the levels.
+    features: np.ndarray  # Features × flows, of which only those of the whole read are filled in.
+    by_nucleotide: np.ndarray  # (Sum of residuals, flows) × nucleotides.
 
 
-@vector_helper
+@helper
 def new_rounded_read(flows: int) -> RoundedRead:
     room = flows + 2 * _PAD + BLOCK
     return RoundedRead(
         np.zeros(room, f32),
         np.zeros(room, f32),
-        np.zeros(room, f32),
         np.zeros((_SUMS, room), f32),
         np.zeros((_SUMS, BLOCK), f32),
+        np.zeros(room, f32),
+        np.zeros((len(FEATURE_NAMES), room), f32),
+        np.zeros((2, 4), f32),
     )
 
 
 @vector_helper
-def round_read(signals: np.ndarray, end: int, levels: np.ndarray, read: RoundedRead) -> None:
+def round_read(
+    signals: np.ndarray, end: int, levels: np.ndarray, layout: FlowLayout, read: RoundedRead
+) -> None:
     """Scale a read's signals up to its ``end``, round them, and sum what the rounding leaves over."""
     zero = levels[0]
     one = levels[1]
@@ -92,6 +132,7 @@ def round_read(signals: np.ndarray, end: int, levels: np.ndarray, read: RoundedR
     _fill(lengths[end:], f32(0))
     _fill(residuals[end:], f32(0))
     _accumulate(read, end)
+    _describe_read(read, end, layout)
 
 
 @vector_helper
@@ -126,13 +167,92 @@ def _accumulate(read: RoundedRead, end: int) -> None:
 
 
 @vector_helper
-def describe_block(
-    read: RoundedRead, start: int, size: int, same_flows: np.ndarray, features: np.ndarray
-) -> None:
-    """Fill in features × flows for the ``size`` flows from ``start``.
+def _describe_read(read: RoundedRead, end: int, layout: FlowLayout) -> None:
+    features = read.features
+    residuals = read.residuals[_PAD : _PAD + end]
+    _find_trend(read.lengths[_PAD - 1 :], f32(1), residuals, features[_TREND_1])
+    for side in range(2):
+        same_lengths = features[_LENGTH_SAME[side]]
+        _gather(read.lengths[_PAD:], layout.same[side, :end], _LENGTH_SCALE, same_lengths)
+        _find_trend(same_lengths, _LENGTH_SCALE, residuals, features[_TREND_SAME[side]])
+    _average_long(read.lengths[_PAD:], residuals, features[_LONG_RESIDUAL])
+    for positive in range(2):
+        _average_by_nucleotide(read, end, layout, positive)
 
-    ``same_flows`` is (before, after) × flows, with the number of flows where there is none.
-    """
+
+@vector_helper
+def _find_trend(lengths: np.ndarray, scale: f32, residuals: np.ndarray, feature: np.ndarray) -> None:
+    """What a line through the other flows' residuals predicts from ``lengths``, which are times ``scale``."""
+    flows = len(residuals)
+    total = squares = residual_total = products = f32(0)
+    for flow in range(flows):
+        total += lengths[flow]
+        squares += lengths[flow] * lengths[flow]
+        residual_total += residuals[flow]
+        products += lengths[flow] * residuals[flow]
+    mean = total / f32(max(flows, 1))
+    covariation = products - mean * residual_total
+    variation = squares - mean * total + _PRIOR_SQUARES * scale * scale
+    for flow in range(flows):
+        centred = lengths[flow] - mean
+        slope = (covariation - centred * residuals[flow]) / variation
+        feature[flow] = _TREND_SCALE * slope * centred
+
+
+@vector_helper
+def _average_long(lengths: np.ndarray, residuals: np.ndarray, feature: np.ndarray) -> None:
+    """The mean residual of the read's other homopolymers of two bases or more."""
+    total = f32(0)
+    count = _PRIOR_FLOWS
+    for flow in range(len(residuals)):
+        is_long = f32(lengths[flow] > 1)
+        total += is_long * residuals[flow]
+        count += is_long
+    for flow in range(len(residuals)):
+        is_long = f32(lengths[flow] > 1)
+        feature[flow] = _MEAN_RESIDUAL_SCALE * (total - is_long * residuals[flow]) / (count - is_long)
+
+
+@vector_helper
+def _average_by_nucleotide(read: RoundedRead, end: int, layout: FlowLayout, positive: int) -> None:
+    """The mean residual of the read's other empty flows, or positive ones, of each flow's nucleotide."""
+    lengths = read.lengths[_PAD:]
+    residuals = read.residuals[_PAD:]
+    totals = read.by_nucleotide[0]
+    counts = read.by_nucleotide[1]
+    for nucleotide in range(4):
+        is_nucleotide = layout.is_nucleotide[nucleotide]
+        total = count = f32(0)
+        for flow in range(end):
+            is_counted = is_nucleotide[flow] * f32((lengths[flow] > 0) == positive)
+            total += is_counted * residuals[flow]
+            count += is_counted
+        totals[nucleotide] = total
+        counts[nucleotide] = count + _PRIOR_FLOWS
+    feature = read.features[_NUCLEOTIDE_RESIDUAL[positive]]
+    for flow in range(end):
+        is_counted = f32((lengths[flow] > 0) == positive)
+        total = _of_nucleotide(totals, layout.is_nucleotide, flow) - is_counted * residuals[flow]
+        count = _of_nucleotide(counts, layout.is_nucleotide, flow) - is_counted
+        feature[flow] = _MEAN_RESIDUAL_SCALE * total / count
+
+
+@vector_helper
+def _of_nucleotide(values: np.ndarray, is_nucleotide: np.ndarray, flow: int) -> f32:
+    """The value for a flow's nucleotide. An indexed look-up would not vectorise."""
+    chosen = f32(0)
+    for nucleotide in range(4):
+        chosen += values[nucleotide] * is_nucleotide[nucleotide, flow]
+    return chosen
+
+
+@vector_helper
+def describe_block(
+    read: RoundedRead, start: int, size: int, layout: FlowLayout, features: np.ndarray
+) -> None:
+    """Fill in features × flows for the ``size`` flows from ``start``."""
+    for row in _OF_WHOLE_READ:
+        _scale(read.features[row, start:], f32(1), features[row])
     centre = _PAD + start
     lengths = read.lengths
     residuals = read.residuals
@@ -141,9 +261,11 @@ def describe_block(
         _scale(lengths[centre + direction :], _LENGTH_SCALE, features[_LENGTH_1[side]])
         _scale(lengths[centre + 2 * direction :], _LENGTH_SCALE, features[_LENGTH_2[side]])
         _scale(residuals[centre + direction :], _RESIDUAL_SCALE, features[_RESIDUAL_1[side]])
-        same = same_flows[side, start : start + size]
-        _gather(lengths[_PAD:], same, _LENGTH_SCALE, features[_LENGTH_SAME[side]])
+        same = layout.same[side, start : start + size]
         _gather(residuals[_PAD:], same, _RESIDUAL_SCALE, features[_RESIDUAL_SAME[side]])
+        second_same = layout.second_same[side, start : start + size]
+        _gather(lengths[_PAD:], second_same, _LENGTH_SCALE, features[_LENGTH_SECOND_SAME[side]])
+        _gather(residuals[_PAD:], second_same, _RESIDUAL_SCALE, features[_RESIDUAL_SECOND_SAME[side]])
         _mark_positive(features[_LENGTH_1[side]], features[_POSITIVE_1[side]])
         _mark_positive(features[_LENGTH_SAME[side]], features[_POSITIVE_SAME[side]])
     for window in range(len(_REACHES)):

@@ -10,8 +10,13 @@ import numpy as np
 from numpy import float32 as f32
 
 from calibrator.core.evidence import IMPOSSIBLE, STEPS_PER_NAT, Evidence
-from calibrator.core.jit import vector_helper, vector_kernel
-from calibrator.emission.student_t.feature_kernels import describe_block, new_rounded_read, round_read
+from calibrator.core.jit import helper, vector_helper, vector_kernel
+from calibrator.emission.student_t.feature_kernels import (
+    FlowLayout,
+    describe_block,
+    new_rounded_read,
+    round_read,
+)
 from calibrator.emission.student_t.model import (
     BLOCK,
     FEATURES,
@@ -66,7 +71,7 @@ class Flowgrams(NamedTuple):
     instrument_signals: np.ndarray  # What the stored calls were made from, or NaN if those mean nothing.
     stored: np.ndarray  # The stored lengths.
     ends: np.ndarray
-    same_flows: np.ndarray  # As `describe_block` takes them.
+    layout: FlowLayout
 
 
 class Outputs(NamedTuple):
@@ -260,7 +265,7 @@ def _describe(scaled: np.ndarray, features: np.ndarray, size: int, description: 
             target[flow] = source[flow]
 
 
-@vector_helper
+@helper
 def _new_block() -> _Block:
     return _Block(
         np.zeros((FEATURES, BLOCK), f32),
@@ -281,14 +286,14 @@ def fill_evidence(reads: Flowgrams, model: ModelArrays, outputs: Outputs) -> Non
     flows_done = 0
     for read in range(len(reads.ends)):
         end = reads.ends[read]
-        round_read(reads.signals[read], end, model.levels, rounded)
+        round_read(reads.signals[read], end, model.levels, reads.layout, rounded)
         is_trusted = has_trust and not np.isnan(reads.instrument_signals[read, 0])
         for start in range(0, end, BLOCK):
             size = min(BLOCK, end - start)
             flows = slice(start, start + size)
             scaled = rounded.scaled[start:]
             stored = reads.stored[read, flows]
-            describe_block(rounded, start, size, reads.same_flows, block.features)
+            describe_block(rounded, start, size, reads.layout, block.features)
             _predict(model, start, size, block)
             _find_nearest(scaled, block)
             for candidate in range(3):

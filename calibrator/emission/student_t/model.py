@@ -17,7 +17,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from calibrator.core.evidence import ODDS, STEPS_PER_NAT, Evidence
-from calibrator.core.flow_order import next_same_flows, previous_same_flows
 from calibrator.core.reads import Reads
 from calibrator.core.stored_json import checked_array, rounded
 from calibrator.core.subsample import ceil_div
@@ -57,6 +56,16 @@ FEATURE_NAMES = (
     "empty_residual_80",
     "positive_residual_80",
     "noise_80",
+    "length_second_same_before",
+    "length_second_same_after",
+    "residual_second_same_before",
+    "residual_second_same_after",
+    "read_empty_residual_of_nucleotide",
+    "read_positive_residual_of_nucleotide",
+    "read_long_residual",
+    "read_trend_1_before",
+    "read_trend_same_before",
+    "read_trend_same_after",
 )
 FEATURES = len(FEATURE_NAMES)
 VALLEYS = 3  # The valleys 0|1 and 1|2 have shapes of their own, and all higher ones share a third.
@@ -173,6 +182,7 @@ class SignalModel(EmissionModel):
         residuals: np.ndarray = _NO_RESIDUALS,
         description: np.ndarray = _NO_DESCRIPTION,
     ) -> Evidence:
+        from calibrator.emission.student_t.feature_kernels import flow_layout
         from calibrator.emission.student_t.kernels import Flowgrams, Outputs, fill_evidence
 
         flowgrams = Flowgrams(
@@ -180,7 +190,7 @@ class SignalModel(EmissionModel):
             instrument_signals=_single(instrument_signals(reads)),
             stored=stored,
             ends=reads.inserts.end,
-            same_flows=_same_flows(reads.flow_order),
+            layout=flow_layout(reads.flow_order),
         )
         evidence = Evidence.certain(np.zeros(reads.signals.shape, np.uint8))
         fill_evidence(flowgrams, self._arrays(), Outputs(evidence, residuals, description))
@@ -223,10 +233,3 @@ def log_peak(width: float, freedom: float) -> float:
     """The log density of Student's t at its centre."""
     gammas = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)
     return gammas - math.log(freedom * math.pi) / 2 - math.log(width)
-
-
-def _same_flows(flow_order: str) -> np.ndarray:
-    """2 × flows: the previous and the next flow of the same nucleotide, or the number of flows for none."""
-    previous = previous_same_flows(flow_order)
-    previous[previous < 0] = len(flow_order)
-    return np.array([previous, next_same_flows(flow_order)], np.uint32)
