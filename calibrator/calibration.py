@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calibrator.core.methods import AUTO, FIXED, METHODS, STORED, Method
+from calibrator.core.reads import MAX_LENGTH
 from calibrator.core.stored_json import (
     CALIBRATION_KIND,
     CALIBRATION_VERSION,
@@ -45,6 +46,7 @@ class RunModel:
     peaks: Peaks
     shared_noise: float  # The part of a signal's error that all reads of one place have in common.
     context: ContextLimits | None  # None if each read is called by itself.
+    longest_charged: int  # Further bases do not make a homopolymer less probable.
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -52,6 +54,7 @@ class RunModel:
             "shared_noise": self.shared_noise,
             "peaks": {name: rounded(values) for name, values in self.peaks._asdict().items()},
             "transitions": rounded(self.transitions),
+            "longest_charged": self.longest_charged,
             "signal_model": {"kind": self.emission.kind} | self.emission.to_dict(),
         }
 
@@ -61,6 +64,7 @@ class RunModel:
         transitions = checked_array("transitions", saved["transitions"], (4, 4), least=1e-6)
         peaks = [saved["peaks"][name] for name in Peaks._fields]
         shared_noise = checked_array("the shared noise", saved["shared_noise"], (), least=0)
+        longest_charged = checked_array("the longest charged length", saved["longest_charged"], (), least=1)
         context = None
         if saved["context"] is not None:
             limit = checked_array("the limit", saved["context"]["limit"], (), least=1)
@@ -72,6 +76,7 @@ class RunModel:
             peaks=Peaks(*checked_array("peaks", peaks, (3, TABLE_LENGTHS), least=1e-9)),
             shared_noise=min(float(shared_noise), 1.0),
             context=context,
+            longest_charged=min(int(longest_charged), MAX_LENGTH),
         )
 
 

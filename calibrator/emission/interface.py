@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from calibrator.core.evidence import ODDS, Evidence
-from calibrator.core.reads import Reads
+from calibrator.core.reads import MAX_LENGTH, Reads
 from calibrator.notices import Notice
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ class EmissionFit:
     peaks: Peaks
     shared_noise: float  # The part of a signal's error that all reads of one place have in common.
     summary: FitSummary  # This holds the table of thresholds too.
+    longest_charged: int = MAX_LENGTH  # Further bases do not make a homopolymer less probable.
 
 
 class EmissionModel(ABC):

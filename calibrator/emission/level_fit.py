@@ -1,5 +1,6 @@
 """Finding the levels of 0-mers, 1-mers and longer homopolymers along the flows."""
 
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,12 @@ from calibrator.emission.levels import Levels
 from calibrator.emission.smoothing import FlowSmoother
 from calibrator.emission.tails import has_own_peak
 
+logger = logging.getLogger(__name__)
+
 _ROUNDS = 4
 _USUAL_SIGNALS = 100_000
-_LONGEST_FITTED = 6  # Longer homopolymers are miscalled too often to show the step.
+LONGEST_FITTED = 6  # Longer homopolymers are miscalled too often to show the step.
+_CLEAR_DEPARTURE = 9.0  # This chi-squared amounts to three standard errors.
 _DRIFT = 0.01  # The prior standard deviation of a level's change between knots, in bases.
 _OUTLIER = 0.25  # A signal this many bases from its level counts half.
 _FARTHEST = 10  # A signal further than this many widths from its level costs no more.
@@ -67,7 +71,10 @@ def _mean_of_all_nucleotides(level: np.ndarray, seen_at: np.ndarray) -> np.ndarr
 class _LevelRegression:
     """Robust regression of signals on their rounded lengths. It works in units of a typical first base."""
 
-    def __init__(self, subsample: InsertSignals, start: Levels, smoother: FlowSmoother) -> None:
+    def __init__(
+        self, subsample: InsertSignals, start: Levels, smoother: FlowSmoother, flow_weights: np.ndarray | None
+    ) -> None:
+        self._step_weights = 1.0 if flow_weights is None else flow_weights[subsample.flows]
         self._subsample = subsample
         self._smoother = smoother
         self._unit = float(np.median(start.first_step))
@@ -81,7 +88,7 @@ class _LevelRegression:
         variances = (1 + (residuals / _OUTLIER) ** 2) * noise**2
         weights = has_own_peak(self._nucleotides, lengths) / variances
         zero, one = self._fit_zero_and_one(lengths, weights)
-        step = self._fit_step(lengths, weights, one)
+        step = self._fit_step(lengths, weights * self._step_weights, one)
         least_step, most_step = np.outer(_STEP_RANGE, one - zero)
         step = np.clip(step, least_step, most_step)
         return Levels(zero * self._unit, one * self._unit, step * self._unit)
@@ -106,7 +113,7 @@ class _LevelRegression:
         further_bases = lengths - 1
         usual_step = one - self._baseline
         residuals = self._signals - one[flows] - further_bases * usual_step[flows]
-        shows_step = (lengths > 1) & (lengths <= _LONGEST_FITTED)
+        shows_step = (lengths > 1) & (lengths <= LONGEST_FITTED)
         return usual_step + self._slope(weights * shows_step, further_bases, residuals)
 
     def _slope(self, weights: np.ndarray, regressor: np.ndarray | int, values: np.ndarray) -> np.ndarray:
@@ -118,13 +125,37 @@ class _LevelRegression:
         return self._smoother.curve(precision, weighted_sum, _DRIFT)
 
 
-def refine_levels(subsample: InsertSignals, start: Levels, smoother: FlowSmoother) -> Levels:
-    """The levels that the signals settle on, from a rough ``start``."""
-    regression = _LevelRegression(subsample, start, smoother)
+def refine_levels(
+    subsample: InsertSignals, start: Levels, smoother: FlowSmoother, flow_weights: np.ndarray | None = None
+) -> Levels:
+    """The levels that the signals settle on, from a rough ``start``.
+
+    ``flow_weights`` say how much a signal of each flow counts towards the step.
+    """
+    regression = _LevelRegression(subsample, start, smoother, flow_weights)
     levels = start
     for _ in range(_ROUNDS):
         levels = regression.improve(levels)
     return levels
+
+
+def step_is_nominal(subsample: InsertSignals, levels: Levels, flow_weights: np.ndarray) -> bool:
+    """Whether the run gives no good reason to doubt that each further base adds 1 to the signal.
+
+    This is a likelihood-ratio test against the fitted step, in which a signal counts by its flow's weight.
+    """
+    lengths, residuals, noise = _round_to_levels(subsample, levels)
+    own = levels.at(subsample.flows)
+    nominal_residuals = (subsample.signals - own.one - (lengths - 1)) / own.step
+    shows_step = (lengths > 1) & (lengths <= LONGEST_FITTED)
+    weights = shows_step * flow_weights[subsample.flows] / noise**2
+    chi_squared = weights @ (nominal_residuals**2 - residuals**2)
+    # A run with hardly any longer homopolymer can still show another scale by its first bases.
+    scale = float(np.median(own.first_step))
+    logger.debug(
+        "the step departs from 1 with chi-squared %.1f, and a first base adds %.2f", chi_squared, scale
+    )
+    return bool(chi_squared < _CLEAR_DEPARTURE and _STEP_RANGE[0] <= 1 / scale <= _STEP_RANGE[1])
 
 
 def levels_likelihood(subsample: InsertSignals, levels: Levels) -> float:

@@ -74,9 +74,11 @@ def learn_priors(calibrated: CalibratedRun) -> SamplePriors | None:
         return None
     # A single read has no others to learn from.
     if model.context is None or calibrated.survey.reads.total() == 1 or not calibrated.survey.flows:
-        return SamplePriors(MarkovPrior(model.transitions))
+        return SamplePriors(MarkovPrior(model.transitions, model.longest_charged))
     method = calibrated.calibration.requested_method
-    settings = PriorSettings(model.transitions, model.shared_noise, model.context.limit, method.cautious)
+    settings = PriorSettings(
+        model.transitions, model.shared_noise, model.context.limit, method.cautious, model.longest_charged
+    )
     return PRIORS[method.prior](_RunEvidence(calibrated, model), settings)
 
 
@@ -92,7 +94,7 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
         return Called(calibration, batch, stored, evidence=certain, decoded=certain, posterior=certain)
 
     evidence = model.emission.evidence(reads, stored)
-    prior = priors.of(batch.sample) if priors else MarkovPrior(model.transitions)
+    prior = priors.of(batch.sample) if priors else MarkovPrior(model.transitions, model.longest_charged)
     decoded = prior.posterior(evidence, reads)
     if calibration.front_end.odds_power != 1:
         decoded = decoded.tempered(calibration.front_end.odds_power)

@@ -161,7 +161,7 @@ def _fit_model(
         max_quality=int(options.max_quality),
         front_end=front_end,
         thresholds=fit.summary.thresholds,
-        model=RunModel(fit.model, fit.transitions, fit.peaks, fit.shared_noise, context),
+        model=RunModel(fit.model, fit.transitions, fit.peaks, fit.shared_noise, context, fit.longest_charged),
         groups=Groups() if method is FIXED else groups,
     )
     # The numbers are rounded as in the file, so that a fitted calibration and a loaded one call alike.

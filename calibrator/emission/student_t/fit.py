@@ -12,7 +12,7 @@ from calibrator.emission.options import FitOptions
 from calibrator.emission.peaks import measure_peaks
 from calibrator.emission.student_t.shared_noise import shared_noise
 from calibrator.emission.student_t.table import table_between
-from calibrator.emission.student_t.training import Trained, train
+from calibrator.emission.student_t.training import LONGEST_CHARGED, Trained, train
 from calibrator.emission.summary import FitSummary
 from calibrator.emission.thresholds import Thresholds
 from calibrator.notices import Notice
@@ -53,6 +53,7 @@ def fit_signal_model(subsample: Reads, options: FitOptions) -> EmissionFit:
         peaks=measure_peaks(reads, calls, table),
         shared_noise=round(shared_noise(reads, calls, trained.model.levels), 4),
         summary=_summarise(method, trained, matched, table),
+        longest_charged=LONGEST_CHARGED,
     )
 
 
@@ -78,6 +79,7 @@ def _summarise(method: Method, trained: Trained, matched: MatchedCounts, table: 
     valleys = trained.table_for(trained.plain_calls)
     before, after = trained.errors_per_kb(reads.stored_lengths())
     at_valleys, _ = trained.errors_per_kb(valleys.call_batch(reads.signals))
+    miscalibration = before / (at_valleys + 0.5)
     return FitSummary(
         requested=method.name,
         method=method.name,
@@ -85,8 +87,8 @@ def _summarise(method: Method, trained: Trained, matched: MatchedCounts, table: 
         thresholds=table,
         valleys=valleys,
         count_match=matched.course,
-        miscalibrated=before > 2 * at_valleys + 1,
-        miscalibration=before / (at_valleys + 0.5),
+        miscalibrated=miscalibration > 2,
+        miscalibration=miscalibration,
         errors_before=before,
         errors_after=after,
         warnings=_count_notices(matched) if method.thresholds is ThresholdSource.COUNTS else [],

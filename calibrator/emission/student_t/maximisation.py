@@ -13,6 +13,7 @@ from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads, round_half_up
 from calibrator.core.subsample import ceil_div
 from calibrator.core.threads import in_order
+from calibrator.emission.level_fit import LONGEST_FITTED
 from calibrator.emission.levels import Levels
 from calibrator.emission.smoothing import FlowSmoother
 from calibrator.emission.student_t.model import (
@@ -30,10 +31,11 @@ from calibrator.emission.student_t.model import (
     SignalModel,
 )
 from calibrator.emission.student_t.regression import USUAL_INTERCEPTS, WIDTH_PRIOR, Regression
+from calibrator.emission.student_t.starting_levels import StartingLevels
 from calibrator.emission.student_t.valleys import USUAL_SHAPE, ValleySignals, fit_valley
 from calibrator.emission.tails import FlowPeaks, has_own_peak
 
-_LONGEST_FITTED = 8
+_LONGEST_USED = 8
 _USUAL_GROWTH = np.array([0.4, 0.0, 0.0])
 _CURVATURE_PRIOR = 0.005  # A standard deviation.
 _OUTLIER_VARIANCE = 8.0  # A signal this many squared widths off counts half for the mean.
@@ -82,23 +84,25 @@ class SignalFit:
     """The state of a fit. Call `improve` with each new decoding of `evidence`."""
 
     def __init__(
-        self, reads: Reads, stored: np.ndarray, levels: Levels, smoother: FlowSmoother, threads: int
+        self, reads: Reads, stored: np.ndarray, start: StartingLevels, smoother: FlowSmoother, threads: int
     ) -> None:
         self._reads = reads
         self._stored = stored
         self._threads = threads
-        self.model = _starting_model(levels)
+        self.model = _starting_model(start.levels)
+        self._holds_step = start.holds_step
 
         # Each row has a flat index into arrays of reads × flows.
         self._indices = np.flatnonzero(np.arange(reads.flows) < reads.inserts.end[:, None])
         self._flows = self._indices % reads.flows
+        self._weights = start.flow_weights.astype(np.float32)[self._flows]
         self._nucleotides = encode(reads.flow_order)[self._flows].astype(np.int64)
         self.evidence, self._signals, features = self.model.evidence_and_features(reads, stored)
         self._regression = Regression(features, self._flows, reads.flows, smoother)
         self._predictors = self._regression.values
 
         inside = reads.inserts.mask(reads.flows, margin=1).take(self._indices)
-        self._usable = np.flatnonzero(inside & (self._signals < _LONGEST_FITTED + 1))
+        self._usable = np.flatnonzero(inside & (self._signals < _LONGEST_USED + 1))
         rounded = round_half_up(self._signals[self._usable])
         self._peaks = FlowPeaks(self._flows[self._usable], rounded, reads.flows)
 
@@ -176,10 +180,14 @@ class SignalFit:
         log_widths = self._positive_log_width(rows, lengths)
         residuals = self._signals[rows] - self._positive_mean(rows, lengths)
         precision = probabilities * _robust_precision(residuals, log_widths)
+        precision *= lengths <= LONGEST_FITTED
         residuals -= self._regression.explain(ONE_MEAN, rows, precision, residuals)
         long = np.flatnonzero(lengths > 1)
-        residuals[long] = self._fit_step(rows[long], lengths[long], precision[long], residuals[long])
-        residuals[long] = self._fit_curvature(lengths[long], precision[long], residuals[long])
+        if not self._holds_step:
+            # An error in the step is multiplied by the length, so it is learned from places, not from reads.
+            precision = precision[long] * self._weights[rows[long]]
+            residuals[long] = self._fit_step(rows[long], lengths[long], precision, residuals[long])
+            residuals[long] = self._fit_curvature(lengths[long], precision, residuals[long])
 
         scores = _width_scores(residuals, log_widths)
         scores -= self._regression.explain(ONE_WIDTH, rows, probabilities, scores)
@@ -221,7 +229,7 @@ class SignalFit:
         length_below = np.maximum(np.floor(1 + over_one / step), 0)[self._usable]
 
         def fit(valley: int) -> np.ndarray:
-            longest = valley if valley < VALLEYS - 1 else _LONGEST_FITTED - 1
+            longest = valley if valley < VALLEYS - 1 else _LONGEST_USED - 1
             is_in_valley = (length_below >= valley) & (length_below <= longest)
             rows = self._usable[is_in_valley]
             lengths = length_below[is_in_valley]
@@ -235,7 +243,7 @@ class SignalFit:
 
     def _usual_log_odds(self, assignments: _Assignments) -> np.ndarray:
         """Nucleotides × lengths: the log odds of one base more, from how often the run has each length."""
-        columns = _LONGEST_FITTED + 2
+        columns = _LONGEST_USED + 2
         lengths = np.minimum(assignments.lengths, columns - 1).astype(np.int64)
         cells = self._nucleotides[assignments.rows] * columns + lengths
         counts = np.bincount(cells, assignments.probabilities, 4 * columns).reshape(4, columns)

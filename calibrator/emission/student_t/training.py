@@ -9,16 +9,14 @@ import numpy as np
 from calibrator.core.evidence import Evidence
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
-from calibrator.core.threads import in_order
 from calibrator.decoding.decode import decode_chain, decode_context
 from calibrator.decoding.qualities import expected_errors
-from calibrator.emission.checks import fits_key, peaks_at_whole_numbers
-from calibrator.emission.level_fit import InsertSignals, levels_likelihood, refine_levels
 from calibrator.emission.levels import Levels
 from calibrator.emission.options import FitOptions
 from calibrator.emission.smoothing import FlowSmoother
 from calibrator.emission.student_t.maximisation import SignalFit
 from calibrator.emission.student_t.model import SignalModel
+from calibrator.emission.student_t.starting_levels import find_starting_levels
 from calibrator.emission.student_t.table import table_agreeing_with
 from calibrator.emission.student_t.trust import measure_trust, small_run_margin
 from calibrator.emission.thresholds import TABLE_LENGTHS, Thresholds
@@ -32,6 +30,9 @@ _ROUNDS = 7
 _ROUNDS_FOR_QUALITIES = 3
 _RECOUNTS = (1, 3)  # After these rounds the k-mers are counted again, from corrected calls.
 _TRAINING_LIMIT = 1000.0  # This is wider than for calling, so that the model sees how far real errors reach.
+# The chain prefers the shorter of two lengths only up to this one. Beyond it the signal is so noisy that the
+# preference would miscall a real long homopolymer in many of its reads, to save a few errors elsewhere.
+LONGEST_CHARGED = 6
 _RAREST_TRANSITION = 0.01  # A few amplicons must not rule out a pair of bases.
 
 
@@ -63,21 +64,23 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
     stored = reads.stored_lengths()
     nucleotides = encode(reads.flow_order)
     smoother = FlowSmoother(nucleotides)
-    levels, levels_from_counts = _find_levels(reads, rough_levels, smoother, options.threads)
+    start = find_starting_levels(reads, rough_levels, smoother, options.threads)
 
-    fit = SignalFit(reads, stored, levels, smoother, options.threads)
+    fit = SignalFit(reads, stored, start, smoother, options.threads)
     fit.improve(Evidence.certain(fit.evidence.lengths), valleys=True)
     background = estimate_background(fit.evidence.lengths, nucleotides, reads.inserts, "markov")
     transitions = np.maximum(background.transitions, _RAREST_TRANSITION)
     _expect_and_maximise(fit, reads, transitions, for_qualities=options.method.calls_by_table)
 
-    posterior = decode_chain(fit.evidence, nucleotides, reads.inserts.end, transitions)
+    posterior = decode_chain(fit.evidence, nucleotides, reads.inserts.end, transitions, LONGEST_CHARGED)
     earned = measure_trust(reads, stored, posterior)
     margin = small_run_margin(reads) if options.method.cautious else 0.0
     logger.debug("the run's size gives the stored calls a margin of %.2f nats", margin)
     model = replace(fit.model, trust=earned + max(options.trust_in_calls, margin))
     if model.trust.any():
-        posterior = decode_chain(model.evidence(reads, stored), nucleotides, reads.inserts.end, transitions)
+        posterior = decode_chain(
+            model.evidence(reads, stored), nucleotides, reads.inserts.end, transitions, LONGEST_CHARGED
+        )
     return Trained(
         reads=reads,
         model=model,
@@ -85,28 +88,10 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
         transitions=transitions,
         posterior=posterior,
         plain_calls=fit.evidence.plain_calls(),
-        levels_from_counts=levels_from_counts,
+        levels_from_counts=start.from_counts,
         typical=fit.typical_lengths(TABLE_LENGTHS),
         smoother=smoother,
     )
-
-
-def _find_levels(
-    reads: Reads, rough_levels: Sequence[Levels], smoother: FlowSmoother, threads: int
-) -> tuple[Levels, Levels]:
-    """The best levels from any start, and the best from the ``rough_levels`` alone."""
-    subsample = InsertSignals.of(reads)
-    # In amplicons every read is positive on the same flows, so the counts can be a worse start than none.
-    starts = [*rough_levels, Levels.nominal(reads.flows)]
-    refined = list(in_order(lambda start: refine_levels(subsample, start, smoother), starts, threads))
-    # A repeat of long homopolymers can fool the likelihood, so levels that call the key come first.
-    merits = [(fits_key(reads, each), levels_likelihood(subsample, each)) for each in refined]
-    logger.debug("the starts of the levels, with the nominal last, have (key, log-likelihood) %s", merits)
-    from_counts = refined[merits.index(max(merits[:-1]))]
-    if peaks_at_whole_numbers(subsample):
-        logger.debug("the nominal start is taken, since drifted signals would not peak at whole numbers")
-        return refined[-1], from_counts
-    return refined[merits.index(max(merits))], from_counts
 
 
 def _expect_and_maximise(
@@ -126,7 +111,7 @@ def _expect_and_maximise(
                 fit.evidence, nucleotides, ends, transitions, kmers, _TRAINING_LIMIT, 0.0
             )
         else:
-            posterior = decode_chain(fit.evidence, nucleotides, ends, transitions)
+            posterior = decode_chain(fit.evidence, nucleotides, ends, transitions, LONGEST_CHARGED)
         if kmers and number in _RECOUNTS:
             kmers = _deep_kmers(posterior.lengths, nucleotides, ends, transitions)
         fit.improve(posterior, valleys=number % 2 == 0)
