@@ -63,6 +63,34 @@ def test_many_copies_of_a_noisy_site_do_not_bend_the_model_to_another_length(tem
     assert errors(run, recall(run.reads)) < errors(run, run.reads)
 
 
+def long_amplicon(length):
+    flanks = random_genome(80, seed=2)
+    return f"{flanks[:40]}C{'T' * length}G{flanks[40:]}"
+
+
+@pytest.mark.parametrize("method", ["auto", "chain"])
+@pytest.mark.parametrize("length", [9, 10, 14])
+def test_one_long_homopolymer_is_called_as_well_as_by_the_instrument(length, method):
+    run = simulate(800, templates=[long_amplicon(length)], amplicon=True)
+    flow = run.lengths[0].argmax()
+    stored = np.mean(run.reads.stored_lengths()[:, flow] == length)
+    called = np.mean(recall(run.reads, method=method).stored_lengths()[:, flow] == length)
+    assert called > stored - 0.02
+
+
+def test_the_chain_keeps_the_shares_of_two_long_alleles():
+    run = simulate(800, templates=[long_amplicon(8), long_amplicon(9)], amplicon=True)
+    flow = run.lengths[0].argmax()
+    called = recall(run.reads, method="chain").stored_lengths()[:, flow]
+    assert np.mean(called > 8) == pytest.approx(np.mean(run.lengths[:, flow] > 8), abs=0.03)
+
+
+def test_a_drifted_long_homopolymer_is_still_rescaled():
+    run = simulate(800, templates=[long_amplicon(10)], amplicon=True, gain=0.8)
+    called = recall(run.reads, method="chain").stored_lengths()[:, run.lengths[0].argmax()]
+    assert np.mean(called == 10) > 0.65
+
+
 @pytest.mark.parametrize("drift", [{}, {"gain": 0.75, "decay": 0.2, "offset": 0.1}])
 @pytest.mark.parametrize("unit", ["AT", "CAG", "CGG", "AAAG", "GATA", "TTAGGG"])
 def test_a_repeat_that_lacks_some_lengths_is_not_made_worse(unit, drift):

@@ -98,6 +98,7 @@ class SignalFit:
         self._weights = start.flow_weights.astype(np.float32)[self._flows]
         self._nucleotides = encode(reads.flow_order)[self._flows].astype(np.int64)
         self.evidence, self._signals, features = self.model.evidence_and_features(reads, stored)
+        self.residuals: np.ndarray | None = None  # They are known after the first improvement.
         self._regression = Regression(features, self._flows, reads.flows, smoother)
         self._predictors = self._regression.values
 
@@ -107,7 +108,7 @@ class SignalFit:
         self._peaks = FlowPeaks(self._flows[self._usable], rounded, reads.flows)
 
     def improve(self, posterior: Evidence, *, valleys: bool) -> None:
-        """One step for the means and widths, and perhaps the valleys. Then `model` and `evidence` are new."""
+        """One step for the means and widths, and perhaps the valleys, after which the evidence is new."""
         assignments = self._assign(posterior)
         in_peaks = self._in_peaks(assignments)
         steps = (self._fit_positive, self._fit_empty)
@@ -116,7 +117,7 @@ class SignalFit:
             self._fit_valleys(assignments, posterior)
         intercepts, coefficients = self._regression.parameters()
         self.model = replace(self.model, intercepts=intercepts, coefficients=coefficients)
-        self.evidence = self.model.evidence(self._reads, self._stored)
+        self.evidence, self.residuals = self.model.evidence_and_residuals(self._reads, self._stored)
 
     def typical_lengths(self, longest: int) -> np.ndarray:
         """Lengths × flows: the mean of each length from 0, on the scale of the levels, in an average read."""

@@ -9,26 +9,28 @@ import numpy as np
 from calibrator.core.evidence import Evidence
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
-from calibrator.decoding.decode import decode_chain, decode_context
 from calibrator.decoding.qualities import expected_errors
 from calibrator.emission.levels import Levels
 from calibrator.emission.options import FitOptions
 from calibrator.emission.smoothing import FlowSmoother
 from calibrator.emission.student_t.maximisation import SignalFit
 from calibrator.emission.student_t.model import SignalModel
+from calibrator.emission.student_t.shared_noise import shared_noise
 from calibrator.emission.student_t.starting_levels import find_starting_levels
 from calibrator.emission.student_t.table import table_agreeing_with
 from calibrator.emission.student_t.trust import measure_trust, small_run_margin
 from calibrator.emission.thresholds import TABLE_LENGTHS, Thresholds
 from calibrator.priors.composition import estimate_background
-from calibrator.priors.kmers import DEEP_GAIN, ORDERS, KmerModel
+from calibrator.priors.interface import PriorSettings
+from calibrator.priors.markov import MarkovPrior
+from calibrator.priors.places.learning import learn_from_batch
+from calibrator.priors.places.prior import PlacePrior
 
 logger = logging.getLogger(__name__)
 
 # These numbers are odd, so that the last round is among the alternate ones that fit the valleys.
 _ROUNDS = 7
 _ROUNDS_FOR_QUALITIES = 3
-_RECOUNTS = (1, 3)  # After these rounds the k-mers are counted again, from corrected calls.
 _TRAINING_LIMIT = 1000.0  # This is wider than for calling, so that the model sees how far real errors reach.
 # The chain prefers the shorter of two lengths only up to this one. Beyond it the signal is so noisy that the
 # preference would miscall a real long homopolymer in many of its reads, to save a few errors elsewhere.
@@ -70,17 +72,16 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
     fit.improve(Evidence.certain(fit.evidence.lengths), valleys=True)
     background = estimate_background(fit.evidence.lengths, nucleotides, reads.inserts, "markov")
     transitions = np.maximum(background.transitions, _RAREST_TRANSITION)
-    _expect_and_maximise(fit, reads, transitions, for_qualities=options.method.calls_by_table)
+    chain = MarkovPrior(transitions, LONGEST_CHARGED)
+    _expect_and_maximise(fit, reads, chain, options)
 
-    posterior = decode_chain(fit.evidence, nucleotides, reads.inserts.end, transitions, LONGEST_CHARGED)
+    posterior = chain.posterior(fit.evidence, reads)
     earned = measure_trust(reads, stored, posterior)
     margin = small_run_margin(reads) if options.method.cautious else 0.0
     logger.debug("the run's size gives the stored calls a margin of %.2f nats", margin)
     model = replace(fit.model, trust=earned + max(options.trust_in_calls, margin))
     if model.trust.any():
-        posterior = decode_chain(
-            model.evidence(reads, stored), nucleotides, reads.inserts.end, transitions, LONGEST_CHARGED
-        )
+        posterior = chain.posterior(model.evidence(reads, stored), reads)
     return Trained(
         reads=reads,
         model=model,
@@ -94,33 +95,30 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
     )
 
 
-def _expect_and_maximise(
-    fit: SignalFit, reads: Reads, transitions: np.ndarray, *, for_qualities: bool
-) -> None:
-    """Decode and refit in turn. A model that only gives qualities needs fewer rounds."""
-    nucleotides = encode(reads.flow_order)
-    ends = reads.inserts.end
+def _expect_and_maximise(fit: SignalFit, reads: Reads, chain: MarkovPrior, options: FitOptions) -> None:
+    """Decode and refit in turn. A model that only gives qualities needs fewer rounds, and no places."""
+    for_qualities = options.method.calls_by_table
     rounds = _ROUNDS_FOR_QUALITIES if for_qualities else _ROUNDS
     # Where a few sequences make up the run, an average template is a poor guess at which length a signal has,
     # and the model would bend to confirm it.
-    kmers = None if for_qualities else _deep_kmers(fit.evidence.plain_calls(), nucleotides, ends, transitions)
-    logger.debug("the fit decodes with %s", "the other reads" if kmers else "the chain alone")
+    places = None if for_qualities else _learn_places(fit, reads, chain, options.threads)
+    logger.debug("the fit decodes with %s", "the other reads" if places else "the chain alone")
     for number in range(1, rounds):
-        if kmers:
-            posterior = decode_context(
-                fit.evidence, nucleotides, ends, transitions, kmers, _TRAINING_LIMIT, 0.0
-            )
+        if places:
+            posterior = places.posterior(fit.evidence, reads, fit.residuals)
         else:
-            posterior = decode_chain(fit.evidence, nucleotides, ends, transitions, LONGEST_CHARGED)
-        if kmers and number in _RECOUNTS:
-            kmers = _deep_kmers(posterior.lengths, nucleotides, ends, transitions)
+            posterior = chain.posterior(fit.evidence, reads)
         fit.improve(posterior, valleys=number % 2 == 0)
 
 
-def _deep_kmers(
-    lengths: np.ndarray, nucleotides: np.ndarray, ends: np.ndarray, transitions: np.ndarray
-) -> KmerModel | None:
-    kmers = KmerModel(int(ends.sum()), orders=ORDERS[:1])
-    kmers.add(lengths, nucleotides, ends)
-    kmers.tune(lengths, nucleotides, ends, transitions)
-    return kmers if kmers.gain > DEEP_GAIN else None
+def _learn_places(fit: SignalFit, reads: Reads, chain: MarkovPrior, threads: int) -> PlacePrior | None:
+    """The places of the reads under the model so far, or None if they overlap too little."""
+    settings = PriorSettings(
+        transitions=chain.transitions,
+        shared_noise=shared_noise(reads, fit.evidence.plain_calls(), fit.model.levels),
+        limit=_TRAINING_LIMIT,
+        cautious=True,
+        longest_charged=chain.longest_charged,
+        threads=threads,
+    )
+    return learn_from_batch(reads, fit.evidence, fit.residuals, settings)
