@@ -16,6 +16,7 @@ _ROUNDS = 4
 _USUAL_SIGNALS = 100_000
 LONGEST_FITTED = 6  # Longer homopolymers are miscalled too often to show the step.
 _CLEAR_DEPARTURE = 9.0  # This chi-squared amounts to three standard errors.
+_NOMINAL_ONE_MER = 0.1  # 1-mers that lie further than this from 1 show another gain than the instrument's.
 _DRIFT = 0.01  # The prior standard deviation of a level's change between knots, in bases.
 _OUTLIER = 0.25  # A signal this many bases from its level counts half.
 _FARTHEST = 10  # A signal further than this many widths from its level costs no more.
@@ -150,12 +151,12 @@ def step_is_nominal(subsample: InsertSignals, levels: Levels, flow_weights: np.n
     shows_step = (lengths > 1) & (lengths <= LONGEST_FITTED)
     weights = shows_step * flow_weights[subsample.flows] / noise**2
     chi_squared = weights @ (nominal_residuals**2 - residuals**2)
-    # A run with hardly any longer homopolymer can still show another scale by its first bases.
-    scale = float(np.median(own.first_step))
+    # A run with hardly any longer homopolymer can still show another gain by its 1-mers.
+    one_mer = float(np.median(own.one))
     logger.debug(
-        "the step departs from 1 with chi-squared %.1f, and a first base adds %.2f", chi_squared, scale
+        "the step departs from 1 with chi-squared %.1f, and 1-mers lie at %.2f", chi_squared, one_mer
     )
-    return bool(chi_squared < _CLEAR_DEPARTURE and _STEP_RANGE[0] <= 1 / scale <= _STEP_RANGE[1])
+    return bool(chi_squared < _CLEAR_DEPARTURE and abs(one_mer - 1) < _NOMINAL_ONE_MER)
 
 
 def levels_likelihood(subsample: InsertSignals, levels: Levels) -> float:

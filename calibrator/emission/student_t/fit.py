@@ -12,7 +12,7 @@ from calibrator.emission.options import FitOptions
 from calibrator.emission.peaks import measure_peaks
 from calibrator.emission.student_t.shared_noise import shared_noise
 from calibrator.emission.student_t.table import table_between
-from calibrator.emission.student_t.training import LONGEST_CHARGED, Trained, train
+from calibrator.emission.student_t.training import Trained, train
 from calibrator.emission.summary import FitSummary
 from calibrator.emission.thresholds import Thresholds
 from calibrator.notices import Notice
@@ -49,11 +49,11 @@ def fit_signal_model(subsample: Reads, options: FitOptions) -> EmissionFit:
     calls = trained.posterior.lengths
     return EmissionFit(
         model=trained.model,
-        transitions=trained.transitions,
+        transitions=trained.chain.transitions,
         peaks=measure_peaks(reads, calls, table),
         shared_noise=round(shared_noise(reads, calls, trained.model.levels), 4),
         summary=_summarise(method, trained, matched, table),
-        longest_charged=LONGEST_CHARGED,
+        longest_charged=trained.chain.longest_charged,
     )
 
 

@@ -128,8 +128,11 @@ class SignalModel(EmissionModel):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        parameters = {name: rounded(values) for name, values in vars(self).items()}
-        return {"features": list(FEATURE_NAMES)} | parameters
+        # A model from an earlier version lacks some features, and is saved again without them.
+        used = np.flatnonzero(self.coefficients.any(axis=(0, 1)))
+        parameters = vars(self) | {"coefficients": self.coefficients[..., used]}
+        names = [FEATURE_NAMES[row] for row in used]
+        return {"features": names} | {name: rounded(values) for name, values in parameters.items()}
 
     @classmethod
     def from_dict(cls, flows: int, stored: dict[str, Any]) -> SignalModel:

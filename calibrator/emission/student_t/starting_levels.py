@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.reads import Reads
+from calibrator.core.reads import Reads, round_half_up
 from calibrator.core.threads import in_order
 from calibrator.emission.checks import fits_key, peaks_at_whole_numbers
 from calibrator.emission.level_fit import InsertSignals, levels_likelihood, refine_levels, step_is_nominal
@@ -16,13 +16,16 @@ from calibrator.emission.smoothing import FlowSmoother
 
 logger = logging.getLogger(__name__)
 
-_REDUNDANT = 0.5  # Where signals are worth less than this on average, the step is fitted again with weights.
+_REDUNDANT = 0.75  # Reads repeat each other if their signals are worth less than this on average.
 
 
 class StartingLevels(NamedTuple):
+    """The levels, and what the fit of the signal model may do to their step."""
+
     levels: Levels
     from_counts: Levels  # The best levels that the counts of positive signals lead to.
     flow_weights: np.ndarray  # What one signal of each flow is worth, given how the reads repeat each other.
+    is_redundant: bool  # Whether they do so much.
     holds_step: bool  # Whether the step is the instrument's own, and is to stay so.
 
 
@@ -44,15 +47,15 @@ def find_starting_levels(
         levels = refined[-1]
 
     is_read = np.arange(reads.flows) < reads.inserts.end[:, None]
-    is_positive = is_read & (reads.signals > levels.to_signals(0.5).astype(np.float32))
-    weights = independence_weights(is_positive, smoother.nucleotides)
-    if weights[subsample.flows].mean() < _REDUNDANT:
+    lengths = round_half_up(levels.to_lengths(reads.signals)) * is_read
+    weights = independence_weights(lengths, smoother.nucleotides)
+    is_redundant = bool(weights[subsample.flows].mean() < _REDUNDANT)
+    if is_redundant:
         levels = refine_levels(subsample, levels, smoother, weights)
     # An error in the step grows with the length, so a few places must not move it away from the instrument's.
-    if step_is_nominal(subsample, levels, weights):
+    holds_step = step_is_nominal(subsample, levels, weights)
+    if holds_step:
         logger.debug("the step is held at 1, since the run shows no clear departure from it")
-        nominal = np.ones(reads.flows)
-        return StartingLevels(
-            levels._replace(step=nominal), from_counts._replace(step=nominal), weights, True
-        )
-    return StartingLevels(levels, from_counts, weights, False)
+        levels = levels._replace(step=np.ones(reads.flows))
+        from_counts = from_counts._replace(step=levels.step)
+    return StartingLevels(levels, from_counts, weights, is_redundant, holds_step)

@@ -13,6 +13,7 @@ from calibrator.decoding.qualities import expected_errors
 from calibrator.emission.levels import Levels
 from calibrator.emission.options import FitOptions
 from calibrator.emission.smoothing import FlowSmoother
+from calibrator.emission.student_t.chain_fit import fit_chain
 from calibrator.emission.student_t.maximisation import SignalFit
 from calibrator.emission.student_t.model import SignalModel
 from calibrator.emission.student_t.shared_noise import shared_noise
@@ -20,7 +21,6 @@ from calibrator.emission.student_t.starting_levels import find_starting_levels
 from calibrator.emission.student_t.table import table_agreeing_with
 from calibrator.emission.student_t.trust import measure_trust, small_run_margin
 from calibrator.emission.thresholds import TABLE_LENGTHS, Thresholds
-from calibrator.priors.composition import estimate_background
 from calibrator.priors.interface import PriorSettings
 from calibrator.priors.markov import MarkovPrior
 from calibrator.priors.places.learning import learn_from_batch
@@ -32,10 +32,6 @@ logger = logging.getLogger(__name__)
 _ROUNDS = 7
 _ROUNDS_FOR_QUALITIES = 3
 _TRAINING_LIMIT = 1000.0  # This is wider than for calling, so that the model sees how far real errors reach.
-# The chain prefers the shorter of two lengths only up to this one. Beyond it the signal is so noisy that the
-# preference would miscall a real long homopolymer in many of its reads, to save a few errors elsewhere.
-LONGEST_CHARGED = 6
-_RAREST_TRANSITION = 0.01  # A few amplicons must not rule out a pair of bases.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +41,7 @@ class Trained:
     reads: Reads
     model: SignalModel
     stored_know_more: bool  # Whether the stored calls know more than their signals say.
-    transitions: np.ndarray
+    chain: MarkovPrior
     posterior: Evidence  # Of the reads, under the chain.
     plain_calls: np.ndarray  # From their signals alone.
     levels_from_counts: Levels  # The model's own levels may have come from the nominal start instead.
@@ -64,16 +60,20 @@ class Trained:
 def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> Trained:
     """Fit the signal model, starting from the levels that the counts of positive signals suggest."""
     stored = reads.stored_lengths()
-    nucleotides = encode(reads.flow_order)
-    smoother = FlowSmoother(nucleotides)
+    smoother = FlowSmoother(encode(reads.flow_order))
     start = find_starting_levels(reads, rough_levels, smoother, options.threads)
 
     fit = SignalFit(reads, stored, start, smoother, options.threads)
     fit.improve(Evidence.certain(fit.evidence.lengths), valleys=True)
-    background = estimate_background(fit.evidence.lengths, nucleotides, reads.inserts, "markov")
-    transitions = np.maximum(background.transitions, _RAREST_TRANSITION)
-    chain = MarkovPrior(transitions, LONGEST_CHARGED)
-    _expect_and_maximise(fit, reads, chain, options)
+    chain = fit_chain(reads, fit.evidence.lengths)
+    # A model that only gives qualities needs less care.
+    for_qualities = options.method.calls_by_table
+    # Where a few sequences make up the run, an average template is a poor guess at which length a signal has,
+    # and the model would bend to confirm it.
+    places = None
+    if start.is_redundant and not for_qualities:
+        places = _learn_places(fit, reads, chain, options.threads)
+    _expect_and_maximise(fit, reads, chain, places, _ROUNDS_FOR_QUALITIES if for_qualities else _ROUNDS)
 
     posterior = chain.posterior(fit.evidence, reads)
     earned = measure_trust(reads, stored, posterior)
@@ -86,7 +86,7 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
         reads=reads,
         model=model,
         stored_know_more=bool(earned.any()),
-        transitions=transitions,
+        chain=chain,
         posterior=posterior,
         plain_calls=fit.evidence.plain_calls(),
         levels_from_counts=start.from_counts,
@@ -95,13 +95,9 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
     )
 
 
-def _expect_and_maximise(fit: SignalFit, reads: Reads, chain: MarkovPrior, options: FitOptions) -> None:
-    """Decode and refit in turn. A model that only gives qualities needs fewer rounds, and no places."""
-    for_qualities = options.method.calls_by_table
-    rounds = _ROUNDS_FOR_QUALITIES if for_qualities else _ROUNDS
-    # Where a few sequences make up the run, an average template is a poor guess at which length a signal has,
-    # and the model would bend to confirm it.
-    places = None if for_qualities else _learn_places(fit, reads, chain, options.threads)
+def _expect_and_maximise(
+    fit: SignalFit, reads: Reads, chain: MarkovPrior, places: PlacePrior | None, rounds: int
+) -> None:
     logger.debug("the fit decodes with %s", "the other reads" if places else "the chain alone")
     for number in range(1, rounds):
         if places:
