@@ -113,7 +113,7 @@ class InputFile:
         """Make sure that htslib will find all that it needs in the user's reference."""
         if not cram.has_end_marker(self.source.path()):
             raise self.source.error("truncated: the CRAM file lacks its end marker")
-        if self.reference is not None and all(map(self.reference.has, self.contigs)):
+        if self.reference is not None and all(map(self.reference.has_whole, self.contigs)):
             return
         for number in self._needed_contigs():
             if self.reference is None:

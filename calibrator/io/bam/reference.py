@@ -81,6 +81,10 @@ class Reference:
     def has(self, contig: Contig) -> bool:
         return contig.name in self._index.lengths
 
+    def has_whole(self, contig: Contig) -> bool:
+        """A download that was cut short still has the name of its last contig, but not its length."""
+        return self._index.lengths.get(contig.name) == contig.length
+
     def check(self, contig: Contig) -> None:
         """Refuse a reference that is not the one that the header describes."""
         length = self._index.lengths.get(contig.name)
@@ -147,6 +151,9 @@ def is_aligned(record: AlignedSegment) -> bool:
 
 def _aligned_bases(record: AlignedSegment, theirs: str) -> list[tuple[str, str]]:
     """Each aligned base with the reference's, unless that is masked."""
+    # pysam counts padding as bases of the read, and so would pair the wrong ones.
+    if "P" in (record.cigarstring or ""):
+        return []
     ours = record.query_sequence or ""
     pairs = []
     for offset, position in record.get_aligned_pairs(matches_only=True):
