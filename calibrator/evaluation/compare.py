@@ -20,8 +20,8 @@ from calibrator.evaluation.inputs import Input, input_name, named_reads
 from calibrator.evaluation.mapping import Mapper
 from calibrator.evaluation.result import FLOW_WINDOW, LONGEST_CLASS, Evaluation
 from calibrator.evaluation.store import ReadStore, ReadVersion
-from calibrator.io.outputs import reporting
 from calibrator.io.sequences import read_sequences
+from calibrator.io.streams import reporting
 
 logger = logging.getLogger(__name__)
 

@@ -14,9 +14,7 @@ from typing import Any, BinaryIO, NamedTuple, Self, cast
 
 from calibrator.core import cleanup
 from calibrator.errors import OutputError
-from calibrator.io.streams import CheckedStream, new_file, reporting, temporary_file
-
-__all__ = ["Outputs", "reporting", "temporary_file"]
+from calibrator.io.streams import CheckedStream, new_file, reporting
 
 # These names stand for a descriptor that is open already, so the file behind them must not be replaced.
 _DESCRIPTOR = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/self/fd/\d+")

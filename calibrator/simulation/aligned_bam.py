@@ -12,7 +12,7 @@ import pysam
 
 from calibrator.core.reads import Reads
 from calibrator.io import create_writer
-from calibrator.io.outputs import reporting
+from calibrator.io.streams import reporting
 from calibrator.simulation.alignments import ReadAlignment
 
 MAPPING_QUALITY = 60

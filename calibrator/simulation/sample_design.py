@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import csv
 from pathlib import Path
 from typing import Any
 
 from calibrator.errors import InputError, UsageError
 from calibrator.io.sequences import read_sequences
+from calibrator.io.text.sheet import Sheet
 from calibrator.simulation.barcodes import BarcodedSample
 
 _COLUMNS = ("sample", "barcode", "share", "templates", "weights", "primer", "reverse_barcode")
@@ -24,37 +24,28 @@ def read_templates(path: str) -> list[str]:
 
 
 def read_design(path: str) -> tuple[list[BarcodedSample], list[str]]:
-    """The samples of a tab-separated table, and the files of templates that it names."""
-    try:
-        lines = Path(path).read_text(encoding="utf-8-sig", errors="replace").splitlines()
-    except OSError as error:
-        raise InputError(path, f"cannot be read: {error.strerror}") from None
-    table = csv.DictReader(lines, delimiter="\t", restval="", quoting=csv.QUOTE_NONE)
+    """The samples of a table, and the files of templates that it names."""
+    sheet = Sheet(path)
+    spellings = {column: column for column in _COLUMNS}
+    rows = sheet.named_rows(spellings, lambda names: {"sample", "barcode"} <= names, skips_unknown=False)
+    if rows is None:
+        raise sheet.error(f"expected the columns sample, barcode and any of {', '.join(_COLUMNS[2:])}")
+    if not rows:
+        raise sheet.error("it lists no samples")
     samples = []
     template_files = []
-    try:
-        _check_columns(path, set(table.fieldnames or []))
-        for row in table:
-            if row.get("templates"):
-                row["templates"] = str(Path(path).parent / row["templates"])
-                template_files.append(row["templates"])
-            samples.append(_sample_of(row))
-    except (UsageError, csv.Error) as error:
-        raise InputError(path, f"line {table.line_num}: {error}") from None
-    if not samples:
-        raise InputError(path, "it lists no samples")
+    for line, cells in rows:
+        if cells.get("templates"):
+            cells["templates"] = str(Path(path).parent / cells["templates"])
+            template_files.append(cells["templates"])
+        try:
+            samples.append(_sample_of(cells))
+        except UsageError as error:
+            raise sheet.line_error(line, str(error)) from None
     return samples, template_files
 
 
-def _check_columns(path: str, columns: set[str]) -> None:
-    if not {"sample", "barcode"} <= columns <= set(_COLUMNS):
-        optional = ", ".join(_COLUMNS[2:])
-        raise InputError(path, f"expected the tab-separated columns sample, barcode and any of {optional}")
-
-
 def _sample_of(row: dict[str, str]) -> BarcodedSample:
-    if None in row:
-        raise UsageError("it has more cells than the header")
     options: dict[str, Any] = {name: row.get(name, "") for name in ("primer", "reverse_barcode")}
     if row.get("templates"):
         options["templates"] = read_templates(row["templates"])

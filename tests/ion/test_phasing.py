@@ -10,7 +10,7 @@ from calibrator import io
 from calibrator.core.reads import Reads, round_half_up
 from calibrator.frontends.ion_phasing import Phasing, holds_phasing
 from calibrator.frontends.ion_phasing.trimming import ADAPTER
-from calibrator.io.wells.reader import write_wells
+from calibrator.io.wells.hdf5 import write_wells
 from calibrator.qc.chip_map import ChipMap
 from calibrator.simulation import simulate, simulate_chip
 

@@ -78,7 +78,8 @@ def test_the_command_writes_the_sheet_and_each_reads_sample(tmp_path, monkeypatc
 @pytest.mark.parametrize(
     ("design", "cause"),
     [
-        ("sample,barcode\na,ACGT\n", "tab-separated"),
+        ("sample,share\na,1\n", "expected the columns"),
+        ("sample,barcode,shares\na,ACGT,1\n", "line 1: column 3 is none of"),
         ("sample\tbarcode\n", "no samples"),
         ("sample\tbarcode\na\tACGT\nb\tACXT\n", "line 3: 'X'"),
         ("sample\tbarcode\tshare\na\tACGT\tmany\n", "line 2"),

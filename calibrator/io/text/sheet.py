@@ -83,13 +83,18 @@ class Sheet(Messenger):
         return rows
 
     def named_rows(
-        self, spellings: Mapping[str, str], is_header: Callable[[set[str]], bool]
+        self,
+        spellings: Mapping[str, str],
+        is_header: Callable[[set[str]], bool],
+        *,
+        skips_unknown: bool = True,
     ) -> list[NamedRow] | None:
         """The rows below the header, without titles, comments and unknown columns. None without a header.
 
         ``spellings`` maps each spelling of a column to its name. Only the letters and digits of a spelling
         count, in either case, so "sample id" also stands for "#SampleID". ``is_header`` says whether the
-        names that were found in a line are enough.
+        names that were found in a line are enough. Without ``skips_unknown``, a column that has none of
+        the spellings is refused, since it is likely a misspelled one.
         """
         names = {_letters_of(spelling): name for spelling, name in spellings.items()}
         candidates = [header for header in self._possible_headers(names) if is_header(set(header.known))]
@@ -101,6 +106,9 @@ class Sheet(Messenger):
         for name in header.known:
             if header.known.count(name) > 1:
                 raise self.line_error(number, f"there are two columns for {name!r}")
+        if not skips_unknown and None in header.columns:
+            column = header.columns.index(None) + 1
+            raise self.line_error(number, f"column {column} is none of {', '.join(spellings)}")
         rows = _without_row_numbers(list(self._rows_below(header)), len(header.columns))
         while rows and _is_summary(rows[-1]):
             logger.debug("%s: line %d is left out as a row of totals", self.name, rows[-1].line)

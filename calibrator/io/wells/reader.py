@@ -8,9 +8,7 @@ from calibrator.core.reads import Reads
 from calibrator.io.hdf5.layout import is_hdf5
 from calibrator.io.source import Source
 from calibrator.io.wells.flat import is_flat_wells, read_flat_wells
-from calibrator.io.wells.hdf5 import holds_wells, read_hdf5_wells, write_wells
-
-__all__ = ["is_wells", "read_batches", "write_wells"]
+from calibrator.io.wells.hdf5 import holds_wells, read_hdf5_wells
 
 
 def is_wells(source: Source) -> bool:
