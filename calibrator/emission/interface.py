@@ -63,6 +63,13 @@ class EmissionModel(ABC):
         ``stored`` is ``reads.stored_lengths()``. No read's result may depend on the others in its batch.
         """
 
+    def evidence_and_residuals(self, reads: Reads, stored: np.ndarray) -> tuple[Evidence, np.ndarray | None]:
+        """As `evidence`, and how far each signal lies above its likeliest length, if there are signals.
+
+        The distances are int8, reads × flows, in ``RESIDUAL_STEPS`` to a base.
+        """
+        return self.evidence(reads, stored), None
+
     @abstractmethod
     def first_flows(self, flows: int) -> Self:
         """The model for reads that stop after so many flows."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from calibrator.core.reads import Calls, Reads
 from calibrator.core.subsample import ceil_div
+from calibrator.engine.likelihoods import Likelihoods
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,16 +21,21 @@ class Batch:
     instrument: Calls | None = None  # The calls that the reads came with, if a stage has replaced them.
     start: int = 0  # In a batch of one sample, the number of that sample's reads before these.
     numbers: np.ndarray | None = None  # Each read's number in the run, if a sheet has changed their order.
+    likelihoods: Likelihoods | None = None  # These spare the emission model, if a stage has run it already.
 
     @classmethod
     def concatenate(cls, parts: Sequence[Batch]) -> Batch:
         instruments = [part.instrument for part in parts if part.instrument]
+        numbers = [part.numbers for part in parts if part.numbers is not None]
+        likelihoods = [part.likelihoods for part in parts if part.likelihoods]
         return cls(
             Reads.concatenate([part.reads for part in parts]),
             np.concatenate([part.inputs for part in parts]),
             np.concatenate([part.read_groups for part in parts]),
             np.concatenate([part.samples for part in parts]),
             Calls.concatenate(instruments) if instruments else None,
+            numbers=np.concatenate(numbers) if numbers else None,
+            likelihoods=Likelihoods.concatenate(likelihoods) if likelihoods else None,
         )
 
     def __len__(self) -> int:
@@ -67,6 +73,7 @@ class Batch:
             inputs=self.inputs[chosen],
             read_groups=self.read_groups[chosen],
             samples=self.samples[chosen],
+            likelihoods=self.likelihoods.take(chosen) if self.likelihoods else None,
             numbers=None if self.numbers is None else self.numbers[chosen],
             instrument=self.instrument.take(chosen) if self.instrument else None,
         )

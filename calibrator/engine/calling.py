@@ -93,20 +93,20 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
         certain = Evidence.certain(lengths)
         return Called(calibration, batch, stored, evidence=certain, decoded=certain, posterior=certain)
 
-    evidence = model.emission.evidence(reads, stored)
+    evidence, _ = batch.likelihoods or model.emission.evidence_and_residuals(reads, stored)
     prior = priors.of(batch.sample) if priors else MarkovPrior(model.transitions, model.longest_charged)
     decoded = prior.posterior(evidence, reads)
     if calibration.front_end.odds_power != 1:
         decoded = decoded.tempered(calibration.front_end.odds_power)
-    decoded = _with_kept_calls(decoded, batch)
+    decoded = with_kept_calls(decoded, batch)
     posterior = decoded
     if by_table:
         table_calls = calibration.thresholds.call_batch(reads.signals)
-        posterior = _with_kept_calls(decoded.centred_on(table_calls, reads.inserts.end), batch)
+        posterior = with_kept_calls(decoded.centred_on(table_calls, reads.inserts.end), batch)
     return Called(calibration, batch, stored, evidence, decoded, posterior)
 
 
-def _with_kept_calls(evidence: Evidence, batch: Batch) -> Evidence:
+def with_kept_calls(evidence: Evidence, batch: Batch) -> Evidence:
     """The signals of a read that keeps its stored calls say nothing, so those calls count as certain."""
     kept = batch.keeps_stored()
     if not kept.any():
@@ -130,7 +130,7 @@ class _RunEvidence:
         return map(self._with_evidence, filter(self._has_sample, self.calibrated.subsample.by_sample()))
 
     def map(self, stage: str, work: Callable[[SampleBatch], Result]) -> Iterator[Result]:
-        batches = filter(self._has_sample, self.calibrated.run.sample_batches(stage))
+        batches = filter(self._has_sample, self.calibrated.run.sample_batches(stage, is_last=False))
         return in_order(lambda batch: work(self._with_evidence(batch)), batches, self.calibrated.threads)
 
     def _has_sample(self, batch: Batch) -> bool:
@@ -138,5 +138,7 @@ class _RunEvidence:
         return batch.sample in self.flows
 
     def _with_evidence(self, batch: Batch) -> SampleBatch:
-        evidence = self.model.emission.evidence(batch.reads, batch.reads.stored_lengths())
-        return SampleBatch(batch.sample, batch.start, batch.reads, _with_kept_calls(evidence, batch))
+        evidence, _ = batch.likelihoods or self.model.emission.evidence_and_residuals(
+            batch.reads, batch.reads.stored_lengths()
+        )
+        return SampleBatch(batch.sample, batch.start, batch.reads, with_kept_calls(evidence, batch))

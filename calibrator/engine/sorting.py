@@ -7,18 +7,18 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from calibrator.core.evidence import Evidence
-from calibrator.core.reads import Inserts
 from calibrator.core.subsample import ceil_div, every_nth
 from calibrator.core.threads import in_order
 from calibrator.engine.batch import Batch
 from calibrator.engine.calibrated_run import CalibratedRun
-from calibrator.engine.calling import call_batch
+from calibrator.engine.calling import call_batch, with_kept_calls
 from calibrator.engine.inputs import InputRun
+from calibrator.engine.likelihoods import Likelihoods
 from calibrator.engine.regrouping import by_sample
 from calibrator.engine.run import Run
 from calibrator.engine.spool import Spool
@@ -27,7 +27,7 @@ from calibrator.errors import UsageError
 from calibrator.io.source import Openable
 from calibrator.notices import Notices
 from calibrator.priors.interface import SamplePriors
-from calibrator.samples.assignment import Assignment, Demultiplexer, Outcome
+from calibrator.samples.assignment import Demultiplexer, Outcome
 from calibrator.samples.clipping import clipped_to, with_inserts
 from calibrator.samples.constructs import UNASSIGNED
 from calibrator.samples.diagnosis import diagnose
@@ -41,7 +41,7 @@ logger = logging.getLogger(__name__)
 
 IGNORED = "ignored by the sheet"
 _REASONS = np.array([outcome.reason for outcome in Outcome], object)
-_READS_TO_CHECK = 500  # For whether the sheet fits the run at all.
+_READS_TO_CHECK = 1000  # For whether the sheet fits the run at all.
 _READS_FOR_KNOWN_BASES = 3000
 
 
@@ -64,18 +64,6 @@ def notice_barcodes(calibrated: CalibratedRun, priors: SamplePriors | None = Non
         calibrated.inputs.notices.add(*notices)
 
 
-class _Sorting(NamedTuple):
-    """As much of an `Assignment` as later passes need."""
-
-    constructs: np.ndarray
-    outcomes: np.ndarray
-    inserts: Inserts
-
-    @classmethod
-    def of(cls, assignment: Assignment) -> _Sorting:
-        return cls(assignment.constructs, assignment.outcomes, assignment.inserts)
-
-
 class Sorter:
     """Sorts one run by a sheet."""
 
@@ -91,9 +79,8 @@ class Sorter:
     def sort(self, calibrated: CalibratedRun) -> CalibratedRun:
         """The run with its samples, assigned by the calibration's likelihoods."""
         self._unsorted = calibrated
-        sorting = self.assign(calibrated.subsample)
-        self.check(calibrated.subsample, sorting, calibrated.inputs.notices)
-        subsample = self.apply(calibrated.subsample, sorting)
+        self._check(calibrated.subsample, calibrated.inputs.notices)
+        subsample = self.sort_batch(calibrated.subsample)
         run = calibrated.run.enter_context(_SortedRun(calibrated.run, self, calibrated.threads))
         survey = _sorted_survey(calibrated.survey, subsample, self.sheet.samples)
         return replace(calibrated, run=run, subsample=subsample, survey=survey)
@@ -103,10 +90,9 @@ class Sorter:
 
         def sort_each() -> Iterator[Batch]:
             for number, batch in enumerate(batches):
-                sorting = self.assign(batch)
                 if number == 0:
-                    self.check(batch, sorting, run.notices)
-                yield self.apply(batch, sorting)
+                    self._check(batch, run.notices)
+                yield self.sort_batch(batch)
 
         return by_sample(sort_each())
 
@@ -120,70 +106,82 @@ class Sorter:
             return None
         batch = calibrated.subsample.take(every_nth(len(calibrated.subsample), _READS_FOR_KNOWN_BASES))
         called = call_batch(batch, calibrated.calibration)
-        assignment = self._demultiplexer.assign(batch.reads, self._evidence(batch))
+        evidence, _ = self._evidence(batch)
+        assignment = self._demultiplexer.assign(batch.reads, evidence)
         before = None if calibrated.survey.raw_wells else called.given_lengths()
         after = called.posterior.lengths
         return known_base_errors(self.sheet.constructs, batch.reads, assignment, before, after)
 
-    def assign(self, batch: Batch) -> _Sorting:
-        return _Sorting.of(self._demultiplexer.assign(batch.reads, self._evidence(batch)))
-
-    def apply(self, batch: Batch, sorting: _Sorting) -> Batch:
-        """The column ``unassigned`` says why a read has no sample."""
-        reads = with_inserts(batch.reads, sorting.inserts)
-        reads = replace(reads, columns=reads.columns | {"unassigned": _REASONS[sorting.outcomes]})
+    def sort_batch(self, batch: Batch) -> Batch:
+        """The reads with their samples and cuts. The column ``unassigned`` says why a read has no sample."""
+        evidence, likelihoods = self._evidence(batch)
+        assignment = self._demultiplexer.assign(batch.reads, evidence)
+        reads = with_inserts(batch.reads, assignment.inserts)
+        reads = replace(reads, columns=reads.columns | {"unassigned": _REASONS[assignment.outcomes]})
         if self._is_ignored.any():
-            reads = leave_out(reads, self._is_ignored[sorting.constructs], IGNORED)
-        instrument = batch.instrument and clipped_to(batch.instrument, sorting.inserts)
-        return replace(batch, reads=reads, samples=self._samples[sorting.constructs], instrument=instrument)
+            reads = leave_out(reads, self._is_ignored[assignment.constructs], IGNORED)
+        if likelihoods:
+            likelihoods.clear_from(assignment.inserts.end)
+        return replace(
+            batch,
+            reads=reads,
+            samples=self._samples[assignment.constructs],
+            instrument=clipped_to(batch.instrument, assignment.inserts) if batch.instrument else None,
+            likelihoods=likelihoods,
+        )
 
-    def check(self, batch: Batch, sorting: _Sorting, notices: Notices) -> None:
+    def _check(self, batch: Batch, notices: Notices) -> None:
         """Warn of what is wrong with the sheet. Empty wells have no say in that."""
+        batch.reads.require_signals("--samples")
         notices.add(*self.sheet.notices())
         rows = np.flatnonzero(batch.reads.inserts.end > batch.reads.inserts.first)
         if len(rows) == 0:
             return
-        share = float(np.mean(sorting.constructs[rows] >= 0))
-        logger.debug("%.1f%% of %d reads match %s", 100 * share, len(rows), self.sheet.name)
         some = batch.take(rows[every_nth(len(rows), _READS_TO_CHECK)])
-        notices.add(*diagnose(self.sheet, some.reads, self._evidence(some), share))
+        evidence, _ = self._evidence(some)
+        share = float(np.mean(self._demultiplexer.assign(some.reads, evidence).constructs >= 0))
+        logger.debug("%.1f%% of %d reads match %s", 100 * share, len(some), self.sheet.name)
+        notices.add(*diagnose(self.sheet, some.reads, evidence, share))
 
-    def _evidence(self, batch: Batch) -> Evidence:
+    def _evidence(self, batch: Batch) -> tuple[Evidence, Likelihoods | None]:
+        """What reads are assigned by, and what the emission model said, if the calibration has one."""
         calibration = self._unsorted.calibration if self._unsorted else None
         if calibration is None or calibration.model is None:
-            return plain_evidence(batch.reads)
-        evidence = calibration.model.emission.evidence(batch.reads, batch.reads.stored_lengths())
+            return plain_evidence(batch.reads), None
+        stored = batch.reads.stored_lengths()
+        evidence, residuals = calibration.model.emission.evidence_and_residuals(batch.reads, stored)
+        likelihoods = None if residuals is None else Likelihoods(evidence, residuals)
         power = calibration.front_end.odds_power
-        return evidence if power == 1 else evidence.tempered(power)
+        if power != 1:
+            evidence = evidence.tempered(power)
+        return with_kept_calls(evidence, batch), likelihoods
 
 
 class _SortedRun(Run):
-    """Reads are assigned in the first pass. Later passes read the results back, a few bytes for each read."""
+    """The first pass leaves the sorted reads and their likelihoods on disk for the next."""
 
     def __init__(self, run: Run, sorter: Sorter, threads: int) -> None:
         super().__init__(run.progress)
         self._run = run
         self._sorter = sorter
         self._threads = threads
-        self._spool: Spool[_Sorting] | None = None
+        self._spool: Spool[Batch] | None = None
 
     def batches(self, stage: str) -> Iterator[Batch]:
+        return in_order(self._sorter.sort_batch, self._run.batches(stage), self._threads)
+
+    def sample_batches(self, stage: str, *, is_last: bool = True) -> Iterator[Batch]:
         if self._spool:
-            for batch, (sorting, _) in zip(self._run.batches(stage), self._spool, strict=True):
-                yield self._sorter.apply(batch, sorting)
+            for batch, done in self._spool:
+                yield batch
+                self.progress(stage, done)
             return
-        spool = self.enter_context(closing(Spool[_Sorting]()))
-        for batch, sorting in in_order(self._assign, self._run.batches(stage), self._threads):
-            spool.add(sorting)
+        spool = None if is_last else self.enter_context(closing(Spool[Batch]()))
+        for batch in by_sample(self.batches(stage)):
+            if spool:
+                spool.add(batch)
             yield batch
         self._spool = spool
-
-    def sample_batches(self, stage: str) -> Iterator[Batch]:
-        return by_sample(self.batches(stage))
-
-    def _assign(self, batch: Batch) -> tuple[Batch, _Sorting]:
-        sorting = self._sorter.assign(batch)
-        return self._sorter.apply(batch, sorting), sorting
 
 
 def _sorted_survey(survey: Survey, subsample: Batch, samples: list[str]) -> Survey:

@@ -59,3 +59,9 @@ def count_qualities(qualities: np.ndarray, starts: np.ndarray, stops: np.ndarray
     for read in range(len(starts)):
         for quality in qualities[starts[read] : stops[read]]:
             counts[quality] += 1
+
+
+@kernel
+def fill_from(values: np.ndarray, ends: np.ndarray, filler: int) -> None:
+    for read in range(len(ends)):
+        values[read, ends[read] :] = filler
