@@ -16,7 +16,7 @@ import calibrator
 from calibrator.cli.main import main
 from calibrator.core import limits
 from calibrator.engine import regrouping
-from calibrator.simulation import random_barcodes, simulate
+from calibrator.simulation import BarcodedSample, random_barcodes, simulate
 
 PRIMERS = {"primer": "GTGYCAGCMGCCGCGGTAA", "reverse_primer": "GGACTACNVGGGTWTCTAAT"}
 
@@ -132,6 +132,23 @@ def test_any_input_can_be_divided(pool, tmp_path, extension):
     assert len(calibrator.read(tmp_path / f"out/reads.sample1.{extension}")) == list(made.samples).count(
         "sample1"
     )
+
+
+@pytest.mark.parametrize(("common", "own"), [(5, 6), (7, 6)])
+def test_a_small_sample_keeps_its_own_allele(tmp_path, common, own):
+    left, right = ("".join(bases) for bases in np.random.default_rng(3).choice(list("ACGT"), (2, 40)))
+    templates = [f"{left}A{'C' * length}T{right}" for length in (common, own)]
+    samples = [
+        BarcodedSample("large", "ACGAGTGCGT", share=96, templates=templates[:1]),
+        BarcodedSample("small", "TCTCTATGCG", share=4, templates=templates[1:]),
+    ]
+    made = simulate(2500, flows=200, samples=samples, amplicon=True, seed=1)
+    (tmp_path / "sheet").write_text(made.sheet())
+    called = calibrator.Calibrator(samples=tmp_path / "sheet").fit(made.reads).call(made.reads)
+    is_small = np.array(made.samples) == "small"
+    flow = (made.lengths[is_small][0].cumsum() > len("TCAG") + 10 + len(left) + 1).argmax()
+    ours, stored = (np.mean(reads.stored_lengths()[is_small, flow] == own) for reads in (called, made.reads))
+    assert ours >= 0.95 > stored
 
 
 def test_a_writer_warns_once_for_all_samples(tmp_path):
