@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,15 +18,14 @@ from calibrator.qc.contrasts import fit_background
 from calibrator.qc.homopolymers import Homopolymers
 from calibrator.qc.hotelling import hotelling_test
 from calibrator.qc.library import LEAST_READS, Stretches, find_new_stretches
-from calibrator.qc.windows import WindowGrid, choose_windows, count_windows
-from calibrator.theory import window_distributions
+from calibrator.qc.windows import SETTLING_FLOWS, choose_windows, count_windows
+from calibrator.theory import positive_probabilities, window_distributions
 
 logger = logging.getLogger(__name__)
 
-_DEGREE = 2  # The departure is fitted by a parabola along the flows.
 # Even a sound instrument miscalls more flows late than early, which moves the count by about this share.
 # The test allows for that, or it would reject every run that is large enough.
-_SOUND_CHANGE = 0.0015
+_SOUND_CHANGE = 0.0025
 
 
 @dataclass(frozen=True)
@@ -73,82 +73,131 @@ class Drift:
     new: Trend
 
 
+class _Counted(NamedTuple):
+    """The flows that are counted and the positive signals expected on them, both reads × flows."""
+
+    mask: np.ndarray
+    expected: np.ndarray
+
+    def departures(self, lengths: np.ndarray) -> np.ndarray:
+        """Positive signals less those expected, which is 0 on flows that are not counted."""
+        return ((lengths > 0) & self.mask) - self.expected
+
+
 def assess_drift(reads: Reads, stored: np.ndarray | None, new: np.ndarray) -> Drift | None:
     """Count and test two sets of calls (reads × flows). The result is None if the reads are too few.
 
-    The better calls, ``new``, choose the windows and give the Markov chain behind the exact distribution.
+    The better calls, ``new``, choose the flows and give the Markov chain behind the exact distribution.
     """
     stretches, library = find_new_stretches(Homopolymers.in_inserts(reads, new))
-    grid = _well_filled(choose_windows(new, stretches, reads.flows))
-    is_testable = min(library.effective_reads, len(grid.rows)) >= LEAST_READS and len(grid.starts) > _DEGREE
+    mask = _inner_flows(stretches, reads.flows)
+    is_testable = min(library.effective_reads, mask.sum(axis=0).max(initial=0)) >= LEAST_READS
     if not is_testable:
         logger.debug("too few independent reads to test along the flows, so all are counted untested")
-        grid = _well_filled(choose_windows(new, _whole_inserts(reads), reads.flows))
-    if len(grid.starts) < 2:
+        stretches = _whole_inserts(reads)
+        mask = _inner_flows(stretches, reads.flows)
+    grid = choose_windows(new, stretches, reads.flows)
+    starts = _drawn_windows(mask, grid.width)
+    if len(grid.rows) < 2 or len(starts) < 2:
         return None
 
-    counted = count_windows(new[grid.rows], encode(reads.flow_order), grid)
-    background = fit_background(counted.shaped(counted.flat().sum(axis=0)), "markov")
-    distributions = window_distributions(reads.flow_order, grid.starts, grid.width, background)
+    in_windows = count_windows(new[grid.rows], encode(reads.flow_order), grid)
+    background = fit_background(in_windows.shaped(in_windows.flat().sum(axis=0)), "markov")
+    distributions = window_distributions(reads.flow_order, starts, grid.width, background)
     counts = np.arange(grid.width + 1)
-    expected = distributions @ counts
-    variances = (distributions @ counts**2 - expected**2).clip(min=0)
+    exact_means = distributions @ counts
+    variances = (distributions @ counts**2 - exact_means**2).clip(min=0)
+    dispersion = variances.sum() / max(exact_means.sum(), 1)
+    counted = _expect(mask, positive_probabilities(reads.flow_order, background), dispersion)
+
+    windows = starts[:, None] + np.arange(grid.width)
+    window_reads = mask.sum(axis=0)[windows].mean(axis=1).clip(min=1)
+
+    def trend(lengths: np.ndarray) -> Trend:
+        departures = counted.departures(lengths)
+        means = exact_means + departures.sum(axis=0)[windows].sum(axis=1) / window_reads
+        if not is_testable:
+            return Trend(means.tolist())
+        return Trend(means.tolist(), *_test(departures, counted))
+
     return Drift(
         window=grid.width,
-        starts=grid.starts.tolist(),
-        reads=grid.used.sum(axis=0).tolist(),
-        expected=expected.tolist(),
+        starts=starts.tolist(),
+        reads=window_reads.round().astype(int).tolist(),
+        expected=exact_means.tolist(),
         deviations=np.sqrt(variances).tolist(),
-        stored=None if stored is None else _trend(stored, grid, expected, is_testable),
-        new=_trend(new, grid, expected, is_testable),
+        stored=None if stored is None else trend(stored),
+        new=trend(new),
     )
 
 
 def _whole_inserts(reads: Reads) -> Stretches:
-    inserts = reads.inserts
-    first = inserts.first.astype(np.int64)
-    end = inserts.end.astype(np.int64)
+    first = reads.inserts.first.astype(np.int64)
+    end = reads.inserts.end.astype(np.int64)
     return Stretches(first, end, np.ones(len(reads)), horizon=int(end.max(initial=0)) - 1)
 
 
-def _well_filled(grid: WindowGrid) -> WindowGrid:
-    """Only the windows that enough reads use, so that a few long reads cannot bend the trend."""
-    starts = grid.starts[grid.used.sum(axis=0) >= LEAST_READS]
-    if not len(starts):
-        return grid._replace(starts=starts).take(np.arange(0))
-    first = np.maximum(grid.first, starts[0])
-    end = np.minimum(grid.end, starts[-1] + grid.width)
-    return WindowGrid(starts, grid.width, grid.rows, first, end).take(np.flatnonzero(end > first))
+def _inner_flows(stretches: Stretches, flows: int) -> np.ndarray:
+    """Reads × flows. A stretch starts and ends on a positive flow, so flows near its ends are left out."""
+    first = stretches.first + SETTLING_FLOWS
+    end = np.minimum(stretches.end - SETTLING_FLOWS, stretches.horizon)
+    numbers = np.arange(flows)
+    return (numbers >= first[:, None]) & (numbers < end[:, None])
 
 
-def _trend(lengths: np.ndarray, grid: WindowGrid, expected: np.ndarray, is_testable: bool) -> Trend:
-    used = grid.used
-    window_flows = grid.starts[:, None] + np.arange(grid.width)
-    positives = np.count_nonzero(lengths[grid.rows][:, window_flows], axis=2)
-    reads = used.sum(axis=0)
-    means = positives.sum(axis=0, where=used) / reads
-    if not is_testable:
-        return Trend(means.tolist())
+def _drawn_windows(mask: np.ndarray, width: int) -> np.ndarray:
+    """The starts of the windows that enough reads cover, laid back from the last such flow."""
+    covered = np.flatnonzero(mask.sum(axis=0) >= LEAST_READS)
+    if not len(covered):
+        return covered
+    return np.arange(covered[-1] + 1 - width, covered[0] - 1, -width)[::-1]
 
-    # A departure that every window shares is the sample's, and is taken off.
-    departures = positives - expected
-    departures = np.where(used, departures - departures.mean(where=used), 0)
-    shapes = _polynomials(grid.starts, reads)
-    # The read is the unit, because its windows share its noise and its part of the genome.
-    scores = departures @ shapes
-    coefficients = scores.sum(axis=0)
-    sound_coefficients = _SOUND_CHANGE * expected.mean() / np.ptp(shapes, axis=0)
-    covariance = len(scores) * np.cov(scores.T) + np.diag(sound_coefficients**2)
-    outcome = hotelling_test(coefficients, covariance, len(scores))
-    fitted = shapes @ coefficients
-    change = np.copysign(np.ptp(fitted), fitted.argmax() - fitted.argmin()) / max(expected.mean(), 1)
+
+def _expect(mask: np.ndarray, chances: np.ndarray, dispersion: float) -> _Counted:
+    """Each flow is expected to be positive with its exact chance, but for the last of each fragment.
+
+    A fragment ends after some number of bases, so it ends sooner where positive signals are dense, and those
+    flows are lost. By renewal theory, what is left falls short by the count's variance over its mean, which
+    is its ``dispersion``.
+    """
+    expected = mask * chances.astype(np.float32)
+    last_flow = np.flatnonzero(mask.any(axis=0))[-1]
+    # A read that is counted up to the last flow was not ended by its fragment.
+    is_last = mask[:, :last_flow] & ~mask[:, 1 : last_flow + 1]
+    expected[:, :last_flow][is_last] -= dispersion
+    return _Counted(mask, expected)
+
+
+def _test(departures: np.ndarray, counted: _Counted) -> tuple[float, float]:
+    """The p-value and the change of a `Trend`."""
+    reads_by_flow = counted.mask.sum(axis=0)
+    total = reads_by_flow.sum()
+    rate = max(counted.expected.sum(dtype=float), 1) / total
+    # A departure that every flow shares is the sample's, and is taken off.
+    departures = departures - counted.mask * np.float32(departures.sum(dtype=float) / total)
+    shapes = _shapes(reads_by_flow)
+    # The read is the unit, because its flows share its noise and its part of the genome. Unlike a matrix
+    # product, einsum adds in the same order on any number of threads.
+    scores = np.einsum("rf,fd->rd", departures[counted.mask.any(axis=1)], shapes)
+    sums = scores.sum(axis=0)
+    sound_sums = _SOUND_CHANGE * rate * total / np.ptp(shapes, axis=0)
+    covariance = len(scores) * np.cov(scores.T) + np.diag(sound_sums**2)
+    outcome = hotelling_test(sums, covariance, len(scores))
+
+    fitted = shapes @ sums / total
+    change = np.copysign(np.ptp(fitted), fitted.argmax() - fitted.argmin()) / rate
     logger.debug("along the flows, the count changes by %+.3f of itself (p = %.3g)", change, outcome.pvalue)
-    return Trend(means.tolist(), outcome.pvalue, float(change))
+    return outcome.pvalue, float(change)
 
 
-def _polynomials(starts: np.ndarray, reads: np.ndarray) -> np.ndarray:
-    """Windows × degrees: polynomials that are orthonormal over all counted windows, without the constant."""
-    powers = np.vander(starts / starts[-1], _DEGREE + 1, increasing=True)
-    weights = np.sqrt(reads)[:, None]
-    orthonormal, _ = np.linalg.qr(powers * weights)
-    return orthonormal[:, 1:] / weights
+def _shapes(reads_by_flow: np.ndarray) -> np.ndarray:
+    """Flows × 2: a slope and a bend, which are uncorrelated and have variance 1 over the counted flows.
+
+    They are Legendre polynomials in a flow's rank among those counted. In the flow's own number, a few long
+    reads would decide the fit.
+    """
+    ranks = (np.cumsum(reads_by_flow) - reads_by_flow / 2) / reads_by_flow.sum()
+    centred = 2 * ranks - 1
+    slope = np.sqrt(3) * centred
+    bend = np.sqrt(5) * (3 * centred**2 - 1) / 2
+    return np.stack([slope, bend], axis=1)

@@ -11,7 +11,7 @@ from calibrator.qc.library import Stretches
 
 LENGTH_CLASSES = 6  # Homopolymers of 1 to 5 bases have a class each, and all longer ones share the last.
 _WIDTH = 32  # This is a whole number of cycles of the 454 and Ion orders.
-_SETTLING_FLOWS = 12  # After so many flows, the next base no longer depends on where the stretch began.
+SETTLING_FLOWS = 12  # After so many flows, the next base no longer depends on where the stretch began.
 
 
 class WindowGrid(NamedTuple):
@@ -73,7 +73,7 @@ def choose_windows(lengths: np.ndarray, stretches: Stretches, last_flow: int) ->
         return WindowGrid(nothing, _WIDTH, nothing, nothing, nothing)
     typical_span = np.median((stretches.end - stretches.first)[has_stretch])
     width = _WIDTH if typical_span >= 5 * _WIDTH else _WIDTH // 2
-    earliest = stretches.first + _SETTLING_FLOWS
+    earliest = stretches.first + SETTLING_FLOWS
     # The grid is placed so that most reads waste few flows before their first window.
     origin = int(np.quantile(earliest[has_stretch], 0.75)) % width
     edges = np.arange(origin, min(stretches.horizon, last_flow) + 1, width)
@@ -110,8 +110,8 @@ def count_windows(lengths: np.ndarray, order: np.ndarray, grid: WindowGrid) -> W
     from calibrator.qc.kernels import count_in_windows
 
     # The neighbours of a window's first and last homopolymers lie outside it.
-    first = grid.first - _SETTLING_FLOWS
-    end = np.minimum(grid.end + _SETTLING_FLOWS, len(order))
+    first = grid.first - SETTLING_FLOWS
+    end = np.minimum(grid.end + SETTLING_FLOWS, len(order))
     homopolymers = Homopolymers.of(lengths, order, first, end)
     reads = len(lengths)
     counts = WindowCounts(

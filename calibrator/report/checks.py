@@ -95,7 +95,11 @@ def _miscalibration(report: Report, limits: AllLimits) -> Reading | None:
     if status == "unknown":
         advice = "Keep the instrument's calls. Check the input and its options, and give the whole run."
         return Reading(None, "could not be checked", "its calibration could not be checked", advice, "warn")
-    figure = status if ratio is None else f"{ratio:.1f} times the errors of the best thresholds"
+    figure = status
+    if ratio is not None and ratio > 1:
+        figure = f"{ratio:.1f} times the errors of the best thresholds"
+    elif ratio is not None:
+        figure = "as good as the best thresholds"
     # The status of the calibration was settled with the check's own limits.
     if status == "sound":
         return Reading(ratio, figure, "its thresholds are a little off", "Use calibrated reads.")

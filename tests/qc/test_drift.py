@@ -39,10 +39,19 @@ def test_lost_bases_are_measured_if_their_rate_changes(late):
     rate = np.linspace(0, 0.1, run.reads.flows) if late else 0.1
     is_lost = np.random.default_rng(0).random(run.lengths.shape) < rate
     drift = assess_drift(run.reads, np.where(is_lost, 0, run.lengths), run.lengths)
-    span = (drift.starts[-1] - drift.starts[0]) / run.reads.flows
+    span = (drift.starts[-1] + drift.window - drift.starts[0]) / run.reads.flows
     assert drift.stored.change == pytest.approx(-0.1 * span if late else 0, abs=0.012)
     assert (drift.stored.pvalue < 0.001) == late
     assert drift.new.pvalue > 0.01
+
+
+def test_the_ends_of_fragments_are_no_drift():
+    # Without an allowance for them, the count would seem to fall where most reads end.
+    runs = [
+        simulate(6000, flows=200, noise=0, fragment_length=70, fragment_sd=8, seed=seed) for seed in range(3)
+    ]
+    changes = [assess_drift(run.reads, None, run.lengths).new.change for run in runs]
+    assert abs(np.mean(changes)) < 0.005
 
 
 def test_an_amplicon_is_drawn_but_not_tested():
@@ -50,7 +59,9 @@ def test_an_amplicon_is_drawn_but_not_tested():
     drift = assess_drift(run.reads, run.lengths, run.lengths)
     assert (drift.stored.pvalue, drift.new.change) == (None, None)
     start = drift.starts[2]
-    assert drift.new.means[2] == np.count_nonzero(run.lengths[0, start : start + drift.window])
+    assert drift.new.means[2] == pytest.approx(
+        np.count_nonzero(run.lengths[0, start : start + drift.window]), abs=0.01
+    )
 
 
 @pytest.mark.parametrize(

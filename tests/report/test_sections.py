@@ -49,7 +49,7 @@ def test_samples_that_need_a_look_lead_a_long_table(make_report, plate):
     assert names[:4] == ["S100", "S200", "S300", "S0"]
     assert len(names) == 384
     assert re.findall("<small>(.*?)</small>", markup) == ["no reads", "few reads", "many errors"]
-    assert "<b>2.0</b> errors per kb, and the stored calls <b>5.0</b>" in markup
+    assert "<b>20 errors</b> (2.0 per kb), and the stored calls <b>50</b> (5.0 per kb)" in markup
 
 
 def test_a_site_is_drawn_by_strand(make_report, sites):

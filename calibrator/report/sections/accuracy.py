@@ -77,7 +77,7 @@ def _changes(counters: RunCounters) -> dict[str, Any]:
 
 def view(report: Report) -> dict[str, Any] | None:
     positions = report.get("positions")
-    if not positions:
+    if not positions or not report["calibration"]["readable"]:
         return None
     charts = [_quality_chart(report, positions)]
     if positions["errors_after"]:

@@ -29,10 +29,12 @@ def view(report: Report) -> dict[str, Any] | None:
         return None
     trends = {calls: drift[calls] for calls in _CALLS if drift[calls]}
     tested = {calls: trend for calls, trend in trends.items() if trend["pvalue"] is not None}
-    return {
-        "findings": [_describe(calls, trend) for calls, trend in tested.items()],
-        "charts": [_counts(drift, trends), _departures(drift, trends)],
-    }
+    charts = [_counts(drift, trends)]
+    if tested:
+        charts.append(_departures(drift, trends))
+    elif drift["stored"]:
+        charts.append(_gap(drift))
+    return {"findings": [_describe(calls, trend) for calls, trend in tested.items()], "charts": charts}
 
 
 def _describe(calls: str, trend: dict[str, Any]) -> str:
@@ -58,8 +60,8 @@ def _counts(drift: dict[str, Any], trends: dict[str, Any]) -> Chart:
     drawn = np.concatenate([low, high, *(trend["means"] for trend in trends.values())])
     chart = Chart(
         "Positive signals along the flows",
-        "The mean count in each window should follow the exact mean. The band is where about two thirds of "
-        "single reads lie.",
+        "In a shotgun library, the mean count in each window follows the exact mean. About two thirds of "
+        "single reads lie in the band.",
         _flow_axis(drift),
         Axis.linear(f"Positive signals in {drift['window']} flows", drawn.min(), drawn.max(), widen=True),
     )
@@ -87,6 +89,21 @@ def _departures(drift: dict[str, Any], trends: dict[str, Any]) -> Chart:
     for calls, values in departures.items():
         label, style = _CALLS[calls]
         chart.line(_middles(drift), values, style, label)
+    return chart
+
+
+def _gap(drift: dict[str, Any]) -> Chart:
+    """Both sets of calls share the sample's own ups and downs, so their ratio is free of them."""
+    gap = 100 * (drift["stored"]["means"] / np.maximum(drift["new"]["means"], 1) - 1)
+    reach = max(_LEAST_RANGE, np.abs(gap).max())
+    chart = Chart(
+        "Stored calls against new ones",
+        "Above zero the stored calls have more positive signals, and below it they have fewer.",
+        _flow_axis(drift),
+        Axis.linear("Above or below the new calls' count", -reach, reach, widen=True, unit="%"),
+    )
+    chart.horizontal(0, "ink thin")
+    chart.line(_middles(drift), gap, "amber")
     return chart
 
 
