@@ -7,8 +7,8 @@ import io
 import os
 import select
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
@@ -44,6 +44,10 @@ class CheckedStream(io.BufferedIOBase):
         self._file = file
         self._revisits = revisits
         self._owns = owns
+        self._on_close = ExitStack()
+
+    def call_on_close(self, callback: Callable[[], object]) -> None:
+        self._on_close.callback(callback)
 
     def writable(self) -> bool:
         return True
@@ -93,6 +97,7 @@ class CheckedStream(io.BufferedIOBase):
 
     def close(self) -> None:
         try:
+            self._on_close.close()
             super().close()
         finally:
             if self._owns:

@@ -73,6 +73,9 @@ class Writer(ABC):
         self._target = cast(BinaryIO, self._gzip or self._file)
         self._is_spooled = self.header_last or (self.seeks and not revisits)
         self.stream = temporary_file() if self._is_spooled else self._target
+        if isinstance(stream, CheckedStream):
+            # After a failure, `Outputs` closes its streams, and the writers' temporary files must go too.
+            stream.call_on_close(self._abandon)
 
     def write(self, reads: Reads) -> None:
         """Add a batch, with the calls and signals that it holds."""
@@ -131,6 +134,10 @@ class Writer(ABC):
         if kind is None:
             self.close()
         else:
+            self._abandon()
+
+    def _abandon(self) -> None:
+        if not self._is_closed:
             self._release()
 
     def _start(self, reads: Reads) -> None:  # noqa: B027

@@ -4,6 +4,7 @@ import resource
 import stat
 import subprocess
 import sys
+import tempfile
 from io import RawIOBase
 from pathlib import Path
 
@@ -206,6 +207,18 @@ def test_far_more_outputs_than_descriptors(run, written, tmp_path):
         contents = [path.read_bytes() for path in tmp_path.glob(f"out/*[0-9].{extension}")]
         assert contents == [expected] * 70
     assert not list((tmp_path / "temporary").iterdir())
+
+
+def test_a_failure_leaves_no_temporary_file_of_any_writer(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    writers = []
+    with pytest.raises(KeyboardInterrupt), io.Outputs() as outputs:
+        for number, format in enumerate(["dat", "h5", "bam"] * 20):
+            writers.append(io.create_writer(outputs.add(tmp_path / str(number)), format, name="out"))
+            writers[-1].write(run)
+        assert list(tmp_path.glob("calibrator-*"))
+        raise KeyboardInterrupt
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_lack_of_descriptors_is_not_blamed_on_the_temporary_folder():
