@@ -22,8 +22,8 @@ from calibrator.core.stored_json import (
 from calibrator.emission.interface import EmissionModel
 from calibrator.emission.peaks import Peaks
 from calibrator.emission.registry import emission_model_of_kind
-from calibrator.emission.thresholds import TABLE_LENGTHS, Thresholds
-from calibrator.errors import InputError
+from calibrator.emission.thresholds import NO_THRESHOLDS, TABLE_LENGTHS, Thresholds
+from calibrator.errors import InputError, UsageError
 from calibrator.frontends import FrontEnd, front_end_of_kind
 from calibrator.groups.stored import Groups
 from calibrator.migrations import upgrade_calibration
@@ -43,16 +43,17 @@ class RunModel:
 
     emission: EmissionModel
     transitions: np.ndarray  # The probability of each base after each other, 4 × 4.
-    peaks: Peaks
+    peaks: Peaks | None  # None for reads without signals.
     shared_noise: float  # The part of a signal's error that all reads of one place have in common.
     context: ContextLimits | None  # None if each read is called by itself.
     longest_charged: int  # Further bases do not make a homopolymer less probable.
 
     def to_dict(self) -> dict[str, Any]:
+        peaks = self.peaks and {name: rounded(values) for name, values in self.peaks._asdict().items()}
         return {
             "context": self.context._asdict() if self.context else None,
             "shared_noise": self.shared_noise,
-            "peaks": {name: rounded(values) for name, values in self.peaks._asdict().items()},
+            "peaks": peaks,
             "transitions": rounded(self.transitions),
             "longest_charged": self.longest_charged,
             "signal_model": {"kind": self.emission.kind} | self.emission.to_dict(),
@@ -62,7 +63,10 @@ class RunModel:
     def from_dict(cls, flows: int, saved: dict[str, Any]) -> RunModel:
         emission = emission_model_of_kind(saved["signal_model"]["kind"])
         transitions = checked_array("transitions", saved["transitions"], (4, 4), least=1e-6)
-        peaks = [saved["peaks"][name] for name in Peaks._fields]
+        peaks = None
+        if emission.needs_signals:
+            rows = [saved["peaks"][name] for name in Peaks._fields]
+            peaks = Peaks(*checked_array("peaks", rows, (3, TABLE_LENGTHS), least=1e-9))
         shared_noise = checked_array("the shared noise", saved["shared_noise"], (), least=0)
         longest_charged = checked_array("the longest charged length", saved["longest_charged"], (), least=1)
         context = None
@@ -73,7 +77,7 @@ class RunModel:
         return cls(
             emission=emission.from_dict(flows, saved["signal_model"]),
             transitions=transitions.clip(max=1),
-            peaks=Peaks(*checked_array("peaks", peaks, (3, TABLE_LENGTHS), least=1e-9)),
+            peaks=peaks,
             shared_noise=min(float(shared_noise), 1.0),
             context=context,
             longest_charged=min(int(longest_charged), MAX_LENGTH),
@@ -88,17 +92,26 @@ class Calibration:
     """All that is needed to call a run, apart from what its reads tell each other."""
 
     method: Method  # The one that was used on the fitted run.
+    flow_order: str
     key: str
     max_quality: int
     front_end: FrontEnd
-    thresholds: Thresholds
+    thresholds: Thresholds | None  # None for reads without signals.
     model: RunModel | None = None  # None if the run could not be calibrated.
     groups: Groups = field(default_factory=Groups)  # All else describes signals on the run's scale.
     fitted_run: str = ""  # A fingerprint, which saves checking that the calibration suits its own run.
 
     @property
-    def flow_order(self) -> str:
-        return self.thresholds.flow_order
+    def table(self) -> Thresholds:
+        """The thresholds, for whatever cannot do without them."""
+        if self.thresholds is None:
+            raise UsageError(NO_THRESHOLDS)
+        return self.thresholds
+
+    @property
+    def calls_by_table(self) -> bool:
+        """Without signals there is no table, and the methods that would use one put offsets in the model."""
+        return self.method.calls_by_table and self.thresholds is not None
 
     @property
     def requested_method(self) -> Method:
@@ -123,7 +136,8 @@ class Calibration:
         model = self.model
         if model:
             model = replace(model, emission=model.emission.first_flows(flows))
-        return replace(self, thresholds=self.thresholds.first_flows(flows), model=model)
+        thresholds = self.thresholds and self.thresholds.first_flows(flows)
+        return replace(self, flow_order=flow_order, thresholds=thresholds, model=model)
 
     def to_dict(self) -> dict[str, Any]:
         document = {
@@ -134,7 +148,7 @@ class Calibration:
             "flow_order": self.flow_order,
             "key": self.key,
             "max_quality": self.max_quality,
-            "thresholds": self.thresholds.to_dict(),
+            "thresholds": self.thresholds and self.thresholds.to_dict(),
             **(self.model.to_dict() if self.model else _NO_MODEL),
             "fitted_run": self.fitted_run,
             "groups": self.groups.to_list(),
@@ -161,15 +175,21 @@ class Calibration:
         max_quality = saved["max_quality"]
         if not isinstance(max_quality, int) or not 0 <= max_quality <= 93:
             raise ValueError("its highest quality is not from 0 to 93")
-        thresholds = Thresholds.from_dict(saved["flow_order"], saved["thresholds"])
+        flow_order = saved["flow_order"]
+        if not isinstance(flow_order, str) or not flow_order or flow_order.strip("ACGT"):
+            raise ValueError("the flow order is not a row of nucleotides")
         front_end = front_end_of_kind(saved["front_end"]).from_dict(saved.get(saved["front_end"]))
         model = None
         if saved["signal_model"] is not None:
-            model = RunModel.from_dict(len(thresholds.flow_order), saved)
+            model = RunModel.from_dict(len(flow_order), saved)
         elif method not in (STORED, FIXED):
             raise ValueError(f"the method {method.name} needs a signal model")
+        thresholds = None
+        if model is None or model.emission.needs_signals:
+            thresholds = Thresholds.from_dict(flow_order, saved["thresholds"])
         groups = Groups.from_list(saved["groups"])
-        return cls(method, key, max_quality, front_end, thresholds, model, groups, str(saved["fitted_run"]))
+        fitted_run = str(saved["fitted_run"])
+        return cls(method, flow_order, key, max_quality, front_end, thresholds, model, groups, fitted_run)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Calibration:

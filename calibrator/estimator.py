@@ -83,8 +83,9 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         The method used. It is "stored" if the run was too small, and the stored calls are then kept.
     flow_order_ : str
         A letter for each flow.
-    thresholds_ : Thresholds
+    thresholds_ : Thresholds or None
         The plain table: the calls of "fixed" and "ffcm", and the closest to those of the others.
+        Reads from Ultima Genomics have no signals, and so no table.
     divergences_ : list of float
         From the FFCM distribution: of the stored calls, then after each round. Empty for a loaded model.
     converged_ : bool or None
@@ -473,7 +474,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         self._calibration = calibration
         self.method_: str = calibration.method.name
         self.flow_order_: str = calibration.flow_order
-        self.thresholds_: Thresholds = calibration.thresholds
+        self.thresholds_: Thresholds | None = calibration.thresholds
         self.n_features_in_ = len(calibration.flow_order)
         self.divergences_ = []
         self.converged_ = None

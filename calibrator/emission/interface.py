@@ -34,7 +34,7 @@ class EmissionFit:
 
     model: EmissionModel
     transitions: np.ndarray  # The probability of each base after each other, 4 × 4.
-    peaks: Peaks
+    peaks: Peaks | None  # None for reads without signals.
     shared_noise: float  # The part of a signal's error that all reads of one place have in common.
     summary: FitSummary  # This holds the table of thresholds too.
     longest_charged: int = MAX_LENGTH  # Further bases do not make a homopolymer less probable.
@@ -45,6 +45,8 @@ class EmissionModel(ABC):
 
     # The name in calibration.json.
     kind: ClassVar[str]
+    # A model that needs none has no thresholds or peaks either, and overrides `with_posterior`.
+    needs_signals: ClassVar[bool] = True
 
     @classmethod
     @abstractmethod
@@ -82,6 +84,10 @@ class EmissionModel(ABC):
     @abstractmethod
     def from_dict(cls, flows: int, saved: dict[str, Any]) -> Self:
         """The inverse of `to_dict`. It raises KeyError, TypeError or ValueError if ``saved`` is damaged."""
+
+    def with_posterior(self, reads: Reads, stored: np.ndarray, posterior: Evidence, highest: int) -> Reads:
+        """Reads that hold probabilities get the new ones, as far as qualities up to ``highest`` can tell."""
+        return reads
 
     def suits(self, reads: Reads) -> bool:
         """False if a quick look shows that these reads are unlike those that were fitted."""

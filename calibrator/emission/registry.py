@@ -2,10 +2,11 @@
 
 from calibrator.core.reads import Reads
 from calibrator.emission.interface import EmissionModel
+from calibrator.emission.stored_probabilities.model import ProbabilityModel
 from calibrator.emission.student_t.model import SignalModel
 
 # Register a new model here. The first that accepts a run takes it, so `SignalModel` stays last.
-EMISSION_MODELS: tuple[type[EmissionModel], ...] = (SignalModel,)
+EMISSION_MODELS: tuple[type[EmissionModel], ...] = (ProbabilityModel, SignalModel)
 
 
 def emission_model_for(subsample: Reads) -> type[EmissionModel]:

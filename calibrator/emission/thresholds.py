@@ -26,6 +26,7 @@ from calibrator.groups.stored import Groups
 from calibrator.notices import issue
 from calibrator.notices.jobs import NO_GROUPS
 
+NO_THRESHOLDS = "thresholds need flow signals, and this calibration is for Ultima Genomics' probabilities"
 TABLE_LENGTHS = 10  # Each nucleotide and window has the thresholds 0|1 up to 9|10.
 _WINDOW = 20
 _COMMON_LENGTHS = 4  # Few signals pass more thresholds than this.
@@ -87,6 +88,8 @@ class Thresholds:
         [2]
         """
         document = load_document(path, CALIBRATION_KIND, CALIBRATION_VERSION)
+        if document.get("signal_model") and document.get("thresholds", {}) is None:
+            raise InputError(path, NO_THRESHOLDS)
         with damage_reported(path):
             table = cls.from_dict(document["flow_order"], document["thresholds"])
             groups = Groups.from_list(document.get("groups", []))

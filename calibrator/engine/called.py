@@ -43,16 +43,17 @@ class Called:
         """The call on every flow. The model stops at the end of the insert, and the table takes over."""
         if not self._is_decoded():
             return self.posterior.lengths
-        if self.calibration.front_end.calls_reads:
+        if self.calibration.front_end.calls_reads or not self.reads.has_signals:
             beyond = self.stored
         else:
-            beyond = self.calibration.thresholds.call_batch(self.reads.signals)
+            beyond = self.calibration.table.call_batch(self.reads.signals)
         modelled = np.arange(self.reads.flows) < self.reads.inserts.end[:, None]
         return np.where(modelled, self.posterior.lengths, beyond)
 
     def signals(self, lengths: np.ndarray) -> np.ndarray:
         """Signals that round to ``lengths``."""
-        straightened = self.calibration.thresholds.straighten(self.reads.signals)
+        self.reads.require_signals("rewriting signals")
+        straightened = self.calibration.table.straighten(self.reads.signals)
         return signals_for(lengths, straightened, self.posterior if self._is_decoded() else None)
 
     def as_reads(self, *, flowgrams: bool) -> Reads:
@@ -61,7 +62,7 @@ class Called:
             lengths = self.lengths() if flowgrams else self.posterior.lengths
             reads = self._with_bases(lengths)
             if flowgrams:
-                reads = replace(reads, signals=self.signals(lengths))
+                reads = self._with_flow_values(reads, lengths)
             columns = {name: values for name, values in reads.columns.items() if name != INSTRUMENT_SIGNALS}
             reads = self._with_kept_reads(replace(reads, columns=columns))
             self._spelled[flowgrams] = self.trimming.apply(reads)
@@ -79,6 +80,15 @@ class Called:
         in_table_calls = expected_errors(self.decoded, self.posterior.lengths, inserts)
         return errors._replace(after=in_table_calls.before)
 
+    def _with_flow_values(self, called: Reads, lengths: np.ndarray) -> Reads:
+        """With the signals or the probabilities that go with the new calls."""
+        model = self.calibration.model
+        if model is None or model.emission.needs_signals:
+            return replace(called, signals=self.signals(lengths))
+        return model.emission.with_posterior(
+            called, self.stored, self.posterior, self.calibration.max_quality
+        )
+
     def _with_kept_reads(self, called: Reads) -> Reads:
         """Put back, as they were given, the reads that must keep their stored calls."""
         kept = self.batch.keeps_stored()
@@ -90,7 +100,7 @@ class Called:
         return replace(called, calls=calls, signals=np.where(kept[:, None], given.signals, called.signals))
 
     def _is_decoded(self) -> bool:
-        return self.calibration.model is not None and not self.calibration.method.calls_by_table
+        return self.calibration.model is not None and not self.calibration.calls_by_table
 
     def _with_bases(self, lengths: np.ndarray) -> Reads:
         model = self.calibration.model

@@ -86,10 +86,10 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
     """Call reads of one sample. Without ``priors``, each read is called by itself."""
     reads = batch.reads
     stored = reads.stored_lengths()
-    by_table = calibration.method.calls_by_table
+    by_table = calibration.calls_by_table
     model = calibration.model
     if model is None:
-        lengths = calibration.thresholds.call_batch(reads.signals) if by_table else stored
+        lengths = calibration.table.call_batch(reads.signals) if by_table else stored
         certain = Evidence.certain(lengths)
         return Called(calibration, batch, stored, evidence=certain, decoded=certain, posterior=certain)
 
@@ -101,7 +101,7 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
     decoded = with_kept_calls(decoded, batch)
     posterior = decoded
     if by_table:
-        table_calls = calibration.thresholds.call_batch(reads.signals)
+        table_calls = calibration.table.call_batch(reads.signals)
         posterior = with_kept_calls(decoded.centred_on(table_calls, reads.inserts.end), batch)
     return Called(calibration, batch, stored, evidence, decoded, posterior)
 

@@ -36,6 +36,10 @@ logger = logging.getLogger(__name__)
 
 _UNREADABLE = "The signals could not be read as bases, so they say nothing about the sample."
 _MIXED = "No one set of thresholds suits all the inputs, and their miscalls would pass for dependence."
+_OTHER_KIND = {
+    True: "its reads hold flow signals, but the calibration is for Ultima Genomics' probabilities",
+    False: "its reads hold Ultima Genomics' probabilities, but the calibration is for flow signals",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +59,8 @@ class Fit:
     def test_independence(self, alpha: float = 0.05) -> IndependenceResult:
         """Test calls from the signal alone. Others would pass by construction, or inherit their prior."""
         reads = self.calibrated.subsample.fittable().reads
-        lengths = self.summary.valleys.call_batch(reads.signals)
+        valleys = self.summary.valleys
+        lengths = valleys.call_batch(reads.signals) if valleys else reads.stored_lengths()
         result = assess_independence(reads, lengths, self.options.background, alpha)
         if self.summary.readable and not self.mixed:
             return result
@@ -66,6 +71,8 @@ class Fit:
         """How the groups differ, for the report, or None if the run is all one group."""
         reads = self.calibrated.subsample.reads
         table = self.summary.valleys
+        if table is None:
+            return None
         flows = max(int(reads.inserts.end.mean()), 1)
         threshold = float(table.by_flow(table.cuts)[:flows, 0].mean())
         return [finding.describe(threshold) for finding in self.groups] or None
@@ -90,7 +97,6 @@ def fit_run(run: InputRun, options: FitOptions, *, will_call: bool = True) -> Fi
     survey = survey_run(run)
     run.progress("fitting", None)
     as_read = survey.subsample.fittable().reads
-    as_read.require_signals("calibration")
     front_end = front_end_for(as_read).fit(as_read, options.threads)
     logger.debug("the front end is %s", front_end.kind)
     subsample = through_front_end(survey.subsample, front_end, options.threads)
@@ -101,7 +107,8 @@ def fit_run(run: InputRun, options: FitOptions, *, will_call: bool = True) -> Fi
         with threadpool_limits(1, "blas"):
             groups, findings, rescaled = _fit_groups(run, subsample.fittable())
             calibration, summary = _fit_model(rescaled.reads, front_end, groups, options)
-        checks.check_changes(rescaled, summary.valleys)
+        if summary.valleys:
+            checks.check_changes(rescaled, summary.valleys)
     except CannotFit as obstacle:
         logger.debug("no calibration: %s", obstacle.notice)
         findings = []
@@ -122,8 +129,10 @@ def fit_run(run: InputRun, options: FitOptions, *, will_call: bool = True) -> Fi
 def use_calibration(run: InputRun, saved: Calibration, name: str, threads: int) -> CalibratedRun:
     """Check a run, and check that a saved calibration suits it. Messages call the calibration ``name``."""
     survey = survey_run(run)
-    calibration = saved.for_flows(survey.subsample.reads.flow_order, survey.source)
     as_read = survey.subsample.reads
+    if as_read.has_signals != (saved.thresholds is not None):
+        raise InputError(survey.source, _OTHER_KIND[as_read.has_signals])
+    calibration = saved.for_flows(as_read.flow_order, survey.source)
     if as_read.phased and not calibration.front_end.changes_reads:
         cause = "its signals still hold phasing, but the calibration was made without any"
         raise InputError(survey.source, cause)
@@ -137,6 +146,8 @@ def use_calibration(run: InputRun, saved: Calibration, name: str, threads: int) 
 
 def _fit_groups(run: InputRun, subsample: Batch) -> tuple[Groups, list[GroupFinding], Batch]:
     """The groups with levels of their own, what was found for all, and the subsample on the run's scale."""
+    if not subsample.reads.has_signals:
+        return Groups(), [], subsample
     groupings, findings = compare_groups(run.labels_of(subsample))
     groups = Groups(tuple(groupings))
     if groups:
@@ -157,6 +168,7 @@ def _fit_model(
         context = ContextLimits(float(options.context_limit), DEEP_GAIN if method.cautious else 0.0)
     calibration = Calibration(
         method=CHAIN if method.cautious else method,
+        flow_order=reads.flow_order,
         key=reads.key,
         max_quality=int(options.max_quality),
         front_end=front_end,
@@ -202,4 +214,5 @@ def _uncalibrated(
         warnings=[notice],
         readable=obstacle.readable,
     )
-    return Calibration(method, reads.key, int(options.max_quality), front_end, table), summary
+    highest = int(options.max_quality)
+    return Calibration(method, reads.flow_order, reads.key, highest, front_end, table), summary

@@ -45,7 +45,7 @@ class _Waiting:
     def add(self, piece: Batch) -> int:
         """Returns the number of signals that its sample now has waiting."""
         self._pieces.setdefault(piece.sample, []).append(piece)
-        self.signals[piece.sample] += piece.reads.signals.size
+        self.signals[piece.sample] += len(piece) * piece.reads.flows
         return self.signals[piece.sample]
 
     def release(self, sample: str) -> Batch:

@@ -34,8 +34,10 @@ class Survey:
         return self.subsample.reads.is_raw
 
     def fingerprint(self) -> str:
-        """A short text that is the same whenever the same signals are surveyed."""
-        return f"{zlib.crc32(np.ascontiguousarray(self.subsample.reads.signals)):08x}"
+        """A short text that is the same whenever the same reads are surveyed."""
+        reads = self.subsample.reads
+        values = reads.signals if reads.has_signals else reads.stored_calls().qualities
+        return f"{zlib.crc32(np.ascontiguousarray(values).data):08x}"
 
 
 def survey_run(run: InputRun) -> Survey:
@@ -106,7 +108,9 @@ def _check_flow_order(reads: Reads, source: str) -> None:
 
 
 def _check_same_run(reads: Reads, source: str, first: Reads, first_source: str) -> None:
-    if reads.flows != first.flows:
+    if reads.has_signals != first.has_signals:
+        difference = "its platform is not that"
+    elif reads.flows != first.flows:
         difference = f"its flow order has {reads.flows} flows, not {first.flows} like that"
     elif reads.flow_order != first.flow_order:
         difference = "its flow order differs from that"

@@ -10,6 +10,8 @@ FRONT_ENDS: tuple[type[FrontEnd], ...] = (Phasing, Identity)
 
 
 def front_end_for(subsample: Reads) -> type[FrontEnd]:
+    if not subsample.has_signals:
+        return Identity
     return next(front_end for front_end in FRONT_ENDS if front_end.is_needed(subsample))
 
 

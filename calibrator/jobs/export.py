@@ -9,6 +9,7 @@ from calibrator import io
 from calibrator.calibration import Calibration
 from calibrator.core.defaults import EXPORT_FORMATS
 from calibrator.core.methods import STORED
+from calibrator.emission.thresholds import NO_THRESHOLDS
 from calibrator.errors import InputError, UsageError
 from calibrator.exports.lookup_table import lookup_table
 from calibrator.exports.threshold_table import threshold_table
@@ -60,6 +61,8 @@ def export(
     offset = checked_pair("offset", block_offset, least=0)
 
     saved = Calibration.load(calibration)
+    if saved.thresholds is None:
+        raise InputError(calibration, NO_THRESHOLDS)
     thresholds = saved.thresholds.of_group(saved.groups, group)
     notices = Notices()
     if saved.method is STORED:
@@ -77,7 +80,7 @@ def export(
         left_out = [grouping for grouping in left_out if grouping is not chip]
         notices.add(kinds.TORRENT_UNTRIED())
         content = torrent_json(thresholds, Block.of(size, offset, chip), chip, notices)
-    elif saved.model is None:
+    elif saved.model is None or saved.model.peaks is None:
         cause = "its run could not be calibrated, so there are no peaks for a lookup table"
         raise InputError(calibration, cause)
     else:

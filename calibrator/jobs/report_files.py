@@ -85,6 +85,8 @@ def report_of(
         raw_wells=calibrated.survey.raw_wells,
         mixed=fit.mixed,
         groups=fit.describe_groups(),
+        platform=None if calibrated.subsample.reads.has_signals else "ultima",
+        offsets=fit.summary.offsets,
     )
 
 

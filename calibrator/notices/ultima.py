@@ -12,3 +12,8 @@ COUNTS_OUT_OF_REACH = NoticeKind(
     "stretches of flows, so those keep their stored calls; the bases are not independent, so use --method "
     "auto, or another --background",
 )
+COUNTS_DO_HARM = NoticeKind(
+    "counts-do-harm",
+    "overlapping reads show that the offsets which match the counts make more errors than the stored calls; "
+    "use --method auto",
+)

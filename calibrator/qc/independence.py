@@ -34,8 +34,6 @@ def assess_independence(
     lengths: np.ndarray,
     background: str | Background = "iid",
     alpha: float = 0.05,
-    *,
-    has_signals: bool = True,
 ) -> IndependenceResult:
     """Test whether the bases of ``reads`` behave as ``background`` says.
 
@@ -49,7 +47,7 @@ def assess_independence(
     order = encode(reads.flow_order)
 
     stretches, library = find_new_stretches(Homopolymers.in_inserts(reads, lengths))
-    blurred = find_blurred_flow(reads, lengths) if has_signals else None
+    blurred = find_blurred_flow(reads, lengths) if reads.has_signals else None
     grid = choose_windows(lengths, stretches, blurred or reads.flows)
     usable = float(stretches.share[grid.rows].sum())
     library = replace(library, effective_reads=round(min(library.effective_reads, usable), 1))
@@ -59,7 +57,7 @@ def assess_independence(
         return IndependenceResult("inconclusive", 1.0, explanation, alpha, kind, library)
 
     observed = count_windows(lengths[grid.rows], order, grid)
-    if has_signals:
+    if reads.has_signals:
         bias = estimate_bias(reads.signals, lengths, order, grid, observed)
     else:
         bias = Bias.none(observed.columns)
@@ -94,8 +92,10 @@ def _check_arguments(reads: Reads, lengths: np.ndarray, background: str | Backgr
         raise UsageError(f"the background must be 'iid', 'markov' or a Background, not {background!r}")
     if not 0 < alpha < 1:
         raise UsageError(f"alpha must lie between 0 and 1, not {alpha}")
-    if np.shape(lengths) != reads.signals.shape:
-        raise UsageError(f"the lengths have shape {np.shape(lengths)}, but the signals {reads.signals.shape}")
+    if np.shape(lengths) != (len(reads), reads.flows):
+        raise UsageError(
+            f"the lengths have shape {np.shape(lengths)}, but the signals {len(reads), reads.flows}"
+        )
 
 
 def _combine(pvalues: list[float]) -> float:

@@ -180,7 +180,7 @@ def test_molecules_beside_one_deep_amplicon_are_all_used():
 def test_a_real_panel_is_worth_its_separate_places():
     # By their alignments, the reads outside the deep locus lie in 276 places.
     reads = read(shared("data/ion-human-zm/run.bam"))
-    result = assess_independence(reads, reads.stored_lengths(), has_signals=False)
+    result = assess_independence(replace(reads, signals=reads.signals[:, :0]), reads.stored_lengths())
     assert result.library.kind == "amplicon"
     assert 200 < result.effective_reads < 300
 

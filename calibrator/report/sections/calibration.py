@@ -41,8 +41,8 @@ def gather(findings: Findings) -> dict[str, Any]:
         },
         "calls": _calls(findings),
         "ffcm": _count_match(fit.count_match),
-        "thresholds": _threshold_table(fit.thresholds, reads) if findings.has_signals else None,
-        "signals": _signal_histograms(reads, fit.thresholds) if findings.has_signals else _NO_HISTOGRAMS,
+        "thresholds": _threshold_table(fit.thresholds, reads) if fit.thresholds else None,
+        "signals": _signal_histograms(reads, fit.thresholds) if fit.thresholds else _NO_HISTOGRAMS,
         "offsets": findings.offsets,
         "phasing": findings.phasing,
     }

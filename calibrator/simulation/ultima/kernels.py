@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.core.alternatives import Alternatives
+from calibrator.core.cost_kernels import cost_of
 from calibrator.core.jit import borrowing_helper, kernel
 from calibrator.io.bam.realign_kernels import DELETION, INSERTION, MATCH, SOFT_CLIP
-from calibrator.io.bam.ultima.codec_kernels import cost_of
 from calibrator.simulation.ultima.instrument import Caller
+from calibrator.simulation.ultima.template import LONG_LENGTHS
 from calibrator.simulation.variants import INSERTED
 
 # The standard deviation of a signal grows with its length, and along the read.
@@ -17,7 +18,8 @@ _WIDTH_OF_NOTHING = 0.085
 _WIDTH_PER_BASE = 0.024
 _WIDTH_GROWTH = 0.4
 _LOG_WIDTHS = np.log(_WIDTH_OF_NOTHING + _WIDTH_PER_BASE * np.arange(256))
-_LOG_PRIOR_PER_BASE = -math.log(4)
+# Each further base is four times as rare, up to the lengths that the genome has planted in it.
+_LOG_PRIORS = -math.log(4) * np.minimum(np.arange(256), LONG_LENGTHS[0])
 _CANDIDATES = 5  # So many lengths around the signal are compared.
 _NEGLIGIBLE = -12.0  # These log odds are beyond any quality.
 _LONGEST_STEP = 3  # In a cycle of four, the next base comes within so many flows.
@@ -37,7 +39,7 @@ def _score(signal: float, scale: float, caller: Caller, lengths: range, scores: 
     best = 0
     for index, length in enumerate(lengths):
         distance = (signal - length) / (scale * (_WIDTH_OF_NOTHING + _WIDTH_PER_BASE * length))
-        log_posterior = -0.5 * distance * distance - _LOG_WIDTHS[length] + _LOG_PRIOR_PER_BASE * length
+        log_posterior = -0.5 * distance * distance - _LOG_WIDTHS[length] + _LOG_PRIORS[length]
         scores[index] = caller.overconfidence * log_posterior + caller.bias * length
         if scores[index] > scores[best]:
             best = index

@@ -28,7 +28,7 @@ _READ_LENGTH_SD = 40
 # The genome is a row of slots, each with one variant in its first half. No two can then overlap.
 _SLOT = 1_000
 _LONG_EVERY = 3  # Every third slot has a long homopolymer in its second half, roughly as in a human.
-_LONG_LENGTHS = (8, 17)
+LONG_LENGTHS = (8, 17)
 _LONG_VARIANT_SHARE = 0.25  # So many of those have an indel too.
 _KIND_SHARES = (0.6, 0.2, 0.2)  # These are for `VARIANT_KINDS`.
 
@@ -40,7 +40,7 @@ def draw_template(size: int, seed: int, shares: Sequence[float]) -> tuple[str, l
     slots = range(0, size - _SLOT + 1, _SLOT)
     long_starts = [slot + _SLOT * 3 // 4 for slot in slots[::_LONG_EVERY]]
     for start in long_starts:
-        length = int(rng.integers(*_LONG_LENGTHS))
+        length = int(rng.integers(*LONG_LENGTHS))
         letters[start : start + length] = rng.choice(["A", "T"]).encode() * length
     reference = {CONTIG: letters.decode()}
 

@@ -1,12 +1,11 @@
 """The loops of `codec`, which go through a read's homopolymers."""
 
-import math
-
 import numpy as np
 
 from calibrator.core.alternatives import Alternatives
 from calibrator.core.columns import MOST_ALTERNATIVES
-from calibrator.core.evidence import IMPOSSIBLE, STEPS_PER_NAT
+from calibrator.core.cost_kernels import cost_of
+from calibrator.core.evidence import IMPOSSIBLE
 from calibrator.core.jit import borrowing_helper, kernel
 from calibrator.core.reads import MAX_LENGTH
 from calibrator.io.bam.ultima.codec import BaseValues, PhredScale, Spans
@@ -59,12 +58,6 @@ def _gather_steps(
             count += 1
         sums[slot] += probabilities[values.qualities[base]]
     return count
-
-
-@borrowing_helper
-def cost_of(probability: float) -> np.uint8:
-    cost = 0.5 - STEPS_PER_NAT * math.log(np.float32(probability))
-    return np.uint8(min(max(cost, 0), IMPOSSIBLE))
 
 
 @kernel

@@ -1,0 +1,198 @@
+"""Runs that hold probabilities are calibrated through the same engine as all others."""
+
+import json
+from dataclasses import replace
+
+import edlib
+import jsonschema
+import numpy as np
+import pytest
+from support import ROOT, shared
+from ultima.ultima_files import as_sequenced, decoded, plainly_decoded, record, records_of, write
+
+import calibrator
+from calibrator.errors import InputError, UsageError
+from calibrator.simulation import simulate_genome
+
+
+class Run:
+    def __init__(self, folder, size, **options):
+        self.genome = simulate_genome(size, seed=1, **options)
+        self.folder = folder
+        self.path = folder / "run.bam"
+        self.genome.write(self.path)
+        self.reads = calibrator.read(self.path)
+        self.truth = [bases for _, bases in self.genome.true_reads()]
+
+    def errors(self, reads):
+        pairs = zip(self.truth, reads.sequences(), strict=True)
+        return sum(edlib.align(*pair)["editDistance"] for pair in pairs)
+
+    def error_ratio(self, method):
+        model = calibrator.Calibrator(method=method, threads=1).fit(self.reads)
+        return self.errors(model.call(self.reads)) / self.errors(self.reads)
+
+
+@pytest.fixture(scope="module")
+def biased(tmp_path_factory):
+    return Run(tmp_path_factory.mktemp("biased"), 15_000, bias=2.5)
+
+
+@pytest.fixture(scope="module")
+def calibrated(biased):
+    """The folder of a default calibration, with an aligned BAM."""
+    folder = biased.folder / "out"
+    calibrator.calibrate(biased.path, folder, formats=["fastq", "bam"], aligned=True, threads=1)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def shallow(tmp_path_factory):
+    return Run(tmp_path_factory.mktemp("shallow"), 4_000_000, depth=0.05, binned=True)
+
+
+def test_overlaps_reveal_a_bias(calibrated):
+    offsets = json.loads((calibrated / "report.json").read_text())["offsets"]
+    for by_length in offsets.values():
+        assert by_length[1:3] == pytest.approx([-2.5, -2.5], abs=0.7)
+
+
+def test_sound_probabilities_get_no_offsets(tmp_path):
+    report = calibrator.quality_control(Run(tmp_path, 15_000).path, tmp_path / "qc", threads=1)
+    assert np.abs([by_length[1:3] for by_length in report["offsets"].values()]).max() < 0.5
+
+
+def test_qc_tests_independence_and_counts_positive_flows(shallow, tmp_path):
+    report = calibrator.quality_control(shallow.path, tmp_path, threads=1)
+    assert report["independence"]["verdict"] != "inconclusive"
+    counts = np.array(report["ffcm"]["before"])
+    assert counts / counts.sum() == pytest.approx(report["ffcm"]["expected"], abs=0.02)
+
+
+def test_each_method_in_turn_leaves_fewer_errors(biased):
+    assert biased.error_ratio("fixed") == 1
+    assert 0.3 < biased.error_ratio("chain") < 0.6
+    assert biased.error_ratio("auto") < 0.2
+
+
+@pytest.mark.parametrize("method", ["auto", "chain", "ffcm"])
+def test_reads_that_do_not_overlap_come_to_no_harm(shallow, method):
+    assert shallow.error_ratio(method) <= 1
+
+
+def test_counts_reveal_a_strong_bias_without_overlaps(tmp_path):
+    run = Run(tmp_path, 5_000_000, depth=0.2, bias=2.5, noise=1.6)
+    assert run.error_ratio("ffcm") < 0.97
+
+
+def test_decoding_what_is_written_gives_the_posteriors(biased, calibrated):
+    model = calibrator.Calibrator.load(calibrated / "calibration.json")
+    probabilities = model.predict_proba(biased.reads)
+    written = {read.query_name: read for read in records_of(calibrated / "reads.bam")}
+    compared = 0
+    for row in range(200):
+        for flow, (call, stated) in enumerate(plainly_decoded(written[biased.reads.names[row]])):
+            posterior = probabilities[row, flow]
+            assert call == posterior.argmax()
+            sides = {-1: posterior[:call].sum(), 1: posterior[call + 1 :].sum()}
+            step = max(sides, key=sides.get)
+            found = sum(value for length, value in stated.items() if (length - call) * step > 0)
+            if sides[step] > 0.001 and call > 0:
+                # A quality is a whole number, and so off by up to 12%.
+                assert found == pytest.approx(sides[step], rel=0.25)
+                compared += 1
+            elif sides[step] > 0.001:
+                # One value of t0 serves all the empty flows beside a homopolymer.
+                assert found > 0.8 * sides[step]
+    assert compared > 100
+
+
+def test_written_tags_mirror_and_fastq_has_ordinary_qualities(calibrated):
+    fastq = (calibrated / "reads.fastq").read_text().splitlines()
+    by_name = {name[1:]: rest for name, *rest in zip(fastq[::4], fastq[1::4], fastq[3::4], strict=True)}
+    has_uneven_qualities = False
+    for read in records_of(calibrated / "reads.bam")[:300]:
+        bases, qualities, tp, t0 = as_sequenced(read)
+        assert bases == by_name[read.query_name][0]
+        start = 0
+        for length, _ in filter(lambda flow: flow[0], plainly_decoded(read)):
+            run = slice(start, start + length)
+            assert (tp[run], qualities[run]) == (tp[run][::-1], qualities[run][::-1])
+            assert len(set(t0[run])) == len(set(by_name[read.query_name][1][run])) == 1
+            has_uneven_qualities |= len(set(qualities[run])) > 1
+            start += length
+    assert has_uneven_qualities
+
+
+def test_without_overlaps_the_stored_probabilities_are_written_again(tmp_path):
+    stored = record(bases="GCTTTTTTAG", qualities=[40, 40, 13, 19, 23, 23, 19, 13, 40, 40])
+    stored[-1]["tp"] = [0, 0, 1, -1, 3, 3, -1, 1, 0, 0]
+    path = write(tmp_path / "run.bam", [stored])
+    calibrator.calibrate(path, tmp_path / "out", formats=["bam"], aligned=True, threads=1)
+    call, stated = decoded(calibrator.read(tmp_path / "out/reads.bam"), 0)[4]
+    assert call == 6
+    assert stated == pytest.approx({7: 0.1, 5: 0.025, 9: 0.01}, rel=0.2)
+
+
+def test_a_saved_calibration_gives_the_same_reads(biased, calibrated, tmp_path):
+    saved = json.loads((calibrated / "calibration.json").read_text())
+    jsonschema.validate(saved, json.loads((ROOT / "calibrator/calibration.schema.json").read_text()))
+    assert saved["thresholds"] is None
+    result = calibrator.apply(
+        calibrated / "calibration.json", biased.path, tmp_path / "again.fastq", threads=2
+    )
+    assert result.warnings == []
+    assert (tmp_path / "again.fastq").read_bytes() == (calibrated / "reads.fastq").read_bytes()
+
+
+def test_bad_reads_stay_as_they_are_when_the_others_are_called(tmp_path):
+    good = [record(f"good{number}") for number in range(9)]
+    bad = [record("short", tp=[1, 1]), record("unknown", "GCNNTA", flag=16), record("long", "ACGT" * 10)]
+    path = write(tmp_path / "run.bam", good + bad)
+    report = calibrator.calibrate(path, tmp_path / "out", formats=["bam"], aligned=True, threads=1)
+    assert any("3 of 12 reads cannot be decoded" in warning for warning in report["warnings"])
+    before, after = (records_of(file)[9:] for file in (path, tmp_path / "out/reads.bam"))
+    assert [read.to_string() for read in after] == [read.to_string() for read in before]
+
+
+def test_a_supplementary_record_gets_the_values_of_its_own_bases(tmp_path):
+    values = {"qualities": [40, 7, 13, 20, 20, 13, 40, 9], "tp": [0, 1, 1, -1, -1, 1, 0, 1]}
+    part = record(bases="CTAAAA", flag=2048 + 16, cigar="6M2H")
+    path = write(tmp_path / "run.bam", [record(bases="GCTTTTAG", **values), part])
+    reads = calibrator.read(path)
+    called = replace(reads, columns=reads.columns | {"highest_quality": np.array([40])})
+    lengths = reads.stored_lengths()
+    lengths[0, 4] = 5
+    calibrator.write(called.with_lengths(lengths), tmp_path / "out.bam", aligned=True)
+    main, other = map(as_sequenced, records_of(tmp_path / "out.bam"))
+    assert main[:3] == ("GCTTTTTAG", [40, 7, 13, 20, 40, 20, 13, 40, 9], [0, 1, 1, -1, 0, -1, 1, 0, 1])
+    assert other == tuple(each[2:] for each in main)
+
+
+def test_what_needs_signals_says_so(biased, calibrated, tmp_path):
+    saved = calibrated / "calibration.json"
+    with pytest.raises(InputError, match="thresholds need flow signals"):
+        calibrator.export(saved, tmp_path / "table.tsv", format="thresholds")
+    with pytest.raises(InputError, match="thresholds need flow signals"):
+        calibrator.Thresholds.load(saved)
+    with pytest.raises(UsageError, match="rewriting signals needs flow signals"):
+        calibrator.Calibrator.load(saved).transform(biased.reads[:5])
+    sheet = tmp_path / "sheet.tsv"
+    sheet.write_text("sample\tbarcode\none\tACGTACGTAC\n")
+    with pytest.raises(UsageError, match="--samples needs flow signals"):
+        calibrator.calibrate(biased.reads[:50], tmp_path / "out", samples=sheet)
+
+
+def test_platforms_do_not_mix(biased, calibrated, tmp_path):
+    other = calibrator.simulate(50, flows=biased.reads.flows, flow_order="TGCA", seed=1).reads
+    with pytest.raises(InputError, match="hold flow signals, but the calibration is for Ultima"):
+        calibrator.apply(calibrated / "calibration.json", other, tmp_path / "out.fastq")
+    with pytest.raises(InputError, match="its platform is not that of"):
+        calibrator.calibrate([other, biased.reads], tmp_path / "out")
+
+
+@pytest.mark.parametrize("name", ["sample.bam", "sample.t0.bam"])
+def test_older_files_keep_their_calls(name, tmp_path):
+    path = shared(f"samples/public/gatk/{name}")
+    calibrator.calibrate(path, tmp_path, method="chain", formats=["bam"], aligned=True, threads=1)
+    assert calibrator.read(tmp_path / "reads.bam").sequences() == calibrator.read(path).sequences()
