@@ -15,8 +15,8 @@ from calibrator.qc import RunCounters, assess_drift
 from calibrator.report.preview import Preview, TrimmingTrial
 from calibrator.samples.trimming import Trimming
 
-_SIGNALS = 1_500_000  # These show a drift of half a per cent, and take little time beside the fit.
-_TRIAL_SIGNALS = 400_000
+_FLOWS = 1_500_000  # These show a drift of half a per cent, and take little time beside the fit.
+_TRIAL_FLOWS = 400_000
 _TRIAL_QUALITIES = (10, 15, 20, 25, 30)
 _TRIAL_MIN_LENGTH = 50  # Shorter reads seldom map to one place.
 
@@ -27,7 +27,9 @@ def preview_run(calibrated: CalibratedRun) -> Preview:
     if calibration.model is None:
         return Preview()
     subsample = calibrated.subsample
-    called = call_batch(subsample.take(every_nth(subsample.reads.signals.size, _SIGNALS)), calibration)
+    called = call_batch(
+        subsample.take(every_nth(len(subsample) * subsample.reads.flows, _FLOWS)), calibration
+    )
     stored = None if calibrated.survey.raw_wells else called.given_lengths()
     return Preview(
         counters=count_called(called),
@@ -37,7 +39,7 @@ def preview_run(calibrated: CalibratedRun) -> Preview:
 
 
 def _try_trimming(called: Called) -> list[TrimmingTrial]:
-    rows = every_nth(called.reads.signals.size, _TRIAL_SIGNALS)
+    rows = every_nth(called.stored.size, _TRIAL_FLOWS)
     reads = called.inserts_as_reads()[rows]
     posterior = Evidence(*(np.ascontiguousarray(part[rows]) for part in called.decoded))
     untrimmed = RunCounters.of(reads, reads)

@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from calibrator.core.jit import borrowing_helper, helper, kernel
-from calibrator.qc.counters import AFTER, BEFORE, ERROR_UNIT, UNCHANGED, ComparedLengths, InsertBases
+from calibrator.qc.counters import (
+    AFTER,
+    BEFORE,
+    ERROR_UNIT,
+    UNCHANGED,
+    ComparedLengths,
+    ErrorTables,
+    InsertBases,
+)
 
 if TYPE_CHECKING:
     from calibrator.core.evidence import Evidence
@@ -74,33 +82,41 @@ def sum_qualities_by_position(calls: InsertBases, sums: np.ndarray) -> None:
 
 
 @helper
-def _expected_error(call: int, best: int, shorter: float, longer: float) -> float:
-    """The bases by which a call is expected to be wrong, given the odds of the best length's neighbours."""
+def _extra_error(call: int, best: int, shorter: float, longer: float) -> int:
+    """How much more wrong a call is expected to be than the best length, whose neighbours have these odds."""
     excess = np.int64(call) - np.int64(best)
-    total = abs(excess) + shorter * abs(excess + 1) + longer * abs(excess - 1)
-    return total / (1 + shorter + longer)
+    wrong = abs(excess) + shorter * abs(excess + 1) + longer * abs(excess - 1)
+    extra = (wrong - shorter - longer) / (1 + shorter + longer)
+    return int(extra / ERROR_UNIT + 0.5)
 
 
 @kernel
 def sum_errors_by_position(
-    posterior: Evidence, compared: ComparedLengths, inserts: Inserts, odds: np.ndarray, sums: np.ndarray
+    posterior: Evidence, compared: ComparedLengths, inserts: Inserts, tables: ErrorTables, sums: np.ndarray
 ) -> None:
     """Add to ``sums``, which has a row for each position in an insert and the columns BEFORE and AFTER.
 
     Errors are whole multiples of ERROR_UNIT, so that the totals do not depend on the batches.
     """
     last = len(sums) - 1
+    of_best = np.zeros(len(sums), np.int64)
     for read in range(len(inserts.first)):
-        position = -inserts.lead[read]
-        for flow in range(np.uint64(inserts.first[read]), np.uint64(inserts.end[read])):
-            best = posterior.lengths[read, flow]
-            shorter = odds[posterior.shorter[read, flow]]
-            longer = odds[posterior.longer[read, flow]]
-            before = compared.before[read, flow]
-            after = compared.after[read, flow]
-            # Most flows are certain and unchanged, and skipping them saves most of the time.
-            if shorter + longer > ERROR_UNIT or before != best or after != best:
-                row = min(max(position, 0), last)
-                sums[row, BEFORE] += int(_expected_error(before, best, shorter, longer) / ERROR_UNIT + 0.5)
-                sums[row, AFTER] += int(_expected_error(after, best, shorter, longer) / ERROR_UNIT + 0.5)
-            position += after
+        flows = slice(inserts.first[read], inserts.end[read])
+        best = posterior.lengths[read, flows]
+        shorter = posterior.shorter[read, flows]
+        longer = posterior.longer[read, flows]
+        before = compared.before[read, flows]
+        after = compared.after[read, flows]
+        position = np.int64(-inserts.lead[read])
+        for flow in range(len(best)):
+            row = np.uint64(min(max(position, 0), last))
+            of_best[row] += tables.error_of_best[shorter[flow], longer[flow]]
+            if before[flow] != best[flow] or after[flow] != best[flow]:
+                less = tables.odds[shorter[flow]]
+                more = tables.odds[longer[flow]]
+                sums[row, BEFORE] += _extra_error(before[flow], best[flow], less, more)
+                sums[row, AFTER] += _extra_error(after[flow], best[flow], less, more)
+            position += np.int64(after[flow])
+    for index in range(len(sums)):
+        sums[index, BEFORE] += of_best[index]
+        sums[index, AFTER] += of_best[index]

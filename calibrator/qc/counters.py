@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ LONGER = 2
 # These are the columns of `RunCounters.errors`, and their unit.
 BEFORE = 0
 AFTER = 1
-ERROR_UNIT = 1e-5
+ERROR_UNIT = 2e-5
 _QUALITIES = 256
 
 
@@ -44,6 +45,20 @@ class ComparedLengths(NamedTuple):
 
     before: np.ndarray
     after: np.ndarray
+
+
+class ErrorTables(NamedTuple):
+    """What the costs of an `Evidence` come to. Looking them up is several times faster than dividing."""
+
+    odds: np.ndarray
+    error_of_best: np.ndarray  # This is in ERROR_UNIT, by the costs of one base fewer and one more.
+
+
+@cache
+def _error_tables() -> ErrorTables:
+    odds_of_error = ODDS[:, None] + ODDS
+    probabilities = odds_of_error / (1 + odds_of_error)
+    return ErrorTables(ODDS, np.round(probabilities / ERROR_UNIT).astype(np.uint16))
 
 
 def _no_rows(*columns: int) -> Callable[[], np.ndarray]:
@@ -114,7 +129,7 @@ class RunCounters:
         from calibrator.qc.counter_kernels import sum_errors_by_position
 
         errors = np.zeros((max(len(self.quality_sums), 1), 2), np.int64)
-        sum_errors_by_position(posterior, lengths, inserts, ODDS, errors)
+        sum_errors_by_position(posterior, lengths, inserts, _error_tables(), errors)
         return replace(self, errors=errors)
 
     @property
