@@ -92,9 +92,7 @@ class Demultiplexer:
         matcher = Matcher(evidence, reads.flow_order)
         tags = self._match_tags(matcher, reads)
         candidates = self._match_primers(matcher, reads, tags)
-        outcomes = np.where(is_found(tags).any(axis=1), Outcome.NO_PRIMER, Outcome.NO_BARCODE).astype(
-            np.uint8
-        )
+        outcomes = np.where(is_found(tags).any(axis=1), Outcome.NO_PRIMER, Outcome.NO_BARCODE)
 
         tag_scores = self._barcode_gains[candidates.constructs] - candidates.tag_costs
         scores = tag_scores + candidates.primers["score"]
