@@ -34,7 +34,7 @@ class ContextLimits(NamedTuple):
     """When and how far the other reads of a sample may overrule a signal."""
 
     limit: float  # The highest odds in favour of a read's own call that may be overruled.
-    least_gain: float  # The share of the chain's uncertainty that other reads must remove to be used.
+    least_gain: float  # The share of a sample's homopolymers that other reads must cover to be used.
 
 
 @dataclass(frozen=True, eq=False)

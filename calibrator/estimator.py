@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -23,11 +24,14 @@ from calibrator.emission.options import FitOptions
 from calibrator.emission.thresholds import Thresholds
 from calibrator.engine import as_run, call_run, fit_run, use_calibration
 from calibrator.engine.arguments import BackgroundChoice, is_one_read, list_inputs, resolve_background
+from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.called import Called
 from calibrator.engine.calling import learn_priors
+from calibrator.engine.changes import ChangesInMemory
 from calibrator.engine.collector import Collector
 from calibrator.engine.fitting import Fit
 from calibrator.engine.inputs import InputRun
+from calibrator.engine.sites import site_rows
 from calibrator.engine.sorting import notice_barcodes, sorter_for
 from calibrator.errors import InputError, UsageError
 from calibrator.notices import Notices, issue
@@ -51,10 +55,11 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
 
     Parameters
     ----------
-    method : {"auto", "fixed", "ffcm", "chain", "context"}
+    method : {"auto", "fixed", "ffcm", "chain", "context", "consensus"}
         How to call the reads. "fixed" rounds at n + 0.5. "ffcm" moves the thresholds until the counts of
         positive signals fit their exact distribution. "chain" decodes each read with a fitted signal model.
         "context" lets overlapping reads inform each other. "auto" takes the deepest that the run supports.
+        "consensus" gives each read the lengths that the others support, and erases private variants.
     flow_order : str, optional
         For bare signals only: a cycle such as "TACG", or a letter for each flow.
     key : str, optional
@@ -404,6 +409,56 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
                 record.annotations["sample"] = sample
         return records
 
+    def changes(self, X: Any) -> np.ndarray:
+        """List every homopolymer length that calling changes, with its reason.
+
+        Parameters
+        ----------
+        X : reads, paths, records or signals
+            As for `predict`.
+
+        Returns
+        -------
+        structured ndarray
+            It has the columns of changes.tsv.gz, and ``pandas.DataFrame`` takes it as it is.
+
+        Examples
+        --------
+        >>> run = calibrator.simulate(200, flows=200, gain=0.8, seed=1).reads
+        >>> changes = calibrator.Calibrator().fit(run).changes(run)
+        >>> "threshold" in changes["reason"]
+        True
+        """
+        changes = ChangesInMemory()
+        with self._calibrated(X) as calibrated:
+            call_run(calibrated, [changes], Trimming(self.trim_quality, self.min_length))
+        return changes.table()
+
+    def sites(self, X: Any) -> list[dict[str, Any]]:
+        """List the homopolymers whose length the strands dispute, or that have two lengths.
+
+        Parameters
+        ----------
+        X : reads, paths, records or signals
+            As for `predict`.
+
+        Returns
+        -------
+        list of dict
+            The rows of sites.tsv. There are none unless the method uses other reads, and those overlap.
+
+        Examples
+        --------
+        >>> left, right = "ACGTCAGTCGATGCATGCAGTACG", "GCTAGCATCGACTGATCGTAGCTA"
+        >>> strains = [left + "TT" + right, left + "TTT" + right]
+        >>> run = calibrator.simulate(200, flows=140, templates=strains, amplicon=True, seed=1).reads
+        >>> site = calibrator.Calibrator().fit(run).sites(run)[0]
+        >>> site["kind"], sorted([site["length"], site["second_length"]])
+        ('two lengths', [2, 3])
+        """
+        with self._calibrated(X) as calibrated:
+            return site_rows(learn_priors(calibrated))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a calibration.json, as the command does.
 
@@ -499,21 +554,25 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
 
     def _call(self, X: Any, form: Callable[[Called], Result]) -> list[Result]:
         """Each batch of ``X``, called and put into some ``form``."""
+        collector = Collector(form)
+        with self._calibrated(X, stacklevel=6) as calibrated:
+            priors = call_run(calibrated, [collector], Trimming(self.trim_quality, self.min_length))
+            notice_barcodes(calibrated, priors)
+        return collector.results()
+
+    @contextmanager
+    def _calibrated(self, X: Any, stacklevel: int = 5) -> Iterator[CalibratedRun]:
+        """``X`` as a run under the fitted calibration. Its warnings are issued when the block ends."""
         check_is_fitted(self)
         self._check_columns(X)
         inputs = list_inputs(X, self.flow_order_, self._calibration.key)
         are_few = all(isinstance(each, Reads) and len(each) <= _FEW_READS for each in inputs)
         threads = 1 if are_few else thread_count(self.threads)
-        collector = Collector(form)
-        trimming = Trimming(self.trim_quality, self.min_length)
         sorter = sorter_for(self.samples, self.keep_primers)
         with as_run(inputs) as run:
             calibrated = use_calibration(run, self._calibration, "the fitted run", threads)
-            if sorter:
-                calibrated = sorter.sort(calibrated)
-            notice_barcodes(calibrated, call_run(calibrated, [collector], trimming))
-        _issue_all(run.notices, stacklevel=4)
-        return collector.results()
+            yield sorter.sort(calibrated) if sorter else calibrated
+        _issue_all(run.notices, stacklevel=stacklevel)
 
     def _as_output(self, X: Any, parts: list[np.ndarray]) -> Any:
         """Signals as `set_output` asks. scikit-learn's own wrapping needs a row axis, and every flow."""

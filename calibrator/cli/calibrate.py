@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--split",
         action="store_true",
-        help="each file or read group is a sample, with its own reads and k-mers",
+        help="each file or read group is a sample, with its own file and its own context",
     )
     parser.add_argument(
         "--context-limit",
@@ -52,6 +52,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=MAX_QUALITY,
         metavar="Q",
         help="the highest Phred quality (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--changes", action="store_true", help="write changes.tsv.gz: every changed length, with its reason"
     )
     add_report_options(parser)
     add_sample_options(parser)
@@ -74,6 +77,7 @@ def run(args: argparse.Namespace) -> int:
             split=args.split,
             context_limit=args.context_limit,
             max_quality=args.max_quality,
+            changes=args.changes,
             threads=args.threads,
             aligned=args.aligned,
             reference=args.reference,

@@ -39,10 +39,15 @@ FIXED = Method("fixed", "rounds at n + 0.5", ThresholdSource.HALFWAY)
 FFCM = Method("ffcm", "matches the counts of positive signals", ThresholdSource.COUNTS)
 CHAIN = Method("chain", "decodes each read with a fitted signal model")
 CONTEXT = Method("context", "lets overlapping reads inform each other", prior="context")
+CONSENSUS = Method(
+    "consensus",
+    "gives each read the lengths that the others support, for assembly: it erases private variants",
+    prior="consensus",
+)
 # Nobody can ask for this one. It is what remains when a run cannot be calibrated.
 STORED = Method("stored", "keeps the calls that the reads came with")
 
-METHODS = {method.name: method for method in (AUTO, FIXED, FFCM, CHAIN, CONTEXT)}
+METHODS = {method.name: method for method in (AUTO, FIXED, FFCM, CHAIN, CONTEXT, CONSENSUS)}
 
 
 def method_named(name: str) -> Method:

@@ -93,6 +93,10 @@ class EmissionModel(ABC):
         """False if a quick look shows that these reads are unlike those that were fitted."""
         return True
 
+    def tail_freedom(self) -> float:
+        """The degrees of freedom of a Student t distribution whose tails are as heavy as the signals'."""
+        return 10.0
+
     def error_odds(self) -> np.ndarray:
         """For each cost in a posterior, the odds that qualities should give to that alternative length."""
         return ODDS.astype(np.float32)

@@ -27,6 +27,7 @@ class Called:
     evidence: Evidence  # The likelihoods, before any prior.
     decoded: Evidence  # The posteriors around the model's own calls.
     posterior: Evidence  # The posteriors around the new calls, which differ where a table makes those.
+    error_floor: float = 0.0  # The probability that a base with a clear signal is wrong, where it is known.
     trimming: Trimming = NO_TRIMMING
     _spelled: dict[bool, Reads] = field(default_factory=dict)
 
@@ -108,7 +109,12 @@ class Called:
         if model is not None:
             odds = model.emission.error_odds()
             qualities = flow_qualities(
-                self.posterior, self.reads.inserts.end, odds, model.shared_noise, highest
+                self.posterior,
+                self.reads.inserts.end,
+                odds,
+                model.shared_noise,
+                highest,
+                floor=self.error_floor,
             )
             return self.reads.with_lengths(lengths, qualities)
         reads = self.reads if self.calibration.method is STORED else self.reads.with_lengths(lengths)

@@ -77,7 +77,13 @@ def learn_priors(calibrated: CalibratedRun) -> SamplePriors | None:
         return SamplePriors(MarkovPrior(model.transitions, model.longest_charged))
     method = calibrated.calibration.requested_method
     settings = PriorSettings(
-        model.transitions, model.shared_noise, model.context.limit, method.cautious, model.longest_charged
+        model.transitions,
+        model.shared_noise,
+        model.context.limit,
+        method.cautious,
+        model.longest_charged,
+        tail_freedom=model.emission.tail_freedom(),
+        threads=calibrated.threads,
     )
     return PRIORS[method.prior](_RunEvidence(calibrated, model), settings)
 
@@ -93,9 +99,9 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
         certain = Evidence.certain(lengths)
         return Called(calibration, batch, stored, evidence=certain, decoded=certain, posterior=certain)
 
-    evidence, _ = batch.likelihoods or model.emission.evidence_and_residuals(reads, stored)
+    evidence, residuals = batch.likelihoods or model.emission.evidence_and_residuals(reads, stored)
     prior = priors.of(batch.sample) if priors else MarkovPrior(model.transitions, model.longest_charged)
-    decoded = prior.posterior(evidence, reads)
+    decoded = prior.posterior(evidence, reads, residuals)
     if calibration.front_end.odds_power != 1:
         decoded = decoded.tempered(calibration.front_end.odds_power)
     decoded = with_kept_calls(decoded, batch)
@@ -103,7 +109,7 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
     if by_table:
         table_calls = calibration.table.call_batch(reads.signals)
         posterior = with_kept_calls(decoded.centred_on(table_calls, reads.inserts.end), batch)
-    return Called(calibration, batch, stored, evidence, decoded, posterior)
+    return Called(calibration, batch, stored, evidence, decoded, posterior, prior.error_floor)
 
 
 def with_kept_calls(evidence: Evidence, batch: Batch) -> Evidence:
@@ -138,7 +144,7 @@ class _RunEvidence:
         return batch.sample in self.flows
 
     def _with_evidence(self, batch: Batch) -> SampleBatch:
-        evidence, _ = batch.likelihoods or self.model.emission.evidence_and_residuals(
+        evidence, residuals = batch.likelihoods or self.model.emission.evidence_and_residuals(
             batch.reads, batch.reads.stored_lengths()
         )
-        return SampleBatch(batch.sample, batch.start, batch.reads, with_kept_calls(evidence, batch))
+        return SampleBatch(batch.sample, batch.start, batch.reads, with_kept_calls(evidence, batch), residuals)

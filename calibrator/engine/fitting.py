@@ -29,7 +29,7 @@ from calibrator.groups.stored import Groups
 from calibrator.notices import Notice
 from calibrator.notices import fitting as notices
 from calibrator.priors.interface import SamplePriors
-from calibrator.priors.kmers import DEEP_GAIN
+from calibrator.priors.places.learning import DEEP_OVERLAP
 from calibrator.qc import IndependenceResult, assess_independence
 
 logger = logging.getLogger(__name__)
@@ -165,7 +165,7 @@ def _fit_model(
     method = options.method
     context = None
     if method.uses_other_reads:
-        context = ContextLimits(float(options.context_limit), DEEP_GAIN if method.cautious else 0.0)
+        context = ContextLimits(float(options.context_limit), DEEP_OVERLAP if method.cautious else 0.0)
     calibration = Calibration(
         method=CHAIN if method.cautious else method,
         flow_order=reads.flow_order,

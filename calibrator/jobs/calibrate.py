@@ -14,11 +14,13 @@ from calibrator.core.threads import thread_count
 from calibrator.emission.options import FitOptions
 from calibrator.engine import ReaderOptions, as_run, call_run, fit_run
 from calibrator.engine.arguments import BackgroundChoice, Runs, resolve_background
+from calibrator.engine.changes import CHANGES_FILE, ChangesFile
 from calibrator.engine.fitting import Fit
 from calibrator.engine.names import file_stems
 from calibrator.engine.read_files import AlignmentOptions, ReadFiles, checked_formats
 from calibrator.engine.run import Progress
 from calibrator.engine.sample_files import SampleFiles
+from calibrator.engine.sites import SITES_FILE, write_sites
 from calibrator.engine.sorting import notice_barcodes, sorter_for
 from calibrator.engine.totals import RunTotals
 from calibrator.errors import InputError
@@ -42,6 +44,7 @@ def calibrate(
     min_length: int = 0,
     context_limit: float = CONTEXT_LIMIT,
     max_quality: int = MAX_QUALITY,
+    changes: bool = False,
     name: str | None = None,
     limits: ChosenLimits | None = None,
     threads: int | None = None,
@@ -83,6 +86,8 @@ def calibrate(
         The highest odds in favour of a signal that other reads may overrule.
     max_quality : int
         The highest Phred quality.
+    changes : bool
+        Whether to write changes.tsv.gz, which lists every changed length with its reason.
     name : str, optional
         What the report and MultiQC call the run. By default it comes from ``output`` and the first input.
     limits : dict, optional
@@ -131,6 +136,7 @@ def calibrate(
         report_files = ReportFiles(outputs, output)
         folder = report_files.folder
         calibration_file = outputs.add(folder / "calibration.json")
+        change_files = [ChangesFile(outputs, folder)] if changes else []
         sample_files = (
             SampleFiles(outputs, run.notices, sorter.sheet, folder, formats, alignment) if sorter else None
         )
@@ -148,11 +154,14 @@ def calibrate(
             fit = replace(fit, calibrated=sorter.sort(fit.calibrated))
         independence = fit.test_independence()
         totals = RunTotals()
-        priors = call_run(fit.calibrated, [read_files, totals], trimming)
+        priors = call_run(fit.calibrated, [read_files, totals, *change_files], trimming)
         notice_barcodes(fit.calibrated, priors)
         if not (sorter or trimming):
             _check_any_base(fit, totals)
         written = read_files.close()
+        for change_file in change_files:
+            change_file.close()
+        sites = write_sites(outputs, folder, priors)
 
         fit = _with_expected_errors(fit.settled(priors), totals)
         asked = {
@@ -169,6 +178,10 @@ def calibrate(
             "max_quality": max_quality,
         }
         names = [*read_files.names, "calibration.json", *report_files.names]
+        if changes:
+            names.append(CHANGES_FILE)
+        if sites:
+            names.append(SITES_FILE)
         by_sample = sample_files.table.summary(sorter.known_bases()) if sample_files and sorter else None
         report = report_of(
             "calibrate",
@@ -181,6 +194,7 @@ def calibrate(
             name=name,
             limits=limits,
             samples=by_sample,
+            sites=sites,
         )
         calibration_file.write(fit.calibration.to_json())
         report_files.write(report)

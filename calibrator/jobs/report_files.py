@@ -60,6 +60,7 @@ def report_of(
     name: str | None,
     limits: ChosenLimits,
     samples: dict[str, Any] | None = None,
+    sites: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """The content of report.json."""
     calibrated = fit.calibrated
@@ -79,6 +80,7 @@ def report_of(
         left_out=written.left_out,
         outputs=outputs,
         samples=samples,
+        sites=sites,
         warnings=list(calibrated.inputs.notices),
         phasing=fit.calibration.front_end.rates,
         chip=totals.chip.to_dict(),

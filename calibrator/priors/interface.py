@@ -88,6 +88,7 @@ class PriorSettings(NamedTuple):
     cautious: bool  # Whether other reads are used only in a sample that is deep.
     longest_charged: int = MAX_LENGTH  # Further bases do not make a homopolymer less probable.
     consensus: bool = False  # Whether other reads overrule every length that has no real support.
+    tail_freedom: float = 10.0  # As `EmissionModel.tail_freedom` gives it.
     threads: int = 1
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,10 +12,9 @@ from typing import Any
 import numpy as np
 
 from calibrator.core.reads import Reads
+from calibrator.io.tables import as_text, tab_separated
 
 _ERROR_PROBABILITIES = 10 ** (np.arange(256) / -10)
-_STARTS_FORMULA = re.compile(r"\s*[=+\-@]")
-_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 # QIIME 2 makes file names of its IDs, takes a line that starts with # for a comment, and reserves some words.
 _NOT_A_QIIME_ID = re.compile(
     r'^[#=+\-@]|[/\\"\x00-\x1f]|^\.*$|^((sample|feature)[ _-]?)?(id|name)$', re.IGNORECASE
@@ -79,14 +76,14 @@ def samples_table(rows: Iterable[Mapping[str, Any]]) -> bytes:
     lines: list[Sequence[Any]] = [("sample", *_COLUMNS, "barcodes", "file")]
     for row in rows:
         figures = [row[column] for column in _COLUMNS]
-        lines.append([_as_text(row["name"]), *figures, ",".join(row["barcodes"]), row["file"]])
-    return _tab_separated(lines)
+        lines.append([as_text(row["name"]), *figures, ",".join(row["barcodes"]), row["file"]])
+    return tab_separated(lines)
 
 
 def manifest(files: Mapping[str, Path]) -> bytes:
     """QIIME 2's SingleEndFastqManifestPhred33V2, for FASTQ files by their IDs."""
     lines = [(name, str(path.absolute())) for name, path in files.items()]
-    return _tab_separated([("sample-id", "absolute-filepath"), *lines])
+    return tab_separated([("sample-id", "absolute-filepath"), *lines])
 
 
 def qiime_id(name: str, stem: str) -> str:
@@ -95,15 +92,3 @@ def qiime_id(name: str, stem: str) -> str:
         if not _NOT_A_QIIME_ID.search(choice):
             return choice
     return f"sample_{stem}"
-
-
-def _as_text(name: str) -> str:
-    """An apostrophe keeps a spreadsheet from running a name as a formula."""
-    name = _CONTROL_CHARACTER.sub(" ", name)
-    return f"'{name}" if _STARTS_FORMULA.match(name) else name
-
-
-def _tab_separated(lines: Iterable[Sequence[Any]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(lines)
-    return text.getvalue().encode(errors="surrogateescape")

@@ -86,7 +86,9 @@ class PlaceCollector:
                 first_group[has_groups] = UNFITTED
                 fits.is_settled[task][has_groups] = False
         logger.debug("%d places of at most %d, with %d groups", count, len(self._table.keys), rows)
-        return Places(self._table, fits._replace(groups=np.concatenate(kept)), grid.typical_widths)
+        return Places(
+            self._table, fits._replace(groups=np.concatenate(kept)), grid.typical_widths, grid.freedom
+        )
 
     def _fit_some(self, grid: Grid, fits: PlaceFits, task: slice) -> np.ndarray:
         """Fill in ``fits`` for these places, and return their groups."""

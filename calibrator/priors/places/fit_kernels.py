@@ -51,6 +51,7 @@ _TALLY = np.dtype(
         ("origin", np.int64),
         ("size", np.float64),
         ("stretch_sum", np.float64),
+        ("bin_sum", np.float64),
         ("lacking", np.float32),  # The weight of the reads that have no run.
     ]
 )
@@ -112,6 +113,7 @@ def _open_group(work: _Work, group: int, origin: int) -> None:
     tally["origin"] = origin
     tally["size"] = 0
     tally["stretch_sum"] = 0
+    tally["bin_sum"] = 0
     tally["lacking"] = 0
     work.histograms[group] = 0
 
@@ -137,6 +139,7 @@ def _form_groups(witnesses: Witnesses, count: int, length: int, work: _Work) -> 
         tally = work.tallies[group]
         tally["size"] += weight
         tally["stretch_sum"] += weight * stretch
+        tally["bin_sum"] += weight * max(witnesses.bins[index], 0)
         if witnesses.bins[index] == NO_RUN:
             tally["lacking"] += weight
         else:
@@ -182,17 +185,26 @@ def _typical_stretch(work: _Work, group: int) -> int:
 
 
 @borrowing_helper
+def _width_class(grid: Grid, work: _Work, group: int) -> int:
+    """The usual width of the length that a group's signals look like."""
+    tally = work.tallies[group]
+    length = min(round(tally["bin_sum"] / tally["size"] / BINS_PER_BASE), LONGEST)
+    return grid.width_classes[_typical_stretch(work, group), length]
+
+
+@borrowing_helper
 def _score_group(grid: Grid, work: _Work, group: int, length: int, step: int) -> None:
     """Score the explanations whose main length is ``step`` above the commonest."""
     likelihoods = work.likelihoods[group]
-    shifts = grid.shifts[REACH + _lowest_shift(step) :]
+    typical = (_typical_stretch(work, group), max(length + step, 0))
+    shifts = grid.shifts[_width_class(grid, work, group), REACH + _lowest_shift(step) :]
     best = work.shape_scores
     best[:] = IMPOSSIBLE_SCORE
     for centre in range(CENTRES):
         for shape in range(SHAPES):
             score = likelihoods[centre, shape] + shifts[centre, shape]
             best[shape] = score if score > best[shape] else best[shape]
-    widths = grid.widths[_typical_stretch(work, group), max(length + step, 0)]
+    widths = grid.widths[typical]
     for mixture in range(_MIXTURE_COUNT):
         score = np.float32(IMPOSSIBLE_SCORE)
         shortest = length + step - (MIXTURES[mixture, 0] > 0)
@@ -245,13 +257,15 @@ def _explain_place(grid: Grid, work: _Work, groups: int) -> int:
 @borrowing_helper
 def _record_peak(grid: Grid, work: _Work, group: int, step: int, record: np.void) -> None:
     """Find the shift and the width that gave the group's explanation its score."""
-    widths = grid.widths[_typical_stretch(work, group), record["length"]]
+    typical = (_typical_stretch(work, group), np.int64(record["length"]))
+    widths = grid.widths[typical]
+    shifts = grid.shifts[_width_class(grid, work, group)]
     best = -np.inf
     for centre in range(CENTRES):
         shift = _lowest_shift(step) + centre
         for width in range(_WIDTH_COUNT):
             shape = record["mixture"] * _WIDTH_COUNT + width
-            score = work.likelihoods[group, centre, shape] + grid.shifts[REACH + shift, shape] + widths[width]
+            score = work.likelihoods[group, centre, shape] + shifts[REACH + shift, shape] + widths[width]
             if score > best:
                 best = score
                 record["shift"] = shift / BINS_PER_BASE

@@ -6,7 +6,7 @@ numbers. The reads of a group share their flow pattern and so their shift, and a
 """
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,11 @@ from calibrator.core.evidence import RESIDUAL_STEPS
 from calibrator.core.subsample import evenly_spaced
 from calibrator.priors.places.layout import BINS_PER_BASE, FLOWS_PER_STRETCH, LONGEST, STRETCHES, Flowgrams
 
-# Signals, shifts and the logarithms of widths all follow Student's t, with so many degrees of freedom.
-_SIGNAL_FREEDOM = 5.0
+# A signal follows Student's t around its peak. The signal model sees no tail beyond the next peak, and so
+# finds too many degrees of freedom. This share of them is taken, within these bounds.
+_FREEDOM_SHARE = 0.4
+_FREEDOM_BOUNDS = (4, 30)
+# Shifts and the logarithms of widths follow Student's t too.
 _SHIFT_FREEDOM = 4.0
 _WIDTH_FREEDOM = 8.0
 _LOG_WIDTH_SCALE = 0.45
@@ -25,16 +28,20 @@ _LOG_WIDTH_SCALE = 0.45
 _LEAST_SHIFT_PER_WIDTH = 0.25
 _LEAST_SHIFT = 0.03
 _UPWARD_STRETCH = 1.2  # Shifts up reach so much further than shifts down.
+# A group that lies near another length and is no wider than usual is another strain. So a shift costs more as
+# it nears a whole base: the first cost at the first multiple of the usual width, and the second at the
+# second.
+_WHOLE_BASE_COSTS = (12.0, 2.0)
+_WHOLE_BASE_SHIFTS = (0.6, 0.85)
+_TELLING_WIDTHS = (1.2, 2.0)
 # Any peak sheds this share of its reads to each neighbouring length, so one odd read overrules nothing.
 _PRIVATE_SHARE = 0.0015
 # These are negative log probabilities: of each further base, of a second and a third length at a place, and
 # of a group whose strains are entirely unlike its place's.
 _BASE_COST = 1.0
-_SECOND_LENGTH_COST = 8.0
+_SECOND_LENGTH_COST = 6.5
 _THIRD_LENGTH_COST = 2.0
-_UNEVEN_COST = 3.0
-# The width of a typical group, as a share of the mean absolute residual of all signals.
-_WIDTH_PER_DEVIATION = 0.85
+_UNEVEN_COST = 2.5
 
 # The shares of one base fewer, of a group's main length, and of one base more.
 MIXTURES = np.array(
@@ -62,32 +69,36 @@ _OFFSETS = np.arange(-REACH, REACH + 1) / BINS_PER_BASE
 
 
 class Grid(NamedTuple):
-    """All but the last are log probabilities. Offsets are in bins, and ``REACH`` is added to them."""
+    """The first six are log probabilities. Offsets are in bins, and ``REACH`` is added to them."""
 
     signals: np.ndarray  # Of a signal that lies an offset below the main peak: offsets × shapes.
     lower_signals: np.ndarray  # Of any signal lower than that.
-    shifts: np.ndarray  # Of the main peak lying an offset above its length: offsets × shapes.
+    shifts: np.ndarray  # Of the main peak lying an offset above its length: width classes × offsets × shapes.
     widths: np.ndarray  # Stretches × lengths × widths.
     explanations: np.ndarray  # Of a place's explanation.
     departures: np.ndarray  # Of a group's explanation, given its place's: the place's × the group's.
     typical_widths: np.ndarray  # Stretches × lengths.
+    width_classes: np.ndarray  # The index of the nearest of ``WIDTHS`` to each of those.
+    freedom: float  # Of a signal around its peak.
 
 
-def make_grid(typical_widths: np.ndarray, shared_noise: float) -> Grid:
+def make_grid(typical_widths: np.ndarray, shared_noise: float, tail_freedom: float = 10.0) -> Grid:
     """The model for a run whose signals are so wide, and share that part of their noise at one place."""
-    signals, lower_signals = _signal_tables()
-    shifts = np.tile(_shift_prior(shared_noise), len(MIXTURES))
+    freedom = float(np.clip(round(_FREEDOM_SHARE * tail_freedom), *_FREEDOM_BOUNDS))
+    signals, lower_signals = _signal_tables(freedom)
     width_ratios = np.log(WIDTHS / typical_widths[..., None])
     widths = _log_student_t(width_ratios / _LOG_WIDTH_SCALE, _WIDTH_FREEDOM)
     explanations, departures = _explanation_priors()
     return Grid(
         signals=signals,
         lower_signals=lower_signals,
-        shifts=shifts.astype(np.float32),
+        shifts=_shift_prior(shared_noise),
         widths=widths.astype(np.float32),
         explanations=explanations,
         departures=departures.astype(np.float32),
         typical_widths=typical_widths,
+        width_classes=np.abs(width_ratios).argmin(axis=-1),
+        freedom=freedom,
     )
 
 
@@ -117,14 +128,14 @@ class WidthSums:
         self._sums += np.bincount(cells, distances, self._sums.size).reshape(self._sums.shape)
 
     def typical_widths(self) -> np.ndarray:
-        """Stretches × lengths. A stretch's width is that of its 1-mers, and grows linearly with length."""
+        """Stretches × lengths. A width is the mean absolute residual of 1-mers, and grows with length."""
         overall = (self._sums[:, 1].sum() + WIDTHS[0]) / (self._counts[:, 1].sum() + 1)
         of_one = (self._sums[:, 1] + self._PSEUDOCOUNT * overall) / (self._counts[:, 1] + self._PSEUDOCOUNT)
         excess = self._sums[:, 2:] / of_one[:, None] - self._counts[:, 2:]
         further_bases = self._counts[:, 2:] * np.arange(1, self._LONGEST_MEASURED)
         growth = max(excess.sum() / (further_bases.sum() + 1), self._LEAST_GROWTH)
         by_length = 1 + growth * np.maximum(np.arange(LONGEST + 3) - 1, 0)
-        return np.maximum(_WIDTH_PER_DEVIATION * np.outer(of_one, by_length), WIDTHS[0])
+        return np.maximum(np.outer(of_one, by_length), WIDTHS[0])
 
 
 def _log_student_t(distances: np.ndarray, freedom: float) -> np.ndarray:
@@ -132,14 +143,20 @@ def _log_student_t(distances: np.ndarray, freedom: float) -> np.ndarray:
     return -(freedom + 1) / 2 * np.log1p(distances**2 / freedom)
 
 
+@lru_cache(maxsize=4)
 def _shift_prior(shared_noise: float) -> np.ndarray:
-    """Offsets × widths. A shifted group is also a wide one, and is more often too high than too low."""
+    """Typical widths × offsets × shapes. A shifted group is also wide, and more often high than low."""
     shift_per_width = max(math.sqrt(shared_noise), _LEAST_SHIFT_PER_WIDTH)
     scales = _LEAST_SHIFT + shift_per_width * WIDTHS
     offsets = np.where(_OFFSETS > 0, _OFFSETS / _UPWARD_STRETCH, _OFFSETS)
-    return _log_student_t(offsets[:, None] / scales, _SHIFT_FREEDOM) - np.log(scales)
+    scores = _log_student_t(offsets[:, None] / scales, _SHIFT_FREEDOM) - np.log(scales)
+    is_whole_base = np.interp(np.abs(_OFFSETS), _WHOLE_BASE_SHIFTS, (0, 1))
+    costs = np.interp(WIDTHS / WIDTHS[:, None], _TELLING_WIDTHS, _WHOLE_BASE_COSTS)
+    scores = scores - is_whole_base[:, None] * costs[:, None, :]
+    return np.tile(scores.astype(np.float32), len(MIXTURES))
 
 
+@cache
 def _explanation_priors() -> tuple[np.ndarray, np.ndarray]:
     """The strains of a place can be uneven across strands, so a group may hold them in any shares."""
     shares = np.zeros((EXPLANATIONS, 5))
@@ -156,16 +173,16 @@ def _explanation_priors() -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
-def _signal_tables() -> tuple[np.ndarray, np.ndarray]:
+def _signal_tables(freedom: float) -> tuple[np.ndarray, np.ndarray]:
     half_bin = 0.5 / BINS_PER_BASE
-    in_bin = _share_below(half_bin - _OFFSETS) - _share_below(-half_bin - _OFFSETS)
-    tables = np.log(np.stack([in_bin, _share_below(-_OFFSETS)]) + 1e-6).astype(np.float32)
+    in_bin = _share_below(half_bin - _OFFSETS, freedom) - _share_below(-half_bin - _OFFSETS, freedom)
+    tables = np.log(np.stack([in_bin, _share_below(-_OFFSETS, freedom)]) + 1e-6).astype(np.float32)
     return tables[0], tables[1]
 
 
-def _share_below(signals: np.ndarray) -> np.ndarray:
+def _share_below(signals: np.ndarray, freedom: float) -> np.ndarray:
     """Signals × shapes: the probability of a lower signal, where the main peak lies at 0."""
     shedding = [_PRIVATE_SHARE, 1 - 2 * _PRIVATE_SHARE, _PRIVATE_SHARE]
     shares = np.array([np.convolve(mixture, shedding) for mixture in MIXTURES])
     distances = signals[:, None, None] - np.arange(-2, 3)[:, None]
-    return (shares @ stdtr(_SIGNAL_FREEDOM, distances / WIDTHS)).reshape(-1, SHAPES)
+    return (shares @ stdtr(freedom, distances / WIDTHS)).reshape(-1, SHAPES)

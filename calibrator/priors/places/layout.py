@@ -112,6 +112,7 @@ class Places(NamedTuple):
     table: PlaceTable
     fits: PlaceFits
     typical_widths: np.ndarray  # How widely the run's signals scatter: stretches × lengths.
+    freedom: float  # The degrees of freedom of that scatter, as Student's t.
 
 
 class Rules(NamedTuple):

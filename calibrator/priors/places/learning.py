@@ -103,7 +103,7 @@ def _grid_for(subsamples: Iterable[_Witnessing], settings: PriorSettings) -> Gri
     widths = WidthSums()
     for subsample in subsamples:
         widths.add(*subsample)
-    return make_grid(widths.typical_widths(), settings.shared_noise)
+    return make_grid(widths.typical_widths(), settings.shared_noise, settings.tail_freedom)
 
 
 def _collected(witnessing: _Witnessing) -> PlaceCollector:

@@ -38,7 +38,6 @@ _CANDIDATES = 2 * _REACH + 1
 _OUT_OF_REACH = IMPOSSIBLE / STEPS_PER_NAT
 _NO_GROUP = -1
 
-_FREEDOM = 4.0  # The degrees of freedom of a signal around its peak.
 _FEWEST_FOR_PEAK = 3  # Fewer witnesses show neither a shift nor a width.
 _MOST_EXCESS = 8.0  # The signal model may oppose a length by at most this much more than the group does.
 # One other read may be of another strain, or share this read's error, so it never says more than this cost.
@@ -66,9 +65,8 @@ class _Costs(NamedTuple):
     prior: np.ndarray  # Of what the other reads say, or else of the chain.
     chain: np.ndarray  # What the chain will add later.
     rivals: np.ndarray  # The probabilities that the flow's whole group is a base too long, and too short.
-    is_forced: (
-        np.ndarray
-    )  # For each flow of the read: whether consensus has overruled a signal beyond the limit.
+    wishes: np.ndarray  # For each flow of the read: the change of length that the other reads ask for.
+    is_beyond_limit: np.ndarray  # For each flow of the read: whether its signal opposes that too strongly.
 
 
 @helper
@@ -78,7 +76,8 @@ def _new_costs(flows: int) -> _Costs:
         prior=np.empty(_CANDIDATES),
         chain=np.empty(_CANDIDATES),
         rivals=np.empty(2),
-        is_forced=np.zeros(flows, np.bool_),
+        wishes=np.zeros(flows, np.int8),
+        is_beyond_limit=np.zeros(flows, np.bool_),
     )
 
 
@@ -90,9 +89,9 @@ class _Flow(NamedTuple):
 
 
 @borrowing_helper
-def _signal_cost(distance: float, width: float) -> float:
+def _signal_cost(places: Places, distance: float, width: float) -> float:
     """Student's t."""
-    return (_FREEDOM + 1) / 2 * math.log1p((distance / width) ** 2 / _FREEDOM)
+    return (places.freedom + 1) / 2 * math.log1p((distance / width) ** 2 / places.freedom)
 
 
 @borrowing_helper
@@ -129,9 +128,9 @@ def _ask_witnesses(places: Places, flow: _Flow, place: int, own: int, costs: _Co
         signal = witness // ORIGINS / BINS_PER_BASE
         nearest = min(round(signal), LONGEST)
         width = places.typical_widths[witness % ORIGINS // 2, nearest]
-        lowest = _signal_cost(signal - nearest, width)
+        lowest = _signal_cost(places, signal - nearest, width)
         for candidate in range(_CANDIDATES):
-            cost = _signal_cost(signal - flow.shortest - candidate, width)
+            cost = _signal_cost(places, signal - flow.shortest - candidate, width)
             costs.prior[candidate] += min(cost - lowest, _ONE_WITNESS)
     weight = max(others, 1) ** (_DISCOUNT - 1)
     for candidate in range(_CANDIDATES):
@@ -167,13 +166,13 @@ def group_of(places: Places, place: int, origin: int) -> int:
 
 
 @borrowing_helper
-def _judge_within_group(flow: _Flow, group: np.void, costs: _Costs) -> None:
+def _judge_within_group(places: Places, flow: _Flow, group: np.void, costs: _Costs) -> None:
     """Measure the signal from its group's peaks. A variant inside a shifted group so stays a variant."""
     model_weight = _HALF_WEIGHT_WITNESSES / (_HALF_WEIGHT_WITNESSES + group["witnesses"])
     model_weight *= math.exp(-((group["shift"] / _TELLING_SHIFT) ** 2))
     for candidate in range(_CANDIDATES):
         distance = flow.signal - group["shift"] - flow.shortest - candidate
-        in_group = _signal_cost(distance, group["width"])
+        in_group = _signal_cost(places, distance, group["width"])
         # The evidence holds only three lengths, and calls all others impossible.
         by_model = min(costs.own[candidate], in_group + _MOST_EXCESS)
         costs.own[candidate] = model_weight * by_model + (1 - model_weight) * in_group
@@ -190,7 +189,7 @@ def _ask_fit(places: Places, rules: Rules, flow: _Flow, place: int, strand: int,
         costs.rivals[0] = group["too_long"]
         costs.rivals[1] = group["too_short"]
         if rules.has_signals and group["witnesses"] >= _FEWEST_FOR_PEAK:
-            _judge_within_group(flow, group, costs)
+            _judge_within_group(places, flow, group, costs)
 
 
 @borrowing_helper
@@ -201,6 +200,14 @@ def _likeliest(flow: _Flow, own: np.ndarray, added: np.ndarray, weight: float) -
         if own[candidate] + weight * added[candidate] < own[best] + weight * added[best]:
             best = candidate
     return best
+
+
+@borrowing_helper
+def _wished(costs: _Costs, own: int) -> int:
+    """The neighbour of ``own`` that the other reads show, if they do not show ``own`` too."""
+    neighbour = own - 1 if costs.prior[own - 1] < costs.prior[own + 1] else own + 1
+    is_shown = costs.prior[own] - costs.prior[neighbour] < _ONE_WITNESS
+    return own if is_shown else neighbour
 
 
 @borrowing_helper
@@ -217,13 +224,11 @@ def _force_consensus(rules: Rules, flow: _Flow, costs: _Costs) -> bool:
 
 
 @borrowing_helper
-def _is_beyond_limit(rules: Rules, flow: _Flow, costs: _Costs) -> bool:
-    """Whether the other reads would overrule a signal with higher odds than they may."""
-    own = _likeliest(flow, costs.own, costs.prior, 0.0)
-    best = _likeliest(flow, costs.own, costs.prior, 1.0)
+def _is_beyond_limit(rules: Rules, costs: _Costs, own: int, other: int) -> bool:
+    """Whether the signal favours one candidate over another by higher odds than other reads may overrule."""
     # A shorter length is likelier even in a read by itself, and that part needs no other reads.
-    by_chain = min(costs.chain[best] - costs.chain[own], 0.0)
-    return costs.own[best] - costs.own[own] + by_chain > rules.log_limit
+    by_chain = min(costs.chain[other] - costs.chain[own], 0.0)
+    return costs.own[other] - costs.own[own] + by_chain > rules.log_limit
 
 
 @borrowing_helper
@@ -291,11 +296,14 @@ def _judge(job: _Job, read: int, number: int) -> None:
         _ask_fit(places, rules, flow, place, located.strands[number], costs)
 
     is_forced = rules.is_consensus and is_deep and _force_consensus(rules, flow, costs)
-    if _is_beyond_limit(rules, flow, costs):
-        costs.is_forced[number] = is_forced
-        if not is_forced:
-            for candidate in range(_CANDIDATES):
-                costs.prior[candidate] = costs.chain[candidate]
+    own = _likeliest(flow, costs.own, costs.prior, 0.0)
+    best = _likeliest(flow, costs.own, costs.prior, 1.0)
+    wished = _wished(costs, own) if best == own and is_deep else best
+    costs.wishes[number] = wished - own
+    costs.is_beyond_limit[number] = _is_beyond_limit(rules, costs, own, wished)
+    if costs.is_beyond_limit[number] and not is_forced:
+        for candidate in range(_CANDIDATES):
+            costs.prior[candidate] = costs.chain[candidate]
     _record(flow, costs, informed)
 
 
@@ -344,23 +352,19 @@ def _judge_empty_flows(job: _Job, read: int, runs: int) -> None:
 
 
 @borrowing_helper
-def _change(job: _Job, read: int, flow: int) -> int:
-    return np.int64(job.informed.lengths[read, flow]) - job.batch.lengths[read, flow]
-
-
-@borrowing_helper
-def _overrules_clear_signal(job: _Job, read: int, flow: int) -> bool:
-    costs = job.batch.longer if _change(job, read, flow) > 0 else job.batch.shorter
-    return job.costs.is_forced[flow] or costs[read, flow] > CLEAR
+def _has_clear_signal(job: _Job, read: int, flow: int) -> bool:
+    costs = job.batch.longer if job.costs.wishes[flow] > 0 else job.batch.shorter
+    return job.costs.is_beyond_limit[flow] or costs[read, flow] > CLEAR
 
 
 @borrowing_helper
 def _belong_together(job: _Job, read: int, one: int, other: int, runs_between: int) -> bool:
-    """Whether two changes would undo a difference that the molecule has, instead of two errors."""
-    if runs_between == 0 and _change(job, read, one) * _change(job, read, other) < 0:
-        # One run would gain the base that its neighbour loses, which is a substitution.
-        return _overrules_clear_signal(job, read, one) or _overrules_clear_signal(job, read, other)
-    return runs_between < _ISOLATED_RUNS and job.costs.is_forced[one] and job.costs.is_forced[other]
+    """Whether two differences from the other reads are the molecule's own, and no errors."""
+    costs = job.costs
+    if runs_between == 0 and costs.wishes[one] * costs.wishes[other] < 0:
+        # One run has the base that its neighbour lacks, which is a substitution.
+        return _has_clear_signal(job, read, one) or _has_clear_signal(job, read, other)
+    return runs_between < _ISOLATED_RUNS and costs.is_beyond_limit[one] and costs.is_beyond_limit[other]
 
 
 @borrowing_helper
@@ -375,7 +379,7 @@ def _keep_substitutions(job: _Job, read: int) -> None:
     previous = -1
     runs_between = 0
     for flow in range(np.int64(job.batch.ends[read])):
-        if _change(job, read, flow) == 0:
+        if job.costs.wishes[flow] == 0:
             runs_between += job.batch.lengths[read, flow] > 0
             continue
         if previous >= 0 and _belong_together(job, read, previous, flow, runs_between):
@@ -383,7 +387,7 @@ def _keep_substitutions(job: _Job, read: int) -> None:
             _restore(job, read, flow)
         previous = flow
         runs_between = 0
-    job.costs.is_forced[:] = False
+    job.costs.wishes[:] = 0
 
 
 @kernel

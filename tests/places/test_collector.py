@@ -1,0 +1,70 @@
+"""The table of places against a dictionary, and what happens when it is full."""
+
+from collections import Counter
+from itertools import groupby
+
+import numpy as np
+import pytest
+from places.pileups import SETTINGS, Pileup, amplicon, both_strands, reverse_complement, signals_of
+
+from calibrator.priors.places.collector import Observations, PlaceCollector
+from calibrator.priors.places.grid import make_grid
+from calibrator.priors.places.layout import LONGEST, STRETCHES, WINDOW, Flowgrams
+from calibrator.priors.places.prior import PlacePrior
+from calibrator.simulation import random_genome
+
+GRID = make_grid(np.full((STRETCHES, LONGEST + 3), 0.1), shared_noise=0.3)
+
+
+def places_of(pileup, share=1.0, batches=1, threads=1):
+    batch = Flowgrams.of(pileup.reads, pileup.evidence, pileup.residuals)
+    collector = PlaceCollector(int(batch.ends.sum()), share)
+    for reads in np.array_split(np.arange(len(batch.ends)), batches):
+        collector.add(Observations.of(batch, reads))
+    return collector.fit(GRID, threads)
+
+
+def test_both_strands_and_all_lengths_share_a_place():
+    sequences = [amplicon("AA"), amplicon("AAAAA"), amplicon("AG")]
+    pileup = Pileup.of(*(signals for each in sequences for signals in both_strands(each, 3)))
+    expected = Counter()
+    for sequence in sequences:
+        runs = "".join(base for base, _ in groupby(sequence))
+        for start in range(len(runs) - WINDOW + 1):
+            window = runs[start : start + WINDOW]
+            key = min(window, reverse_complement(window))
+            expected[int(key.translate(str.maketrans("ACGT", "0123")), 4)] += 6
+
+    table = places_of(pileup).table
+
+    count = table.used[0]
+    assert dict(zip(table.keys[:count].tolist(), table.depths[:count].tolist(), strict=True)) == expected
+
+
+def test_a_strain_at_the_end_of_a_very_deep_run_is_among_the_witnesses():
+    pileup = Pileup.of(signals_of(amplicon("AA"), 4000), signals_of(amplicon("AAA"), 1000))
+
+    (site,) = PlacePrior(places_of(pileup), SETTINGS, 1e-3).sites()
+
+    strand = site.forward or site.reverse
+    assert strand.reads == 1024
+    assert strand.mean_signal == pytest.approx(2.2, abs=0.04)
+
+
+@pytest.mark.parametrize("share", [1.0, 1e-3, 1e-4, 0.0])
+def test_a_full_table_does_no_harm_and_does_not_depend_on_batches_or_threads(share):
+    sequences = [random_genome(120, seed=seed) for seed in range(80)]
+    signals = np.concatenate([signals_of(each, 20, seed=seed) for seed, each in enumerate(sequences)])
+    noise = np.random.default_rng(0).normal(0, 0.1, signals.shape)
+    pileup = Pileup.of(signals + noise)
+    truth = np.nan_to_num(signals).round()
+
+    whole, pieces = places_of(pileup, share), places_of(pileup, share, batches=7, threads=3)
+
+    posteriors = [
+        PlacePrior(places, SETTINGS, 1e-3).posterior(pileup.evidence, pileup.reads, pileup.residuals)
+        for places in (whole, pieces)
+    ]
+    np.testing.assert_array_equal(*posteriors)
+    assert sum(values.nbytes for values in whole.table) <= 360e6 * share + 100
+    assert (posteriors[0].lengths != truth).sum() <= (pileup.by_chain().lengths != truth).sum()

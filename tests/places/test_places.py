@@ -1,0 +1,221 @@
+"""What other reads may and may not do to a read, on signals that each test chooses."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from places.pileups import LEFT, Pileup, amplicon, both_strands, flow_at, reverse_complement, signals_of
+
+from calibrator.core.evidence import ODDS
+
+RNG_SEED = 5
+
+
+def on_either_strand(sequences):
+    return Counter(each if each.startswith(LEFT[:10]) else reverse_complement(each) for each in sequences)
+
+
+def counts(pileup, **settings):
+    return on_either_strand(pileup.sequences(**settings))
+
+
+def error_odds(posterior, read, flow):
+    return ODDS[posterior.shorter[read, flow]] + ODDS[posterior.longer[read, flow]]
+
+
+def shifted_pileup(length, mean, spread, shifted=70, clean=20):
+    sequence = amplicon("A" * length)
+    forward = signals_of(sequence, shifted)
+    forward[:, flow_at(sequence)] = np.random.default_rng(RNG_SEED).normal(mean, spread, shifted)
+    return sequence, forward, signals_of(sequence, clean, reverse=True)
+
+
+@pytest.mark.parametrize(("length", "mean", "spread"), [(1, 1.6, 0.17), (4, 5.0, 0.35), (2, 1.4, 0.14)])
+def test_a_small_clean_strand_corrects_a_large_shifted_one(length, mean, spread):
+    sequence, forward, reverse = shifted_pileup(length, mean, spread)
+    pileup = Pileup.of(forward, reverse)
+
+    assert (pileup.evidence.lengths[:70, flow_at(sequence)] != length).mean() > 0.6
+    assert counts(pileup)[sequence] >= 87
+
+
+def test_a_run_that_only_one_strand_shows_faintly_is_removed():
+    with_run = amplicon("G")
+    sequence = amplicon("")
+    forward, reverse = both_strands(sequence, 40)
+    forward[:, flow_at(with_run)] = np.random.default_rng(RNG_SEED).normal(0.58, 0.1, 40)
+
+    assert counts(Pileup.of(forward, reverse)) == {sequence: 80}
+
+
+def test_a_variant_inside_a_shifted_group_is_kept():
+    sequence, forward, reverse = shifted_pileup(2, 2.55, 0.1)
+    forward[0, flow_at(sequence)] = 3.55
+
+    assert counts(Pileup.of(forward, reverse)) == {sequence: 89, amplicon("AAA"): 1}
+
+
+def test_one_odd_read_on_the_other_strand_does_not_overrule_thirty():
+    pileup = Pileup.of(signals_of(amplicon("AAA"), 30), signals_of(amplicon("AA"), 1, reverse=True))
+
+    assert counts(pileup) == {amplicon("AAA"): 30, amplicon("AA"): 1}
+
+
+@pytest.mark.parametrize("consensus", [False, True])
+@pytest.mark.parametrize("one_strand", [False, True])
+@pytest.mark.parametrize("rare", [100, 20, 4])
+@pytest.mark.parametrize(("first", "second"), [("AA", "AAA"), ("AAG", "AGG"), ("AG", "A"), ("AAA", "AGA")])
+def test_two_strains_keep_their_shares(first, second, rare, one_strand, consensus):
+    common = both_strands(amplicon(first), 200 - rare)
+    others = both_strands(amplicon(second), rare, seed=1)
+    if one_strand:
+        others = [signals_of(amplicon(second), 2 * rare, seed=1)]
+
+    found = counts(Pileup.of(*common, *others), consensus=consensus)
+
+    assert found == {amplicon(first): 400 - 2 * rare, amplicon(second): 2 * rare}
+
+
+@pytest.mark.parametrize(("first", "second"), [("AA", "AAA"), ("AAAAG", "AAAGG")])
+def test_strains_that_each_have_a_strand_to_themselves_stay_apart(first, second):
+    pileup = Pileup.of(signals_of(amplicon(first), 60), signals_of(amplicon(second), 20, reverse=True))
+
+    assert counts(pileup) == {amplicon(first): 60, amplicon(second): 20}
+
+
+@pytest.mark.parametrize("private", ["AAAG", "AG", "AA", "AACG"])
+def test_only_consensus_erases_a_private_length(private):
+    pileup = Pileup.of(*both_strands(amplicon("AAG"), 30), signals_of(amplicon(private), 1, seed=1))
+
+    assert counts(pileup)[amplicon(private)] == 1
+    assert counts(pileup, consensus=True) == {amplicon("AAG"): 61}
+
+
+@pytest.mark.parametrize("consensus", [False, True])
+def test_no_clear_base_becomes_another_base(consensus):
+    sequence = amplicon("AAAG")
+    mutants = [
+        sequence[:position] + base + sequence[position + 1 :]
+        for position in range(12, len(sequence) - 3)
+        for base in "ACGT"
+        if base != sequence[position]
+    ]
+    pileup = Pileup.of(*both_strands(sequence, 40))
+    prior = pileup.prior(consensus=consensus)
+    others = Pileup.of(*(signals_of(mutant, 1, seed=seed) for seed, mutant in enumerate(mutants)))
+
+    posterior = prior.posterior(others.evidence, others.reads, others.residuals)
+
+    assert others.reads.with_lengths(posterior.lengths).sequences() == mutants
+
+
+@pytest.mark.parametrize(
+    ("signal", "limit", "corrected"), [(2.6, 30, True), (2.9, 30, False), (2.9, 1e6, True)]
+)
+def test_other_reads_overrule_a_signal_only_within_the_limit(signal, limit, corrected):
+    sequence = amplicon("AA")
+    forward, reverse = both_strands(sequence, 20)
+    forward[0, flow_at(sequence)] = signal
+
+    assert (Pileup.of(forward, reverse).sequences(limit=limit)[0] == sequence) == corrected
+
+
+def test_places_are_found_beside_errors_and_at_the_end_of_a_read():
+    sequence = amplicon("AAGAT")
+    forward, reverse = both_strands(sequence, 20)
+    noisy = forward[:2]
+    noisy[:, flow_at(sequence)] = 2.62
+    noisy[0, flow_at(sequence, len(LEFT) + 2)] = 0.42
+    noisy[0, flow_at(sequence, len(LEFT) - 2)] += 0.62
+    noisy[1, flow_at(sequence, len(LEFT) + 3) + 1 :] = np.nan
+    pileup = Pileup.of(forward, reverse)
+
+    assert pileup.by_chain().lengths[:2, flow_at(sequence)].tolist() == [3, 3]
+    assert pileup.sequences()[:2] == [sequence, LEFT + "AAGA"]
+
+
+def test_a_read_does_not_vouch_for_itself():
+    sequence = amplicon("AA")
+    lone = signals_of(sequence, 1)
+    lone[0, flow_at(sequence)] = 2.4
+    pileup = Pileup.of(lone, signals_of(sequence[::-1], 10))
+
+    for with_others, alone in zip(pileup.posterior(), pileup.by_chain(), strict=True):
+        np.testing.assert_array_equal(with_others[0], alone[0])
+
+
+def test_one_other_read_is_weaker_evidence_than_many():
+    sequence = amplicon("AA")
+    odds = []
+    for others in (1, 20):
+        signals = signals_of(sequence, 1 + others)
+        signals[0, flow_at(sequence)] = 2.55
+        posterior = Pileup.of(signals).posterior()
+        assert posterior.lengths[0, flow_at(sequence)] == 2
+        odds.append(error_odds(posterior, 0, flow_at(sequence)))
+
+    assert odds[0] > 0.01 > odds[1]
+
+
+def test_a_strand_that_is_shifted_halfway_with_no_other_to_tell_is_in_doubt():
+    sequence, forward, _ = shifted_pileup(3, 3.55, 0.15)
+
+    posterior = Pileup.of(forward).posterior()
+
+    assert min(error_odds(posterior, read, flow_at(sequence)) for read in range(70)) > 0.03
+
+
+def test_reads_that_are_no_witnesses_are_corrected_but_correct_nobody():
+    sequence = amplicon("AA")
+    doubtful = signals_of(sequence, 2, seed=1)
+    doubtful[:, flow_at(sequence)] = 2.6
+    pileup = Pileup.of(doubtful, signals_of(sequence, 10), signals_of(amplicon("AAA"), 200))
+    no_witness = np.arange(212) >= 12
+    no_witness[0] = True
+    pileup.reads = replace(pileup.reads, columns={"no_witness": no_witness})
+
+    assert pileup.sequences()[:2] == [sequence, sequence]
+
+
+def test_without_signals_a_heterozygote_keeps_both_alleles_and_an_error_is_corrected():
+    short = amplicon("AAAA")
+    signals = np.concatenate([signals_of(short, 20), signals_of(amplicon("AAAAA"), 20, seed=1)])
+    signals[0, flow_at(short, len(LEFT) - 1)] = 1.6
+    pileup = replace(Pileup.of(signals), residuals=None)
+
+    assert counts(pileup) == {short: 20, amplicon("AAAAA"): 20}
+
+
+def test_the_floor_is_the_rate_of_private_substitutions_and_lengths():
+    sequence = amplicon("AAG")
+    private = [
+        sequence[:position]
+        + {"A": "C", "C": "A", "G": "T", "T": "G"}[sequence[position]]
+        + sequence[position + 1 :]
+        for position in range(30, 80, 2)
+    ]
+    private += [
+        sequence[:position] + sequence[position] + sequence[position:] for position in range(30, 80, 2)
+    ]
+    clean = both_strands(sequence, 225)
+
+    floor = Pileup.of(*clean, *(signals_of(each, 1) for each in private)).prior().error_floor
+
+    assert Pileup.of(*clean).prior().error_floor == 0
+    assert floor == pytest.approx(50 / (500 * len(sequence)), rel=0.35)
+
+
+def test_a_disputed_place_is_a_site_with_its_flanks_and_strands():
+    sequence, forward, reverse = shifted_pileup(1, 1.7, 0.15)
+
+    (site,) = Pileup.of(forward, reverse).prior().sites()
+
+    spelled = site.left + site.base * site.length + site.right
+    shifted, clean = (site.forward, site.reverse) if spelled in sequence else (site.reverse, site.forward)
+    assert spelled in sequence or reverse_complement(spelled) in sequence
+    assert min(len(site.left), len(site.right)) >= 9
+    assert (site.kind, site.length) == ("disputed", 1)
+    assert (shifted.reads, shifted.call, clean.reads, clean.call) == (70, 2, 20, 1)
+    assert shifted.mean_signal == pytest.approx(forward[:, flow_at(sequence)].mean(), abs=0.02)
+    assert sum(shifted.histogram) == 70

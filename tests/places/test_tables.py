@@ -1,0 +1,108 @@
+"""changes.tsv.gz, sites.tsv and the method consensus, through the whole job."""
+
+import csv
+import gzip
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from Bio import SeqIO
+
+import calibrator
+from calibrator import Calibrator, simulate
+from calibrator.cli.main import main
+from calibrator.simulation import StrandShift, random_genome
+
+LEFT = random_genome(60, seed=3) + "C"
+RIGHT = "G" + random_genome(60, seed=4)
+TEMPLATE = LEFT + "AA" + RIGHT
+ODD_NAME = "=1+1\t<b>"
+
+
+def rows_of(file):
+    return list(csv.DictReader(file, delimiter="\t"))
+
+
+@pytest.fixture(scope="module")
+def run():
+    shift = StrandShift(len(LEFT), 0.65, spread=0.1)
+    options = {"amplicon": True, "both_strands": True, "shifts": [shift], "gain": 0.9}
+    return simulate(400, flows=240, templates=[TEMPLATE], seed=1, **options)
+
+
+@pytest.fixture(scope="module")
+def folder(run, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("out")
+    calibrator.write(run.reads, folder / "run.sff")
+    assert main(["calibrate", str(folder / "run.sff"), "-o", str(folder), "--changes", "--quiet"]) == 0
+    return folder
+
+
+def test_the_changes_turn_the_old_reads_into_the_new_ones(run, folder):
+    with gzip.open(folder / "changes.tsv.gz", "rt") as file:
+        rows = rows_of(file)
+    written = {record.id: str(record.seq) for record in SeqIO.parse(folder / "reads.fastq", "fastq")}
+    lengths = run.reads.stored_lengths().copy()
+    for row in rows:
+        read = run.reads.names.index(row["read"])
+        flow = int(row["flow"]) - 1
+        assert lengths[read, flow] == int(row["old_length"])
+        assert float(row["signal"]) == pytest.approx(run.reads.signals[read, flow], abs=0.011)
+        onward = written[row["read"]][int(row["position"]) - 1 :]
+        # The first homopolymer may begin in the key.
+        assert row["position"] == "1" or onward.startswith(row["base"] * int(row["new_length"]))
+        lengths[read, flow] = int(row["new_length"])
+
+    assert run.reads.with_lengths(lengths).sequences() == list(written.values())
+    assert {row["reason"] for row in rows} == {"threshold", "flow pattern", "other reads"}
+    assert len(rows) == len(Calibrator().fit(folder / "run.sff").changes(folder / "run.sff"))
+
+
+def test_other_reads_are_the_reason_only_where_the_chain_calls_otherwise(run, tmp_path):
+    for method, reasons in (("ffcm", {"threshold"}), ("chain", {"threshold", "flow pattern"})):
+        assert set(Calibrator(method).fit(run.reads).changes(run.reads)["reason"]) == reasons
+
+
+def test_a_name_stays_text(run, tmp_path):
+    reads = replace(run.reads, names=[f"{ODD_NAME}{number}" for number in range(len(run))])
+
+    calibrator.calibrate(reads, tmp_path, changes=True, threads=1)
+
+    with gzip.open(tmp_path / "changes.tsv.gz", "rt") as file:
+        assert all(row["read"].startswith("'=1+1 <b>") for row in rows_of(file))
+
+
+def test_a_shifted_place_is_corrected_listed_and_drawn(run, folder):
+    with (folder / "sites.tsv").open() as file:
+        rows = rows_of(file)
+    report = calibrator.load_report(folder / "report.json")
+    called = [str(record.seq) for record in SeqIO.parse(folder / "reads.fastq", "fastq")]
+    marker = LEFT[-4:] + "AA" + RIGHT[:4]
+    forward = ~run.origins.is_reverse
+
+    (row,) = [row for row in rows if row["kind"] == "disputed"]
+    assert (row["length"], row["base"] in "AT") == ("2", True)
+    assert int(row["forward_reads"]) + int(row["reverse_reads"]) > 350
+    assert report["sites"]["total"] == len(rows)
+    assert report["sites"]["worst"][0]["left"] == row["left"]
+    assert np.mean([marker in read for read in np.array(called)[forward]]) > 0.95
+    assert [site["left"] for site in Calibrator().fit(run.reads).sites(run.reads)] == [
+        row["left"] for row in rows
+    ]
+
+
+def test_a_shallow_run_gets_no_sites_and_changes_only_on_request(tmp_path):
+    calibrator.calibrate(simulate(100, flows=200).reads, tmp_path, threads=1)
+
+    assert not list(tmp_path.glob("*.tsv*"))
+
+
+def test_a_saved_consensus_still_erases_a_private_variant(tmp_path):
+    reads = simulate(200, flows=240, templates=[TEMPLATE], amplicon=True, seed=1).reads
+    variant = simulate(1, flows=240, templates=[LEFT + "A" + RIGHT], amplicon=True, noise=0.3, seed=2).reads
+    Calibrator("consensus").fit(reads).save(tmp_path / "calibration.json")
+
+    erasing = Calibrator.load(tmp_path / "calibration.json")
+
+    assert erasing.call([reads, variant]).sequences()[-1] == TEMPLATE
+    assert Calibrator().fit(reads).call([reads, variant]).sequences()[-1] == LEFT + "A" + RIGHT
