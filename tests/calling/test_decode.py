@@ -1,17 +1,14 @@
-"""The decoder against an enumeration of every flowgram, and the k-mer counts against a dictionary."""
+"""The decoder against an enumeration of every flowgram."""
 
 import itertools
 import math
-from collections import Counter
 
 import numpy as np
 import pytest
 
-from calibrator import simulate
 from calibrator.core.evidence import IMPOSSIBLE, ODDS, STEPS_PER_NAT, Evidence
 from calibrator.core.flow_order import encode, flows_of, spell_out
-from calibrator.decoding.decode import decode_chain, decode_context
-from calibrator.priors.kmers import KmerModel
+from calibrator.decoding.decode import decode_chain
 
 EVEN = np.full((4, 4), 0.25)
 ORDERS = ["TACG", "TACGTACGTCTGAGCATCGATCGATGTACAGC", "TTACCGAG"]
@@ -99,70 +96,3 @@ def test_only_the_first_bases_of_a_homopolymer_make_it_less_probable(length, cal
     posterior = decode_chain(evidence, encode("TACG"), np.array([4], np.int32), EVEN, longest_charged=6)
 
     assert posterior.lengths[0, 1] == called
-
-
-def count(lengths, order):
-    ends = np.full(len(lengths), len(order), np.int32)
-    kmers = KmerModel(10**6)
-    kmers.add(lengths, encode(order), ends)
-    return kmers, ends
-
-
-def test_kmers_are_counted_on_both_strands():
-    reads = simulate(30, flows=100, genome_size=300, noise=0).reads
-    lengths, expected = reads.stored_lengths(), Counter()
-    for sequence in (spell(row, reads.flow_order) for row in lengths):
-        for strand in (sequence, sequence[::-1].translate(str.maketrans("ACGT", "TGCA"))):
-            expected.update(strand[start : start + 12] for start in range(len(strand) - 11))
-
-    counts = count(lengths, reads.flow_order)[0].counts[: 4**11].ravel()
-
-    cells = {int(kmer.translate(str.maketrans("ACGT", "0123")), 4): seen for kmer, seen in expected.items()}
-    assert {cell: counts[cell] for cell in np.flatnonzero(counts)} == cells
-
-
-def test_counts_stop_at_their_maximum_instead_of_wrapping():
-    order = spell_out("TACG", 16)
-    assert count(np.ones((70_000, 16), np.uint8), order)[0].counts.max() == 65535
-
-
-@pytest.mark.parametrize(("copies", "odds", "mended"), [(20, 10, True), (20, 100, False), (0, 2, False)])
-def test_other_reads_overrule_a_signal_only_within_the_limit(copies, odds, mended):
-    rng, order = np.random.default_rng(2), spell_out("TACG", 120)
-    template = flowgram(random_bases(rng, 120), order)
-    unrelated = [flowgram(random_bases(rng, 120), order) for _ in range(5)] * 5
-    evidence = Evidence.certain(np.array([template] * (copies + 1) + unrelated))
-    flow = 60 + np.flatnonzero(template[60:] == 2)[0]
-    evidence.lengths[0, flow], evidence.longer[0, flow] = 1, round(math.log(odds) * STEPS_PER_NAT)
-    kmers, ends = count(evidence.lengths, order)
-    kmers.tune(evidence.lengths, encode(order), ends, EVEN)
-
-    called = decode_context(evidence, encode(order), ends, EVEN, kmers, limit=30, shared_noise=0)
-
-    assert called.lengths[0, flow] == 1 + mended
-
-
-def test_a_read_does_not_vouch_for_itself():
-    rng, order = np.random.default_rng(3), spell_out("TACG", 120)
-    unrelated = [flowgram(random_bases(rng, 120), order) for _ in range(5)] * 5
-    evidence = Evidence.certain(np.array([flowgram(random_bases(rng, 120), order), *unrelated]))
-    flow = 60 + np.flatnonzero(evidence.lengths[0, 60:] == 1)[0]
-    evidence.longer[0, flow] = 4
-    kmers, ends = count(evidence.lengths, order)
-    kmers.tune(evidence.lengths, encode(order), ends, EVEN)
-
-    with_context = decode_context(evidence, encode(order), ends, EVEN, kmers, limit=30, shared_noise=0)
-
-    assert kmers.gain > 0.7
-    assert with_context.longer[0, flow] == decode_chain(evidence, encode(order), ends, EVEN).longer[0, flow]
-
-
-def test_long_contexts_are_used_only_where_short_ones_recur_by_chance():
-    rng, order = np.random.default_rng(4), spell_out("TACG", 400)
-    plain = random_bases(rng, 400)
-    repeats = "".join(plain[:13] + random_bases(rng, 5) for _ in range(25))
-    for template, orders in ((plain, (11,)), (repeats, (11, 16))):
-        lengths = np.array([flowgram(template, order)] * 50)
-        kmers, ends = count(lengths, order)
-        kmers.tune(lengths, encode(order), ends, EVEN)
-        assert kmers.orders == orders

@@ -145,6 +145,13 @@ def test_a_read_does_not_vouch_for_itself():
         np.testing.assert_array_equal(with_others[0], alone[0])
 
 
+def test_unrelated_reads_of_only_a_and_t_share_no_places():
+    rng = np.random.default_rng(RNG_SEED)
+    sequences = ["".join(rng.choice(list("AT"), 100)) for _ in range(30)]
+
+    assert Pileup.of(*(signals_of(each, 1) for each in sequences)).prior() is None
+
+
 def test_one_other_read_is_weaker_evidence_than_many():
     sequence = amplicon("AA")
     odds = []

@@ -22,6 +22,9 @@ from calibrator.priors.places.layout import (
 _WINDOW_MASK = 4**WINDOW - 1
 _FIRST_RUN_SHIFT = 2 * (WINDOW - 1)
 _SCATTER = np.uint64(0x9E3779B97F4A7C15)
+# A *turn* is a run whose nucleotide is not that of the run two before. Where there are only A and T, no run
+# turns and all windows look alike. So a window with fewer turns than this names no place. Random DNA has 11.
+_FEWEST_TURNS = 6
 _GROWTH = 4  # Each block of witnesses is so many times as large as the one that it replaces.
 
 
@@ -131,11 +134,14 @@ def observe(batch: Flowgrams, reads: np.ndarray, keys: np.ndarray, witnesses: np
     for read in reads:
         window = 0
         reverse = 0
+        turns = 0
         for run in range(list_runs(batch, read, flows)):
             nucleotide = np.int64(batch.nucleotides[flows[run]])
+            turns -= nucleotide_at(window, -FLANK) != nucleotide_at(window, 2 - FLANK)
             window = appended(window, nucleotide)
             reverse = prepended(reverse, 3 - nucleotide)
-            if run >= WINDOW - 1:
+            turns += nucleotide != nucleotide_at(window, FLANK - 2)
+            if run >= WINDOW - 1 and turns >= _FEWEST_TURNS:
                 keys[count] = min(window, reverse)
                 witnesses[count] = witness_of(batch, read, flows[run - FLANK], reverse < window)
                 count += 1
