@@ -53,7 +53,7 @@ def test_an_input_that_is_also_the_output(refusal, sff):
     assert "also an input" in refusal("apply", saved, sff, "-o", saved, "--format", "fastq")
 
 
-@pytest.mark.parametrize("stage", ["fitting", "finding places", "calling"])
+@pytest.mark.parametrize("stage", ["fitting", "calling"])
 def test_an_input_that_changes(deep, sff, small_batches, stage):
     shutil.copy(sff, "run.sff")
     calibrator.write(deep.reads[::-1], "other.sff")

@@ -20,7 +20,7 @@ def grouped(reads, groups):
     return replace(reads, columns={"group": np.resize(np.array(groups, object), len(reads))})
 
 
-def test_samples_do_not_share_their_kmers(calibrate, deep):
+def test_samples_do_not_share_their_places(calibrate, deep):
     calibrator.write(deep.reads[4:], "many.sff")
     few = [f"few{number}.sff" for number in range(4)]
     for number, name in enumerate(few):

@@ -113,8 +113,6 @@ def test_a_terminal_shows_progress_and_is_left_with_the_summary(sff):
             while part := os.read(ours, 4096):
                 shown += part
     os.close(ours)
-    assert re.search(
-        r"sampling +\d+%.*fitting\.\.\..*counting k-mers +\d+%.*calling +\d+%", shown.decode(), re.S
-    )
+    assert re.search(r"sampling +\d+%.*fitting\.\.\..*calling +\d+%", shown.decode(), re.S)
     left = [line.rpartition("\x1b[K")[2] for line in shown.decode().split("\r\n") if "compiling" not in line]
     assert left[0].startswith("Wrote 400 of 400") and len(left) == 6

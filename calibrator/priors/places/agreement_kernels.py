@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrator.core.jit import borrowing_helper, kernel
 from calibrator.priors.places.grid import MIXTURES
-from calibrator.priors.places.layout import NOWHERE, SHALLOW, UNFITTED, WINDOW, Flowgrams, Places
+from calibrator.priors.places.layout import NOWHERE, SHALLOW, UNFITTED, WINDOW, Flowgrams, Places, to_int
 from calibrator.priors.places.locate_kernels import CLEAR, Located, locate, new_located
 from calibrator.priors.places.prior_kernels import group_of
 from calibrator.priors.places.table_kernels import origin_of
@@ -42,7 +42,7 @@ def _has_other_length(places: Places, located: Located, flow: int, length: int) 
     if row < 0:
         return length != places.fits.lengths[place]
     group = places.fits.groups[row]
-    step = length - np.int64(group["length"])
+    step = length - to_int(group["length"])
     is_supported = abs(step) <= 1 and MIXTURES[group["mixture"], step + 1] > 0
     return not is_supported and abs(group["shift"]) <= _LARGEST_SHIFT
 
@@ -61,10 +61,10 @@ def count_agreement(places: Places, batch: Flowgrams, reads: np.ndarray) -> Agre
             continue
         all_runs += runs
         departures += own_departures
-        for flow in range(np.int64(located.flows[1]), np.int64(located.flows[runs - 1])):
+        for flow in range(to_int(located.flows[1]), to_int(located.flows[runs - 1])):
             if not _is_deep(places, located, flow):
                 continue
-            length = np.int64(batch.lengths[read, flow])
+            length = to_int(batch.lengths[read, flow])
             deep_runs += length > 0
             deep_bases += length
             is_clear = min(batch.shorter[read, flow], batch.longer[read, flow]) > CLEAR

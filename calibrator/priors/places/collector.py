@@ -5,9 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrator.core.subsample import every_nth
 from calibrator.core.threads import in_order
 from calibrator.priors.places.grid import Grid
-from calibrator.priors.places.layout import GROUP, SHALLOW, UNFITTED, Flowgrams, PlaceFits, Places, PlaceTable
+from calibrator.priors.places.layout import (
+    BINS_PER_BASE,
+    GROUP,
+    ORIGINS,
+    SHALLOW,
+    UNFITTED,
+    Flowgrams,
+    PlaceFits,
+    Places,
+    PlaceTable,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -19,6 +30,8 @@ _MOST_GROUPS = 1_500_000
 # The blocks that a place has outgrown and the room in its last one take at most so many cells for each
 # witness.
 _CELLS_PER_WITNESS = 6
+_MOST_COMPARED = 20_000
+_FEWEST_COMPARED = 1_000  # Fewer shared names are a few amplicons, or too few to matter.
 _PLACES_PER_TASK = 4_000
 
 
@@ -59,6 +72,23 @@ class PlaceCollector:
         """The share of the witnesses whose place has more than so many."""
         depths = self._table.depths[: self._table.used[0]]
         return float(depths.sum(where=depths > depth) / max(depths.sum(), 1))
+
+    def names_collide(self) -> bool:
+        """Whether most reads that share a name are unrelated, as in a genome that lacks a nucleotide.
+
+        Two witnesses of one place then differ in length nearly as often as those of two places.
+        """
+        table = self._table
+        shared = np.flatnonzero(table.depths[: table.used[0]] > 1)
+        starts = table.starts[shared[every_nth(len(shared), _MOST_COMPARED)]]
+        if len(starts) < _FEWEST_COMPARED:
+            return False
+        first, second = (
+            np.round(table.witnesses[starts + index] // ORIGINS / BINS_PER_BASE) for index in (0, 1)
+        )
+        differing = np.mean(first != second)
+        by_chance = np.mean(first != np.roll(second, len(second) // 2))
+        return bool(differing > by_chance / 2)
 
     def fit(self, grid: Grid, threads: int = 1) -> Places:
         """End the collecting."""

@@ -27,6 +27,7 @@ from calibrator.priors.places.layout import (
     UNFITTED,
     PlaceFits,
     PlaceTable,
+    to_int,
 )
 from calibrator.priors.places.witness_kernels import (
     NO_RUN,
@@ -257,7 +258,7 @@ def _explain_place(grid: Grid, work: _Work, groups: int) -> int:
 @borrowing_helper
 def _record_peak(grid: Grid, work: _Work, group: int, step: int, record: np.void) -> None:
     """Find the shift and the width that gave the group's explanation its score."""
-    typical = (_typical_stretch(work, group), np.int64(record["length"]))
+    typical = (_typical_stretch(work, group), to_int(record["length"]))
     widths = grid.widths[typical]
     shifts = grid.shifts[_width_class(grid, work, group)]
     best = -np.inf

@@ -32,7 +32,7 @@ _UPWARD_STRETCH = 1.2  # Shifts up reach so much further than shifts down.
 # it nears a whole base: the first cost at the first multiple of the usual width, and the second at the
 # second.
 _WHOLE_BASE_COSTS = (12.0, 2.0)
-_WHOLE_BASE_SHIFTS = (0.6, 0.85)
+_WHOLE_BASE_SHIFTS = (0.7, 0.9)
 _TELLING_WIDTHS = (1.2, 2.0)
 # Any peak sheds this share of its reads to each neighbouring length, so one odd read overrules nothing.
 _PRIVATE_SHARE = 0.0015

@@ -6,13 +6,17 @@ window and that window's reverse complement, so both strands share it. A *witnes
 place.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from calibrator.core.evidence import Evidence
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
+
+# In a kernel, `int` leaves a narrow or unsigned integer as it is. This widens it, so that sums cannot wrap.
+to_int = cast(Callable[[Any], int], np.int64)
 
 # With 5 runs on either side, unrelated places of even a small genome share a window.
 FLANK = 9

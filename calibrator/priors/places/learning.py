@@ -115,6 +115,9 @@ def _collected(witnessing: _Witnessing) -> PlaceCollector:
 
 def _fit(collector: PlaceCollector, grid: Grid, settings: PriorSettings) -> _Fitted:
     overlap = collector.share_deeper_than(1)
+    if collector.names_collide():
+        logger.debug("reads that share a place's name disagree on its length, as if by chance")
+        overlap = 0.0
     if overlap <= (DEEP_OVERLAP if settings.cautious else 0.0):
         return _Fitted(None, overlap)
     return _Fitted(collector.fit(grid, settings.threads), overlap)
@@ -128,6 +131,8 @@ def _fit_if_enough(subsample: _Witnessing, flows: int, grid: Grid, settings: Pri
     if collector.share_deeper_than(_ENOUGH_WITNESSES) < 0.5:
         return None
     fitted = _fit(collector, grid, settings)
+    if fitted.places is None:
+        return None
     runs, deep_runs, *_ = _agreement(fitted.places, subsample)
     logger.debug("%d of a subsample's %d homopolymers lie at deep places", deep_runs, runs)
     return fitted if deep_runs >= _ENOUGH_FITTED * runs else None
@@ -151,7 +156,7 @@ def _collect(run: RunEvidence, samples: list[str]) -> dict[str, PlaceCollector]:
     return collectors
 
 
-def _agreement(places: Places | None, subsample: _Witnessing) -> np.ndarray:
+def _agreement(places: Places, subsample: _Witnessing) -> np.ndarray:
     """The fields of an `Agreement`, over some of the subsample's reads."""
     from calibrator.priors.places.agreement_kernels import count_agreement
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from calibrator.core.evidence import STEPS_PER_NAT
 from calibrator.core.jit import borrowing_helper, helper
-from calibrator.priors.places.layout import FLANK, NOWHERE, SHALLOW, WINDOW, Flowgrams, PlaceTable
+from calibrator.priors.places.layout import FLANK, NOWHERE, SHALLOW, WINDOW, Flowgrams, PlaceTable, to_int
 from calibrator.priors.places.table_kernels import (
     appended,
     depth_of,
@@ -96,7 +96,7 @@ def _assign(located: Located, flow: int, place: int, strand: int, is_own: bool) 
 def other_reads(table: PlaceTable, located: Located, flow: int) -> int:
     """The number of other reads that speak about a flow."""
     if located.places[flow] == NOWHERE:
-        return np.int64(located.lacking[flow])
+        return to_int(located.lacking[flow])
     return depth_of(table, located.places[flow]) - located.is_own[flow]
 
 
@@ -107,7 +107,7 @@ def _find_own_places(table: PlaceTable, nucleotides: np.ndarray, located: Locate
     place = NOWHERE
     for run in range(runs):
         located.own_places[run] = NOWHERE
-        nucleotide = np.int64(nucleotides[located.flows[run]])
+        nucleotide = to_int(nucleotides[located.flows[run]])
         window = appended(window, nucleotide)
         reverse = prepended(reverse, 3 - nucleotide)
         if run >= WINDOW - 1:
@@ -122,8 +122,8 @@ def _find_own_places(table: PlaceTable, nucleotides: np.ndarray, located: Locate
 def start_at(window: int, place: int, direction: int) -> _Walker:
     reverse = reverse_complement(window)
     if direction > 0:
-        return _Walker(window, reverse, np.int64(place))
-    return _Walker(reverse, window, np.int64(place))
+        return _Walker(window, reverse, to_int(place))
+    return _Walker(reverse, window, to_int(place))
 
 
 @borrowing_helper
@@ -139,7 +139,7 @@ def step(table: PlaceTable, walker: _Walker, own_place: int) -> _Walker:
         place = find(table, min(window, reverse), walker.place)
         depth = depth_of(table, place) - (place == own_place)
         if depth > best_depth:
-            best = _Walker(window, reverse, np.int64(place))
+            best = _Walker(window, reverse, to_int(place))
             best_depth = depth
     return best
 
@@ -217,7 +217,7 @@ def _accept(table: PlaceTable, located: Located, count: int) -> None:
 def _walk(table: PlaceTable, batch: Flowgrams, located: Located, course: _Course, anchor: int) -> bool:
     """Follow the other reads from the run ``anchor``. Returns whether the read departs from them."""
     walker = start_at(located.windows[anchor], located.own_places[anchor], course.direction)
-    flow = np.int64(located.flows[anchor])
+    flow = to_int(located.flows[anchor])
     run = anchor + course.direction
     proposed = 0
     confirmed = 0
@@ -284,7 +284,7 @@ def locate(table: PlaceTable, batch: Flowgrams, read: int, located: Located) -> 
         depth = depth_of(table, located.own_places[run])
         is_forward = _is_anchor(previous_depth, depth)
         if is_forward or _is_anchor(depth, previous_depth):
-            course = _Course(np.int64(read), runs, 1 if is_forward else -1)
+            course = _Course(to_int(read), runs, 1 if is_forward else -1)
             departs = _walk(table, batch, located, course, run - is_forward)
             departures += departs and min(depth, previous_depth) <= SHALLOW < max(depth, previous_depth)
     return runs, departures

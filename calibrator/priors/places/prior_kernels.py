@@ -22,6 +22,7 @@ from calibrator.priors.places.layout import (
     Flowgrams,
     Places,
     Rules,
+    to_int,
 )
 from calibrator.priors.places.locate_kernels import (
     CLEAR,
@@ -152,7 +153,7 @@ def _expect_mixture(rules: Rules, flow: _Flow, length: int, mixture: int, costs:
 def group_of(places: Places, place: int, origin: int) -> int:
     """The row of the group that has this origin, or else of the rest of its strand, or ``_NO_GROUP``."""
     found = _NO_GROUP
-    row = np.int64(places.fits.first_group[place])
+    row = to_int(places.fits.first_group[place])
     while row >= 0:
         group = places.fits.groups[row]
         if group["origin"] == origin:
@@ -182,10 +183,10 @@ def _judge_within_group(places: Places, flow: _Flow, group: np.void, costs: _Cos
 def _ask_fit(places: Places, rules: Rules, flow: _Flow, place: int, strand: int, costs: _Costs) -> None:
     row = group_of(places, place, origin_of(flow.number, strand))
     if row == _NO_GROUP:
-        _expect_mixture(rules, flow, np.int64(places.fits.lengths[place]), 0, costs)
+        _expect_mixture(rules, flow, to_int(places.fits.lengths[place]), 0, costs)
     else:
         group = places.fits.groups[row]
-        _expect_mixture(rules, flow, np.int64(group["length"]), group["mixture"], costs)
+        _expect_mixture(rules, flow, to_int(group["length"]), group["mixture"], costs)
         costs.rivals[0] = group["too_long"]
         costs.rivals[1] = group["too_short"]
         if rules.has_signals and group["witnesses"] >= _FEWEST_FOR_PEAK:
@@ -276,7 +277,7 @@ class _Job(NamedTuple):
 def _judge(job: _Job, read: int, number: int) -> None:
     """Weigh one flow's own signal against the other reads."""
     places, rules, batch, located, costs, informed = job
-    length = np.int64(batch.lengths[read, number])
+    length = to_int(batch.lengths[read, number])
     place = located.places[number]
     if length > LONGEST or (place == NOWHERE and located.lacking[number] == 0):
         return
@@ -332,7 +333,7 @@ def _judge_runs(job: _Job, read: int, runs: int) -> None:
         if is_settled and is_near and fits.lengths[place] == job.batch.lengths[read, flow]:
             _confirm(job, read, flow, support)
         else:
-            _judge(job, read, np.int64(flow))
+            _judge(job, read, to_int(flow))
 
 
 @borrowing_helper
@@ -341,13 +342,13 @@ def _judge_empty_flows(job: _Job, read: int, runs: int) -> None:
     batch = job.batch
     located = job.located
     run = 0
-    for flow in range(np.int64(located.flows[0]), np.int64(located.flows[runs - 1])):
+    for flow in range(to_int(located.flows[0]), to_int(located.flows[runs - 1])):
         is_positive = batch.lengths[read, flow] > 0
         run += is_positive
         has_place = located.places[flow] != NOWHERE
         if (not is_positive) & (has_place | (batch.longer[read, flow] <= job.rules.doubtful)):
             if not has_place:
-                locate_empty_flow(job.places.table, located, run, flow, np.int64(batch.nucleotides[flow]))
+                locate_empty_flow(job.places.table, located, run, flow, to_int(batch.nucleotides[flow]))
             _judge(job, read, flow)
 
 
@@ -378,7 +379,7 @@ def _restore(job: _Job, read: int, flow: int) -> None:
 def _keep_substitutions(job: _Job, read: int) -> None:
     previous = -1
     runs_between = 0
-    for flow in range(np.int64(job.batch.ends[read])):
+    for flow in range(to_int(job.batch.ends[read])):
         if job.costs.wishes[flow] == 0:
             runs_between += job.batch.lengths[read, flow] > 0
             continue

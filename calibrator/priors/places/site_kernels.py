@@ -3,7 +3,7 @@
 import numpy as np
 
 from calibrator.core.jit import borrowing_helper, kernel
-from calibrator.priors.places.layout import BINS_PER_BASE, FLANK, NOWHERE, ORIGINS, UNFITTED, Places
+from calibrator.priors.places.layout import BINS_PER_BASE, FLANK, NOWHERE, ORIGINS, UNFITTED, Places, to_int
 from calibrator.priors.places.locate_kernels import start_at, step
 from calibrator.priors.places.witness_kernels import gather, new_witnesses
 
@@ -11,7 +11,7 @@ from calibrator.priors.places.witness_kernels import gather, new_witnesses
 @borrowing_helper
 def _length_at(places: Places, place: int) -> int:
     if places.fits.first_group[place] != UNFITTED:
-        return np.int64(places.fits.lengths[place])
+        return to_int(places.fits.lengths[place])
     witness = places.table.witnesses[places.table.starts[place]]
     return round(witness // ORIGINS / BINS_PER_BASE)
 

@@ -9,10 +9,12 @@ from calibrator.priors.interface import Site, SiteStrand
 from calibrator.priors.places.grid import MIXTURES
 from calibrator.priors.places.layout import BINS_PER_BASE, FLANK, SIGNAL_BINS, WINDOW, Places
 
-# A place is disputed if a group is shifted nearly halfway to the next length, or may have another length.
+# A group disputes its place if it is shifted nearly halfway to the next length, or has or may have another.
 _DISPUTED_SHIFT = 0.4
 _DISPUTED_PROBABILITY = 0.05
-_FEWEST_SHIFTED = 2  # One read alone makes no dispute.
+# A stray read or two make no dispute.
+_FEWEST_DISPUTING = 2
+_LEAST_DISPUTING_SHARE = 0.02
 _SIGNALS = np.arange(SIGNAL_BINS) / BINS_PER_BASE
 _ROUNDED = (np.arange(SIGNAL_BINS) + BINS_PER_BASE // 2) // BINS_PER_BASE
 
@@ -25,12 +27,14 @@ def find_sites(places: Places) -> Iterator[Site]:
         return
     starts = places.fits.first_group[with_groups]
     stops = np.append(starts[1:], len(groups))
-    is_shifted = (np.abs(groups["shift"]) >= _DISPUTED_SHIFT) & (groups["witnesses"] >= _FEWEST_SHIFTED)
-    is_unsure = groups["too_long"] + groups["too_short"] >= _DISPUTED_PROBABILITY
-    is_disputed = np.logical_or.reduceat(is_shifted | is_unsure, starts)
     main_lengths = np.repeat(places.fits.lengths[with_groups], stops - starts)
-    is_mixed = (groups["mixture"] > 0) | (groups["length"] != main_lengths)
-    has_two = np.logical_or.reduceat(is_mixed, starts)
+    is_disputing = groups["length"] != main_lengths
+    is_disputing |= np.abs(groups["shift"]) >= _DISPUTED_SHIFT
+    is_disputing |= groups["too_long"] + groups["too_short"] >= _DISPUTED_PROBABILITY
+    disputing = np.add.reduceat(groups["witnesses"] * is_disputing, starts)
+    witnesses = np.add.reduceat(groups["witnesses"], starts)
+    is_disputed = disputing >= np.maximum(_LEAST_DISPUTING_SHARE * witnesses, _FEWEST_DISPUTING)
+    has_two = np.logical_or.reduceat(groups["mixture"] > 0, starts)
     for index in np.flatnonzero(is_disputed | has_two):
         own_groups = groups[starts[index] : stops[index]]
         yield _site(places, int(with_groups[index]), own_groups, bool(is_disputed[index]))

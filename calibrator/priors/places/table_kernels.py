@@ -17,6 +17,7 @@ from calibrator.priors.places.layout import (
     WINDOW,
     Flowgrams,
     PlaceTable,
+    to_int,
 )
 
 _WINDOW_MASK = 4**WINDOW - 1
@@ -85,7 +86,7 @@ def list_runs(batch: Flowgrams, read: int, flows: np.ndarray) -> int:
 @borrowing_helper
 def _scattered(value: int) -> int:
     """A hash of 32 bits."""
-    return np.int64((np.uint64(value) * _SCATTER) >> np.uint64(32))
+    return to_int((np.uint64(value) * _SCATTER) >> np.uint64(32))
 
 
 @borrowing_helper
@@ -117,13 +118,13 @@ def find(table: PlaceTable, key: int, neighbour: int) -> int:
 
 @borrowing_helper
 def depth_of(table: PlaceTable, place: int) -> int:
-    return 0 if place == NOWHERE else np.int64(table.depths[place])
+    return 0 if place == NOWHERE else to_int(table.depths[place])
 
 
 @borrowing_helper
 def kept_of(table: PlaceTable, place: int) -> int:
     """The number of witnesses that a place holds."""
-    return min(np.int64(table.depths[place]), np.int64(table.capacities[place]))
+    return min(to_int(table.depths[place]), to_int(table.capacities[place]))
 
 
 @kernel
@@ -136,7 +137,7 @@ def observe(batch: Flowgrams, reads: np.ndarray, keys: np.ndarray, witnesses: np
         reverse = 0
         turns = 0
         for run in range(list_runs(batch, read, flows)):
-            nucleotide = np.int64(batch.nucleotides[flows[run]])
+            nucleotide = to_int(batch.nucleotides[flows[run]])
             turns -= nucleotide_at(window, -FLANK) != nucleotide_at(window, 2 - FLANK)
             window = appended(window, nucleotide)
             reverse = prepended(reverse, 3 - nucleotide)
@@ -165,7 +166,7 @@ def _new_place(table: PlaceTable, key: int) -> int:
 @borrowing_helper
 def _grow(table: PlaceTable, place: int) -> None:
     """Move a place's witnesses to a larger block, if the pool has room."""
-    capacity = np.int64(table.capacities[place])
+    capacity = to_int(table.capacities[place])
     start = table.used[1]
     end = start + _GROWTH * capacity
     if capacity == MOST_WITNESSES or end > len(table.witnesses):
@@ -188,7 +189,7 @@ def add_witnesses(table: PlaceTable, keys: np.ndarray, witnesses: np.ndarray) ->
             place = _new_place(table, key)
             if place == NOWHERE:
                 continue
-        depth = np.int64(table.depths[place])
+        depth = to_int(table.depths[place])
         table.depths[place] = depth + 1
         if depth == table.capacities[place]:
             _grow(table, place)
