@@ -147,4 +147,6 @@ class _RunEvidence:
         evidence, residuals = batch.likelihoods or self.model.emission.evidence_and_residuals(
             batch.reads, batch.reads.stored_lengths()
         )
-        return SampleBatch(batch.sample, batch.start, batch.reads, with_kept_calls(evidence, batch), residuals)
+        return SampleBatch(
+            batch.sample, batch.start, batch.reads, with_kept_calls(evidence, batch), residuals
+        )
