@@ -1,6 +1,5 @@
 """Finding the levels of 0-mers, 1-mers and longer homopolymers along the flows."""
 
-import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +9,9 @@ from calibrator.emission.levels import Levels
 from calibrator.emission.smoothing import FlowSmoother
 from calibrator.emission.tails import has_own_peak
 
-logger = logging.getLogger(__name__)
-
 _ROUNDS = 4
 _USUAL_SIGNALS = 100_000
 LONGEST_FITTED = 6  # Longer homopolymers are miscalled too often to show the step.
-_CLEAR_DEPARTURE = 9.0  # This chi-squared amounts to three standard errors.
-_NOMINAL_ONE_MER = 0.1  # 1-mers that lie further than this from 1 show another gain than the instrument's.
 _DRIFT = 0.01  # The prior standard deviation of a level's change between knots, in bases.
 _OUTLIER = 0.25  # A signal this many bases from its level counts half.
 _FARTHEST = 10  # A signal further than this many widths from its level costs no more.
@@ -51,13 +46,18 @@ class _Rounded(NamedTuple):
 
     lengths: np.ndarray
     residuals: np.ndarray  # In bases.
-    noise: np.ndarray  # The standard deviation that instruments usually have at that length.
+    noise: np.ndarray
+
+
+def usual_noise(lengths: np.ndarray) -> np.ndarray:
+    """The standard deviation that instruments usually have at each length, in bases."""
+    return 0.1 + 0.03 * lengths
 
 
 def _round_to_levels(subsample: InsertSignals, levels: Levels) -> _Rounded:
     scaled = subsample.scaled(levels)
     lengths = np.maximum(np.floor(scaled + 0.5), 0)
-    return _Rounded(lengths, scaled - lengths, noise=0.1 + 0.03 * lengths)
+    return _Rounded(lengths, scaled - lengths, usual_noise(lengths))
 
 
 def _mean_of_all_nucleotides(level: np.ndarray, seen_at: np.ndarray) -> np.ndarray:
@@ -138,25 +138,6 @@ def refine_levels(
     for _ in range(_ROUNDS):
         levels = regression.improve(levels)
     return levels
-
-
-def step_is_nominal(subsample: InsertSignals, levels: Levels, flow_weights: np.ndarray) -> bool:
-    """Whether the run gives no good reason to doubt that each further base adds 1 to the signal.
-
-    This is a likelihood-ratio test against the fitted step, in which a signal counts by its flow's weight.
-    """
-    lengths, residuals, noise = _round_to_levels(subsample, levels)
-    own = levels.at(subsample.flows)
-    nominal_residuals = (subsample.signals - own.one - (lengths - 1)) / own.step
-    shows_step = (lengths > 1) & (lengths <= LONGEST_FITTED)
-    weights = shows_step * flow_weights[subsample.flows] / noise**2
-    chi_squared = weights @ (nominal_residuals**2 - residuals**2)
-    # A run with hardly any longer homopolymer can still show another gain by its 1-mers.
-    one_mer = float(np.median(own.one))
-    logger.debug(
-        "the step departs from 1 with chi-squared %.1f, and 1-mers lie at %.2f", chi_squared, one_mer
-    )
-    return bool(chi_squared < _CLEAR_DEPARTURE and abs(one_mer - 1) < _NOMINAL_ONE_MER)
 
 
 def levels_likelihood(subsample: InsertSignals, levels: Levels) -> float:

@@ -8,14 +8,21 @@ import logging
 
 import numpy as np
 
+from calibrator.core.reads import Reads
+from calibrator.core.subsample import every_nth
+
 logger = logging.getLogger(__name__)
 
 # A place is named by so many homopolymers up to it: by their nucleotides, and which are single bases. Exact
 # lengths are left out, because those are what the reads get wrong.
 _NAMING_HOMOPOLYMERS = 15
 # This share of a signal's variance is taken to belong to its place. An amplicon has too few to measure it.
-_PLACE_VARIANCE = 0.1
+PLACE_VARIANCE = 0.1
 _REACH = 8  # The depth is averaged over so many flows on either side, so that empty flows have one too.
+_MOST_READS = 1000
+# Reads share one template if most flows have their middle half of signals within so many bases.
+_AGREEING_RANGE = 0.6
+_AGREEING_FLOWS = 0.8
 
 
 def independence_weights(lengths: np.ndarray, nucleotides: np.ndarray) -> np.ndarray:
@@ -30,7 +37,17 @@ def independence_weights(lengths: np.ndarray, nucleotides: np.ndarray) -> np.nda
     signals = _sum_nearby(np.bincount(flows, minlength=len(nucleotides)))
     depth = other_reads / np.maximum(signals, 1)
     logger.debug("on a typical flow, %.1f other reads show the same place", np.median(depth[signals > 0]))
-    return 1 / (1 + _PLACE_VARIANCE * depth)
+    return 1 / (1 + PLACE_VARIANCE * depth)
+
+
+def medians_of_one_template(reads: Reads) -> np.ndarray | None:
+    """The median signal of each flow of a typical insert, or None if the reads differ from each other."""
+    flows = slice(int(np.median(reads.inserts.first)), int(np.median(reads.inserts.end)))
+    signals = reads.signals[every_nth(len(reads), _MOST_READS), flows]
+    low, medians, high = np.quantile(signals, [0.25, 0.5, 0.75], axis=0)
+    is_positive = high > 0.5
+    agree = is_positive & (high - low < _AGREEING_RANGE)
+    return medians[agree] if agree.sum() > _AGREEING_FLOWS * is_positive.sum() else None
 
 
 def _name_places(rows: np.ndarray, nucleotides: np.ndarray, lengths: np.ndarray) -> np.ndarray:

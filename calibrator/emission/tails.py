@@ -11,6 +11,8 @@ _LENGTHS = 9  # Lengths from 0 are counted apart, and the last of these stands f
 _TAIL_OF_A_NUCLEOTIDE = 0.05
 # A single flow can be judged more strictly, since the other flows still teach a length that it loses.
 _TAIL_OF_A_FLOW = 0.125
+# One template has one length on each flow, or two alleles with like shares, however noisy its signals are.
+_TAIL_OF_ONE_TEMPLATE = 0.6
 _BY_CHANCE = 3  # One flow may lack this many signals of a length although its reads can have it.
 
 
@@ -40,10 +42,11 @@ def has_own_peak(
 class FlowPeaks:
     """The lengths that each flow has, judged once from rounded signals so that no fit can confirm itself."""
 
-    def __init__(self, flows: np.ndarray, rounded: np.ndarray, run_flows: int) -> None:
+    def __init__(self, flows: np.ndarray, rounded: np.ndarray, run_flows: int, is_one_template: bool) -> None:
         counts = np.bincount(_cells(flows, rounded), minlength=run_flows * _LENGTHS)
         counts = counts.reshape(run_flows, _LENGTHS)
-        self._is_peak = counts + _BY_CHANCE >= _tallest_tails(counts, _TAIL_OF_A_FLOW)
+        tail = _TAIL_OF_ONE_TEMPLATE if is_one_template else _TAIL_OF_A_FLOW
+        self._is_peak = counts + _BY_CHANCE >= _tallest_tails(counts, tail)
 
     def has(self, flows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """For each signal, whether its flow has that length more often than miscalls alone would give."""

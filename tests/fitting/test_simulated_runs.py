@@ -63,6 +63,14 @@ def test_many_copies_of_a_noisy_site_do_not_bend_the_model_to_another_length(tem
     assert errors(run, recall(run.reads)) < errors(run, run.reads)
 
 
+@pytest.mark.parametrize(("bases", "seed"), [(51, 1), (78, 10), (72, 13)])
+def test_merged_peaks_do_not_move_the_levels_of_a_short_amplicon(bases, seed):
+    template = random_genome(bases, seed=seed)
+    ion = {"flow_order": "ion", "mended": 0.5, "flows": 200}
+    run = simulate(1000, templates=[template], amplicon=True, noise=2, seed=seed, **ion)
+    assert errors(run, recall(run.reads, method="chain")) < 1.03 * errors(run, run.reads)
+
+
 def long_amplicon(length):
     flanks = random_genome(80, seed=2)
     return f"{flanks[:40]}C{'T' * length}G{flanks[40:]}"

@@ -105,7 +105,7 @@ class SignalFit:
         inside = reads.inserts.mask(reads.flows, margin=1).take(self._indices)
         self._usable = np.flatnonzero(inside & (self._signals < _LONGEST_USED + 1))
         rounded = round_half_up(self._signals[self._usable])
-        self._peaks = FlowPeaks(self._flows[self._usable], rounded, reads.flows)
+        self._peaks = FlowPeaks(self._flows[self._usable], rounded, reads.flows, start.is_one_template)
 
     def improve(self, posterior: Evidence, *, valleys: bool) -> None:
         """One step for the means and widths, and perhaps the valleys, after which the evidence is new."""
@@ -182,13 +182,14 @@ class SignalFit:
         residuals = self._signals[rows] - self._positive_mean(rows, lengths)
         precision = probabilities * _robust_precision(residuals, log_widths)
         precision *= lengths <= LONGEST_FITTED
-        residuals -= self._regression.explain(ONE_MEAN, rows, precision, residuals)
+        # Longer homopolymers are few, and an error in the step is multiplied by the length. So they count by
+        # their places, and not by their reads.
         long = np.flatnonzero(lengths > 1)
+        precision[long] *= self._weights[rows[long]]
+        residuals -= self._regression.explain(ONE_MEAN, rows, precision, residuals)
         if not self._holds_step:
-            # An error in the step is multiplied by the length, so it is learned from places, not from reads.
-            precision = precision[long] * self._weights[rows[long]]
-            residuals[long] = self._fit_step(rows[long], lengths[long], precision, residuals[long])
-            residuals[long] = self._fit_curvature(lengths[long], precision, residuals[long])
+            residuals[long] = self._fit_step(rows[long], lengths[long], precision[long], residuals[long])
+            residuals[long] = self._fit_curvature(lengths[long], precision[long], residuals[long])
 
         scores = _width_scores(residuals, log_widths)
         scores -= self._regression.explain(ONE_WIDTH, rows, probabilities, scores)

@@ -9,9 +9,10 @@ import numpy as np
 from calibrator.core.reads import Reads, round_half_up
 from calibrator.core.threads import in_order
 from calibrator.emission.checks import fits_key, peaks_at_whole_numbers
-from calibrator.emission.level_fit import InsertSignals, levels_likelihood, refine_levels, step_is_nominal
+from calibrator.emission.level_fit import InsertSignals, levels_likelihood, refine_levels
 from calibrator.emission.levels import Levels
-from calibrator.emission.redundancy import independence_weights
+from calibrator.emission.nominal_step import step_is_nominal
+from calibrator.emission.redundancy import independence_weights, medians_of_one_template
 from calibrator.emission.smoothing import FlowSmoother
 
 logger = logging.getLogger(__name__)
@@ -26,6 +27,7 @@ class StartingLevels(NamedTuple):
     from_counts: Levels  # The best levels that the counts of positive signals lead to.
     flow_weights: np.ndarray  # What one signal of each flow is worth, given how the reads repeat each other.
     is_redundant: bool  # Whether they do so much.
+    is_one_template: bool  # Whether nearly all of them are the same sequence.
     holds_step: bool  # Whether the step is the instrument's own, and is to stay so.
 
 
@@ -50,12 +52,14 @@ def find_starting_levels(
     lengths = round_half_up(levels.to_lengths(reads.signals)) * is_read
     weights = independence_weights(lengths, smoother.nucleotides)
     is_redundant = bool(weights[subsample.flows].mean() < _REDUNDANT)
+    medians = None
     if is_redundant:
+        medians = medians_of_one_template(reads)
         levels = refine_levels(subsample, levels, smoother, weights)
     # An error in the step grows with the length, so a few places must not move it away from the instrument's.
-    holds_step = step_is_nominal(subsample, levels, weights)
+    holds_step = step_is_nominal(subsample, levels, weights, medians)
     if holds_step:
         logger.debug("the step is held at 1, since the run shows no clear departure from it")
         levels = levels._replace(step=np.ones(reads.flows))
         from_counts = from_counts._replace(step=levels.step)
-    return StartingLevels(levels, from_counts, weights, is_redundant, holds_step)
+    return StartingLevels(levels, from_counts, weights, is_redundant, medians is not None, holds_step)
