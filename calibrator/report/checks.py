@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from calibrator.report import facts
 from calibrator.report.formatting import count, percent, rate
-from calibrator.report.limits import Limits
+from calibrator.report.limits import Limits, is_worse
 from calibrator.report.schema import Report
 from calibrator.report.trimming_advice import advise_trimming
 
@@ -81,6 +81,10 @@ def _reduce_errors(report: Report, limits: AllLimits) -> str:
         return "Calibrate again with --method auto."
     if report["command"] == "qc" and facts.gains(report) and after <= (limits["errors_per_kb"].warn or after):
         return f"Run “calibrator calibrate”, which would leave {rate(after)} expected errors per kb."
+    overlaps = report["independence"]["library"]["kind"] in ("deep", "amplicon")
+    is_poor = after is None or is_worse("errors_per_kb", after, limits["errors_per_kb"].fail)
+    if report["command"] == "qc" and overlaps and not is_poor:
+        return "Run “calibrator calibrate”: these reads overlap, so they will correct each other."
     return advise_trimming(report, limits)
 
 

@@ -24,7 +24,8 @@ def change(ratio: float) -> str:
 
 
 def signed(value: float) -> str:
-    return f"{value:+.2f}".replace("-", "−")
+    # Adding zero turns a negative zero into a plain one.
+    return f"{round(value, 2) + 0.0:+.2f}".replace("-", "−")
 
 
 def rate(errors: float) -> str:

@@ -39,7 +39,8 @@ _BY_PLATFORM = {
     "454": {},
     # Ion Torrent's shortest kits read 100 bases, and many panels less.
     "ion": {"read_length": Limits(50, 25)},
-    "ultima": {"errors_per_kb": Limits(5, 15), "q20_percent": Limits(85, 60)},
+    # Ultima's reads end before their qualities fall as far as the others' do.
+    "ultima": {"q20_percent": Limits(85, 60)},
 }
 CHECK_NAMES = tuple(_DEFAULTS)
 

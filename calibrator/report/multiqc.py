@@ -127,6 +127,7 @@ def _section(part: str, title: str, description: str, plot_type: str, **settings
         "id": f"calibrator_{part}",
         "parent_id": "calibrator",
         "parent_name": "calibrator",
+        "parent_description": "The calibration and accuracy of flow sequencing runs.",
         "section_name": title,
         "description": description,
         "plot_type": plot_type,

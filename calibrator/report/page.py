@@ -13,7 +13,7 @@ from calibrator.report.sections import SECTIONS
 if TYPE_CHECKING:
     import jinja2
 
-_OPTION = re.compile(r"--[a-z-]+( \d+)?")
+_OPTION = re.compile(r"--method [a-z]+|--[a-z-]+( \d+)?")
 
 
 def render_html(report: Report, name: str | None = None) -> str:

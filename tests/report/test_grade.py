@@ -59,7 +59,9 @@ def test_the_grade_is_of_the_reads_in_hand(make_report, command, fit, grade):
 
 def test_limits_suit_the_platform_and_can_be_set(make_report):
     assert make_report(fit=SOUND)["quality"]["grade"] == "good"
-    assert statuses(make_report(fit=SOUND, platform="ultima"))["errors_per_kb"] == "warn"
+    for platform, limit in (("454", 100), ("ion", 50)):
+        checks = make_report(platform=platform)["quality"]["checks"]
+        assert [check["limits"]["warn"] for check in checks if check["name"] == "read_length"] == [limit]
     assert statuses(make_report(fit=SOUND, limits={"read_length": (900, 500)}))["read_length"] == "fail"
     strict = make_report(fit=SOUND | {"miscalibration": 1.5}, limits={"miscalibration": (None, 1.2)})
     assert strict["calibration"]["status"] == "miscalibrated"
