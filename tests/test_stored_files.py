@@ -81,7 +81,22 @@ def loaded(name):
     return Calibrator.load(RELEASE / f"{name}.json")
 
 
-@pytest.mark.parametrize("name", UNCHANGED)
+# Reads with ZM now get one more round of the phasing search than in the release, which moves a few calls.
+EXACT_RUNS = [name for name in UNCHANGED if name != "zm"]
+
+
+def assert_nearly_the_zm_calls(lengths):
+    assert np.count_nonzero(lengths != stored_array("zm", "lengths")[: len(lengths)]) <= 5
+
+
+def test_zm_calls_and_probabilities():
+    assert_nearly_the_zm_calls(loaded("zm").predict(run_of("zm")))
+    differences = np.abs(phred_of_calls(loaded("zm"), run_of("zm")) - stored_array("zm", "phred"))
+    inside = run_of("zm").inserts.mask(run_of("zm").flows)
+    assert differences[inside].mean() <= 0.5
+
+
+@pytest.mark.parametrize("name", EXACT_RUNS)
 def test_calls(name, tmp_path):
     ours = applied(RELEASE / f"{name}.json", name, tmp_path)
     theirs = fastq_lines(RELEASE / f"{name}.fastq.gz")
@@ -89,14 +104,14 @@ def test_calls(name, tmp_path):
     np.testing.assert_array_equal(loaded(name).predict(run_of(name)), stored_array(name, "lengths"))
 
 
-@pytest.mark.parametrize("name", UNCHANGED)
+@pytest.mark.parametrize("name", EXACT_RUNS)
 def test_probabilities(name):
     """The release pruned unlikely paths, so a rare flow has an alternative that it did not see."""
     differs = phred_of_calls(loaded(name), run_of(name)) != stored_array(name, "phred")
     assert differs.mean() <= 0.002
 
 
-@pytest.mark.parametrize("name", UNCHANGED)
+@pytest.mark.parametrize("name", EXACT_RUNS)
 def test_qualities(name, tmp_path):
     ours = applied(RELEASE / f"{name}.json", name, tmp_path)
     theirs = fastq_lines(RELEASE / f"{name}.fastq.gz")
@@ -267,8 +282,8 @@ def test_a_pickled_calibrator():
     model = unpickled("Calibrator")
     assert model.method_ == model.get_params()["method"] == "chain"
     assert "chain" in repr(model)
-    lengths = stored_array("zm", "lengths")
-    np.testing.assert_array_equal(model.predict(run_of("zm")), lengths)
+    lengths = model.predict(run_of("zm"))
+    assert_nearly_the_zm_calls(lengths)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(run_of("zm")), lengths)
     assert model.fit(run_of("chain")).flow_order_ == run_of("chain").flow_order
 
@@ -283,7 +298,7 @@ def test_pickled_reads(tmp_path):
     expected = run_of("zm")[: len(reads)]
     assert reads.names == expected.names
     assert reads.sequences() == expected.sequences()
-    np.testing.assert_array_equal(loaded("zm").predict(reads), stored_array("zm", "lengths")[: len(reads)])
+    assert_nearly_the_zm_calls(loaded("zm").predict(reads))
 
     calibrator.write(calibrator.Reads.concatenate([reads[:2], reads[2:]]), tmp_path / "again.bam")
     again = calibrator.read(tmp_path / "again.bam")

@@ -7,16 +7,18 @@ first flow and its number of bases on it, and then the same for its last flow. A
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from calibrator.core.columns import column
+from calibrator.core.columns import column, measured_flows
 
 if TYPE_CHECKING:
     from calibrator.core.reads import Inserts, Reads
 
 UNCUT = (-1, 0)
+_CONTEXT_FLOWS = 24
 
 
 def inserts_for(reads: Reads, lengths: np.ndarray) -> Inserts:
@@ -35,10 +37,29 @@ def inserts_for(reads: Reads, lengths: np.ndarray) -> Inserts:
     return inserts._replace(lead=lead.astype(np.int32), tail=tail.astype(np.int32))
 
 
+def with_context(reads: Reads) -> Reads:
+    """The reads as they should be decoded: each that came from a record goes on a little past its end.
+
+    The flows that follow say much about a read's last ones, which then hardly depend on where it was cut.
+    """
+    if column(reads, "cut_ends") is None:
+        return reads
+    end = reads.inserts.end
+    further = np.minimum(end + _CONTEXT_FLOWS, measured_flows(reads))
+    end = np.where(end > reads.inserts.first, np.maximum(end, further), end)
+    return replace(reads, inserts=reads.inserts._replace(end=end))
+
+
 def has_cut_start(reads: Reads) -> np.ndarray:
     """Whether bases that only the signals tell of come before each insert."""
     cuts = column(reads, "cut_ends")
     return np.zeros(len(reads), bool) if cuts is None else cuts[:, 0] >= 0
+
+
+def has_cut_end(reads: Reads) -> np.ndarray:
+    """Whether each template goes on after its insert, as far as the record tells."""
+    cuts = column(reads, "cut_ends")
+    return np.zeros(len(reads), bool) if cuts is None else cuts[:, 2] >= 0
 
 
 def _surplus(lengths: np.ndarray, flows: np.ndarray, most: np.ndarray) -> np.ndarray:

@@ -10,7 +10,9 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from calibrator.calibration import Calibration, RunModel
+from calibrator.core.cut_ends import with_context
 from calibrator.core.evidence import Evidence
+from calibrator.core.reads import Reads
 from calibrator.core.threads import in_order
 from calibrator.engine.batch import Batch
 from calibrator.engine.calibrated_run import CalibratedRun
@@ -99,9 +101,10 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
         certain = Evidence.certain(lengths)
         return Called(calibration, batch, stored, evidence=certain, decoded=certain, posterior=certain)
 
-    evidence, residuals = batch.likelihoods or model.emission.evidence_and_residuals(reads, stored)
+    decodable = _decodable(batch)
+    evidence, residuals = batch.likelihoods or model.emission.evidence_and_residuals(decodable, stored)
     prior = priors.of(batch.sample) if priors else MarkovPrior(model.transitions, model.longest_charged)
-    decoded = prior.posterior(evidence, reads, residuals)
+    decoded = prior.posterior(evidence, decodable, residuals)
     if calibration.front_end.odds_power != 1:
         decoded = decoded.tempered(calibration.front_end.odds_power)
     decoded = with_kept_calls(decoded, batch)
@@ -110,6 +113,11 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
         table_calls = calibration.table.call_batch(reads.signals)
         posterior = with_kept_calls(decoded.centred_on(table_calls, reads.inserts.end), batch)
     return Called(calibration, batch, stored, evidence, decoded, posterior, prior.error_floor)
+
+
+def _decodable(batch: Batch) -> Reads:
+    """Likelihoods that a stage has left stop at the ends of the inserts, so nothing beyond can be decoded."""
+    return batch.reads if batch.likelihoods else with_context(batch.reads)
 
 
 def with_kept_calls(evidence: Evidence, batch: Batch) -> Evidence:
@@ -144,9 +152,10 @@ class _RunEvidence:
         return batch.sample in self.flows
 
     def _with_evidence(self, batch: Batch) -> SampleBatch:
+        reads = _decodable(batch)
         evidence, residuals = batch.likelihoods or self.model.emission.evidence_and_residuals(
-            batch.reads, batch.reads.stored_lengths()
+            reads, reads.stored_lengths()
         )
         return SampleBatch(
-            batch.sample, batch.start, batch.reads, with_kept_calls(evidence, batch), residuals
+            batch.sample, batch.start, reads, with_kept_calls(evidence, batch), residuals
         )

@@ -20,12 +20,13 @@ def cut_file(path, output, seed, *, keep_key=True):
     cuts = []
     with pysam.AlignmentFile(path, check_sq=False) as file:
         header = file.header.to_dict() | {"SQ": [{"SN": "chr", "LN": 10_000}]}
-        records = list(file.fetch(until_eof=True))
+        records = [record.to_string() for record in file.fetch(until_eof=True)]
     if not keep_key:
         for group in header["RG"]:
             del group["KS"]
     with pysam.AlignmentFile(output, "wb", header=header) as file:
-        for record in records:
+        for text in records:
+            record = pysam.AlignedSegment.fromstring(text, file.header)
             most = min(_MOST_CUT, record.query_length // 3)
             start, end = (rng.integers(0, most + 1, 2) * (rng.random(2) < 0.7)).tolist()
             _cut(record, start, end, style=rng.choice(["plain", "plain", "clips", "tags"]))

@@ -1,10 +1,20 @@
 """A read is what its record holds, whatever other programs have cut from it."""
 
-import numpy as np
-import pytest
-from bam.files import first_flow, record, write
+import operator
+from array import array
 
+import numpy as np
+import pysam
+import pytest
+from bam.cutting import cut_alike, cut_file
+from bam.files import first_flow, random_bases, record, records_of, write, written
+from support import shared
+
+import calibrator
 from calibrator import io
+from calibrator.simulation import simulate
+
+PHASING = (0.005, 0.005, 0.0005)
 
 
 @pytest.mark.parametrize(
@@ -31,3 +41,56 @@ def test_the_ends_of_an_uncut_read_may_grow(tmp_path):
     reads = io.read(write(tmp_path / "in.bam", [read]))
     lengths = reads.stored_lengths()
     assert reads.with_lengths(np.where(np.arange(48) > 7, 2 * lengths, lengths)).sequences() == ["CCGGTTAACC"]
+
+
+def test_a_read_that_does_not_fit_keeps_its_bases_and_is_counted(tmp_path):
+    records, header = records_of(simulated_bam(tmp_path / "run.bam", phasing=PHASING))
+    foreign = {3: random_bases(90, 1), 5: random_bases(900, 2), 8: "GATC" + records[8].query_sequence[::-1]}
+    with pysam.AlignmentFile(tmp_path / "in.bam", "wb", header=header) as file:
+        for number, read in enumerate(records):
+            if number in foreign:
+                read.query_sequence = foreign[number]
+                read.query_qualities = array("B", [17] * read.query_length)
+            file.write(read)
+    report = calibrator.calibrate(tmp_path / "in.bam", tmp_path, formats=["bam"], threads=1)
+    (warning,) = [text for text in report["warnings"] if "do not fit" in text]
+    assert "3 of 300 reads" in warning
+    called, _ = records_of(tmp_path / "reads.bam")
+    for number in foreign:
+        assert called[number].to_string() == records[number].to_string()
+
+
+@pytest.mark.parametrize("drift", [{"gain": 0.7}, {"noise": 2}, {"phasing": (0.012, 0.012, 0.001)}])
+def test_drift_and_phasing_are_not_taken_for_a_misfit(tmp_path, drift):
+    reads = io.read(simulated_bam(tmp_path / "run.bam", **{"phasing": PHASING} | drift))
+    assert not reads.columns["keep_stored"].any()
+
+
+def simulated_bam(path, **options):
+    run = simulate(300, flows=300, flow_order="ion", fragment_length=110, seed=4, **options)
+    return written(run.reads, path)
+
+
+def share_called_as_if_uncut(bam, folder):
+    """Cut the reads twice at random, once with no KS, and call them with the uncut ones' calibration."""
+    calibrator.convert(bam, uncut := folder / "uncut.bam")
+    calibrator.calibrate(uncut, folder, formats=["h5"], threads=1)
+    matches = []
+    for seed, keep_key in [(1, True), (2, False)]:
+        cuts = cut_file(uncut, folder / "cut.bam", seed, keep_key=keep_key)
+        calibrator.apply(folder / "calibration.json", folder / "cut.bam", folder / "cut.h5", threads=1)
+        expected = cut_alike(uncut, folder / "reads.h5", cuts)
+        matches += map(operator.contains, expected, io.read(folder / "cut.h5").sequences())
+    return np.mean(matches)
+
+
+@pytest.mark.parametrize("options", [{"phasing": PHASING}, {"gain": 0.85}], ids=["ZM", "FZ"])
+def test_simulated_reads_cut_at_random_get_the_calls_of_the_uncut_ones(tmp_path, options):
+    share = share_called_as_if_uncut(simulated_bam(tmp_path / "run.bam", **options), tmp_path)
+    print(share)
+    assert share >= 0.99
+
+
+@pytest.mark.parametrize("name", ["ion-human-zm", "ion-ecoli-wells", "ion-ecoli-fz"])
+def test_real_reads_cut_at_random_get_the_calls_of_the_uncut_ones(tmp_path, name):
+    assert share_called_as_if_uncut(shared(f"data/{name}/run.bam"), tmp_path) >= 0.99

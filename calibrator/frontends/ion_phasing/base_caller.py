@@ -23,8 +23,9 @@ from calibrator.frontends.ion_phasing.kernel_arguments import (
 )
 from calibrator.frontends.ion_phasing.levels import PhasedLevels
 from calibrator.frontends.ion_phasing.model import nucleotide_ages
-from calibrator.frontends.ion_phasing.traces import Traces
+from calibrator.frontends.ion_phasing.traces import Traces, flows_before
 
+MOST_DIFFERENCES = 0.04  # Sound stored calls differ from ours in at most this share of a read's flows.
 _ROUNDS = 3
 _SIGNAL_RANGE = (-5, 100)
 # A read's last flows are not learned from, as they hold the leak of homopolymers that were never measured.
@@ -85,6 +86,37 @@ class PhasedCaller:
             changed_rows = np.flatnonzero(changes.before_end + changes.after_end)
             self._normalise(changed_rows, self.trusted)
             rows = np.flatnonzero(changes.before_end)
+
+    def refine_stored_calls(self) -> None:
+        """As `refine`, but so that the result hardly depends on the calls that the search started from."""
+        stored = self.traces.lengths.copy()
+        # Only a part of each read has been fitted so far, so all get a second round, changed or not.
+        self._search(self._all_rows, tracking=0.0)
+        self._normalise(self._all_rows, self.trusted)
+        self.refine(_ROUNDS - 1)
+
+        # Poor stored calls lead a read's gain astray, so such reads are also called without them.
+        rows = np.flatnonzero(self._shares_unlike(stored) > MOST_DIFFERENCES)
+        if len(rows):
+            afresh = PhasedCaller(
+                self.traces._replace(lengths=stored).take(rows), self._run, from_calls=False
+            )
+            afresh.refine()
+            self._adopt_better(rows, afresh)
+
+    def _shares_unlike(self, lengths: np.ndarray) -> np.ndarray:
+        """For each read, the share of its flows on which the current calls differ from these."""
+        end = self.traces.end
+        differs = (self.traces.lengths != lengths) & flows_before(end, lengths.shape[1])
+        return differs.sum(axis=1) / np.maximum(end, 1)
+
+    def _adopt_better(self, rows: np.ndarray, other: PhasedCaller) -> None:
+        """Take over the other's calls for these rows, where they leave less of the signals unexplained."""
+        is_better = other.normalisation.noise < self.normalisation.noise[rows]
+        ours = (self.traces.lengths, *self.normalisation, *self.prediction)
+        theirs = (other.traces.lengths, *other.normalisation, *other.prediction)
+        for values, other_values in zip(ours, theirs, strict=True):
+            values[rows[is_better]] = other_values[is_better]
 
     def corrected_flows(self) -> CorrectedFlows:
         """The signals without phasing, and the qualities of the current calls."""

@@ -25,7 +25,9 @@ def correct_called_reads(phasing: Phasing, reads: Reads) -> Reads:
     traces = called_traces(reads)
     from_calls = phasing.follows_calls or not phasing.recalls
     caller = PhasedCaller(traces, _run_tables(phasing, reads), from_calls=from_calls)
-    if phasing.recalls:
+    if phasing.recalls and from_calls:
+        caller.refine_stored_calls()
+    elif phasing.recalls:
         caller.refine()
     flows = caller.corrected_flows()
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from calibrator.core.subsample import evenly_spaced
 from calibrator.frontends.ion_phasing import well_filters
-from calibrator.frontends.ion_phasing.base_caller import PhasedCaller, run_tables
+from calibrator.frontends.ion_phasing.base_caller import MOST_DIFFERENCES, PhasedCaller, run_tables
 from calibrator.frontends.ion_phasing.kernel_arguments import Normalisation
 from calibrator.frontends.ion_phasing.level_fit import CalledFlows, fit_levels
 from calibrator.frontends.ion_phasing.levels import PhasedLevels
@@ -25,7 +25,6 @@ _MOST_RATE_READS = 300
 _EARLY_HORIZONS = (48, 48, 96, 192)
 
 _MOST_CHECKED_READS = 100
-_MOST_DIFFERENCES = 0.04  # Sound stored calls differ from ours in at most this share of a read's flows.
 
 _MOST_LEVEL_SIGNALS = 600_000  # Learning from more gains nothing.
 _FEWEST_LEVEL_READS = 500
@@ -76,12 +75,12 @@ def stored_calls_are_sound(traces: Traces, flow_order: str, rates: np.ndarray) -
     differs = (caller.traces.lengths != traces.lengths) & flows_before(traces.end, flows)
     shares = differs.sum(axis=1) / np.maximum(traces.end, 1)
     median_share = np.median(shares)
-    are_sound = bool(median_share <= _MOST_DIFFERENCES)
+    are_sound = bool(median_share <= MOST_DIFFERENCES)
     logger.debug(
         "the search %s the stored calls: they differ from ours in %.1f%% of flows, and the limit is %.0f%%",
         "starts from" if are_sound else "ignores",
         100 * median_share,
-        100 * _MOST_DIFFERENCES,
+        100 * MOST_DIFFERENCES,
     )
     return are_sound
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.columns import measured_flows
-from calibrator.core.cut_ends import has_cut_start
+from calibrator.core.columns import FLOWS_AFTER_INSERT, measured_flows
+from calibrator.core.cut_ends import has_cut_end, has_cut_start
 from calibrator.core.flow_order import end_of_key, flows_of
 from calibrator.core.reads import MAX_LENGTH, Reads, round_half_up
 
@@ -57,7 +57,11 @@ def called_traces(reads: Reads) -> Traces:
     is_cut &= reads.inserts.first > key_flow
     first = np.where(is_cut, key_flow, reads.inserts.first)
     lead = np.where(is_cut, key_bases, reads.inserts.lead)
-    return Traces(signals, lengths, measured_flows(reads), first, lead, reads.inserts.end)
+    # So are those that were cut from its end, up to where the instrument had ended the read.
+    measured = measured_flows(reads)
+    end = reads.inserts.end
+    end = np.where(has_cut_end(reads), np.maximum(end, measured - FLOWS_AFTER_INSERT), end)
+    return Traces(signals, lengths, measured, first, lead, end)
 
 
 def well_traces(wells: Reads) -> WellTraces:

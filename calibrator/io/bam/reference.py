@@ -79,7 +79,7 @@ class Reference:
         self._index = index
 
     def has(self, contig: Contig) -> bool:
-        return contig.name in self._index.lengths
+        return self._index.lengths.get(contig.name) == contig.length
 
     def has_whole(self, contig: Contig) -> bool:
         """A download that was cut short still has the name of its last contig, but not its length."""
@@ -129,7 +129,7 @@ class Reference:
 
     def complete_copy(self, folder: Path, contigs: Sequence[Contig]) -> str:
         """A path in ``folder`` that is safe to give htslib for a CRAM file with these contigs."""
-        missing = [contig for contig in contigs if not self.has(contig)]
+        missing = [contig for contig in contigs if contig.name not in self._index.lengths]
         return _linked(self._version, folder, _unreadable_entries(missing))
 
     def _wrong(self, cause: str) -> InputError:

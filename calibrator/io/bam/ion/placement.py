@@ -24,7 +24,7 @@ class Placement(NamedTuple):
     fits: np.ndarray  # Whether each read's bases fit its signals.
     overflows: np.ndarray  # Whether it has more bases than the flows can build.
     adapters: np.ndarray  # The column "adapter".
-    cut_ends: np.ndarray  # The column "cut_ends", which only signals with phasing need.
+    cut_ends: np.ndarray  # The column "cut_ends".
 
 
 class _Prefixes(NamedTuple):
@@ -113,8 +113,8 @@ class Placer:
             inserts.first[start_is_cut] = self._first.flows[start_is_cut]
             inserts.lead[start_is_cut] = known_before[start_is_cut]
             inserts.tail[end_is_cut] = known_after[end_is_cut]
-        cut_starts = np.where(start_is_cut[:, None], np.column_stack(self._first), UNCUT)
-        cut_ends = np.where(end_is_cut[:, None], np.column_stack(self._last), UNCUT)
+        cut_starts = self._limits(self._first, start_is_cut)
+        cut_ends = self._limits(self._last, end_is_cut)
         return Placement(
             calls=calls,
             inserts=inserts,
@@ -123,6 +123,11 @@ class Placer:
             adapters=np.column_stack(adapters).astype(np.int32),
             cut_ends=np.hstack([cut_starts, cut_ends]).astype(np.int32),
         )
+
+    def _limits(self, end: _End, is_cut: np.ndarray) -> np.ndarray:
+        """Half of the column ``"cut_ends"``. Where the bases that were cut are known, no limit is needed."""
+        most = np.full_like(end.lengths, MAX_LENGTH) if self._rounds else end.lengths
+        return np.where(is_cut[:, None], np.column_stack([end.flows, most]), UNCUT)
 
     def _lay_prefixes(self, prefixes: list[str]) -> _Prefixes:
         distinct = {prefix: number for number, prefix in enumerate(dict.fromkeys(prefixes))}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.jit import helper, kernel
+from calibrator.core.jit import borrowing_helper, kernel
 
 MOST_GUESSED = 16  # No more bases than this are guessed from the signal of one flow.
 _N = ord("N")
@@ -19,14 +19,13 @@ _DEVIATION = 0.25
 _DEVIATION_PER_BASE = 0.08
 _HIGHEST_COST = 5.0  # No single flow counts against a placement by more nats than this.
 _HINT_BONUS = 3.0  # In nats, so that the tags decide where the signals do not.
-_HOPELESS = -15.0  # A placement is given up once it scores less than this.
+_HOPELESS = 15.0  # A placement is followed no further once its score has fallen by this much.
 
-# A flow is a misfit if its signal is this far from its length. Laid on the wrong flows, a read has about one
-# misfit in three, and on the right ones hardly any. It does not fit if any stretch has too many.
-_MISFIT_DISTANCE = 0.7
-_MISFIT_DISTANCE_PER_BASE = 0.1
-_CREDIT_PER_FIT = 0.2
-_MOST_MISFITS = 4.0
+# Phasing and drift blur a read's signals, but they do not leave its bases with next to none. On the wrong
+# flows, every other homopolymer is as dark as that. A read does not fit if any stretch has too many.
+_DARK_SIGNAL = 0.25
+_CREDIT_PER_LIT_FLOW = 0.2
+_MOST_DARK_FLOWS = 4.0
 
 
 class Read(NamedTuple):
@@ -76,13 +75,12 @@ def place_reads(batch: Batch, hints: np.ndarray, placed: Placed) -> None:
             continue
         read = Read(batch.bases[start:stop], batch.signals[row], batch.letters)
         flows = placed.flows[start:stop]
-        is_stated = flows[0] >= 0
-        if not is_stated:
+        if flows[0] < 0:
             placed.overflows[row] = not _lay(read, _best_start(read, hints[row]), flows)
+            if placed.overflows[row] or not _fits(read, flows):
+                placed.overflows[row] = not _lay(read, hints[row], flows)
         placed.gains[row] = _gain(read, flows)
-        placed.fits[row] = not placed.overflows[row] and _fits(read, flows, placed.gains[row])
-        if not is_stated and not placed.fits[row]:
-            placed.overflows[row] = not _lay(read, hints[row], flows)
+        placed.fits[row] = not placed.overflows[row] and _fits(read, flows)
 
 
 @kernel
@@ -104,7 +102,7 @@ def join_flanks(
             _append(calls, position, batch.letters[last_flow], last_flow, flanks.after[row])
 
 
-@helper
+@borrowing_helper
 def _append(calls: Joined, position: int, base: int, flow: int, count: int) -> int:
     for place in range(position, position + count):
         calls.bases[place] = base
@@ -112,7 +110,7 @@ def _append(calls: Joined, position: int, base: int, flow: int, count: int) -> i
     return position + count
 
 
-@helper
+@borrowing_helper
 def _best_start(read: Read, hint: int) -> int:
     """The flow on which the read most likely starts."""
     if read.bases[0] == _N:
@@ -131,10 +129,14 @@ def _best_start(read: Read, hint: int) -> int:
     return best
 
 
-@helper
+@borrowing_helper
 def _score(read: Read, start: int) -> float:
-    """The log odds that the signals from this flow on come from these bases, and not from unrelated ones."""
+    """The log odds that the signals from this flow on come from these bases, and not from unrelated ones.
+
+    They are those of the best stretch at the read's start, since late signals may be too blurred to fit any.
+    """
     score = 0.0
+    highest = -np.inf
     place = 0
     for flow in range(start, len(read.letters)):
         length = 0
@@ -142,28 +144,24 @@ def _score(read: Read, start: int) -> float:
             length += 1
             place += 1
         is_last = place == len(read.bases) or read.bases[place] == _N
-        excess = _excess(read.signals[flow], length, flow == start or is_last)
+        excess = read.signals[flow] - length
+        if flow == start or is_last:
+            excess = min(excess, 0.0)  # The rest of the signal may belong to bases that were cut.
         deviations = excess / (_DEVIATION + _DEVIATION_PER_BASE * length)
         score += _surprise(length) - min(0.5 * deviations * deviations, _HIGHEST_COST)
-        if is_last or score < _HOPELESS:
-            return score
-    return score - _HIGHEST_COST * (len(read.bases) - place)
+        highest = max(highest, score)
+        if is_last or score < highest - _HOPELESS:
+            break
+    return highest
 
 
-@helper
+@borrowing_helper
 def _surprise(length: int) -> float:
     """About minus the log of the share of flows that have this length, in any read."""
     return 0.6 + 0.7 * min(length, 2)
 
 
-@helper
-def _excess(signal: float, length: int, is_end: bool) -> float:
-    """How far a signal lies above a length. At an end of a read, the rest may be bases that were cut."""
-    excess = signal - length
-    return min(excess, 0.0) if is_end else excess
-
-
-@helper
+@borrowing_helper
 def _lay(read: Read, start: int, flows: np.ndarray) -> bool:
     """Put each base on the first flow that can build it. It says whether the flows were enough."""
     last = len(read.letters) - 1
@@ -183,7 +181,7 @@ def _lay(read: Read, start: int, flows: np.ndarray) -> bool:
     return is_inside
 
 
-@helper
+@borrowing_helper
 def _flow_of_n(read: Read, flow: int, built: int) -> int:
     """The next flow with a signal that no base accounts for, if one is near."""
     if read.signals[flow] >= built + 0.5:
@@ -194,7 +192,7 @@ def _flow_of_n(read: Read, flow: int, built: int) -> int:
     return flow
 
 
-@helper
+@borrowing_helper
 def _gain(read: Read, flows: np.ndarray) -> float:
     """The mean signal of the read's bases, drawn towards 1 where they are few."""
     prior_bases = 10.0
@@ -208,22 +206,17 @@ def _gain(read: Read, flows: np.ndarray) -> float:
     return max(signal / bases, 0.01)
 
 
-@helper
-def _fits(read: Read, flows: np.ndarray, gain: float) -> bool:
-    misfits = 0.0  # The excess of misfits in the worst stretch that ends at this flow.
-    place = 0
-    for flow in range(flows[0], flows[-1] + 1):
-        length = 0
-        is_open = flow in (flows[0], flows[-1])
-        while place < len(flows) and flows[place] == flow:
-            length += read.bases[place] != _N
-            is_open = is_open or read.bases[place] == _N
-            place += 1
-        distance = abs(_excess(read.signals[flow] / gain, length, is_open))
-        if distance > _MISFIT_DISTANCE + _MISFIT_DISTANCE_PER_BASE * length:
-            misfits += 1
+@borrowing_helper
+def _fits(read: Read, flows: np.ndarray) -> bool:
+    limit = _DARK_SIGNAL * min(_gain(read, flows), 1.0)
+    surplus = 0.0  # The excess of dark flows in the worst stretch that ends at this base.
+    for place, flow in enumerate(flows):
+        if read.bases[place] == _N or (place > 0 and flow == flows[place - 1]):
+            continue
+        if read.signals[flow] < limit:
+            surplus += 1
         else:
-            misfits = max(misfits - _CREDIT_PER_FIT, 0.0)
-        if misfits > _MOST_MISFITS:
+            surplus = max(surplus - _CREDIT_PER_LIT_FLOW, 0.0)
+        if surplus > _MOST_DARK_FLOWS:
             return False
     return True

@@ -45,6 +45,8 @@ class IonTagReader:
         check_flows(self._source.name, len(self._flow_order))
         self._key = self._source.key if self._source.key is not None else self._stated_key()
         self._phased = self._tag == "ZM"
+        programs = [fields_of(line).get("PN") for line in first.file.lines if line.startswith("@PG")]
+        self._is_converted = programs[:1] == [PROGRAM]
         self._check_first(first)
         self.batch_size = batch_size(len(self._flow_order))
         self._read_groups = [self._as_used(group) for group in self._groups.values()]
@@ -65,10 +67,12 @@ class IonTagReader:
             "adapter": placement.adapters,
             "keep_stored": is_bare | is_misfit,
         }
+        # Reads that we converted from another format are called just as they would be in that format.
+        if self._phased or not self._is_converted:
+            values["cut_ends"] = placement.cut_ends
         if self._phased:
             values["measured"] = measured
             values["zm"] = columns.as_zm(signals)
-            values["cut_ends"] = placement.cut_ends
         bare_rows = np.flatnonzero(measured == 0)
         signals[bare_rows] = placement.calls.take(bare_rows).lengths(signals.shape[1])
         return Reads(
@@ -97,9 +101,8 @@ class IonTagReader:
         if len(overflowing) > max(len(first) // 10, 1):
             cause = "the reads have more bases than fit the flow order: give the right one with --flow-order"
             raise self._source.error(cause, int(overflowing[0]) + 1)
-        programs = [fields_of(line).get("PN") for line in first.file.lines if line.startswith("@PG")]
         # We write FZ only for signals without phasing, whatever the calls are.
-        if not self._phased and programs[:1] != [PROGRAM]:
+        if not self._phased and not self._is_converted:
             self._phased = self._contradicts_calls(signals, placement, measured > 0)
             logger.debug("%s: whether FZ contradicts the bases: %s", self._source.name, self._phased)
 

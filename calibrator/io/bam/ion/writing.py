@@ -12,7 +12,7 @@ from calibrator.core import columns
 from calibrator.core.columns import NO_ADAPTER, Adapter, column
 from calibrator.core.flow_order import previous_same_flows
 from calibrator.core.limits import MAX_BASES
-from calibrator.core.reads import Calls, Reads
+from calibrator.core.reads import MAX_LENGTH, Calls, Reads
 from calibrator.io.bam.ion import tags
 
 Tags = dict[str, Any]  # A value of None removes a tag.
@@ -27,6 +27,7 @@ class IonTagWriter:
         self._has_strays = _has_strays(calls, reads.flow_order)
         self._rates = column(reads, "phasing")
         self._adapters = column(reads, "adapter")
+        self._cut_ends = column(reads, "cut_ends")
         self._is_kept = column(reads, "keep_stored") if "record" in reads.columns else None
         zm = column(reads, "zm")
         self._has_phasing = reads.phased or zm is not None
@@ -71,12 +72,11 @@ class IonTagWriter:
         adapter = NO_ADAPTER if self._adapters is None else Adapter(*self._adapters[row].tolist())
         if adapter.flow < 0:
             return {}
-        # ZA and ZC describe the insert up to the adapter. Where the input was trimmed, its end is unknown.
-        if adapter.beyond == 0 and adapter.last_flow >= 0 and len(flows):
-            flows = self._flows_before(adapter, row)
-            if len(flows):
-                last_length = len(flows) - int(flows.searchsorted(flows[-1]))
-                adapter = adapter._replace(last_flow=int(flows[-1]), last_length=last_length)
+        flows = self._untrimmed_flows(adapter, row) if len(flows) else flows
+        # ZC describes the last homopolymer before the adapter, which a read that came trimmed does not hold.
+        if adapter.beyond == 0 and len(flows):
+            last_length = len(flows) - int(flows.searchsorted(flows[-1]))
+            adapter = adapter._replace(last_flow=int(flows[-1]), last_length=last_length)
         values: Tags = {}
         old_za = record.get_tag("ZA") if record.has_tag("ZA") else None
         if old_size is None:
@@ -89,13 +89,20 @@ class IonTagWriter:
             values["ZC"] = array("i", [adapter.flow, adapter.last_flow, adapter.last_length, adapter.number])
         return values
 
-    def _flows_before(self, adapter: Adapter, row: int) -> np.ndarray:
+    def _untrimmed_flows(self, adapter: Adapter, row: int) -> np.ndarray:
         """The flows of an insert's bases, with any that this job has trimmed from its end."""
         start = self._starts[row]
         flows = self._calls.flows[start : self._calls.offsets[row + 1]]
-        size = int(flows.searchsorted(adapter.last_flow, "right"))
-        if size and flows[size - 1] == adapter.flow:
-            size -= 1  # This is the adapter's first base.
+        size = 0
+        if adapter.beyond == 0:
+            size = int(flows.searchsorted(adapter.last_flow, "right"))
+            if size and flows[size - 1] == adapter.flow:
+                size -= 1  # This is the adapter's first base.
+        elif self._cut_ends is not None:
+            _, _, last_flow, most = self._cut_ends[row].tolist()
+            size = int(flows.searchsorted(last_flow))
+            if most < MAX_LENGTH:
+                size = min(size + most, int(flows.searchsorted(last_flow, "right")))
         return flows[: max(size, self._stops[row] - start)]
 
 
