@@ -26,7 +26,7 @@ from calibrator.engine import as_run, call_run, fit_run, use_calibration
 from calibrator.engine.arguments import BackgroundChoice, is_one_read, list_inputs, resolve_background
 from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.called import Called
-from calibrator.engine.calling import learn_priors
+from calibrator.engine.calling import judge_depth, learn_priors
 from calibrator.engine.changes import ChangesInMemory
 from calibrator.engine.collector import Collector
 from calibrator.engine.fitting import Fit
@@ -164,7 +164,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         options = self._options()
         with as_run(list_inputs(X, self.flow_order, self.key)) as run:
             fit = self._fit_run(run, options)
-            priors = learn_priors(fit.calibrated) if options.method.cautious else None
+            priors = judge_depth(fit.calibrated) if options.method.cautious else None
             notice_barcodes(fit.calibrated, priors)
             if priors:
                 fit = fit.settled(priors)

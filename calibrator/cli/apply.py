@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_output_file(parser)
     add_sample_options(parser)
     add_threads(parser)
-    add_alignment_options(parser)
+    add_alignment_options(parser, regions=True)
     add_quiet(parser)
     parser.usage = "%(prog)s CALIBRATION.json RUN... -o FILE [options]"
     parser.epilog = "example: calibrator apply out/calibration.json run.sff -o calibrated.sff"
@@ -32,6 +32,7 @@ def run(args: argparse.Namespace) -> int:
             threads=args.threads,
             aligned=args.aligned,
             reference=args.reference,
+            region=args.region,
             progress=progress,
             **sample_options(args),
             **reader_options(args),

@@ -59,6 +59,7 @@ _COLUMNS = {
     "column": _COUNT,
     "empty": _SWITCH,  # By bfmask.bin, the well has no bead.
     "masked": _SWITCH,  # By bfmask.bin, the well has no library bead.
+    "is_part": _SWITCH,  # The row is no read, and only carries records: see `calibrator.io.bam.parts`.
     "left_out": _TEXT,  # Why the read is not to be written, or "".
 }
 

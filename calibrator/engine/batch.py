@@ -57,6 +57,10 @@ class Batch:
         kept = self.reads.columns.get("keep_stored")
         return np.zeros(len(self), bool) if kept is None else kept.astype(bool)
 
+    def are_parts(self) -> np.ndarray:
+        """Which rows are no reads, and only carry secondary or supplementary records to aligned output."""
+        return self.reads.columns.get("is_part", np.zeros(len(self), bool))
+
     def fittable(self) -> Batch:
         """Without the reads that keep their stored calls, unless there are no others."""
         kept = self.keeps_stored()

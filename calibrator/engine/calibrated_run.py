@@ -32,7 +32,7 @@ class CalibratedRun:
         """``subsample`` has been through the front end, which is slow, but through nothing else."""
         run: Run = inputs
         if calibration.front_end.changes_reads:
-            has_more_passes = bool(calibration.model and calibration.model.context)
+            has_more_passes = bool(calibration.model and calibration.model.context and not inputs.tiled)
             run = run.then(_front_end_stage(calibration.front_end), threads, spool=has_more_passes)
         calibrated = cls(inputs, survey, calibration, run, subsample, threads)
         if not calibration.groups:

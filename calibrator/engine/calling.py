@@ -18,6 +18,7 @@ from calibrator.engine.batch import Batch
 from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.called import Called
 from calibrator.engine.checks import few_wells
+from calibrator.engine.tile_priors import Informed, plan_priors, subsample_as_tile
 from calibrator.priors.interface import PriorSettings, SampleBatch, SamplePriors
 from calibrator.priors.markov import MarkovPrior
 from calibrator.priors.registry import PRIORS
@@ -37,23 +38,30 @@ class Sink(Protocol):
 
 
 def call_run(
-    calibrated: CalibratedRun, sinks: Sequence[Sink], trimming: Trimming = NO_TRIMMING
+    calibrated: CalibratedRun,
+    sinks: Sequence[Sink],
+    trimming: Trimming = NO_TRIMMING,
+    part_sinks: Sequence[Sink] = (),
 ) -> SamplePriors | None:
-    """Call every read. The result is the priors that were used, if the calibration has a model."""
-    priors = learn_priors(calibrated)
+    """Call every read. The result is the priors that were used, if the calibration has a model.
 
+    ``part_sinks`` get the records that travel apart from their reads: see `calibrator.io.bam.parts`.
+    """
+    plan = plan_priors(calibrated, _learn)
     rejections = _Rejections()
     sinks = [*sinks, rejections]
 
-    def prepare(batch: Batch) -> list[Any]:
+    def prepare(informed: Informed) -> list[tuple[Sink, Any]]:
+        batch, priors = informed
         called = replace(call_batch(batch, calibrated.calibration, priors), trimming=trimming)
-        return [sink.prepare(called) for sink in sinks]
+        takers = part_sinks if batch.are_parts().any() else sinks
+        return [(sink, sink.prepare(called)) for sink in takers]
 
-    for results in in_order(prepare, calibrated.run.sample_batches("calling"), calibrated.threads):
-        for sink, prepared in zip(sinks, results, strict=True):
+    for results in in_order(prepare, plan.informed(), calibrated.threads):
+        for sink, prepared in results:
             sink.add(prepared)
     calibrated.inputs.notices.add(*few_wells(calibrated.survey, rejections.by_reason))
-    return priors
+    return plan.summary()
 
 
 class _Rejections:
@@ -71,6 +79,15 @@ class _Rejections:
 
 def learn_priors(calibrated: CalibratedRun) -> SamplePriors | None:
     """Each sample's prior. Reads belong to a sample and not to a calibration, so no prior is ever saved."""
+    return plan_priors(calibrated, _learn).summary()
+
+
+def judge_depth(calibrated: CalibratedRun) -> SamplePriors | None:
+    """Priors that show which samples are deep. For a tiled run, its subsample is enough to tell."""
+    return _learn(subsample_as_tile(calibrated) if calibrated.inputs.tiled else calibrated)
+
+
+def _learn(calibrated: CalibratedRun) -> SamplePriors | None:
     model = calibrated.calibration.model
     if model is None:
         return None

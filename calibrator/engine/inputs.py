@@ -5,10 +5,12 @@ from __future__ import annotations
 import logging
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,10 +25,14 @@ from calibrator.engine.run import Progress, Run, no_progress
 from calibrator.engine.spool import Spool
 from calibrator.errors import InputError, UsageError
 from calibrator.groups.labels import ReadLabels
-from calibrator.io.reader import NoReadsError
-from calibrator.io.source import Openable
+from calibrator.io.detect import detect_format
+from calibrator.io.reader import NoReadsError, open_source
+from calibrator.io.source import Openable, Source
 from calibrator.notices import Notices
 from calibrator.notices.jobs import GIVEN_TWICE, NO_READS
+
+if TYPE_CHECKING:
+    from calibrator.engine.sorted_inputs import SortedInputs
 
 logger = logging.getLogger(__name__)
 
@@ -50,19 +56,25 @@ def as_run(
     *,
     split: bool = False,
     one_pass: bool = False,
+    aligned: bool = False,
+    regions: Sequence[str] | None = None,
     progress: Progress | None = None,
 ) -> InputRun:
     """Open one input or several as a run. Nothing is read yet.
 
     With ``split``, each read group is a sample, and so is each input that has none. ``one_pass`` promises
-    that the run is read only once, so that a pipe need not be copied.
+    that the run is read only once, so that a pipe need not be copied. ``aligned`` says that an output needs
+    every record. With ``regions``, only the reads that start in one of them are called.
     """
     given = as_list(runs)
     if not given:
         raise UsageError("no run was given")
     if given.count("-") > 1:
         raise UsageError("standard input can be read only once")
-    return InputRun(given, reader or ReaderOptions(), split, one_pass, progress or no_progress)
+    run = InputRun(given, reader or ReaderOptions(), split, one_pass, progress or no_progress)
+    run.needs_parts = aligned
+    run.regions = regions
+    return run
 
 
 class InputRun(Run):
@@ -76,7 +88,9 @@ class InputRun(Run):
         self.reader = reader
         self.one_pass = one_pass
         self.files = [item for item in given if not isinstance(item, Reads)]
-        self._split = split
+        self.split = split
+        self.needs_parts = False
+        self.regions: Sequence[str] | None = None
         self._inputs: list[_FileInput | _MemoryInput] = []
         for number, item in enumerate(given, 1):
             if isinstance(item, Reads):
@@ -91,7 +105,39 @@ class InputRun(Run):
         """What messages call the input of this number."""
         return self._inputs[number].name
 
+    @cached_property
+    def aligned(self) -> SortedInputs | None:
+        """The inputs as aligned files, if that is what they all are."""
+        files = [each for each in self._inputs if isinstance(each, _FileInput)]
+        are_all_files = len(files) == len(self._inputs)
+        if self.regions is None:
+            if self.one_pass or not are_all_files or not all(each.holds_alignments() for each in files):
+                return None
+        elif len(self._inputs) > 1 or not are_all_files:
+            raise UsageError("a region needs one indexed BAM or CRAM file as its only input")
+        from calibrator.engine.sorted_inputs import SortedInputs  # Other runs need not load pysam.
+
+        if self.regions is None:
+            return SortedInputs.of(files)
+        return SortedInputs.of_region(files[0], self.regions)
+
+    @property
+    def tiled(self) -> SortedInputs | None:
+        """The same, but only if they are so large that they are worked through in tiles."""
+        return self.aligned if self.aligned and self.aligned.are_tiled else None
+
+    def windows(self, count: int, size: int) -> Iterator[Batch]:
+        """Reads from all across a tiled run that has indices."""
+        assert self.tiled is not None
+        self.progress("sampling", None)
+        return (self._as_batch(reads, number) for reads, number, _ in self.tiled.windows(count, size))
+
     def batches(self, stage: str) -> Iterator[Batch]:
+        if self.tiled:
+            for reads, number, done in self.tiled.in_order(self.needs_parts):
+                yield self._as_batch(reads, number)
+                self.progress(stage, done)
+            return
         empty = []
         for number, each in enumerate(self._inputs):
             try:
@@ -115,7 +161,7 @@ class InputRun(Run):
         if "group" in reads.columns:
             read_groups = np.array([str(group) for group in reads.columns["group"]], object)
         samples = unnamed
-        if self._split:
+        if self.split:
             samples = np.array([sample_name(self.labels[number], group) for group in read_groups], object)
         return Batch(reads, np.full(len(reads), number), read_groups, samples)
 
@@ -161,14 +207,24 @@ class _FileInput:
     def batches(self) -> _Progressing:
         return iter(self._spool) if self._spool else self._parse()
 
-    def _parse(self) -> _Progressing:
+    def open_source(self, *, quiet: bool = False) -> Source:
         run = self._run
         if self._rereadable is None:
             self._rereadable = (
                 self._source if run.one_pass else run.enter_context(io.rereadable(self._source))
             )
-        with io.open(self._rereadable, on_warning=run.notices.add, **vars(run.reader)) as reader:
-            self.name = reader.name
+        notices = Notices() if quiet else run.notices
+        source = open_source(self._rereadable, on_warning=notices.add, **vars(run.reader))
+        self.name = source.name
+        return source
+
+    def holds_alignments(self) -> bool:
+        with self.open_source(quiet=True) as source:
+            return detect_format(source).holds_alignments
+
+    def _parse(self) -> _Progressing:
+        run = self._run
+        with io.Reader(self.open_source()) as reader:
             spool = None
             if io.FORMATS[reader.format].is_slow and not run.one_pass:
                 logger.debug(
@@ -176,13 +232,13 @@ class _FileInput:
                 )
                 spool = run.enter_context(closing(Spool[Reads]()))
             for reads in reader:
-                self._check_unchanged()
+                self.check_unchanged()
                 if spool:
                     spool.add(reads)
                 yield reads, reader.progress
         self._spool = spool
 
-    def _check_unchanged(self) -> None:
+    def check_unchanged(self) -> None:
         if self.state and self.state != _file_state(self._source):
             raise InputError(self.name, "it changed while it was being read; run again once it is complete")
 

@@ -71,6 +71,25 @@ class AlignmentOptions:
             raise UsageError("--aligned needs an output in the format bam, sam or cram")
 
 
+class _Parts:
+    """The sink for records that travel apart from their reads. Only aligned files take them."""
+
+    def __init__(self) -> None:
+        self.writers: dict[str, list[io.Writer]] = {}
+
+    def prepare(self, called: Called) -> tuple[Reads, str]:
+        reads = called.as_reads(flowgrams=True)
+        reasons = reads.columns.get("left_out")
+        return reads if reasons is None else reads[reasons == ""], called.batch.sample
+
+    def add(self, prepared: tuple[Reads, str]) -> None:
+        reads, sample = prepared
+        for writer in self.writers.get(sample, []):
+            written = writer.written
+            writer.write(reads)
+            writer.written = written  # Their reads are counted where those are written.
+
+
 class ReadFiles:
     """The writers of each sample. Reads are counted as the first writer of their sample takes them."""
 
@@ -84,6 +103,7 @@ class ReadFiles:
         self._warned: set[tuple[str, str]] = set()
         self._reads = 0
         self._holds_signals = False
+        self.parts = _Parts()  # This is a sink too.
         self.holds_raw_wells = True  # Whether every file can.
 
     def open(self, path: str | os.PathLike[str], format: str | None = None, sample: str = "") -> None:
@@ -101,6 +121,8 @@ class ReadFiles:
             **vars(self._alignment),
         )
         self._writers.setdefault(sample, []).append(writer)
+        if self._alignment.aligned and io.FORMATS[format].holds_alignments:
+            self.parts.writers.setdefault(sample, []).append(writer)
         self._holds_signals |= io.FORMATS[format].holds_signals
         self.holds_raw_wells &= io.FORMATS[format].holds_raw_wells
 

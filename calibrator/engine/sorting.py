@@ -195,6 +195,6 @@ def _sorted_survey(survey: Survey, subsample: Batch, samples: list[str]) -> Surv
         flows[sample] += end
     total = survey.reads.total()
     # A sample that the subsample missed may have reads all the same.
-    spare = max(ends) if len(subsample) < total else 0
+    spare = max(ends) if len(subsample) < total or not survey.is_complete else 0
     estimates = {sample: ceil_div((flows[sample] + spare) * total, len(subsample)) for sample in samples}
     return replace(survey, flows=Counter({sample: size for sample, size in estimates.items() if size}))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, Self
 
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
@@ -138,12 +138,7 @@ def open(
     ...     print(reader.format, sum(len(batch) for batch in reader))
     sff 20
     """
-    if flow_order is not None:
-        flow_order = cycle_of(flow_order)
-    if key is not None:
-        key = key.upper()
-        encode(key)  # This refuses a letter that is no nucleotide.
-    opened = Source(
+    opened = open_source(
         source,
         dataset=dataset,
         flow_order=flow_order,
@@ -152,6 +147,16 @@ def open(
         on_warning=on_warning,
     )
     return Reader(opened)
+
+
+def open_source(source: Openable, *, flow_order: str | None, key: str | None, **options: Any) -> Source:
+    """An input with the options of `open`, before any of it is parsed."""
+    if flow_order is not None:
+        flow_order = cycle_of(flow_order)
+    if key is not None:
+        key = key.upper()
+        encode(key)  # This refuses a letter that is no nucleotide.
+    return Source(source, flow_order=flow_order, key=key, **options)
 
 
 def read(

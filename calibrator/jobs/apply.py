@@ -35,6 +35,7 @@ def apply(
     threads: int | None = None,
     aligned: bool = False,
     reference: str | os.PathLike[str] | None = None,
+    region: str | Sequence[str] | None = None,
     dataset: str | None = None,
     flow_order: str | None = None,
     key: str | None = None,
@@ -71,6 +72,9 @@ def apply(
     reference : path, optional
         The FASTA file that the reads were aligned to. CRAM needs it, and so does realignment where records
         have no ``MD`` tag. It never influences a call.
+    region : str or list of str, optional
+        Call only the reads that start in ``CONTIG[:START-END]`` of an indexed BAM or CRAM file, or with
+        ``"*"`` the unmapped ones. Regions that cover the file give exactly the records of a whole run.
     dataset, flow_order, key : str, optional
         For files that do not describe themselves, as in `open`.
     progress : callable, optional
@@ -93,7 +97,9 @@ def apply(
     saved = _load(calibration, runs)
     trimming = Trimming(trim_quality, min_length)
     sorter = sorter_for(samples, keep_primers)
-    run = as_run(runs, ReaderOptions(dataset, flow_order, key, reference), progress=progress)
+    reader = ReaderOptions(dataset, flow_order, key, reference)
+    regions = [region] if isinstance(region, str) else region
+    run = as_run(runs, reader, aligned=aligned, regions=regions, progress=progress)
     with run, io.Outputs([*run.files, reference, calibration, samples]) as outputs:
         read_files = open_output(
             outputs, run.notices, output, format, sorter, AlignmentOptions(aligned, reference)
@@ -103,7 +109,9 @@ def apply(
             run.notices.add(EMPTY_CALIBRATION(calibration))
         if sorter:
             calibrated = sorter.sort(calibrated)
-        priors = call_run(calibrated, [read_files], trimming)
+        priors = call_run(calibrated, [read_files], trimming, [read_files.parts])
+        if regions is not None:
+            read_files.write(calibrated.subsample.reads[:0])  # A region with no reads still gets a header.
         notice_barcodes(calibrated, priors)
         return read_files.close()
 

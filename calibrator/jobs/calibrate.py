@@ -131,7 +131,8 @@ def calibrate(
         max_quality=max_quality,
         threads=thread_count(threads),
     )
-    run = as_run(runs, ReaderOptions(dataset, flow_order, key, reference), split=split, progress=progress)
+    reader = ReaderOptions(dataset, flow_order, key, reference)
+    run = as_run(runs, reader, split=split, aligned=aligned, progress=progress)
     with run, io.Outputs([*run.files, reference, samples, *background_files(background)]) as outputs:
         report_files = ReportFiles(outputs, output)
         folder = report_files.folder
@@ -154,7 +155,7 @@ def calibrate(
             fit = replace(fit, calibrated=sorter.sort(fit.calibrated))
         independence = fit.test_independence()
         totals = RunTotals()
-        priors = call_run(fit.calibrated, [read_files, totals, *change_files], trimming)
+        priors = call_run(fit.calibrated, [read_files, totals, *change_files], trimming, [read_files.parts])
         notice_barcodes(fit.calibrated, priors)
         if not (sorter or trimming):
             _check_any_base(fit, totals)

@@ -107,7 +107,7 @@ def quality_control(
             _without_method(fit),
             fit.test_independence(),
             totals,
-            Written(survey.reads.total(), 0, dict(sorted(totals.rejected.items()))),
+            Written(totals.counters.reads, 0, dict(sorted(totals.rejected.items()))),
             options={"background": describe_background(background), "samples": sorter and sorter.sheet.name},
             outputs=[*table.names, *files.names] if table else files.names,
             samples=table.summary(sorter.known_bases()) if table and sorter else None,

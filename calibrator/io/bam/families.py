@@ -19,8 +19,10 @@ from calibrator.io.bam.file import InputFile
 from calibrator.io.bam.htslib import cannot_spool, pack, packed_size
 
 NOT_PRIMARY = pysam.FSECONDARY | pysam.FSUPPLEMENTARY
+ELSEWHERE = -1  # A record with this number belongs to another region, and is not written.
 _WHICH_MATE = pysam.FREAD1 | pysam.FREAD2
 _NUMBER_BYTES = 8
+_FIXED_BYTES = 36
 _RECORDS_AT_ONCE = 2_000
 
 
@@ -39,7 +41,13 @@ class Family(NamedTuple):
 
 def join(records: Iterable[Packed]) -> bytes:
     """A value of the column ``"record"``: each record after its number, and the main one first."""
-    return b"".join([number.to_bytes(_NUMBER_BYTES, "little") + data for number, data in records])
+    numbered = [number.to_bytes(_NUMBER_BYTES, "little", signed=True) + data for number, data in records]
+    return b"".join(numbered)
+
+
+def start_of_main(joined: bytes) -> bytes:
+    """The fields of fixed size with which the main record starts."""
+    return joined[_NUMBER_BYTES : _NUMBER_BYTES + _FIXED_BYTES]
 
 
 def split(joined: bytes) -> list[Packed]:

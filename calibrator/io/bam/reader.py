@@ -35,14 +35,16 @@ def read_batches(source: Source) -> Iterator[Reads]:
                 yield reads
 
 
-def batches_of(file: InputFile, families: Iterator[Family]) -> Iterator[Reads]:
-    """The reads of a whole file, or of any part of it."""
-    first = _take(file, families, _FIRST_LOOK)
+def batches_of(
+    file: InputFile, families: Iterator[Family], head: Iterator[Family] | None = None
+) -> Iterator[Reads]:
+    """The reads of a whole file, or of any part of it. A part needs ``head``, the file's own first reads."""
+    first = _take(file, head or families, _FIRST_LOOK)
     if not first:
         return
-    name, tag_reader = _recognise(file, first, families)
+    name, tag_reader = _recognise(file, first, head or families)
     header = {"platform": name, "read_groups": file.read_groups, "lines": file.lines}
-    remaining = chain(first, families)
+    remaining = families if head else chain(first, families)
     file.reads_so_far = 0
     while batch := _take(file, remaining, tag_reader.batch_size):
         records = Records(file, batch, before=file.reads_so_far - len(batch))

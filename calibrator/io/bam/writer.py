@@ -10,6 +10,7 @@ import re
 import shutil
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any, BinaryIO, ClassVar
 
@@ -18,6 +19,7 @@ from pysam import AlignedSegment
 
 from calibrator.core.reads import Reads
 from calibrator.errors import OutputError, UsageError
+from calibrator.io.bam.families import ELSEWHERE
 from calibrator.io.bam.header import OutputHeader
 from calibrator.io.bam.htslib import AlignmentFile, DamagedRecordError, pack, quietly, scratch_folder, unpack
 from calibrator.io.bam.realign import Realigner
@@ -72,6 +74,9 @@ class _RecordWriter(Writer):
                 raise OutputError(self.name, "the BAM records that came with the reads are damaged") from None
             records = [record for family in families for record in family.records]
             numbers = [number for family in families for number in family.numbers]
+            if self.aligned and ELSEWHERE in numbers:
+                records = list(compress(records, [number != ELSEWHERE for number in numbers]))
+                numbers = [number for number in numbers if number != ELSEWHERE]
             keys = map(_sort_key, records, numbers) if self._sorts else [UNSORTED] * len(records)
             self._spool.add(keys, pack(records, len(self._output_header.contigs)))
 

@@ -1,0 +1,125 @@
+"""The inputs of a run that is aligned: whether they are worked through in tiles, and the region to call."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from calibrator.core.reads import Reads
+from calibrator.core.subsample import ceil_div
+from calibrator.engine import tiles
+from calibrator.engine.batch import Batch
+from calibrator.errors import InputError
+from calibrator.io.bam import parts, sorted_file
+from calibrator.io.bam.regions import Genome, Region, Span
+from calibrator.io.bam.sorted_file import Layout
+from calibrator.io.source import Source
+from calibrator.notices.regions import OLD_INDEX
+
+
+class AlignedInput(Protocol):
+    def open_source(self, *, quiet: bool = False) -> Source:
+        """The file from its start. With ``quiet``, what its reader has to say is dropped."""
+
+    def holds_alignments(self) -> bool: ...
+
+    def check_unchanged(self) -> None: ...
+
+
+class InputReads(NamedTuple):
+    """A batch of one input."""
+
+    reads: Reads
+    input: int
+    done: float | None  # The share of that input that has then been read.
+
+
+@dataclass(frozen=True, eq=False)
+class SortedInputs:
+    inputs: Sequence[AlignedInput]
+    layouts: list[Layout]
+    region: Region | None = None
+
+    @classmethod
+    def of(cls, inputs: Sequence[AlignedInput]) -> SortedInputs | None:
+        """None unless all are aligned to one reference."""
+        layouts: list[Layout] = []
+        for each in inputs:
+            layout = None
+            with suppress(InputError):  # The input's own reader says more of what is wrong.
+                layout = _layout_of(each)
+            if layout is None or (layouts and not layout.genome.is_like(layouts[0].genome)):
+                return None
+            layouts.append(layout)
+        return cls(inputs, layouts)
+
+    @classmethod
+    def of_region(cls, given: AlignedInput, texts: Sequence[str]) -> SortedInputs:
+        layout = _layout_of(given) if given.holds_alignments() else None
+        with given.open_source() as source:
+            if layout is None:
+                raise source.error("it is not an aligned BAM or CRAM file, so it has no regions")
+            if layout.index is None:
+                raise source.error("a region needs an index beside the file: make one with samtools index")
+            if int(layout.index.stat().st_mtime) < int(source.path().stat().st_mtime):
+                source.warn(OLD_INDEX)
+            return cls([given], [layout], layout.genome.region(texts, source.name))
+
+    @property
+    def genome(self) -> Genome:
+        return self.layouts[0].genome
+
+    @property
+    def are_tiled(self) -> bool:
+        records = sum(layout.records for layout in self.layouts)
+        return records > tiles.SMALL_RUN and all(layout.is_sorted for layout in self.layouts)
+
+    @property
+    def are_indexed(self) -> bool:
+        return all(layout.index for layout in self.layouts)
+
+    def positions(self, reads: Reads) -> np.ndarray:
+        return parts.read_positions(reads, self.genome)
+
+    def in_order(self, with_parts: bool) -> Iterator[InputReads]:
+        """All that the region's tiles need. No batch starts at a lower position than the one before it."""
+        needed = self.region and Region(map(_with_margins, self.region.spans))
+
+        def batches(number: int) -> Iterator[InputReads]:
+            with self.inputs[number].open_source() as source:
+                for reads in sorted_file.read_in_order(source, self.layouts[number], needed, with_parts):
+                    self.inputs[number].check_unchanged()
+                    yield InputReads(reads, number, None if needed else source.progress)
+
+        each_input = map(batches, range(len(self.inputs)))
+        return heapq.merge(*each_input, key=lambda batch: self.positions(batch.reads)[0])
+
+    def windows(self, count: int, size: int) -> Iterator[InputReads]:
+        """About ``count`` windows of ``size`` reads in a row, found through the indices."""
+        for_each = ceil_div(count, len(self.inputs))
+        for number, each in enumerate(self.inputs):
+            # Counts of odd reads would be those of the windows. The pass that calls the reads has them all.
+            with each.open_source(quiet=True) as source:
+                for reads in sorted_file.read_windows(source, self.layouts[number], for_each, size):
+                    yield InputReads(reads, number, None)
+
+    def inside(self, batch: Batch) -> Batch:
+        """What the region has of a batch, which may be nothing."""
+        if self.region is None or not len(batch):
+            return batch
+        reads, is_needed = parts.cut_to(batch.reads, self.region, self.genome)
+        return replace(batch, reads=reads).take(is_needed)
+
+
+def _layout_of(given: AlignedInput) -> Layout | None:
+    with given.open_source(quiet=True) as source:
+        return sorted_file.layout_of(source, tiles.SMALL_RUN + 1)
+
+
+def _with_margins(span: Span) -> Span:
+    return Span(*tiles.reach_of(*span))

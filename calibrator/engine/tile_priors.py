@@ -1,0 +1,209 @@
+"""Pairing each batch with its priors: those of the whole run, or those that its tile has learned."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from itertools import chain
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from calibrator.core.evidence import Evidence
+from calibrator.core.limits import batch_size
+from calibrator.core.reads import Reads
+from calibrator.engine.batch import Batch
+from calibrator.engine.calibrated_run import CalibratedRun
+from calibrator.engine.spool import Spool
+from calibrator.engine.survey import survey_batches
+from calibrator.engine.tiles import Tile, Tiler, numbered
+from calibrator.priors.interface import Prior, SamplePriors, Site
+
+if TYPE_CHECKING:
+    from calibrator.engine.sorted_inputs import SortedInputs
+
+Learn = Callable[[CalibratedRun], SamplePriors | None]
+
+_FEWEST_READS = 5  # Fewer cannot outvote a signal, and a sparse run has very many such tiles.
+
+
+class Informed(NamedTuple):
+    """Reads of one sample, or else parts, and the priors to call them with."""
+
+    batch: Batch
+    priors: SamplePriors | None
+
+
+def plan_priors(calibrated: CalibratedRun, learn: Learn) -> _RunPriors | _TilePriors:
+    tiled = calibrated.inputs.tiled
+    return _TilePriors(calibrated, tiled, learn) if tiled else _RunPriors(calibrated, learn)
+
+
+class _RunPriors:
+    """All reads of a run that is not tiled inform each other, even if only a region is called."""
+
+    def __init__(self, calibrated: CalibratedRun, learn: Learn) -> None:
+        self._calibrated = calibrated
+        self._priors = learn(calibrated)
+
+    def informed(self) -> Iterator[Informed]:
+        """One pass over the run, or over its region."""
+        inputs = self._calibrated.inputs
+        for batch in self._calibrated.run.sample_batches("calling"):
+            inside = inputs.aligned.inside(batch) if inputs.aligned else batch
+            is_part = inside.are_parts()
+            if not is_part.all():
+                yield Informed(inside.take(~is_part), self._priors)
+            if inputs.needs_parts and is_part.any():
+                yield Informed(inside.take(is_part), self._priors)
+
+    def summary(self) -> SamplePriors | None:
+        return self._priors
+
+
+class _TilePriors:
+    """Learns the priors of one tile after another, and keeps what the report needs of them."""
+
+    def __init__(self, calibrated: CalibratedRun, inputs: SortedInputs, learn: Learn) -> None:
+        self._calibrated = calibrated
+        self._inputs = inputs
+        self._learn = learn
+        # With no flows to learn from, each read is called by itself.
+        self._alone = learn(replace(calibrated, survey=replace(calibrated.survey, flows=Counter())))
+        self._sites: dict[str, _SitesOfTiles] = {}
+        self._reads = 0
+        self._reads_in_deep_tiles = 0
+        self._pass = self._by_tile()
+
+    def informed(self) -> Iterator[Informed]:
+        """One pass over the run, or over its region."""
+        return _joined(self._pass)
+
+    def summary(self) -> SamplePriors | None:
+        """The samples that are deep in any tile, with the sites of all their tiles."""
+        for _ in self._pass:  # This learns the tiles if nobody has asked for their reads.
+            pass
+        if self._alone is None:
+            return None
+        explanation = explain_tiles(self._reads_in_deep_tiles, self._reads)
+        return SamplePriors(self._alone.default, dict(self._sites), explanation)
+
+    def _by_tile(self) -> Iterator[Informed]:
+        with closing(Tiler()) as tiler:
+            for mixed in numbered(self._calibrated.run.batches("calling")):
+                positions = self._inputs.positions(mixed.reads)
+                for tile in tiler.complete(int(positions[0])):
+                    yield from self._of_tile(tile)
+                is_part = mixed.are_parts()
+                tiler.add(mixed.take(~is_part), positions[~is_part])
+                for batch in self._inputs.inside(mixed.take(is_part)).by_sample():
+                    yield Informed(batch, self._alone)
+            for tile in tiler.complete():
+                yield from self._of_tile(tile)
+
+    def _of_tile(self, tile: Tile) -> Iterator[Informed]:
+        # A tile that has only margins, or lies outside the region, need not be learned.
+        if not any(map(len, map(self._inputs.inside, tile.own_batches()))):
+            return
+        priors = self._priors_of(tile)
+        for mixed in map(self._inputs.inside, tile.own_batches()):
+            for batch in mixed.by_sample():
+                self._reads += len(batch)
+                if priors and batch.sample in priors.learned:
+                    self._reads_in_deep_tiles += len(batch)
+                yield Informed(batch, priors)
+
+    def _priors_of(self, tile: Tile) -> SamplePriors | None:
+        if tile.size < _FEWEST_READS or not self._calibrated.calibration.requested_method.uses_other_reads:
+            return self._alone
+        priors = self._learn(_as_run(self._calibrated, tile))
+        if priors is None or not priors.learned:
+            return self._alone
+        for sample, prior in priors.learned.items():
+            if sample not in self._sites:
+                spool = self._calibrated.inputs.enter_context(closing(Spool[list[Site]]()))
+                self._sites[sample] = _SitesOfTiles(priors.default, spool)
+            self._sites[sample].add(prior.sites())
+        return priors
+
+
+def subsample_as_tile(calibrated: CalibratedRun) -> CalibratedRun:
+    """The subsample as a run of its own."""
+    tile = calibrated.inputs.enter_context(Tile(0))
+    tile.add(calibrated.subsample, is_own=True)
+    return _as_run(calibrated, tile)
+
+
+def _as_run(calibrated: CalibratedRun, tile: Tile) -> CalibratedRun:
+    """A tile as a run of its own. Its reads have been through every stage already."""
+    survey = survey_batches(tile.batches("sampling"), calibrated.survey.source)
+    # The reads that a sheet leaves unassigned have no flows, so that they never inform each other.
+    if "" not in calibrated.survey.flows:
+        del survey.flows[""]
+    return replace(calibrated, survey=survey, run=tile, subsample=survey.subsample)
+
+
+def explain_tiles(reads_in_deep_tiles: int, reads: int) -> str:
+    if not reads_in_deep_tiles:
+        return "The run was called in tiles of the reference, and none is deep enough for context."
+    share = reads_in_deep_tiles / reads
+    return f"The run was called in tiles of the reference, and {share:.0%} of its reads lie in deep ones."
+
+
+class _SitesOfTiles(Prior):
+    """What is left of one sample's priors once their tiles are done."""
+
+    def __init__(self, alone: Prior, spool: Spool[list[Site]]) -> None:
+        self._alone = alone
+        self._spool = spool
+        self._latest: set[tuple[str, str, str]] = set()
+
+    def add(self, sites: Iterable[Site]) -> None:
+        """Neighbouring tiles both find the sites in their margins, and the first one's account stands."""
+        found = list(sites)
+        self._spool.add([site for site in found if _name_of(site) not in self._latest])
+        self._latest = set(map(_name_of, found))
+
+    def posterior(self, evidence: Evidence, reads: Reads, residuals: np.ndarray | None = None) -> Evidence:
+        return self._alone.posterior(evidence, reads, residuals)
+
+    def sites(self) -> Iterator[Site]:
+        return chain.from_iterable(sites for sites, _ in self._spool)
+
+
+def _name_of(site: Site) -> tuple[str, str, str]:
+    return site.left, site.base, site.right
+
+
+def _joined(stream: Iterable[Informed]) -> Iterator[Informed]:
+    """Neighbours that are called alike, as full batches. A batch of a few reads costs as much as hundreds."""
+    held: list[Informed] = []
+    size = 0
+    for informed in stream:
+        batch = informed.batch
+        size += len(batch)
+        if held and (size > batch_size(batch.reads.flows) or not _are_alike(held[0], informed)):
+            yield _as_one(held)
+            held = []
+            size = len(batch)
+        held.append(informed)
+    if held:
+        yield _as_one(held)
+
+
+def _are_alike(first: Informed, second: Informed) -> bool:
+    return first.priors is second.priors and _kind_of(first.batch) == _kind_of(second.batch)
+
+
+def _kind_of(batch: Batch) -> tuple[int, str, bool]:
+    return batch.inputs[0], batch.sample, batch.are_parts()[0]
+
+
+def _as_one(held: list[Informed]) -> Informed:
+    if len(held) == 1:
+        return held[0]
+    batches = [informed.batch for informed in held]
+    numbers = np.concatenate([batch.numbers for batch in batches])
+    return Informed(replace(Batch.concatenate(batches), numbers=numbers), held[0].priors)
