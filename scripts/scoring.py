@@ -2,11 +2,13 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import edlib
 import numpy as np
 
 from calibrator import Reads
+from calibrator.io.sequences import read_sequences
 
 
 def read_key(name: str) -> str:
@@ -35,3 +37,33 @@ def with_signals(reads: Reads, signals: np.ndarray, lengths: np.ndarray) -> Read
 def print_table(title: str, header: list[str], rows: list[list[str]]) -> None:
     lines = [header, ["---"] * len(header), *rows]
     print(f"\n{title}\n", *(f"| {' | '.join(cells)} |" for cells in lines), sep="\n", flush=True)
+
+
+def count_indels(truth: dict[str, str], reads: dict[str, str]) -> int:
+    """As `count_errors`, but without substitutions. Most of those were in the molecule."""
+    total = 0
+    for key, bases in truth.items():
+        if reads.get(key):
+            cigar = edlib.align(bases, reads[key], mode="HW", task="path")["cigar"]
+            total += sum(map(int, re.findall(r"(\d+)[ID]", cigar)))
+        else:
+            total += len(bases)
+    return total
+
+
+def sequences_in(path: Path) -> dict[str, str]:
+    return {read_key(name.split()[0]): bases for name, bases, _ in read_sequences(path)}
+
+
+def reverse_complement(bases: str) -> str:
+    return bases[::-1].translate(str.maketrans("ACGT", "TGCA"))
+
+
+def private_variants(
+    eligible: np.ndarray, lengths: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For one eligible flow of each read: its row, the flow, and a step of a base. A 1-mer always grows."""
+    rows = np.flatnonzero(eligible.any(axis=1))
+    flows = (eligible * rng.random(eligible.shape))[rows].argmax(axis=1)
+    steps = np.where(lengths[rows, flows] == 1, 1, rng.choice([-1, 1], len(rows)))
+    return rows, flows, steps

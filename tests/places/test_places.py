@@ -135,6 +135,16 @@ def test_places_are_found_beside_errors_and_at_the_end_of_a_read():
     assert pileup.sequences()[:2] == [sequence, LEFT + "AAGA"]
 
 
+@pytest.mark.parametrize("position", [3, -4])
+def test_the_ends_of_an_amplicon_have_places(position):
+    sequence = amplicon("AA")
+    forward, reverse = both_strands(sequence, 10)
+    flow = flow_at(sequence, position)
+    forward[0, flow] = forward[1, flow].round() + 0.62
+
+    assert counts(Pileup.of(forward, reverse)) == {sequence: 20}
+
+
 def test_a_read_does_not_vouch_for_itself():
     sequence = amplicon("AA")
     lone = signals_of(sequence, 1)

@@ -42,24 +42,24 @@ class Observations(NamedTuple):
     witnesses: np.ndarray
 
     @classmethod
-    def of(cls, batch: Flowgrams, reads: np.ndarray) -> "Observations":
+    def of(cls, batch: Flowgrams, reads: np.ndarray, is_padded: bool = False) -> "Observations":
         """Those of the rows ``reads``. This is the slow part of collecting, and threads may share it out."""
         from calibrator.priors.places.table_kernels import observe
 
         most = np.count_nonzero(batch.lengths)
         keys = np.empty(most, np.int64)
         witnesses = np.empty(most, np.uint16)
-        count = observe(batch, reads, keys, witnesses)
+        count = observe(batch, reads, is_padded, keys, witnesses)
         return cls(keys[:count], witnesses[:count])
 
 
 class PlaceCollector:
     """The witnesses of a sample with at most so many ``runs``, which takes this ``share`` of the memory."""
 
-    def __init__(self, runs: int, share: float = 1.0) -> None:
+    def __init__(self, runs: int, share: float = 1.0, is_padded: bool = False) -> None:
         places = min(runs, int(_MOST_PLACES * share))
         pool = min(_CELLS_PER_WITNESS * runs, int(_LARGEST_POOL * share))
-        self._table = PlaceTable.empty(places, pool)
+        self._table = PlaceTable.empty(places, pool, is_padded)
         self._most_groups = int(_MOST_GROUPS * share)
 
     def add(self, observations: Observations) -> None:

@@ -15,6 +15,7 @@ from calibrator.priors.places.grid import (
     REACH,
     SHAPES,
     STEPS,
+    WIDTH_RATIO,
     WIDTHS,
     Grid,
 )
@@ -68,6 +69,7 @@ class _Work(NamedTuple):
     likelihoods: np.ndarray  # The log-likelihood of the group's signals, by centre and shape.
     scores: np.ndarray  # The same under each explanation, at the best shift and width and with their priors.
     shape_scores: np.ndarray
+    peak_scores: np.ndarray  # Those of one explanation, by centre and width.
     posterior: np.ndarray  # The probability of each explanation of the place.
 
 
@@ -81,6 +83,7 @@ def _new_work() -> _Work:
         likelihoods=np.empty((MOST_GROUPS, CENTRES, SHAPES), np.float32),
         scores=np.empty((MOST_GROUPS, EXPLANATIONS), np.float32),
         shape_scores=np.empty(SHAPES, np.float32),
+        peak_scores=np.empty((CENTRES, _WIDTH_COUNT)),
         posterior=np.empty(EXPLANATIONS),
     )
 
@@ -256,21 +259,36 @@ def _explain_place(grid: Grid, work: _Work, groups: int) -> int:
 
 
 @borrowing_helper
+def _summit(scores: np.ndarray, best: int) -> float:
+    """Where the parabola through the best score and its neighbours is highest."""
+    if best == 0 or best == len(scores) - 1:
+        return float(best)
+    rise = scores[best] - scores[best - 1]
+    fall = scores[best] - scores[best + 1]
+    return best + (rise - fall) / (2 * (rise + fall) + 1e-9)
+
+
+@borrowing_helper
 def _record_peak(grid: Grid, work: _Work, group: int, step: int, record: np.void) -> None:
     """Find the shift and the width that gave the group's explanation its score."""
     typical = (_typical_stretch(work, group), to_int(record["length"]))
     widths = grid.widths[typical]
     shifts = grid.shifts[_width_class(grid, work, group)]
-    best = -np.inf
+    scores = work.peak_scores
+    best_centre = 0
+    best_width = 0
     for centre in range(CENTRES):
-        shift = _lowest_shift(step) + centre
+        shift = REACH + _lowest_shift(step) + centre
         for width in range(_WIDTH_COUNT):
             shape = record["mixture"] * _WIDTH_COUNT + width
-            score = work.likelihoods[group, centre, shape] + shifts[REACH + shift, shape] + widths[width]
-            if score > best:
-                best = score
-                record["shift"] = shift / BINS_PER_BASE
-                record["width"] = WIDTHS[width]
+            scores[centre, width] = (
+                work.likelihoods[group, centre, shape] + shifts[shift, shape] + widths[width]
+            )
+            if scores[centre, width] > scores[best_centre, best_width]:
+                best_centre = centre
+                best_width = width
+    record["shift"] = (_lowest_shift(step) + _summit(scores[:, best_width], best_centre)) / BINS_PER_BASE
+    record["width"] = WIDTHS[0] * WIDTH_RATIO ** _summit(scores[best_centre], best_width)
 
 
 @borrowing_helper

@@ -52,7 +52,8 @@ MIXTURES = np.array(
         *([share, 1 - 2 * share, share] for share in (0.02, 0.07, 0.22)),
     ]
 )
-WIDTHS = 0.05 * 1.4 ** np.arange(8)
+WIDTH_RATIO = 1.4
+WIDTHS = 0.05 * WIDTH_RATIO ** np.arange(8)
 # A *shape* is a mixture with a width.
 SHAPES = len(MIXTURES) * len(WIDTHS)
 # An *explanation* is a main length with a mixture. The length is a place's commonest, or a step off that.

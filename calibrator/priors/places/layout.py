@@ -4,6 +4,10 @@ A *run* is a homopolymer as one read shows it. A *window* is a run with ``FLANK`
 ignored, at two bits for each nucleotide with the last run lowest. A place's *key* is the smaller of its
 window and that window's reverse complement, so both strands share it. A *witness* is what one read saw at one
 place.
+
+The reads of an amplicon all start and end alike, and its first and last runs have no whole flank. There the
+windows are *padded*, with runs of A before a read and of T after it. No real run follows one of its own
+nucleotide, so a padded window is hardly ever taken for another.
 """
 
 from collections.abc import Callable
@@ -22,6 +26,7 @@ to_int = cast(Callable[[Any], int], np.int64)
 FLANK = 9
 WINDOW = 2 * FLANK + 1
 NOWHERE = -1
+END_PAD = 3  # This is T.
 
 # A witness has 16 bits: the signal, then the stretch of flows, then the strand in the lowest bit.
 BINS_PER_BASE = 16
@@ -67,9 +72,10 @@ class PlaceTable(NamedTuple):
     capacities: np.ndarray  # The size of that block.
     witnesses: np.ndarray  # The first blocks of all places, and after them a pool of larger blocks.
     used: np.ndarray  # The number of places, and the first free cell of the pool.
+    is_padded: bool
 
     @classmethod
-    def empty(cls, places: int, pool: int) -> "PlaceTable":
+    def empty(cls, places: int, pool: int, is_padded: bool) -> "PlaceTable":
         """A table for so many places, with a pool of so many witnesses. Untouched pages take no memory."""
         return cls(
             slots=np.zeros(places * 3 // 2 + 1, np.int32),
@@ -79,6 +85,7 @@ class PlaceTable(NamedTuple):
             capacities=np.zeros(places, np.uint16),
             witnesses=np.zeros(SHALLOW * places + pool, np.uint16),
             used=np.array([0, SHALLOW * places]),
+            is_padded=is_padded,
         )
 
 

@@ -27,6 +27,10 @@ DEEP_OVERLAP = 0.22
 _ENOUGH_FITTED = 0.95
 _ENOUGH_WITNESSES = 100
 _MOST_CHECKED_READS = 2_000
+# Reads start alike if the same flows are positive among their first so many. Few enough reads are compared
+# that random fragments seldom do.
+_START_FLOWS = 48
+_MOST_COMPARED_STARTS = 500
 # The rate of private lengths starts from one among so many runs.
 _PRIOR_RUNS = 1_000
 _HIGHEST_PRIVATE_RATE = 1e-3
@@ -63,12 +67,14 @@ def learn_places(run: RunEvidence, settings: PriorSettings) -> SamplePriors:
     """Each sample's places, from its subsample where that is enough, or else from a pass over the run."""
     subsamples = {batch.sample: _Witnessing.of(batch) for batch in run.subsamples()}
     grid = _grid_for(subsamples.values(), settings)
+    is_padded = _are_amplicons(subsamples.values())
     fitted = {}
     for sample, subsample in subsamples.items():
-        enough = _fit_if_enough(subsample, run.flows[sample], grid, settings)
+        collector = _collected(subsample, is_padded)
+        enough = _fit_if_enough(subsample, collector, run.flows[sample], grid, settings)
         if enough:
             fitted[sample] = enough
-    collectors = _collect(run, [sample for sample in run.flows if sample not in fitted])
+    collectors = _collect(run, [sample for sample in run.flows if sample not in fitted], is_padded)
     for sample in list(collectors):
         fitted[sample] = _fit(collectors.pop(sample), grid, settings)
 
@@ -93,7 +99,8 @@ def learn_from_batch(
 ) -> PlacePrior | None:
     """The places of reads that are all in memory, or None if they overlap too little."""
     witnessing = _Witnessing.of(SampleBatch("", 0, reads, evidence, residuals))
-    places, _ = _fit(_collected(witnessing), _grid_for([witnessing], settings), settings)
+    collector = _collected(witnessing, _are_amplicons([witnessing]))
+    places, _ = _fit(collector, _grid_for([witnessing], settings), settings)
     if places is None:
         return None
     return _priors({"": places}, {"": witnessing}, settings)[""]
@@ -106,9 +113,24 @@ def _grid_for(subsamples: Iterable[_Witnessing], settings: PriorSettings) -> Gri
     return make_grid(widths.typical_widths(), settings.shared_noise, settings.tail_freedom)
 
 
-def _collected(witnessing: _Witnessing) -> PlaceCollector:
-    observations = Observations.of(*witnessing)
-    collector = PlaceCollector(len(observations.keys))
+def _are_amplicons(subsamples: Iterable[_Witnessing]) -> bool:
+    """Whether most reads start as another read of their sample does."""
+    shared = 0
+    total = 0
+    for batch, reads in subsamples:
+        reads = reads[evenly_spaced(len(reads), _MOST_COMPARED_STARTS)]
+        flows = np.minimum(batch.firsts[reads, None] + np.arange(_START_FLOWS), len(batch.nucleotides) - 1)
+        is_positive = batch.lengths[reads[:, None], flows] > 0
+        _, counts = np.unique(is_positive @ 2 ** np.arange(_START_FLOWS), return_counts=True)
+        shared += counts[counts > 1].sum()
+        total += len(reads)
+    logger.debug("%d of %d reads start as another does", shared, total)
+    return bool(shared > total / 2)
+
+
+def _collected(witnessing: _Witnessing, is_padded: bool) -> PlaceCollector:
+    observations = Observations.of(*witnessing, is_padded)
+    collector = PlaceCollector(len(observations.keys), is_padded=is_padded)
     collector.add(observations)
     return collector
 
@@ -123,9 +145,10 @@ def _fit(collector: PlaceCollector, grid: Grid, settings: PriorSettings) -> _Fit
     return _Fitted(collector.fit(grid, settings.threads), overlap)
 
 
-def _fit_if_enough(subsample: _Witnessing, flows: int, grid: Grid, settings: PriorSettings) -> _Fitted | None:
+def _fit_if_enough(
+    subsample: _Witnessing, collector: PlaceCollector, flows: int, grid: Grid, settings: PriorSettings
+) -> _Fitted | None:
     """The places of the subsample, unless those of the whole sample, with so many flows, would say more."""
-    collector = _collected(subsample)
     if subsample.flows() == flows:
         return _fit(collector, grid, settings)
     if collector.share_deeper_than(_ENOUGH_WITNESSES) < 0.5:
@@ -138,17 +161,19 @@ def _fit_if_enough(subsample: _Witnessing, flows: int, grid: Grid, settings: Pri
     return fitted if deep_runs >= _ENOUGH_FITTED * runs else None
 
 
-def _collect(run: RunEvidence, samples: list[str]) -> dict[str, PlaceCollector]:
+def _collect(run: RunEvidence, samples: list[str], is_padded: bool) -> dict[str, PlaceCollector]:
     """Go through the run once. The samples share the memory by their sizes."""
     if not samples:
         return {}
     total = sum(run.flows[sample] for sample in samples) + 1
-    collectors = {sample: PlaceCollector(run.flows[sample], run.flows[sample] / total) for sample in samples}
+    collectors = {
+        sample: PlaceCollector(run.flows[sample], run.flows[sample] / total, is_padded) for sample in samples
+    }
 
     def observe(batch: SampleBatch) -> tuple[str, Observations | None]:
         if batch.sample not in collectors:
             return batch.sample, None
-        return batch.sample, Observations.of(*_Witnessing.of(batch))
+        return batch.sample, Observations.of(*_Witnessing.of(batch), is_padded)
 
     for sample, observations in run.map("finding places", observe):
         if observations is not None:

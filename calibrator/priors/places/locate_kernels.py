@@ -12,12 +12,14 @@ import numpy as np
 
 from calibrator.core.evidence import STEPS_PER_NAT
 from calibrator.core.jit import borrowing_helper, helper
-from calibrator.priors.places.layout import FLANK, NOWHERE, SHALLOW, WINDOW, Flowgrams, PlaceTable, to_int
+from calibrator.priors.places.layout import FLANK, NOWHERE, SHALLOW, Flowgrams, PlaceTable, to_int
 from calibrator.priors.places.table_kernels import (
     appended,
     depth_of,
     find,
     list_runs,
+    list_windows,
+    may_follow,
     nucleotide_at,
     prepended,
     reverse_complement,
@@ -45,7 +47,7 @@ class Located(NamedTuple):
     """One read's runs, and the places of its flows."""
 
     flows: np.ndarray  # The flow of each run.
-    windows: np.ndarray  # The window of each run that has both flanks.
+    windows: np.ndarray  # The window of each run, and its reverse complement.
     own_places: np.ndarray  # The place of that window.
     places: np.ndarray  # This and the next three have a value for each flow.
     strands: np.ndarray
@@ -59,7 +61,7 @@ def new_located(flows: int) -> Located:
     size = flows + 1
     return Located(
         flows=np.empty(size, np.uint32),
-        windows=np.empty(size, np.int64),
+        windows=np.empty((size, 2), np.int64),
         own_places=np.empty(size, np.int32),
         places=np.empty(size, np.int32),
         strands=np.empty(size, np.uint8),
@@ -101,21 +103,17 @@ def other_reads(table: PlaceTable, located: Located, flow: int) -> int:
 
 
 @borrowing_helper
-def _find_own_places(table: PlaceTable, nucleotides: np.ndarray, located: Located, runs: int) -> None:
-    window = 0
-    reverse = 0
-    place = NOWHERE
+def _find_own_places(table: PlaceTable, located: Located, runs: int) -> None:
+    margin = 0 if table.is_padded else FLANK
+    place = to_int(NOWHERE)
     for run in range(runs):
         located.own_places[run] = NOWHERE
-        nucleotide = to_int(nucleotides[located.flows[run]])
-        window = appended(window, nucleotide)
-        reverse = prepended(reverse, 3 - nucleotide)
-        if run >= WINDOW - 1:
-            centre = np.uint32(run - FLANK)
+        if margin <= run < runs - margin:
+            window = located.windows[run, 0]
+            reverse = located.windows[run, 1]
             place = find(table, min(window, reverse), place)
-            located.windows[centre] = window
-            located.own_places[centre] = place
-            _assign(located, located.flows[centre], place, reverse < window, True)
+            located.own_places[run] = place
+            _assign(located, located.flows[run], place, reverse < window, True)
 
 
 @borrowing_helper
@@ -132,7 +130,7 @@ def step(table: PlaceTable, walker: _Walker, own_place: int) -> _Walker:
     best = _Walker(0, 0, NOWHERE)
     best_depth = 0
     for nucleotide in range(4):
-        if nucleotide == walker.window & 3:
+        if not may_follow(table, walker.window, nucleotide):
             continue
         window = appended(walker.window, nucleotide)
         reverse = prepended(walker.reverse, 3 - nucleotide)
@@ -216,7 +214,7 @@ def _accept(table: PlaceTable, located: Located, count: int) -> None:
 @borrowing_helper
 def _walk(table: PlaceTable, batch: Flowgrams, located: Located, course: _Course, anchor: int) -> bool:
     """Follow the other reads from the run ``anchor``. Returns whether the read departs from them."""
-    walker = start_at(located.windows[anchor], located.own_places[anchor], course.direction)
+    walker = start_at(located.windows[anchor, 0], located.own_places[anchor], course.direction)
     flow = to_int(located.flows[anchor])
     run = anchor + course.direction
     proposed = 0
@@ -276,7 +274,8 @@ def locate(table: PlaceTable, batch: Flowgrams, read: int, located: Located) -> 
     for flow in range(np.uint32(batch.ends[read])):
         located.places[flow] = NOWHERE
         located.lacking[flow] = 0
-    _find_own_places(table, batch.nucleotides, located, runs)
+    list_windows(batch.nucleotides, located.flows, runs, located.windows)
+    _find_own_places(table, located, runs)
     departures = 0
     depth = 0
     for run in range(1, runs):
@@ -296,8 +295,8 @@ def locate_empty_flow(table: PlaceTable, located: Located, run: int, flow: int, 
     place = NOWHERE
     is_reverse = False
     if located.own_places[run] != NOWHERE:
-        left = located.windows[run] >> (_FLANK_BITS + 2)
-        right = (located.windows[run] >> 2) % (1 << _FLANK_BITS)
+        left = located.windows[run, 0] >> (_FLANK_BITS + 2)
+        right = (located.windows[run, 0] >> 2) % (1 << _FLANK_BITS)
         window = (appended(left, nucleotide) << _FLANK_BITS) | right
         reverse = reverse_complement(window)
         place = find(table, min(window, reverse), NOWHERE)

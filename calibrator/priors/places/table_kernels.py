@@ -6,6 +6,7 @@ from calibrator.core.evidence import RESIDUAL_STEPS
 from calibrator.core.jit import borrowing_helper, kernel
 from calibrator.priors.places.layout import (
     BINS_PER_BASE,
+    END_PAD,
     FLANK,
     FLOWS_PER_STRETCH,
     MOST_WITNESSES,
@@ -22,6 +23,7 @@ from calibrator.priors.places.layout import (
 
 _WINDOW_MASK = 4**WINDOW - 1
 _FIRST_RUN_SHIFT = 2 * (WINDOW - 1)
+_LOW_BITS = _WINDOW_MASK // 3  # The lower of the two bits of every run.
 _SCATTER = np.uint64(0x9E3779B97F4A7C15)
 # A *turn* is a run whose nucleotide is not that of the run two before. Where there are only A and T, no run
 # turns and all windows look alike. So a window with fewer turns than this names no place. Random DNA has 11.
@@ -55,6 +57,12 @@ def reverse_complement(window: int) -> int:
         reverse = appended(reverse, 3 - (window & 3))
         window >>= 2
     return reverse
+
+
+@borrowing_helper
+def may_follow(table: PlaceTable, window: int, nucleotide: int) -> bool:
+    """Whether a run of this nucleotide can come after a window."""
+    return nucleotide != window & 3 or (table.is_padded and nucleotide == END_PAD)
 
 
 @borrowing_helper
@@ -127,24 +135,49 @@ def kept_of(table: PlaceTable, place: int) -> int:
     return min(to_int(table.depths[place]), to_int(table.capacities[place]))
 
 
+@borrowing_helper
+def list_windows(nucleotides: np.ndarray, flows: np.ndarray, runs: int, windows: np.ndarray) -> None:
+    """Fill in the padded window of each run, and in the second column its reverse complement."""
+    window = 0
+    reverse = _WINDOW_MASK
+    for run in range(runs + FLANK):
+        nucleotide = to_int(nucleotides[flows[run]]) if run < runs else END_PAD
+        window = appended(window, nucleotide)
+        reverse = prepended(reverse, 3 - nucleotide)
+        centre = np.uint32(max(run - FLANK, 0))
+        windows[centre, 0] = window
+        windows[centre, 1] = reverse
+
+
+@borrowing_helper
+def _turns(window: int) -> int:
+    differences = (window ^ (window >> 4)) & (_WINDOW_MASK >> 4)
+    turning = (differences | (differences >> 1)) & _LOW_BITS
+    turns = 0
+    while turning:
+        turning &= turning - 1
+        turns += 1
+    return turns
+
+
 @kernel
-def observe(batch: Flowgrams, reads: np.ndarray, keys: np.ndarray, witnesses: np.ndarray) -> int:
-    """List the key and the witness of each run of ``reads`` with both flanks. Returns their number."""
-    flows = np.empty(len(batch.nucleotides) + 1, np.int64)
+def observe(
+    batch: Flowgrams, reads: np.ndarray, is_padded: bool, keys: np.ndarray, witnesses: np.ndarray
+) -> int:
+    """List the key and the witness of each run of ``reads`` that names a place. Returns their number."""
+    flows = np.empty(len(batch.nucleotides) + 1, np.uint32)
+    windows = np.empty((len(flows), 2), np.int64)
+    margin = 0 if is_padded else FLANK
     count = 0
     for read in reads:
-        window = 0
-        reverse = 0
-        turns = 0
-        for run in range(list_runs(batch, read, flows)):
-            nucleotide = to_int(batch.nucleotides[flows[run]])
-            turns -= nucleotide_at(window, -FLANK) != nucleotide_at(window, 2 - FLANK)
-            window = appended(window, nucleotide)
-            reverse = prepended(reverse, 3 - nucleotide)
-            turns += nucleotide != nucleotide_at(window, FLANK - 2)
-            if run >= WINDOW - 1 and turns >= _FEWEST_TURNS:
+        runs = list_runs(batch, read, flows)
+        list_windows(batch.nucleotides, flows, runs, windows)
+        for run in range(margin, runs - margin):
+            window = windows[run, 0]
+            reverse = windows[run, 1]
+            if _turns(window) >= _FEWEST_TURNS or not FLANK <= run < runs - FLANK:
                 keys[count] = min(window, reverse)
-                witnesses[count] = witness_of(batch, read, flows[run - FLANK], reverse < window)
+                witnesses[count] = witness_of(batch, read, to_int(flows[run]), to_int(reverse < window))
                 count += 1
     return count
 

@@ -19,6 +19,7 @@ from calibrator.priors.places.table_kernels import (
     depth_of,
     find,
     kept_of,
+    may_follow,
     nucleotide_at,
     reverse_complement,
 )
@@ -56,7 +57,7 @@ def _place_without(table: PlaceTable, key: int) -> tuple[int, bool]:
     flanks = (left << _FLANK_BITS) | right
     reverse_flanks = reverse_complement(flanks) >> 2
     for nucleotide in range(4):
-        if nucleotide == key & 3:
+        if not may_follow(table, key, nucleotide):
             continue
         window = appended(flanks, nucleotide)
         reverse = ((3 - nucleotide) << (2 * _FLANK_BITS)) | reverse_flanks
