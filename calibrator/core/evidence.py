@@ -12,7 +12,7 @@ ODDS[IMPOSSIBLE] = 0.0
 # A residual is how far a flow's signal lies above its best length. It is an int8, in so many steps a base.
 RESIDUAL_STEPS = 64
 # Without signals, a length counts as met exactly if its neighbour costs this much.
-_EXACT_COST = 8 * STEPS_PER_NAT
+EXACT_COST = 8 * STEPS_PER_NAT
 
 
 class Evidence(NamedTuple):
@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
 
     def implied_residuals(self) -> np.ndarray:
         """For reads with no signals: residuals that lean towards the likelier neighbouring length."""
-        nearness = np.maximum(1 - np.arange(256) / _EXACT_COST, 0)
+        nearness = np.maximum(1 - np.arange(256) / EXACT_COST, 0)
         leanings = np.round(nearness * RESIDUAL_STEPS / 2).astype(np.int8)
         return leanings[self.longer] - leanings[self.shorter]
 

@@ -10,10 +10,11 @@ from places.pileups import SETTINGS, Pileup, amplicon, both_strands, reverse_com
 from calibrator.priors.places.collector import Observations, PlaceCollector
 from calibrator.priors.places.grid import make_grid
 from calibrator.priors.places.layout import LONGEST, STRETCHES, WINDOW, Flowgrams
+from calibrator.priors.places.likelihood_grid import Grids
 from calibrator.priors.places.prior import PlacePrior
 from calibrator.simulation import random_genome
 
-GRID = make_grid(np.full((STRETCHES, LONGEST + 3), 0.1), shared_noise=0.3)
+GRID = Grids.of(make_grid(np.full((STRETCHES, LONGEST + 3), 0.1), shared_noise=0.3), has_signals=True)
 
 
 def places_of(pileup, share=1.0, batches=1, threads=1):

@@ -1,18 +1,20 @@
 """Runs that hold probabilities are calibrated through the same engine as all others."""
 
 import json
+import re
 from dataclasses import replace
 
 import edlib
 import jsonschema
 import numpy as np
 import pytest
-from support import ROOT, shared
+from support import ROOT, shared, tool
 from ultima.ultima_files import as_sequenced, decoded, plainly_decoded, record, records_of, write
 
 import calibrator
 from calibrator.errors import InputError, UsageError
-from calibrator.simulation import simulate_genome
+from calibrator.simulation import PlantedVariant, simulate_genome
+from calibrator.simulation.bases import reverse_complement
 
 
 class Run:
@@ -196,3 +198,32 @@ def test_older_files_keep_their_calls(name, tmp_path):
     path = shared(f"samples/public/gatk/{name}")
     calibrator.calibrate(path, tmp_path, method="chain", formats=["bam"], aligned=True, threads=1)
     assert calibrator.read(tmp_path / "reads.bam").sequences() == calibrator.read(path).sequences()
+
+
+def test_heterozygotes_in_long_homopolymers_keep_both_alleles(tmp_path):
+    bases = simulate_genome(24_000, seed=1).reference["genome"]
+    runs = list(re.finditer("A{9,}|T{9,}", bases))
+    before = [(run.start() - 1, bases[run.start() - 1]) for run in runs]
+    variants = [PlantedVariant("genome", start, base + bases[start + 1], base) for start, base in before]
+    run = Run(tmp_path, 24_000, variants=variants, depth=40)
+    called = calibrator.Calibrator(threads=1).fit(run.reads).call(run.reads).sequences()
+    assert len(runs) >= 6
+    for found in runs:
+        left = bases[found.start() - 7 : found.start()]
+        right = bases[found.end() : found.end() + 7]
+        for allele in (left + found[0] + right, left + found[0][1:] + right):
+            assert reads_with(allele, called) > reads_with(allele, run.truth) / 2
+
+
+def reads_with(allele, sequences):
+    other_strand = reverse_complement(allele)
+    return sum(allele in sequence or other_strand in sequence for sequence in sequences)
+
+
+def test_a_real_human_run(tmp_path):
+    folder = shared("data/ultima-human")
+    calibrator.calibrate(folder / "run.bam", tmp_path, threads=1)
+    assert json.loads(tool("score", folder, tmp_path / "reads.fastq", "--json"))["indel_ratio"] <= 0.28
+    assert tool("alleles", folder, tmp_path / "reads.fastq").endswith("\n0 of 21 sites lost an allele\n")
+    calibrator.calibrate(folder / "run.bam", tmp_path, method="chain", threads=1)
+    assert json.loads(tool("score", folder, tmp_path / "reads.fastq", "--json"))["indel_ratio"] <= 1

@@ -7,7 +7,6 @@ import numpy as np
 
 from calibrator.core.subsample import every_nth
 from calibrator.core.threads import in_order
-from calibrator.priors.places.grid import Grid
 from calibrator.priors.places.layout import (
     BINS_PER_BASE,
     GROUP,
@@ -19,6 +18,7 @@ from calibrator.priors.places.layout import (
     Places,
     PlaceTable,
 )
+from calibrator.priors.places.likelihood_grid import Grids
 
 logger = logging.getLogger(__name__)
 
@@ -90,7 +90,7 @@ class PlaceCollector:
         by_chance = np.mean(first != np.roll(second, len(second) // 2))
         return bool(differing > by_chance / 2)
 
-    def fit(self, grid: Grid, threads: int = 1) -> Places:
+    def fit(self, grids: Grids, threads: int = 1) -> Places:
         """End the collecting."""
         count = int(self._table.used[0])
         fits = PlaceFits(
@@ -102,7 +102,7 @@ class PlaceCollector:
         tasks = [
             slice(first, min(first + _PLACES_PER_TASK, count)) for first in range(0, count, _PLACES_PER_TASK)
         ]
-        results = in_order(lambda task: self._fit_some(grid, fits, task), tasks, threads)
+        results = in_order(lambda task: self._fit_some(grids, fits, task), tasks, threads)
         kept = [fits.groups]
         rows = 0
         for task, groups in zip(tasks, results, strict=True):
@@ -116,15 +116,14 @@ class PlaceCollector:
                 first_group[has_groups] = UNFITTED
                 fits.is_settled[task][has_groups] = False
         logger.debug("%d places of at most %d, with %d groups", count, len(self._table.keys), rows)
-        return Places(
-            self._table, fits._replace(groups=np.concatenate(kept)), grid.typical_widths, grid.freedom
-        )
+        fits = fits._replace(groups=np.concatenate(kept))
+        return Places(self._table, fits, grids.usual.typical_widths, grids.usual.freedom)
 
-    def _fit_some(self, grid: Grid, fits: PlaceFits, task: slice) -> np.ndarray:
+    def _fit_some(self, grids: Grids, fits: PlaceFits, task: slice) -> np.ndarray:
         """Fill in ``fits`` for these places, and return their groups."""
         from calibrator.priors.places.fit_kernels import MOST_GROUPS, fit_places
 
         deep = np.count_nonzero(self._table.depths[task] > SHALLOW)
         groups = np.empty(deep * MOST_GROUPS, GROUP)
-        rows = fit_places(self._table, grid, task.start, task.stop, fits._replace(groups=groups))
+        rows = fit_places(self._table, grids, task.start, task.stop, fits._replace(groups=groups))
         return groups[:rows].copy()

@@ -30,6 +30,7 @@ from calibrator.priors.places.layout import (
     PlaceTable,
     to_int,
 )
+from calibrator.priors.places.likelihood_grid import Grids
 from calibrator.priors.places.witness_kernels import (
     NO_RUN,
     Witnesses,
@@ -343,7 +344,7 @@ def _fit_groups(grid: Grid, work: _Work, groups: int, length: int, records: np.n
 
 
 @kernel
-def fit_places(table: PlaceTable, grid: Grid, first: int, end: int, fits: PlaceFits) -> int:
+def fit_places(table: PlaceTable, grids: Grids, first: int, end: int, fits: PlaceFits) -> int:
     """Fit the deep places from ``first`` to ``end``. Returns the number of rows of ``fits.groups`` filled."""
     witnesses = new_witnesses()
     work = _new_work()
@@ -360,6 +361,7 @@ def fit_places(table: PlaceTable, grid: Grid, first: int, end: int, fits: PlaceF
             fits.first_group[place] = UNANIMOUS
             is_settled = True
         else:
+            grid = grids.usual if length < grids.first_long else grids.long
             groups = _form_groups(witnesses, count, length, work)
             length, is_settled = _fit_groups(grid, work, groups, length, fits.groups[rows:])
             fits.first_group[place] = rows

@@ -89,7 +89,7 @@ def make_grid(typical_widths: np.ndarray, shared_noise: float, tail_freedom: flo
     signals, lower_signals = _signal_tables(freedom)
     width_ratios = np.log(WIDTHS / typical_widths[..., None])
     widths = _log_student_t(width_ratios / _LOG_WIDTH_SCALE, _WIDTH_FREEDOM)
-    explanations, departures = _explanation_priors()
+    explanations, departures = explanation_priors(_SECOND_LENGTH_COST, _UNEVEN_COST)
     return Grid(
         signals=signals,
         lower_signals=lower_signals,
@@ -158,7 +158,7 @@ def _shift_prior(shared_noise: float) -> np.ndarray:
 
 
 @cache
-def _explanation_priors() -> tuple[np.ndarray, np.ndarray]:
+def explanation_priors(second_length_cost: float, uneven_cost: float) -> tuple[np.ndarray, np.ndarray]:
     """The strains of a place can be uneven across strands, so a group may hold them in any shares."""
     shares = np.zeros((EXPLANATIONS, 5))
     for explanation, step in enumerate(STEPS):
@@ -166,11 +166,11 @@ def _explanation_priors() -> tuple[np.ndarray, np.ndarray]:
     has_length = shares > 0
     lengths = has_length.sum(axis=1)
     priors = -_BASE_COST * MEAN_STEPS
-    priors[lengths > 1] -= _SECOND_LENGTH_COST
+    priors[lengths > 1] -= second_length_cost
     priors[lengths > 2] -= _THIRD_LENGTH_COST
     adds_no_length = (has_length[None] <= has_length[:, None]).all(axis=2)
     distances = np.abs(shares[None] - shares[:, None]).sum(axis=2) / 2
-    return priors, np.where(adds_no_length, -_UNEVEN_COST * np.sqrt(distances), IMPOSSIBLE_SCORE)
+    return priors, np.where(adds_no_length, -uneven_cost * np.sqrt(distances), IMPOSSIBLE_SCORE)
 
 
 @cache

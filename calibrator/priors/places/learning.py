@@ -14,8 +14,9 @@ from calibrator.core.subsample import evenly_spaced
 from calibrator.priors.interface import Prior, PriorSettings, RunEvidence, SampleBatch, SamplePriors
 from calibrator.priors.markov import MarkovPrior
 from calibrator.priors.places.collector import Observations, PlaceCollector
-from calibrator.priors.places.grid import Grid, WidthSums, make_grid
+from calibrator.priors.places.grid import WidthSums, make_grid
 from calibrator.priors.places.layout import Flowgrams, Places
+from calibrator.priors.places.likelihood_grid import Grids
 from calibrator.priors.places.prior import PlacePrior
 
 logger = logging.getLogger(__name__)
@@ -43,6 +44,7 @@ class _Witnessing(NamedTuple):
 
     batch: Flowgrams
     reads: np.ndarray
+    has_signals: bool
 
     @classmethod
     def of(cls, given: SampleBatch) -> _Witnessing:
@@ -50,7 +52,11 @@ class _Witnessing(NamedTuple):
         for name in _NO_WITNESS_COLUMNS:
             if name in given.reads.columns:
                 is_witness &= ~given.reads.columns[name].astype(bool)
-        return cls(Flowgrams.of(given.reads, given.evidence, given.residuals), np.flatnonzero(is_witness))
+        batch = Flowgrams.of(given.reads, given.evidence, given.residuals)
+        return cls(batch, np.flatnonzero(is_witness), given.residuals is not None)
+
+    def observations(self, is_padded: bool) -> Observations:
+        return Observations.of(self.batch, self.reads, is_padded)
 
     def flows(self) -> int:
         return int(self.batch.ends.sum())
@@ -66,17 +72,17 @@ class _Fitted(NamedTuple):
 def learn_places(run: RunEvidence, settings: PriorSettings) -> SamplePriors:
     """Each sample's places, from its subsample where that is enough, or else from a pass over the run."""
     subsamples = {batch.sample: _Witnessing.of(batch) for batch in run.subsamples()}
-    grid = _grid_for(subsamples.values(), settings)
+    grids = _grids_for(subsamples.values(), settings)
     is_padded = _are_amplicons(subsamples.values())
     fitted = {}
     for sample, subsample in subsamples.items():
         collector = _collected(subsample, is_padded)
-        enough = _fit_if_enough(subsample, collector, run.flows[sample], grid, settings)
+        enough = _fit_if_enough(subsample, collector, run.flows[sample], grids, settings)
         if enough:
             fitted[sample] = enough
     collectors = _collect(run, [sample for sample in run.flows if sample not in fitted], is_padded)
     for sample in list(collectors):
-        fitted[sample] = _fit(collectors.pop(sample), grid, settings)
+        fitted[sample] = _fit(collectors.pop(sample), grids, settings)
 
     deep = {}
     for sample in run.flows:
@@ -100,24 +106,27 @@ def learn_from_batch(
     """The places of reads that are all in memory, or None if they overlap too little."""
     witnessing = _Witnessing.of(SampleBatch("", 0, reads, evidence, residuals))
     collector = _collected(witnessing, _are_amplicons([witnessing]))
-    places, _ = _fit(collector, _grid_for([witnessing], settings), settings)
+    places, _ = _fit(collector, _grids_for([witnessing], settings), settings)
     if places is None:
         return None
     return _priors({"": places}, {"": witnessing}, settings)[""]
 
 
-def _grid_for(subsamples: Iterable[_Witnessing], settings: PriorSettings) -> Grid:
+def _grids_for(subsamples: Iterable[_Witnessing], settings: PriorSettings) -> Grids:
     widths = WidthSums()
+    has_signals = True
     for subsample in subsamples:
-        widths.add(*subsample)
-    return make_grid(widths.typical_widths(), settings.shared_noise, settings.tail_freedom)
+        widths.add(subsample.batch, subsample.reads)
+        has_signals = subsample.has_signals
+    grid = make_grid(widths.typical_widths(), settings.shared_noise, settings.tail_freedom)
+    return Grids.of(grid, has_signals)
 
 
 def _are_amplicons(subsamples: Iterable[_Witnessing]) -> bool:
     """Whether most reads start as another read of their sample does."""
     shared = 0
     total = 0
-    for batch, reads in subsamples:
+    for batch, reads, _ in subsamples:
         reads = reads[evenly_spaced(len(reads), _MOST_COMPARED_STARTS)]
         flows = np.minimum(batch.firsts[reads, None] + np.arange(_START_FLOWS), len(batch.nucleotides) - 1)
         is_positive = batch.lengths[reads[:, None], flows] > 0
@@ -129,31 +138,31 @@ def _are_amplicons(subsamples: Iterable[_Witnessing]) -> bool:
 
 
 def _collected(witnessing: _Witnessing, is_padded: bool) -> PlaceCollector:
-    observations = Observations.of(*witnessing, is_padded)
+    observations = witnessing.observations(is_padded)
     collector = PlaceCollector(len(observations.keys), is_padded=is_padded)
     collector.add(observations)
     return collector
 
 
-def _fit(collector: PlaceCollector, grid: Grid, settings: PriorSettings) -> _Fitted:
+def _fit(collector: PlaceCollector, grids: Grids, settings: PriorSettings) -> _Fitted:
     overlap = collector.share_deeper_than(1)
     if collector.names_collide():
         logger.debug("reads that share a place's name disagree on its length, as if by chance")
         overlap = 0.0
     if overlap <= (DEEP_OVERLAP if settings.cautious else 0.0):
         return _Fitted(None, overlap)
-    return _Fitted(collector.fit(grid, settings.threads), overlap)
+    return _Fitted(collector.fit(grids, settings.threads), overlap)
 
 
 def _fit_if_enough(
-    subsample: _Witnessing, collector: PlaceCollector, flows: int, grid: Grid, settings: PriorSettings
+    subsample: _Witnessing, collector: PlaceCollector, flows: int, grids: Grids, settings: PriorSettings
 ) -> _Fitted | None:
     """The places of the subsample, unless those of the whole sample, with so many flows, would say more."""
     if subsample.flows() == flows:
-        return _fit(collector, grid, settings)
+        return _fit(collector, grids, settings)
     if collector.share_deeper_than(_ENOUGH_WITNESSES) < 0.5:
         return None
-    fitted = _fit(collector, grid, settings)
+    fitted = _fit(collector, grids, settings)
     if fitted.places is None:
         return None
     runs, deep_runs, *_ = _agreement(fitted.places, subsample)
@@ -173,7 +182,7 @@ def _collect(run: RunEvidence, samples: list[str], is_padded: bool) -> dict[str,
     def observe(batch: SampleBatch) -> tuple[str, Observations | None]:
         if batch.sample not in collectors:
             return batch.sample, None
-        return batch.sample, Observations.of(*_Witnessing.of(batch), is_padded)
+        return batch.sample, _Witnessing.of(batch).observations(is_padded)
 
     for sample, observations in run.map("finding places", observe):
         if observations is not None:
