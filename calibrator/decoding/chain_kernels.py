@@ -51,7 +51,7 @@ class _Stretch(NamedTuple):
 
 
 @borrowing_helper
-def _average_cost(chain: Chain, length: int) -> int:
+def _average_cost(chain: Chain, length: int | np.int64) -> int:
     """The cost of the base that brings a homopolymer to this length, in an average template."""
     return BASE_COST if length <= chain.longest_charged else 0
 
@@ -263,7 +263,12 @@ def _is_optional(length: int, mark: int) -> bool:
 
 @borrowing_helper
 def _decode_read(
-    chain: Chain, read: Evidence, end: int, marks: np.ndarray, stretch: _Stretch, posterior: Evidence
+    chain: Chain,
+    read: Evidence,
+    end: int | np.int64,
+    marks: np.ndarray,
+    stretch: _Stretch,
+    posterior: Evidence,
 ) -> None:
     _mark_alternatives(chain, read, end, marks, posterior)
     _mark_illegal_patterns(chain, read.lengths, end, marks)

@@ -173,6 +173,4 @@ class _RunEvidence:
         evidence, residuals = batch.likelihoods or self.model.emission.evidence_and_residuals(
             reads, reads.stored_lengths()
         )
-        return SampleBatch(
-            batch.sample, batch.start, reads, with_kept_calls(evidence, batch), residuals
-        )
+        return SampleBatch(batch.sample, batch.start, reads, with_kept_calls(evidence, batch), residuals)

@@ -103,7 +103,7 @@ class ReadLabels:
         files_of: dict[str, set[str]] = {}
         for file, group in set(zip(self.files, self.read_groups, strict=True)):
             files_of.setdefault(group, set()).add(file)
-        shared = set()
+        shared: set[str] = set()
         for group, files in files_of.items():
             if group and len(files) > 1:
                 shared.update(f"{file}/{group}" for file in files)

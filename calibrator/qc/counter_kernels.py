@@ -109,7 +109,7 @@ def sum_errors_by_position(
         after = compared.after[read, flows]
         position = np.int64(-inserts.lead[read])
         for flow in range(len(best)):
-            row = np.uint64(min(max(position, 0), last))
+            row = np.uint64(np.minimum(np.maximum(position, 0), last))
             of_best[row] += tables.error_of_best[shorter[flow], longer[flow]]
             if before[flow] != best[flow] or after[flow] != best[flow]:
                 less = tables.odds[shorter[flow]]

@@ -1,6 +1,5 @@
 """What Torrent Suite's variant caller and duplicate marking rely on, in each kind of BAM that we write."""
 
-
 import pysam
 import pytest
 from bam.files import records_of

@@ -1,8 +1,8 @@
 """The model of a long homopolymer's witnesses, for reads that have no signals.
 
-Such a witness's signal only encodes the odds of two lengths. In a long homopolymer those are all near even, so
-the two alleles of a heterozygote look like one wide peak between them, and a shift would explain the rarer one
-away. Here the odds are taken as they are, and nothing is shifted.
+Such a witness's signal only encodes the odds of two lengths. In a long homopolymer those are all near even,
+so the two alleles of a heterozygote look like one wide peak between them, and a shift would explain the rarer
+one away. Here the odds are taken as they are, and nothing is shifted.
 """
 
 from functools import cache
