@@ -1,17 +1,21 @@
 """What differs between sequencers: which tags hold the flow data, and how they follow new calls.
 
-A platform is a module with the three functions of `Platform`, and an entry in `_MODULES`.
+A platform is a module with the three functions of `Platform`, and an entry in `_MODULES`. One whose runs are
+very large may also have a `RecordEditor`, by the name ``edit_records``.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Protocol
 
 from pysam import AlignedSegment
 
 from calibrator.core.reads import Calls, Reads
+from calibrator.io.bam.packed import PackedRecords
 from calibrator.io.bam.records import Records
+from calibrator.io.bam.reference import Contig, Reference
 
 # `Reads.header["platform"]` is a key of this.
 _MODULES = {"ion": "calibrator.io.bam.ion", "ultima": "calibrator.io.bam.ultima"}
@@ -40,6 +44,13 @@ class TagWriter(Protocol):
         """Bring those tags from the read's main record to a secondary or supplementary one."""
 
 
+class RecordEditor(Protocol):
+    def __call__(
+        self, reads: Reads, records: PackedRecords, contigs: Sequence[Contig], reference: Reference | None
+    ) -> list[bytes]:
+        """The bytes that `rebuild` would give each aligned record, or none where that is left to it."""
+
+
 class Platform(Protocol):
     def recognises(self, first: Records) -> bool:
         """Whether any of these reads has the platform's flow data."""
@@ -63,3 +74,7 @@ def recognise(first: Records) -> tuple[str, Platform] | None:
 def platform_of(reads: Reads) -> Platform:
     """The platform whose tags can hold these reads, wherever they came from."""
     return import_module(_MODULES["ion" if reads.has_signals else "ultima"])
+
+
+def editor_of(reads: Reads) -> RecordEditor | None:
+    return getattr(platform_of(reads), "edit_records", None)

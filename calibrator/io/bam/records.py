@@ -13,6 +13,7 @@ from calibrator.io.bam import families, strand
 from calibrator.io.bam.families import Family, Packed
 from calibrator.io.bam.file import InputFile
 from calibrator.io.bam.htslib import pack
+from calibrator.io.bam.packed import PackedRecords
 
 _REPEATS_ANOTHER = pysam.FDUP | families.NOT_PRIMARY
 
@@ -23,6 +24,8 @@ class Records:
     Attributes
     ----------
     main : list of pysam.AlignedSegment
+    packed : PackedRecords
+        The same records, in the form that is quick to read.
     before : int
         The number of reads in the file before these, for messages.
     bases, qualities : numpy.ndarray
@@ -34,13 +37,12 @@ class Records:
         self.before = before
         self.main = [family.main for family in reads]
         self._families = reads
-        with file.guarded():
-            self.names = [record.query_name or "" for record in self.main]
-            found = [strand.turned(strand.stored_bases(record), record) for record in self.main]
-        self.bases = np.frombuffer(b"".join(read.letters for read in found), np.uint8)
-        self.qualities = np.frombuffer(b"".join(read.qualities for read in found), np.uint8)
-        self.sizes = np.array([len(read.letters) for read in found], np.int64)
+        self._bytes = pack(self.main, len(file.contigs))
+        self.packed = PackedRecords.of(self._bytes)
+        self.names = self.packed.names()
+        self.sizes = self.packed.fields["bases"].astype(np.int64)
         self.offsets = np.concatenate([[0], np.cumsum(self.sizes)])
+        self.bases, self.qualities = self.packed.sequenced_bases(self.offsets)
 
     def __len__(self) -> int:
         return len(self.main)
@@ -57,7 +59,7 @@ class Records:
         """Each read's group. Some programs lose the tag, which does no harm if there is only one."""
         stated = self.file.read_groups
         only = stated[0].get("ID", "") if len(stated) == 1 else ""
-        return [only if name is None else str(name) for name in self.tag("RG")]
+        return [name or only for name in self.packed.texts("RG")]
 
     def hard_clips(self) -> np.ndarray:
         """Reads × 2: the bases that were clipped off the start and the end."""
@@ -67,15 +69,13 @@ class Records:
 
     def columns(self) -> dict[str, np.ndarray]:
         """The columns of `Reads` from which a writer gets these records back."""
-        packed = pack(self.main, len(self.file.contigs))
         joined = [
             families.join([Packed(family.number, data), *family.others])
-            for family, data in zip(self._families, packed, strict=True)
+            for family, data in zip(self._families, self._bytes, strict=True)
         ]
-        programs = [name if isinstance(name, str) else "" for name in self.tag("PG")]
         return {
             "record": np.array(joined, object),
             "group": np.array(self.groups, object),
-            "program": np.array(programs, object),
-            "no_witness": np.array([record.flag & _REPEATS_ANOTHER for record in self.main], bool),
+            "program": np.array(self.packed.texts("PG"), object),
+            "no_witness": self.packed.has_flag(_REPEATS_ANOTHER),
         }

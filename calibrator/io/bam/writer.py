@@ -1,27 +1,31 @@
 """Writing BAM, SAM and CRAM.
 
 The header is known only after the last batch, and realignment can change the order of records. So they wait
-in a spool, and at the end htslib writes a temporary file that is copied to the stream.
+in a spool, and at the end go into a temporary file that is copied to the stream.
 """
 
 from __future__ import annotations
 
 import re
 import shutil
+import struct
 from contextlib import nullcontext
 from dataclasses import replace
-from itertools import compress
 from pathlib import Path
 from typing import Any, BinaryIO, ClassVar
 
+import numpy as np
 import pysam
-from pysam import AlignedSegment
 
+from calibrator.core.columns import column
 from calibrator.core.reads import Reads
 from calibrator.errors import OutputError, UsageError
-from calibrator.io.bam.families import ELSEWHERE
+from calibrator.io.bam import bgzf, families
+from calibrator.io.bam.families import ELSEWHERE, Packed
 from calibrator.io.bam.header import OutputHeader
 from calibrator.io.bam.htslib import AlignmentFile, DamagedRecordError, pack, quietly, scratch_folder, unpack
+from calibrator.io.bam.packed import FIELDS, PackedRecords
+from calibrator.io.bam.platforms import editor_of
 from calibrator.io.bam.realign import Realigner
 from calibrator.io.bam.rebuild import Rebuilder, Rebuilt
 from calibrator.io.bam.reference import Reference, is_aligned
@@ -35,6 +39,7 @@ _LONGEST_NAME = 254
 _NOT_IN_NAME = re.compile(r"[^!-?A-~]")
 _AFTER_ALL_CONTIGS = 1 << 31  # Records with no position come last in a sorted file.
 _LONGEST_BAI_CONTIG = 1 << 29
+_PLACE = struct.Struct("<4xii")  # A packed record starts with its size, its contig and its position.
 _CRAM_FILE_NAME = slice(6, 26)
 
 
@@ -69,54 +74,82 @@ class _RecordWriter(Writer):
         reads = replace(reads, names=self._allowed_names(reads.names))
         with quietly:
             try:
-                families = self._rebuild(reads)
+                by_read = self._records_of(reads)
             except DamagedRecordError:
                 raise OutputError(self.name, "the BAM records that came with the reads are damaged") from None
-            records = [record for family in families for record in family.records]
-            numbers = [number for family in families for number in family.numbers]
-            if self.aligned and ELSEWHERE in numbers:
-                records = list(compress(records, [number != ELSEWHERE for number in numbers]))
-                numbers = [number for number in numbers if number != ELSEWHERE]
-            keys = map(_sort_key, records, numbers) if self._sorts else [UNSORTED] * len(records)
-            self._spool.add(keys, pack(records, len(self._output_header.contigs)))
+        records = [record for own in by_read for record in own if record.number != ELSEWHERE]
+        keys = map(_sort_key, records) if self._sorts else [UNSORTED] * len(records)
+        self._spool.add(keys, [record.data for record in records])
 
-    def _rebuild(self, reads: Reads) -> list[Rebuilt]:
-        contigs = self._output_header.contigs
-        rebuilder = Rebuilder(reads, contigs)
-        originals = rebuilder.originals or []
+    def _records_of(self, reads: Reads) -> list[list[Packed]]:
+        """Each read's new records."""
+        originals = _originals(reads)
         self._note_order(originals)
-        if self.aligned and not (originals and contigs):
+        if self.aligned and not (originals and self._output_header.contigs):
             self._warn_of_job(notices.NO_ALIGNMENTS)
         if not self.aligned or not originals:
-            if any(is_aligned(family.records[0]) for family in originals):
-                self._warn_of_job(notices.ALIGNMENTS_DROPPED)
-            return list(rebuilder.unaligned())
+            return self._unaligned(reads)
         if self._output_header.contigs_differ:
             cause = "the inputs were aligned to different references, so --aligned needs a file for each"
             raise OutputError(self.name, cause)
-        self._note_contigs(originals)
+        self._note_contigs([record.data for own in originals for record in own])
+        by_read = self._edited(reads, originals)
+        remaining = [row for row, own in enumerate(by_read) if not own]
+        if remaining:
+            rest = reads if len(remaining) == len(reads) else reads[np.array(remaining)]
+            for row, own in zip(remaining, self._realigned(rest), strict=True):
+                by_read[row] = own
+        return by_read
+
+    def _unaligned(self, reads: Reads) -> list[list[Packed]]:
+        rebuilder = Rebuilder(reads, self._output_header.contigs)
+        if any(is_aligned(family.records[0]) for family in rebuilder.originals or []):
+            self._warn_of_job(notices.ALIGNMENTS_DROPPED)
+        return self._packed(list(rebuilder.unaligned()))
+
+    def _edited(self, reads: Reads, originals: list[list[Packed]]) -> list[list[Packed]]:
+        """The new record of each read that its platform can edit quickly, and none for the others."""
+        edit = editor_of(reads)
+        if edit is None:
+            return [[] for _ in originals]
+        mains = PackedRecords.of([own[0].data for own in originals])
+        if not mains.are_whole():
+            raise DamagedRecordError
+        edited = edit(reads, mains, self._output_header.contigs, self._reference)
+        return [
+            [Packed(own[0].number, data)] if data and len(own) == 1 else []
+            for own, data in zip(originals, edited, strict=True)
+        ]
+
+    def _realigned(self, reads: Reads) -> list[list[Packed]]:
+        contigs = self._output_header.contigs
         with self._reference.opened() if self._reference else nullcontext() as fasta:
             realigner = Realigner(contigs, self._reference, fasta)
-            families = list(rebuilder.aligned(realigner))
+            rebuilt = list(Rebuilder(reads, contigs).aligned(realigner))
         self._without_reference += realigner.without_reference
-        return families
+        return self._packed(rebuilt)
 
-    def _note_order(self, originals: list[Rebuilt]) -> None:
-        for family in originals:
-            if family.numbers[0] <= self._latest_number:
-                self._keeps_order = False
-            self._latest_number = family.numbers[0]
+    def _packed(self, rebuilt: list[Rebuilt]) -> list[list[Packed]]:
+        records = [record for family in rebuilt for record in family.records]
+        packed = iter(pack(records, len(self._output_header.contigs)))
+        return [[Packed(number, next(packed)) for number in family.numbers] for family in rebuilt]
 
-    def _note_contigs(self, originals: list[Rebuilt]) -> None:
+    def _note_order(self, originals: list[list[Packed]]) -> None:
+        numbers = np.array([self._latest_number, *(own[0].number for own in originals)])
+        self._keeps_order &= bool(np.all(numbers[1:] > numbers[:-1]))
+        self._latest_number = int(numbers[-1])
+
+    def _note_contigs(self, records: list[bytes]) -> None:
         """Remember which contigs have records, and make sure that the reference is theirs."""
         contigs = self._output_header.contigs
-        records = [record for family in originals for record in family.records]
-        new = {record.reference_id for record in records} - self._used_contigs - {-1}
+        new = {_PLACE.unpack_from(record)[0] for record in records} - self._used_contigs - {-1}
+        if not all(0 <= number < len(contigs) for number in new):
+            raise DamagedRecordError
         if self._reference is not None and new:
             for number in sorted(new):
                 self._reference.check(contigs[number])
             if not self._used_contigs:
-                self._reference.check_reads(records, contigs)
+                self._reference.check_reads(unpack(records, len(contigs)), contigs)
         self._used_contigs |= new
 
     def _allowed_names(self, names: list[str]) -> list[str]:
@@ -185,7 +218,11 @@ class SamWriter(_RecordWriter):
 
 class BamWriter(_RecordWriter):
     _mode = "wb"
-    _options: ClassVar[list[str]] = ["level=3"]  # This takes half the time of the default.
+
+    def _write_file(self, path: Path) -> None:
+        assert self._spool is not None
+        self._create(path).close()
+        bgzf.append_records(path, self._spool.in_order())
 
     def _index_suffix(self) -> str:
         longest = max((contig.length for contig in self._output_header.contigs), default=0)
@@ -230,7 +267,19 @@ class CramWriter(_RecordWriter):
         return ".crai"
 
 
-def _sort_key(record: AlignedSegment, number: int) -> SortKey:
-    if record.reference_id < 0:
-        return _AFTER_ALL_CONTIGS, 0, number
-    return record.reference_id, record.reference_start, number
+def _originals(reads: Reads) -> list[list[Packed]]:
+    """The records that each read came with. There are none unless all reads have some."""
+    joined = column(reads, "record")
+    if joined is None or not all(isinstance(value, bytes) and value for value in joined):
+        return []
+    originals = list(map(families.split, joined))
+    if any(len(record.data) < FIELDS.itemsize for own in originals for record in own):
+        raise DamagedRecordError
+    return originals
+
+
+def _sort_key(record: Packed) -> SortKey:
+    contig, position = _PLACE.unpack_from(record.data)
+    if contig < 0:
+        return _AFTER_ALL_CONTIGS, 0, record.number
+    return contig, position, record.number

@@ -16,7 +16,6 @@ from calibrator.core.alternatives import Alternatives
 from calibrator.core.evidence import IMPOSSIBLE, ODDS, STEPS_PER_NAT
 from calibrator.core.flow_order import NUCLEOTIDES
 
-NO_T0 = 255  # This stands for the t0 of a read that has no such tag.
 PHRED_OFFSET = 33  # The tag t0 is text, as the qualities of FASTQ are.
 _STEPS_PER_PHRED = STEPS_PER_NAT * np.log(10) / 10
 

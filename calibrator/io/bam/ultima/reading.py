@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from array import array
-from typing import Any
-
 import numpy as np
+import pysam
 
 from calibrator.core.limits import batch_size, check_flows
-from calibrator.core.reads import UNKNOWN_QUALITY, Calls, Inserts, Reads
+from calibrator.core.reads import Calls, Inserts, Reads
+from calibrator.io.bam.packed import MISSING
 from calibrator.io.bam.records import Records
 from calibrator.io.bam.ultima import codec
-from calibrator.io.bam.ultima.codec import NO_T0, PHRED_OFFSET, BaseValues, Spans
+from calibrator.io.bam.ultima.codec import PHRED_OFFSET, BaseValues, Spans
 from calibrator.io.bam.ultima.groups import read_group, read_groups
 from calibrator.notices import ultima as notices
 
@@ -23,16 +22,13 @@ _NO_FLOW_ORDER = "its read group has no usable flow order (@RG FO): give it with
 _OTHER_FLOW_ORDER = (
     "its read group has another flow order than the others: divide the file with samtools split"
 )
-_PHRED_OF_LETTER = bytes(letter - PHRED_OFFSET if letter >= PHRED_OFFSET else NO_T0 for letter in range(256))
+_BYTE_ARRAYS = b"cC"
+_LAST_ASCII = 127
 
 
 def recognises(first: Records) -> bool:
-    return any(map(_is_tp, first.tag("tp")))
-
-
-def _is_tp(value: Any) -> bool:
     """minimap2 has a tag of the same name, which is one letter."""
-    return isinstance(value, array) and value.itemsize == 1
+    return bool(first.packed.find("tp").are(_BYTE_ARRAYS).any())
 
 
 class UltimaTagReader:
@@ -80,7 +76,7 @@ class UltimaTagReader:
     def _decode(self, records: Records) -> tuple[Reads, dict[int, str]]:
         """The reads, and by row what is wrong with those that must stay as they are."""
         groups = [self._groups.get(name, self._unknown_group) for name in records.groups]
-        is_reverse = np.array([record.is_reverse for record in records.main])
+        is_reverse = records.packed.has_flag(pysam.FREVERSE)
         is_turned = is_reverse & np.array([group.follows_reference for group in groups])
         values, faults = _base_values(records, is_turned)
         spans = Spans(records.offsets[:-1], records.offsets[1:])
@@ -137,42 +133,33 @@ def _describe_first(faults: dict[int, str], records: Records) -> str:
 
 def _base_values(records: Records, is_turned: np.ndarray) -> tuple[BaseValues, dict[int, str]]:
     """The tags of all reads in the order of sequencing, and by row what is wrong with any of them."""
-    faults = _missing_qualities(records)
-    all_tp = []
-    all_t0 = []
-    rows = zip(records.tag("tp"), records.tag("t0"), records.sizes.tolist(), is_turned.tolist(), strict=True)
-    for row, (tp, t0, size, turned) in enumerate(rows):
-        fault = _fault_in_tags(tp, t0, size)
-        if fault and size:
-            faults[row] = fault
-        steps = bytes(size) if fault else tp.tobytes()
-        letters = bytes(size) if fault or t0 is None else t0.encode()
-        all_tp.append(steps[::-1] if turned else steps)
-        all_t0.append(letters[::-1] if turned else letters)
-    joined_tp = np.frombuffer(b"".join(all_tp), np.int8)
-    joined_t0 = np.frombuffer(b"".join(all_t0).translate(_PHRED_OF_LETTER), np.uint8)
-    return BaseValues(records.qualities, joined_tp, joined_t0), faults
+    from calibrator.io.bam.packed_kernels import values_of_bases
 
+    packed = records.packed
+    tp = packed.find("tp")
+    t0 = packed.find("t0")
+    has_tp = tp.are(_BYTE_ARRAYS) & (tp.sizes == records.sizes)
+    has_t0 = t0.are(b"Z") & (t0.sizes == records.sizes)
+    steps = values_of_bases(packed.data, np.where(has_tp, tp.starts, -1), is_turned, records.offsets)
+    letters = values_of_bases(packed.data, np.where(has_t0, t0.starts, -1), is_turned, records.offsets)
+    is_text = t0.are(b"Z")
+    is_text[records.offsets.searchsorted(np.flatnonzero(letters > _LAST_ASCII), "right") - 1] = False
 
-def _fault_in_tags(tp: Any, t0: Any, size: int) -> str:
-    if not _is_tp(tp):
-        return "it has no tp tag that is an array of bytes"
-    if len(tp) != size:
-        return f"its tp tag has {len(tp)} values for {size} bases"
-    if t0 is None:
-        return ""
-    if not isinstance(t0, str) or not t0.isascii():
-        return "its t0 tag is not a row of qualities"
-    if len(t0) != size:
-        return f"its t0 tag has {len(t0)} values for {size} bases"
-    return ""
-
-
-def _missing_qualities(records: Records) -> dict[int, str]:
-    rows = np.flatnonzero(records.sizes)
-    suspects = rows[records.qualities[records.offsets[rows]] == UNKNOWN_QUALITY].tolist()
-    missing = [row for row in suspects if records.main[row].query_qualities is None]
-    return dict.fromkeys(missing, "it has no qualities, which hold its probabilities")
+    # A read with several faults is described by the last.
+    checks = {
+        "it has no qualities, which hold its probabilities": ~packed.has_qualities(),
+        "its t0 tag has {t0} values for {bases} bases": is_text & ~has_t0,
+        "its t0 tag is not a row of qualities": ~is_text & (t0.sizes != MISSING),
+        "its tp tag has {tp} values for {bases} bases": ~has_tp,
+        "it has no tp tag that is an array of bytes": ~tp.are(_BYTE_ARRAYS),
+    }
+    faults = {
+        row: cause.format(tp=tp.sizes[row], t0=t0.sizes[row], bases=records.sizes[row])
+        for cause, fails in checks.items()
+        for row in np.flatnonzero(fails & (records.sizes > 0)).tolist()
+    }
+    # The zeros of a read with no t0 wrap around, to qualities so high that they state nothing.
+    return BaseValues(records.qualities, steps.view(np.int8), letters - np.uint8(PHRED_OFFSET)), faults
 
 
 def _inserts(flows: np.ndarray, spans: Spans) -> Inserts:

@@ -16,7 +16,7 @@ from calibrator.core.defaults import MAX_QUALITY
 from calibrator.core.reads import Calls, Reads
 from calibrator.io.bam import strand
 from calibrator.io.bam.ultima import codec
-from calibrator.io.bam.ultima.codec import PHRED_OFFSET, Spans
+from calibrator.io.bam.ultima.codec import PHRED_OFFSET, BaseValues, Spans
 from calibrator.io.bam.ultima.groups import ReadGroup, read_groups
 
 _TAGS = ["tp", "t0"]
@@ -40,19 +40,20 @@ class UltimaTagWriter:
     def __init__(self, reads: Reads, calls: Calls) -> None:
         self._reads = reads
         self._calls = calls
-        self._spans = Spans(*calls.insert_bounds())
-        self._slices = list(map(slice, self._spans.starts.tolist(), self._spans.stops.tolist()))
-        self._groups = read_groups(headers.read_groups_of(reads.header))
-        self._group_ids = reads.columns["group"]
+        self.spans = Spans(*calls.insert_bounds())
+        self._slices = list(map(slice, self.spans.starts.tolist(), self.spans.stops.tolist()))
+        groups = read_groups(headers.read_groups_of(reads.header))
+        follows = [groups.get(name, _USUAL_GROUP).follows_reference for name in reads.columns["group"]]
+        self.follows_reference = np.array(follows, bool)
         self._is_kept = switch(reads, "keep_stored")
         self._was_turned = switch(reads, "tags_turned")
         highest = column(reads, "highest_quality")
-        self._is_called = highest is not None
+        self.is_called = ~self._is_kept & (highest is not None)
         self._highest = MAX_QUALITY if highest is None else int(highest.max())
 
     def __call__(self, row: int, record: AlignedSegment, old_size: int | None) -> list[str]:
-        is_new = self._is_called or old_size != record.query_length
-        if is_new and not self._is_kept[row]:
+        is_resized = old_size != record.query_length and not self._is_kept[row]
+        if self.is_called[row] or is_resized:
             self._store(row, record, self._encoded.part(self._slices[row]))
             return _TAGS
         if self._was_turned[row] and not record.is_reverse:
@@ -83,15 +84,17 @@ class UltimaTagWriter:
         self._store(row, other, _Encoded(*map(b"".join, zip(*parts, strict=True))))
 
     @cached_property
+    def values(self) -> BaseValues:
+        return codec.encode(Alternatives.of(self._reads), self._calls.flows, self.spans, self._highest)
+
+    @cached_property
     def _encoded(self) -> _Encoded:
-        values = codec.encode(Alternatives.of(self._reads), self._calls.flows, self._spans, self._highest)
-        letters = values.t0 + np.uint8(PHRED_OFFSET)
-        return _Encoded(values.qualities.tobytes(), values.tp.tobytes(), letters.tobytes())
+        letters = self.values.t0 + np.uint8(PHRED_OFFSET)
+        return _Encoded(self.values.qualities.tobytes(), self.values.tp.tobytes(), letters.tobytes())
 
     def _tag_direction(self, row: int, record: AlignedSegment) -> int:
         """1 if the record's tags run as the read was sequenced, and otherwise -1."""
-        group = self._groups.get(self._group_ids[row], _USUAL_GROUP)
-        return -1 if record.is_reverse and group.follows_reference else 1
+        return -1 if record.is_reverse and self.follows_reference[row] else 1
 
     def _store(self, row: int, record: AlignedSegment, values: _Encoded) -> None:
         if not values.qualities:
