@@ -51,12 +51,12 @@ class _RecordWriter(Writer):
     _options: ClassVar[list[str]] = []
 
     def __init__(self, stream: BinaryIO, **options: Any) -> None:
+        self._spool: RecordSpool | None = None  # Releasing the writer needs this, even if it fails to start.
         super().__init__(stream, **options)
         self._reference = None if self.reference is None else Reference(self.reference)
         # These notices name no file, so that a job with many outputs gives each only once.
         self._warn_of_job = Messenger("", options.get("on_warning")).warn
         self._output_header = OutputHeader()
-        self._spool: RecordSpool | None = None
         self._sorts = False
         self._keeps_order = True  # The records are still in the order of one input.
         self._latest_number = -1
