@@ -9,27 +9,32 @@ from calibrator.core.columns import MOST_ALTERNATIVES
 from calibrator.core.cost_kernels import cost_of
 from calibrator.core.evidence import BASE_COST, IMPOSSIBLE, ODDS, Evidence
 from calibrator.core.jit import borrowing_helper, kernel
-from calibrator.emission.stored_probabilities.model import LONGEST_CHARGED
-from calibrator.emission.stored_probabilities.offsets import FLOWS_PER_BAND, LENGTH_CLASSES, LENGTHS, Offsets
-from calibrator.emission.stored_probabilities.sides import LONGER, SHORTER, UNSTATED, SideTables
+from calibrator.emission.stored_probabilities.model import LONGEST_CHARGED, CostTables
+from calibrator.emission.stored_probabilities.offsets import LENGTH_CLASSES, LENGTHS
+from calibrator.emission.stored_probabilities.sides import LONGER, SHORTER, UNSTATED
 
 _LEAST_SHARE = 0.1  # A smaller rest of a side's probability is only the rounding of its parts.
 
 
 @kernel
 def sum_sides(alternatives: Alternatives, costs: np.ndarray) -> None:
-    """Fill in ``costs``, which starts as `UNSTATED`."""
-    for read in range(costs.shape[0]):
-        for flow in range(costs.shape[1]):
-            for slot in range(MOST_ALTERNATIVES):
-                step = alternatives.steps[read, flow, slot]
-                if step == 0:
-                    break
-                side = np.uint8(step > 0)
-                cost = alternatives.costs[read, flow, slot]
-                if costs[read, flow, side] != UNSTATED:
-                    cost = cost_of(ODDS[cost] + ODDS[costs[read, flow, side]])
-                costs[read, flow, side] = cost
+    """Fill in ``costs``. All three arrays have a row for each flow of any read."""
+    steps, stated = alternatives
+    # Few flows have a second entry. The first is taken without a branch, as nothing predicts its side.
+    for flow in range(np.uint64(len(costs))):
+        step = steps[flow, 0]
+        costs[flow, SHORTER] = stated[flow, 0] | UNSTATED * (step >= 0)
+        costs[flow, LONGER] = stated[flow, 0] | UNSTATED * (step <= 0)
+        if steps[flow, 1] == 0 or step == 0:
+            continue
+        for slot in range(1, MOST_ALTERNATIVES):
+            if steps[flow, slot] == 0:
+                break
+            side = np.uint8(steps[flow, slot] > 0)
+            cost = stated[flow, slot]
+            if costs[flow, side] != UNSTATED:
+                cost = cost_of(ODDS[cost] + ODDS[costs[flow, side]])
+            costs[flow, side] = cost
 
 
 class StoredCalls(NamedTuple):
@@ -37,18 +42,30 @@ class StoredCalls(NamedTuple):
 
     lengths: np.ndarray
     costs: np.ndarray  # The result of `stated_costs`.
-    nucleotides: np.ndarray
     firsts: np.ndarray  # The flows of each read's first base, and after its last.
     ends: np.ndarray
     longest: np.ndarray  # The longest call that each read's file allows.
 
 
 @borrowing_helper
-def _offset(offsets: Offsets, side: int, nucleotide: int, length: int, flow: int, certainty: int) -> int:
-    length_class = min(length, LENGTH_CLASSES - 1)
-    offset = offsets.by_length[side, nucleotide, min(length, LENGTHS - 1)]
-    offset += offsets.by_flow[side, length_class, nucleotide, flow // FLOWS_PER_BAND]
-    return offset + offsets.by_certainty[side, length_class, certainty]
+def _look_up(calls: StoredCalls, read: int, tables: CostTables, odds: np.ndarray) -> None:
+    """Fill in ``odds``, sides × flows, with the costs of one read's posterior odds."""
+    first = np.int64(calls.firsts[read])
+    end = np.int64(calls.ends[read])
+    lengths = calls.lengths[read]
+    costs = calls.costs[read]
+    for flow in range(np.uint64(first), np.uint64(end)):
+        length = np.uint8(min(lengths[flow], LENGTHS - 1))
+        length_class = np.uint8(min(length, LENGTH_CLASSES - 1))
+        for side in (SHORTER, LONGER):
+            cost = tables.by_stated[length_class, costs[flow, SHORTER], costs[flow, LONGER], side]
+            odds[side, flow] = cost - tables.by_flow[flow, length, side]
+    for side in (SHORTER, LONGER):
+        for flow in range(np.uint64(first), np.uint64(end)):
+            odds[side, flow] = max(odds[side, flow], min(odds[side, flow] + tables.margin, 1))
+        # The first and the last homopolymer are lower bounds, of which overlaps have shown nothing.
+        for edge in (first, end - 1):
+            odds[side, edge] = tables.as_stated[costs[edge, side], costs[edge, 1 - side]]
 
 
 @borrowing_helper
@@ -57,43 +74,27 @@ def _bounded(cost: int) -> int:
 
 
 @kernel
-def fill_evidence(
-    calls: StoredCalls, tables: SideTables, offsets: Offsets, margin: int, evidence: Evidence
-) -> None:
-    """Fill in ``evidence``, which starts as the calls with no doubt. Offsets and margin are costs."""
+def fill_evidence(calls: StoredCalls, tables: CostTables, evidence: Evidence) -> None:
+    """Fill in ``evidence``, which starts as the calls with no doubt."""
+    odds = np.empty((2, calls.lengths.shape[1]), np.int16)
     for read in range(len(calls.ends)):
-        first = np.uint32(calls.firsts[read])
-        end = np.uint32(calls.ends[read])
-        for flow in range(first, end):
+        if calls.firsts[read] >= calls.ends[read]:
+            continue
+        _look_up(calls, read, tables, odds)
+        longest = calls.longest[read]
+        for flow in range(np.uint64(calls.firsts[read]), np.uint64(calls.ends[read])):
             length = calls.lengths[read, flow]
-            stated_shorter = calls.costs[read, flow, SHORTER]
-            stated_longer = calls.costs[read, flow, LONGER]
-            shorter = tables.odds_costs[stated_shorter, stated_longer]
-            longer = tables.odds_costs[stated_longer, stated_shorter]
-            # The first and the last homopolymer are lower bounds, of which overlaps have shown nothing.
-            if first < flow < end - 1:
-                nucleotide = calls.nucleotides[flow]
-                certainty = tables.certainties[stated_shorter, stated_longer]
-                shorter -= _offset(offsets, SHORTER, nucleotide, length, flow, certainty)
-                certainty = tables.certainties[stated_longer, stated_shorter]
-                longer -= _offset(offsets, LONGER, nucleotide, length, flow, certainty)
-                shorter = max(shorter, min(shorter + margin, 1))
-                longer = max(longer, min(longer + margin, 1))
-
             # These are posterior odds, from which the chain's price of a further base is now taken out.
-            shorter = _bounded(shorter + BASE_COST * (length <= LONGEST_CHARGED))
-            longer = _bounded(longer - BASE_COST * (length < LONGEST_CHARGED))
+            shorter = _bounded(odds[SHORTER, flow] + BASE_COST * (length <= LONGEST_CHARGED))
+            longer = _bounded(odds[LONGER, flow] - BASE_COST * (length < LONGEST_CHARGED))
             shorter = shorter if length > 0 else IMPOSSIBLE
-            longer = longer if length < calls.longest[read] else IMPOSSIBLE
-            if longer < min(shorter, 0):
-                evidence.lengths[read, flow] = length + 1
-                evidence.shorter[read, flow] = _bounded(-longer)
-            elif shorter < 0:
-                evidence.lengths[read, flow] = length - 1
-                evidence.longer[read, flow] = _bounded(-shorter)
-            else:
-                evidence.shorter[read, flow] = shorter
-                evidence.longer[read, flow] = longer
+            longer = longer if length < longest else IMPOSSIBLE
+            # This loop only chooses between values, so that it can use vector instructions.
+            grows = longer < min(shorter, 0)
+            shrinks = (shorter < 0) & (not grows)
+            evidence.lengths[read, flow] = length + np.int64(grows) - np.int64(shrinks)
+            evidence.shorter[read, flow] = _bounded(-longer) if grows else IMPOSSIBLE if shrinks else shorter
+            evidence.longer[read, flow] = _bounded(-shorter) if shrinks else IMPOSSIBLE if grows else longer
 
 
 class Restating(NamedTuple):

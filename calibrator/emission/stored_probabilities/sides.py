@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.core.alternatives import Alternatives
+from calibrator.core.columns import MOST_ALTERNATIVES
 from calibrator.core.evidence import IMPOSSIBLE, ODDS, STEPS_PER_NAT
 
 SHORTER = 0
@@ -48,6 +49,7 @@ def stated_costs(alternatives: Alternatives) -> np.ndarray:
     """Reads × flows × sides: the cost of all the lengths on that side together, or `UNSTATED`."""
     from calibrator.emission.stored_probabilities.kernels import sum_sides
 
-    costs = np.full((*alternatives.steps.shape[:2], 2), UNSTATED, np.uint8)
-    sum_sides(alternatives, costs)
+    costs = np.empty((*alternatives.steps.shape[:2], 2), np.uint8)
+    by_flow = Alternatives(*(values.reshape(-1, MOST_ALTERNATIVES) for values in alternatives))
+    sum_sides(by_flow, costs.reshape(-1, 2))
     return costs
