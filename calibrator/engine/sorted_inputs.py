@@ -6,6 +6,7 @@ import heapq
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,7 +17,7 @@ from calibrator.engine import tiles
 from calibrator.engine.batch import Batch
 from calibrator.errors import InputError
 from calibrator.io.bam import parts, sorted_file
-from calibrator.io.bam.regions import Genome, Region, Span
+from calibrator.io.bam.regions import UNMAPPED, Genome, Region, Span
 from calibrator.io.bam.sorted_file import Layout
 from calibrator.io.source import Source
 from calibrator.notices.regions import OLD_INDEX
@@ -88,16 +89,39 @@ class SortedInputs:
 
     def in_order(self, with_parts: bool) -> Iterator[InputReads]:
         """All that the region's tiles need. No batch starts at a lower position than the one before it."""
-        needed = self.region and Region(map(_with_margins, self.region.spans))
+        passes = [self._read(number, self.region, with_parts) for number in range(len(self.inputs))]
+        if self.region is not None:
+            # Warnings should count the region's own reads, so those around it have a quiet pass of their own.
+            around = Region(map(_with_margins, self.region.spans)).without(self.region)
+            passes.append(self._read(0, around, with_parts=False, quiet=True))
+        return heapq.merge(*passes, key=lambda batch: self.positions(batch.reads)[0])
 
-        def batches(number: int) -> Iterator[InputReads]:
-            with self.inputs[number].open_source() as source:
-                for reads in sorted_file.read_in_order(source, self.layouts[number], needed, with_parts):
-                    self.inputs[number].check_unchanged()
-                    yield InputReads(reads, number, None if needed else source.progress)
+    def _read(
+        self, number: int, region: Region | None, with_parts: bool, quiet: bool = False
+    ) -> Iterator[InputReads]:
+        with self.inputs[number].open_source(quiet=quiet) as source:
+            for reads in sorted_file.read_in_order(source, self.layouts[number], region, with_parts):
+                self.inputs[number].check_unchanged()
+                if region is None:
+                    yield InputReads(reads, number, source.progress)
+                    continue
+                # Another pass has the reads between two spans, so no batch may reach across.
+                spans = region.edges_passed(self.positions(reads))
+                for span in np.unique(spans):
+                    yield InputReads(reads[spans == span], number, None)
 
-        each_input = map(batches, range(len(self.inputs)))
-        return heapq.merge(*each_input, key=lambda batch: self.positions(batch.reads)[0])
+    def even_regions(self, count: int) -> list[list[str]]:
+        """At most ``count`` regions of about as many bytes, which cover one indexed file in its order.
+
+        They are cut between tiles, so that no tile is learned twice.
+        """
+        with self.inputs[0].open_source(quiet=True) as source:
+            cuts = sorted_file.even_cuts(source, self.layouts[0], count)
+        edges = {0, UNMAPPED + 1}
+        for cut in cuts:
+            nearest = tiles.nearest_edge(cut)
+            edges.add(nearest if nearest < self.genome.size else UNMAPPED)
+        return [self.genome.describe(Span(*pair)) for pair in pairwise(sorted(edges))]
 
     def windows(self, count: int, size: int) -> Iterator[InputReads]:
         """About ``count`` windows of ``size`` reads in a row, found through the indices."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from dataclasses import replace
-from itertools import chain
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from calibrator.core.evidence import Evidence
 from calibrator.core.limits import batch_size
 from calibrator.core.reads import Reads
+from calibrator.core.threads import in_order
 from calibrator.engine.batch import Batch
 from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.spool import Spool
@@ -34,6 +35,29 @@ class Informed(NamedTuple):
 
     batch: Batch
     priors: SamplePriors | None
+
+
+class _Learned(NamedTuple):
+    """One tile's priors, and the sites of each sample that is deep in it."""
+
+    priors: SamplePriors | None
+    sites: dict[str, list[Site]]
+
+
+@dataclass(frozen=True)
+class TiledPriors(SamplePriors):
+    """What is left of the priors of a tiled run, or of a region of it, once it has been called."""
+
+    reads: int = 0
+    reads_in_deep_tiles: int = 0
+
+    @classmethod
+    def of_counts(cls, alone: Prior, learned: dict[str, Prior], reads: int, deep: int) -> TiledPriors:
+        found = "none is deep enough for context"
+        if deep:
+            found = f"{deep / reads:.0%} of its reads lie in deep ones"
+        explanation = f"The run was called in tiles of the reference, and {found}."
+        return cls(alone, learned, explanation, reads, deep)
 
 
 def plan_priors(calibrated: CalibratedRun, learn: Learn) -> _RunPriors | _TilePriors:
@@ -72,7 +96,7 @@ class _TilePriors:
         self._learn = learn
         # With no flows to learn from, each read is called by itself.
         self._alone = learn(replace(calibrated, survey=replace(calibrated.survey, flows=Counter())))
-        self._sites: dict[str, _SitesOfTiles] = {}
+        self._sites: dict[str, Spool[list[Site]]] = {}
         self._reads = 0
         self._reads_in_deep_tiles = 0
         self._pass = self._by_tile()
@@ -87,46 +111,60 @@ class _TilePriors:
             pass
         if self._alone is None:
             return None
-        explanation = explain_tiles(self._reads_in_deep_tiles, self._reads)
-        return SamplePriors(self._alone.default, dict(self._sites), explanation)
+        alone = self._alone.default
+        learned: dict[str, Prior] = {
+            sample: SitesOfTiles(alone, partial(_items_of, spool)) for sample, spool in self._sites.items()
+        }
+        return TiledPriors.of_counts(alone, learned, self._reads, self._reads_in_deep_tiles)
 
     def _by_tile(self) -> Iterator[Informed]:
+        threads = self._calibrated.threads
         with closing(Tiler()) as tiler:
-            for mixed in numbered(self._calibrated.run.batches("calling")):
-                positions = self._inputs.positions(mixed.reads)
-                for tile in tiler.complete(int(positions[0])):
-                    yield from self._of_tile(tile)
-                is_part = mixed.are_parts()
-                tiler.add(mixed.take(~is_part), positions[~is_part])
-                for batch in self._inputs.inside(mixed.take(is_part)).by_sample():
-                    yield Informed(batch, self._alone)
-            for tile in tiler.complete():
-                yield from self._of_tile(tile)
+            for item, learned in in_order(self._learn_ahead, self._tiles_and_parts(tiler), threads):
+                if isinstance(item, Batch):
+                    yield from (Informed(batch, self._alone) for batch in item.by_sample())
+                    continue
+                with item as tile:
+                    yield from self._of_tile(tile, learned or self._learn_tile(tile, threads))
 
-    def _of_tile(self, tile: Tile) -> Iterator[Informed]:
+    def _tiles_and_parts(self, tiler: Tiler) -> Iterator[Tile | Batch]:
+        for mixed in numbered(self._calibrated.run.batches("calling")):
+            positions = self._inputs.positions(mixed.reads)
+            yield from tiler.complete(int(positions[0]))
+            is_part = mixed.are_parts()
+            tiler.add(mixed.take(~is_part), positions[~is_part])
+            if is_part.any():
+                yield self._inputs.inside(mixed.take(is_part))
+        yield from tiler.complete()
+
+    def _learn_ahead(self, item: Tile | Batch) -> tuple[Tile | Batch, _Learned | None]:
+        """Each thread learns a tile of its own. Pile-ups need too much memory, so they take turns."""
+        if isinstance(item, Batch) or item.is_pile_up:
+            return item, None
+        return item, self._learn_tile(item, threads=1)
+
+    def _learn_tile(self, tile: Tile, threads: int) -> _Learned:
+        if tile.size < _FEWEST_READS or not self._calibrated.calibration.requested_method.uses_other_reads:
+            return _Learned(self._alone, {})
         # A tile that has only margins, or lies outside the region, need not be learned.
         if not any(map(len, map(self._inputs.inside, tile.own_batches()))):
-            return
-        priors = self._priors_of(tile)
+            return _Learned(self._alone, {})
+        priors = self._learn(_as_run(replace(self._calibrated, threads=threads), tile))
+        if priors is None or not priors.learned:
+            return _Learned(self._alone, {})
+        return _Learned(priors, {sample: list(prior.sites()) for sample, prior in priors.learned.items()})
+
+    def _of_tile(self, tile: Tile, learned: _Learned) -> Iterator[Informed]:
+        for sample, sites in learned.sites.items():
+            if sample not in self._sites:
+                self._sites[sample] = self._calibrated.inputs.enter_context(closing(Spool[list[Site]]()))
+            self._sites[sample].add(sites)
         for mixed in map(self._inputs.inside, tile.own_batches()):
             for batch in mixed.by_sample():
                 self._reads += len(batch)
-                if priors and batch.sample in priors.learned:
+                if batch.sample in learned.sites:
                     self._reads_in_deep_tiles += len(batch)
-                yield Informed(batch, priors)
-
-    def _priors_of(self, tile: Tile) -> SamplePriors | None:
-        if tile.size < _FEWEST_READS or not self._calibrated.calibration.requested_method.uses_other_reads:
-            return self._alone
-        priors = self._learn(_as_run(self._calibrated, tile))
-        if priors is None or not priors.learned:
-            return self._alone
-        for sample, prior in priors.learned.items():
-            if sample not in self._sites:
-                spool = self._calibrated.inputs.enter_context(closing(Spool[list[Site]]()))
-                self._sites[sample] = _SitesOfTiles(priors.default, spool)
-            self._sites[sample].add(prior.sites())
-        return priors
+                yield Informed(batch, learned.priors)
 
 
 def subsample_as_tile(calibrated: CalibratedRun) -> CalibratedRun:
@@ -145,32 +183,26 @@ def _as_run(calibrated: CalibratedRun, tile: Tile) -> CalibratedRun:
     return replace(calibrated, survey=survey, run=tile, subsample=survey.subsample)
 
 
-def explain_tiles(reads_in_deep_tiles: int, reads: int) -> str:
-    if not reads_in_deep_tiles:
-        return "The run was called in tiles of the reference, and none is deep enough for context."
-    share = reads_in_deep_tiles / reads
-    return f"The run was called in tiles of the reference, and {share:.0%} of its reads lie in deep ones."
+class SitesOfTiles(Prior):
+    """What is left of one sample's priors once their tiles are done. ``by_tile`` gives each one's sites."""
 
-
-class _SitesOfTiles(Prior):
-    """What is left of one sample's priors once their tiles are done."""
-
-    def __init__(self, alone: Prior, spool: Spool[list[Site]]) -> None:
+    def __init__(self, alone: Prior, by_tile: Callable[[], Iterable[list[Site]]]) -> None:
         self._alone = alone
-        self._spool = spool
-        self._latest: set[tuple[str, str, str]] = set()
-
-    def add(self, sites: Iterable[Site]) -> None:
-        """Neighbouring tiles both find the sites in their margins, and the first one's account stands."""
-        found = list(sites)
-        self._spool.add([site for site in found if _name_of(site) not in self._latest])
-        self._latest = set(map(_name_of, found))
+        self.by_tile = by_tile
 
     def posterior(self, evidence: Evidence, reads: Reads, residuals: np.ndarray | None = None) -> Evidence:
         return self._alone.posterior(evidence, reads, residuals)
 
     def sites(self) -> Iterator[Site]:
-        return chain.from_iterable(sites for sites, _ in self._spool)
+        """Neighbouring tiles both find the sites in their margins, and the first one's account stands."""
+        latest: set[tuple[str, str, str]] = set()
+        for found in self.by_tile():
+            yield from (site for site in found if _name_of(site) not in latest)
+            latest = set(map(_name_of, found))
+
+
+def _items_of(spool: Spool[list[Site]]) -> Iterator[list[Site]]:
+    return (sites for sites, _ in spool)
 
 
 def _name_of(site: Site) -> tuple[str, str, str]:

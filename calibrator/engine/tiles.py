@@ -11,6 +11,7 @@ import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
+from weakref import WeakSet
 
 import numpy as np
 
@@ -27,7 +28,7 @@ SMALL_RUN = 50_000
 TILE = 50_000
 MARGIN = 1_000
 # A pile-up has no limit, so a tile's reads beyond so many flows wait on disk.
-_FLOWS_IN_MEMORY = 8_000_000
+_FLOWS_IN_MEMORY = 6_000_000
 
 
 class _Piece(NamedTuple):
@@ -51,7 +52,7 @@ class Tile(Run):
         held = self._pieces.setdefault(source, [])
         self.size += len(batch)
         self._flows += len(batch) * batch.reads.flows
-        if self._flows <= _FLOWS_IN_MEMORY:
+        if not self.is_pile_up:
             held.append(_Piece(batch, is_own))
             return
         if source not in self._spools:
@@ -59,6 +60,10 @@ class Tile(Run):
             self._spools[source] = Spool()
             self.callback(self._spools[source].close)
         self._spools[source].add(_Piece(batch, is_own))
+
+    @property
+    def is_pile_up(self) -> bool:
+        return self._flows > _FLOWS_IN_MEMORY
 
     def batches(self, stage: str) -> Iterator[Batch]:
         return (piece.batch for piece in self._all_pieces())
@@ -79,6 +84,7 @@ class Tiler:
 
     def __init__(self) -> None:
         self._open: dict[int, Tile] = {}
+        self._given: WeakSet[Tile] = WeakSet()  # After a failure, those that are still in use must be closed.
 
     def add(self, batch: Batch, positions: np.ndarray) -> None:
         """``positions`` rise."""
@@ -97,11 +103,11 @@ class Tiler:
             end = (number + 1) * TILE + MARGIN
             if position is not None and end > position:
                 return
-            with self._open.pop(number) as tile:
-                yield tile
+            self._given.add(self._open[number])
+            yield self._open.pop(number)
 
     def close(self) -> None:
-        for tile in self._open.values():
+        for tile in [*self._open.values(), *self._given]:
             tile.close()
 
     def _give(self, number: int, batch: Batch, rows: slice, is_own: bool) -> None:
@@ -115,6 +121,11 @@ class Tiler:
 def reach_of(start: int, stop: int) -> tuple[int, int]:
     """The whole tiles that these positions touch, and their margins."""
     return start // TILE * TILE - MARGIN, ceil_div(stop, TILE) * TILE + MARGIN
+
+
+def nearest_edge(position: int) -> int:
+    """The closest position at which a tile starts."""
+    return (position + TILE // 2) // TILE * TILE
 
 
 def numbered(batches: Iterable[Batch]) -> Iterator[Batch]:

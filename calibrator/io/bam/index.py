@@ -50,7 +50,7 @@ def records_in(handle: pysam.AlignmentFile, genome: Genome, span: Span) -> Itera
         for record in handle.fetch(tid=contig, start=start, stop=stop):
             if record.reference_start >= start or start == 0:
                 yield record
-    if span.stop > UNMAPPED:
+    if span.start <= UNMAPPED < span.stop:
         yield from (record for record in handle.fetch(UNMAPPED_NAME) if record.reference_id < 0)
 
 

@@ -51,8 +51,16 @@ class Region:
         self._edges = np.array(self.spans, np.int64).ravel()
 
     def holds(self, positions: np.ndarray) -> np.ndarray:
-        edges_passed = np.searchsorted(self._edges, positions, side="right")
-        return edges_passed % 2 == 1
+        return self.edges_passed(positions) % 2 == 1
+
+    def edges_passed(self, positions: np.ndarray) -> np.ndarray:
+        """How many spans have started, plus how many have stopped, at each position."""
+        return np.searchsorted(self._edges, positions, side="right")
+
+    def without(self, other: Region) -> Region:
+        edges = np.union1d(self._edges, other._edges)
+        is_kept = self.holds(edges[:-1]) & ~other.holds(edges[:-1])
+        return Region(map(Span, edges[:-1][is_kept].tolist(), edges[1:][is_kept].tolist()))
 
 
 class Genome:
@@ -93,7 +101,7 @@ class Genome:
             name = self.names[contig]
             is_whole = start == 0 and stop is None
             texts.append(name if is_whole else f"{name}:{start + 1}-{stop or self.lengths[contig]}")
-        if span.stop > UNMAPPED:
+        if span.start <= UNMAPPED < span.stop:
             texts.append(UNMAPPED_NAME)
         return texts
 
