@@ -11,7 +11,7 @@ import io
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NoReturn
 
@@ -40,6 +40,9 @@ _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 
 
+Parse = Callable[[list[str]], argparse.Namespace]
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see '{self.prog} --help')")
@@ -65,11 +68,11 @@ def parse_arguments(arguments: list[str]) -> argparse.Namespace:
     return parser.parse_args(arguments)
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(arguments: Sequence[str] | None = None, parse: Parse = parse_arguments) -> int:
     """Run a command and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        args = parse_arguments(arguments)
+        args = parse(arguments)
         with log_to_terminal(args.debug):
             status = args.run(args)
         if sys.stdout is not None:
@@ -139,13 +142,13 @@ def _tune_process() -> None:
         mallopt(_M_TRIM_THRESHOLD, 128 << 20)
 
 
-def run_and_exit() -> NoReturn:
-    """The console entry point."""
+def run_and_exit(parse: Parse = parse_arguments) -> NoReturn:
+    """The console entry point. The steps of the workflow bring a ``parse`` of their own."""
     _handle_stops()
     _buffer_standard_output()
     _tune_process()
     try:
-        status = main()
+        status = main(parse=parse)
     except SystemExit as stop:
         status = int(stop.code or 0)
     for stream in (sys.stdout, sys.stderr):

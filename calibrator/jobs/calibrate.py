@@ -158,13 +158,13 @@ def calibrate(
         priors = call_run(fit.calibrated, [read_files, totals, *change_files], trimming, [read_files.parts])
         notice_barcodes(fit.calibrated, priors)
         if not (sorter or trimming):
-            _check_any_base(fit, totals)
+            check_any_base(fit, totals)
         written = read_files.close()
         for change_file in change_files:
             change_file.close()
         sites = write_sites(outputs, folder, priors)
 
-        fit = _with_expected_errors(fit.settled(priors), totals)
+        fit = with_expected_errors(fit.settled(priors), totals)
         asked = {
             "method": method,
             "formats": formats,
@@ -202,7 +202,7 @@ def calibrate(
     return report
 
 
-def _check_any_base(fit: Fit, totals: RunTotals) -> None:
+def check_any_base(fit: Fit, totals: RunTotals) -> None:
     if totals.counters.bases:
         return
     survey = fit.calibrated.survey
@@ -211,7 +211,7 @@ def _check_any_base(fit: Fit, totals: RunTotals) -> None:
     raise InputError(survey.source, "no read has a base in its insert, so there is nothing to write")
 
 
-def _with_expected_errors(fit: Fit, totals: RunTotals) -> Fit:
+def with_expected_errors(fit: Fit, totals: RunTotals) -> Fit:
     """The fit knew only the subsample and the chain, but the report should speak of the calls as written."""
     if fit.calibration.model is None:
         return fit
