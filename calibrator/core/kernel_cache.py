@@ -1,4 +1,4 @@
-"""The cache of compiled kernels. It mends two weaknesses of numba's own."""
+"""The cache of compiled kernels. It mends three weaknesses of numba's own."""
 
 import hashlib
 import inspect
@@ -10,10 +10,11 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 
 class KernelCache(caching.FunctionCache):
-    """A cache that notices edits in other files, and that never ends a run.
+    """A cache that notices edits in other files, loads quickly, and never ends a run.
 
     numba looks only at a kernel's own file, although it compiles imported constants and helpers into the
     kernel. It also raises if its disk is full, and in every later run once one of its files is damaged.
@@ -21,7 +22,10 @@ class KernelCache(caching.FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            # numba would first import all that its compiler knows, which takes half a second. Compiled code
+            # needs only the runtime, and the compiler still gets the rest if it has to run.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # Unpickling a damaged file can raise anything.
             with suppress(OSError):
                 self.flush()
