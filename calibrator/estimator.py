@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from calibrator import io
 from calibrator.calibration import Calibration
 from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
+from calibrator.core.evidence import probabilities_by_length
 from calibrator.core.methods import STORED, method_named
 from calibrator.core.reads import Reads
 from calibrator.core.threads import thread_count
@@ -214,18 +215,9 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         >>> probabilities[0, :4].argmax(axis=-1).tolist()
         [1, 0, 1, 0]
         """
-        batches = self._call(X, lambda called: (called.lengths(), called.posterior))
-        lengths = np.concatenate([lengths for lengths, _ in batches])
-        longest = int(lengths.max(initial=0))
-        # One spare column in front takes the impossible length -1.
-        result = np.zeros((*lengths.shape, longest + 3), np.float32)
-        start = 0
-        for own_lengths, posterior in batches:
-            rows = slice(start, start + len(own_lengths))
-            columns = own_lengths[..., None] + np.arange(3, dtype=np.int16)
-            np.put_along_axis(result[rows], columns, posterior.probabilities(), axis=-1)
-            start = rows.stop
-        return result[0, :, 1:] if is_one_read(X) else result[..., 1:]
+        batches = self._call(X, lambda called: called.posterior._replace(lengths=called.lengths()))
+        result = probabilities_by_length(batches)
+        return result[0] if is_one_read(X) else result
 
     def predict_samples(self, X: Any) -> np.ndarray:
         """Name each read's sample, by the sheet that ``samples`` gives.

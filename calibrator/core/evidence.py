@@ -1,5 +1,6 @@
 """What is known about each flow's length, in three bytes."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -61,3 +62,21 @@ class Evidence(NamedTuple):
         shorter, longer = self.shorter.copy(), self.longer.copy()
         shorter.flat[differs], longer.flat[differs] = IMPOSSIBLE * ~too_long, IMPOSSIBLE * too_long
         return Evidence(calls, shorter, longer)
+
+
+def probabilities_by_length(batches: Sequence[Evidence]) -> np.ndarray:
+    """Reads × flows × lengths, from 0 to one more than the longest of any batch."""
+    reads = sum(len(batch.lengths) for batch in batches)
+    flows = batches[0].lengths.shape[1]
+    longest = max(int(batch.lengths.max(initial=0)) for batch in batches)
+    result = np.zeros((reads, flows, longest + 2), np.float32)
+    every_flow = np.arange(flows)
+    # The result is large, so it is filled one read at a time, with no second array of its size.
+    posteriors = (Evidence(*read) for batch in batches for read in zip(*batch, strict=True))
+    for by_flow, read in zip(result, posteriors, strict=True):
+        shorter, best, longer = read.probabilities().T
+        lengths = read.lengths.astype(np.intp)
+        by_flow[every_flow, np.maximum(lengths - 1, 0)] = shorter
+        by_flow[every_flow, lengths] = best
+        by_flow[every_flow, lengths + 1] = longer
+    return result

@@ -6,9 +6,10 @@ Import this, and the modules of kernels, only inside the functions that need the
 import logging
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
 from calibrator.core.kernel_cache import KernelCache
@@ -16,6 +17,9 @@ from calibrator.core.kernel_cache import KernelCache
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 logger = logging.getLogger(__name__)
+
+# In a kernel, `int` leaves a narrow or unsigned integer as it is. This widens it, so that sums cannot wrap.
+to_int = cast(Callable[[Any], int], np.int64)
 
 # Unlike the whole of fastmath, these flags respect NaN and infinity.
 _REORDERING = {"reassoc", "contract", "arcp", "nsz"}

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.core.evidence import BASE_COST, IMPOSSIBLE, STEPS_PER_NAT, Evidence
-from calibrator.core.jit import borrowing_helper, helper, kernel
+from calibrator.core.jit import borrowing_helper, helper, kernel, to_int
 
 # The chain's own odds are mild, so it searches no alternative that the signal opposes by more than 100 to 1.
 _SEARCHED = int(math.log(100) * STEPS_PER_NAT)
@@ -51,7 +51,7 @@ class _Stretch(NamedTuple):
 
 
 @borrowing_helper
-def _average_cost(chain: Chain, length: int | np.int64) -> int:
+def _average_cost(chain: Chain, length: int) -> int:
     """The cost of the base that brings a homopolymer to this length, in an average template."""
     return BASE_COST if length <= chain.longest_charged else 0
 
@@ -62,7 +62,7 @@ def _mark_alternatives(
 ) -> None:
     """Mark the alternatives to search. The others get the prior of an average template."""
     for flow in range(end):
-        length = np.int64(read.lengths[flow])
+        length = to_int(read.lengths[flow])
         saved = _average_cost(chain, length) if length > 1 else 0
         shorter = max(read.shorter[flow] - saved, 0)
         posterior.shorter[flow] = shorter
@@ -265,7 +265,7 @@ def _is_optional(length: int, mark: int) -> bool:
 def _decode_read(
     chain: Chain,
     read: Evidence,
-    end: int | np.int64,
+    end: int,
     marks: np.ndarray,
     stretch: _Stretch,
     posterior: Evidence,
@@ -317,5 +317,5 @@ def decode(chain: Chain, likelihoods: Evidence, ends: np.ndarray, posteriors: Ev
     )
     for read in range(len(ends)):
         _decode_read(
-            chain, _row(likelihoods, read), np.int64(ends[read]), marks, stretch, _row(posteriors, read)
+            chain, _row(likelihoods, read), to_int(ends[read]), marks, stretch, _row(posteriors, read)
         )

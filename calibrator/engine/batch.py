@@ -89,8 +89,13 @@ class Batch:
 
     def by_sample(self) -> Iterator[Batch]:
         """A batch for each sample, in the order of their first reads."""
+        return map(self.take, self.rows_by_sample().values())
+
+    def rows_by_sample(self) -> dict[str, np.ndarray]:
+        # Most batches hold one sample, and numpy finds that out far sooner than a loop.
+        if len(self) and (self.samples == self.sample).all():
+            return {self.sample: np.arange(len(self))}
         rows: dict[str, list[int]] = {}
         for row, sample in enumerate(self.samples.tolist()):
             rows.setdefault(sample, []).append(row)
-        for own in rows.values():
-            yield self.take(np.array(own))
+        return {sample: np.array(own) for sample, own in rows.items()}

@@ -65,10 +65,9 @@ def survey_batches(batches: Iterable[Batch], source: str, *, in_windows: bool = 
     subsample = _BottomK(in_windows)
     for batch in batches:
         subsample.add(batch)
-        samples = batch.samples.tolist()
-        reads.update(samples)
-        for sample, end in zip(samples, batch.reads.inserts.end.tolist(), strict=True):
-            flows[sample] += end
+        for sample, rows in batch.rows_by_sample().items():
+            reads[sample] += len(rows)
+            flows[sample] += int(batch.reads.inserts.end[rows].sum())
     return Survey(source, subsample.result(), reads, flows)
 
 

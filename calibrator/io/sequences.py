@@ -1,6 +1,6 @@
 """Reading FASTA and FASTQ: references, templates and reads to evaluate.
 
-Biopython finds the records; unlike dnaio, it takes FASTQ whose lines are wrapped. It is given lines that have
+Biopython finds the records, because it also takes FASTQ whose lines are wrapped. It is given lines that have
 been decoded, tidied and checked here, because it takes only clean files and knows no line numbers.
 """
 

@@ -45,7 +45,9 @@ def count_changes(
     ``changes`` has a row for each stored length, the last of which takes all longer ones, and the columns
     SHORTER, UNCHANGED and LONGER.
     """
-    flows = end.max()
+    flows = 0
+    for read_end in end:
+        flows = max(flows, read_end)
     before = np.zeros(flows + 1, np.int32)
     after = np.zeros(flows + 1, np.int32)
     longest = len(changes) - 1

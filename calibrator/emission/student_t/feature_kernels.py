@@ -8,6 +8,7 @@ Reads differ in how much of each neighbour's signal leaks into a flow. A *trend*
 length times the slope of the read's own residuals on that neighbour's length.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +72,7 @@ class FlowLayout(NamedTuple):
     second_same: np.ndarray  # The one beyond that.
 
 
+@lru_cache(maxsize=4)
 def flow_layout(flow_order: str) -> FlowLayout:
     flows = len(flow_order)
     nucleotides = encode(flow_order)

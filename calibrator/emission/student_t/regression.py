@@ -29,6 +29,7 @@ WIDTH_PRIOR = PredictorPrior(coefficient=0.2, drift=0.03)
 USUAL_INTERCEPTS = np.array([0, 0, 0, -2.3, -2.3])  # No shift, and widths of a tenth of a base.
 _NARROWEST = np.log(0.01)  # Signals come in hundredths.
 _HESSIAN_ROWS = 12_000  # These give a step its direction. The gradient always uses every row.
+_NEW_HESSIAN_STEPS = (0, 1, 3)  # The precisions soon settle, and the Hessian with them.
 
 
 class Regression:
@@ -55,6 +56,8 @@ class Regression:
         # Each feature has a coefficient of its own, and one for its product with the position.
         self._coefficients = np.zeros((PREDICTORS, 2, FEATURES))
 
+        self._hessians = np.zeros((PREDICTORS, 2 * FEATURES, 2 * FEATURES))
+        self._steps_taken = [0] * PREDICTORS
         intercepts = USUAL_INTERCEPTS[:, None]
         self.curves = np.repeat(intercepts, run_flows, axis=1)  # Predictors × flows, in an average read.
         self.values = np.repeat(intercepts.astype(np.float32), len(flows), axis=1)  # Predictors × rows.
@@ -104,13 +107,19 @@ class Regression:
         self, predictor: int, rows: np.ndarray, precision: np.ndarray, residuals: np.ndarray
     ) -> np.ndarray:
         """One Newton step of ridge regression. Returns the predictor's change on every row."""
+        from calibrator.emission.student_t.regression_kernels import add_effects, sum_scores
+
         ridge_penalty = 1 / _prior_of(predictor).coefficient ** 2
         scores = np.bincount(rows, precision * residuals, len(self._flows)).astype(np.float32)
-        gradient = np.array([self._features @ scores, self._features @ (scores * self._positions)])
+        gradient = np.zeros((2, FEATURES))
+        sum_scores(self._features, self._positions, scores, gradient)
         gradient = (gradient - ridge_penalty * self._coefficients[predictor]).ravel()
-        step = np.linalg.solve(self._hessian(rows, precision, ridge_penalty), gradient)
-        constant, trend = step.reshape(2, -1).astype(np.float32)
-        change = constant @ self._features + (trend @ self._features) * self._positions
+        if self._steps_taken[predictor] in _NEW_HESSIAN_STEPS:
+            self._hessians[predictor] = self._hessian(rows, precision, ridge_penalty)
+        self._steps_taken[predictor] += 1
+        step = np.linalg.solve(self._hessians[predictor], gradient)
+        change = np.zeros(len(self._flows), np.float32)
+        add_effects(self._features, self._positions, step.reshape(2, -1).astype(np.float32), change)
 
         # The step's length comes from all the rows, or it would overshoot on those that the Hessian lacks.
         curvature = precision @ change[rows] ** 2 + ridge_penalty * step @ step

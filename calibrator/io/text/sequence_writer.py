@@ -2,48 +2,38 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
-from calibrator.core.reads import Calls, Reads
+from calibrator.core.reads import Reads
 from calibrator.io.read_names import printable_names
 from calibrator.io.writer import EMPTY_INSERT, Writer
 
 PHRED_OFFSET = 33
 MAX_PHRED = 93
-# A table for `bytes.translate`, from each quality to its letter.
-_QUALITY_LETTERS = bytes(min(quality, MAX_PHRED) + PHRED_OFFSET for quality in range(256))
+_MARKUP_BYTES = 5  # A FASTQ record has so many besides its name's line, its bases and its qualities.
 
 
-class _InsertWriter(Writer):
+class FastaWriter(Writer):
     one_flow_order = False
     needs_signals = False
+    has_qualities: ClassVar[bool] = False
 
-    def _inserts(self, reads: Reads, calls: Calls) -> list[tuple[bytes, slice]]:
-        """The name of each read that has an insert, and where that lies among the bases."""
-        names = printable_names(reads.names)
+    def _write(self, reads: Reads) -> None:
+        from calibrator.io.text.sequence_kernels import Sequences, lay_out
+
+        calls = reads.stored_calls()
         starts, stops = calls.insert_bounds()
-        spans = list(map(slice, starts.tolist(), stops.tolist()))
-        kept_rows = np.flatnonzero(starts < stops).tolist()
-        self.leave_out(EMPTY_INSERT, len(reads) - len(kept_rows))
-        return [(names[row], spans[row]) for row in kept_rows]
+        self.leave_out(EMPTY_INSERT, np.count_nonzero(starts >= stops))
+        names = np.frombuffer(b"\n".join(printable_names(reads.names)) + b"\n", np.uint8)
+        name_offsets = np.append(0, np.flatnonzero(names == ord("\n")) + 1)
+        sequences = Sequences(names, name_offsets, calls.bases, calls.qualities, starts, stops)
+        room = len(names) + 2 * (stops - starts).sum() + _MARKUP_BYTES * len(reads)
+        text = np.empty(room, np.uint8)
+        size = lay_out(sequences, self.has_qualities, text)
+        self.stream.write(text[:size].data)
 
 
-class FastaWriter(_InsertWriter):
-    def _write(self, reads: Reads) -> None:
-        calls = reads.stored_calls()
-        bases = calls.bases.tobytes()
-        records = []
-        for name, span in self._inserts(reads, calls):
-            records.append(b">%b\n%b\n" % (name, bases[span]))
-        self.stream.write(b"".join(records))
-
-
-class FastqWriter(_InsertWriter):
-    def _write(self, reads: Reads) -> None:
-        calls = reads.stored_calls()
-        bases = calls.bases.tobytes()
-        qualities = calls.qualities.tobytes().translate(_QUALITY_LETTERS)
-        records = []
-        for name, span in self._inserts(reads, calls):
-            records.append(b"@%b\n%b\n+\n%b\n" % (name, bases[span], qualities[span]))
-        self.stream.write(b"".join(records))
+class FastqWriter(FastaWriter):
+    has_qualities = True
