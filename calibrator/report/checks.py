@@ -10,10 +10,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from calibrator.report import facts
-from calibrator.report.formatting import count, percent, rate
+from calibrator.report.formatting import count, length_errors, percent, rate
 from calibrator.report.limits import Limits, is_worse
 from calibrator.report.schema import Report
-from calibrator.report.trimming_advice import advise_trimming
+from calibrator.report.trimming_advice import advise_trimming, is_clear_untrimmed
 
 _DRIFT_ALPHA = 0.001  # A facility grades thousands of runs, so a drift must be this sure to count.
 
@@ -61,17 +61,20 @@ def _noise(report: Report, limits: AllLimits) -> Reading | None:
     # A table of thresholds that the user asked for says nothing about what the signals allow.
     if errors is None or report["method"] in ("fixed", "ffcm"):
         return None
-    return Reading(errors, f"{rate(errors)} errors per kb once calibrated", fault, advice)
+    return Reading(errors, f"{rate(errors)} length errors per kb once calibrated", fault, advice)
 
 
 def _errors(report: Report, limits: AllLimits) -> Reading | None:
     errors = facts.errors_in_hand(report)
     if errors is None:
         return None
-    figure = f"{rate(errors)} per kb"
     if report["calibration"]["expected_errors_per_kb_after"] is None:
-        figure += ", by the stored qualities"
-    return Reading(errors, figure, f"{rate(errors)} expected errors per kb", _reduce_errors(report, limits))
+        figure = f"{rate(errors)} per kb of any kind, by the stored qualities"
+        fault = f"{rate(errors)} expected errors per kb, by the stored qualities"
+    else:
+        figure = f"{rate(errors)} per kb, in homopolymer length"
+        fault = length_errors(errors)
+    return Reading(errors, figure, fault, _reduce_errors(report, limits))
 
 
 def _reduce_errors(report: Report, limits: AllLimits) -> str:
@@ -80,10 +83,9 @@ def _reduce_errors(report: Report, limits: AllLimits) -> str:
     if facts.loses(report) or report["method"] in ("fixed", "ffcm"):
         return "Calibrate again with --method auto."
     if report["command"] == "qc" and facts.gains(report) and after <= (limits["errors_per_kb"].warn or after):
-        return f"Run “calibrator calibrate”, which would leave {rate(after)} expected errors per kb."
-    overlaps = report["independence"]["library"]["kind"] in ("deep", "amplicon")
+        return f"Run “calibrator calibrate”, which would leave {length_errors(after)}."
     is_poor = after is None or is_worse("errors_per_kb", after, limits["errors_per_kb"].fail)
-    if report["command"] == "qc" and overlaps and not is_poor:
+    if report["command"] == "qc" and facts.reads_overlap(report) and not is_poor:
         return "Run “calibrator calibrate”: these reads overlap, so they will correct each other."
     return advise_trimming(report, limits)
 
@@ -100,10 +102,11 @@ def _miscalibration(report: Report, limits: AllLimits) -> Reading | None:
         advice = "Keep the instrument's calls. Check the input and its options, and give the whole run."
         return Reading(None, "could not be checked", "its calibration could not be checked", advice, "warn")
     figure = status
+    best = "the best thresholds" if facts.has_signals(report) else "calibrated probabilities"
     if ratio is not None and ratio > 1:
-        figure = f"{ratio:.1f} times the errors of the best thresholds"
+        figure = f"stored calls have {ratio:.1f} times the errors of {best}"
     elif ratio is not None:
-        figure = "as good as the best thresholds"
+        figure = f"stored calls are as good as {best}"
     # The status of the calibration was settled with the check's own limits.
     if status == "sound":
         return Reading(ratio, figure, "its thresholds are a little off", "Use calibrated reads.")
@@ -164,7 +167,13 @@ def _q20(report: Report, limits: AllLimits) -> Reading | None:
     if share is None:
         return None
     figure = f"{percent(share)} of bases"
-    return Reading(100 * share, figure, f"{figure} reach Q20", advise_trimming(report, limits))
+    advice = advise_trimming(report, limits)
+    if facts.used_other_reads(report) and is_clear_untrimmed(report, limits):
+        advice = (
+            "The signals are clear, but overlapping reads often differ, which lowers every quality. "
+            "Suspect errors from PCR. If the sample is just very diverse, use --method chain."
+        )
+    return Reading(100 * share, figure, f"{figure} reach Q20", advice)
 
 
 def _read_length(report: Report, limits: AllLimits) -> Reading | None:

@@ -63,6 +63,16 @@ def has_signals(report: Report) -> bool:
     return report.get("platform") != "ultima"
 
 
+def reads_overlap(report: Report) -> bool:
+    """Whether so many reads cover the same sequence that they can correct each other."""
+    return report["independence"]["library"]["kind"] in ("deep", "amplicon")
+
+
+def used_other_reads(report: Report) -> bool:
+    """Whether the reads that were written have corrected each other."""
+    return report["method"] in ("context", "consensus")
+
+
 def has_new_calls(report: Report) -> bool:
     """Whether the report's totals are those of calls that we made."""
     return report["command"] == "calibrate" or is_uncalled(report)
@@ -76,5 +86,12 @@ def errors_in_hand(report: Report) -> float | None:
     if errors is not None or not calibration["readable"] or not report["reads"]["bases"]:
         return errors
     # A run that is too small to calibrate has only its own qualities to go by.
+    return errors_by_qualities(report)
+
+
+def errors_by_qualities(report: Report) -> float | None:
+    """The errors per kb that the base qualities imply, as for each sample of a sheet."""
+    if not report["reads"]["bases"]:
+        return None
     expected = sum(bases * 10 ** (-quality / 10) for quality, bases in enumerate(report["qualities"]))
     return 1000 * expected / report["reads"]["bases"]

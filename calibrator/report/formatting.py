@@ -30,7 +30,14 @@ def signed(value: float) -> str:
 
 def rate(errors: float) -> str:
     """Errors per kb."""
+    if 0 < errors < 0.05:
+        return "under 0.1"
     return f"{errors:,.0f}" if errors >= 10 else f"{errors:.1f}"
+
+
+def length_errors(per_kb: float) -> str:
+    """A rate of expected errors, with what it covers."""
+    return f"{rate(per_kb)} expected errors per kb in homopolymer length"
 
 
 def probability(pvalue: float) -> str:

@@ -29,5 +29,7 @@ def gates_met(
         if errors is None:
             met.append(f"the reads are too poor for their errors to be estimated, so they do not pass {gate}")
         elif errors > max_errors_per_kb:
-            met.append(f"{errors:.4g} errors per kb are expected, which is more than {gate}")
+            is_fitted = report["calibration"]["expected_errors_per_kb_after"] is not None
+            scope = "in homopolymer length" if is_fitted else "by the stored qualities"
+            met.append(f"{errors:.4g} errors per kb are expected {scope}, which is more than {gate}")
     return met

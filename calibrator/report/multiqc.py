@@ -30,7 +30,7 @@ def _coloured(colours: dict[str, str]) -> dict[str, Any]:
 
 
 _WHOLE = {"format": "{:,.0f}", "min": 0}
-_ERRORS = {"min": 0, "scale": "OrRd", "shared_key": "errors_per_kb"}
+_ERRORS = {"min": 0, "scale": "OrRd", "shared_key": "errors_per_kb", "suffix": " /kb"}
 _RUN_COLUMNS: dict[str, dict[str, Any]] = {
     "reads": {"title": "Reads", "description": "Reads in the input", **_WHOLE},
     "grade": {
@@ -48,12 +48,12 @@ _RUN_COLUMNS: dict[str, dict[str, Any]] = {
     "q20_megabases": {"title": "Q20 Mb", "description": "Yield at Q20", "min": 0, "format": "{:,.2f}"},
     "q20": {"title": "Q20", "description": "Bases at Q20 or more", "suffix": "%", "min": 0, "max": 100},
     "errors_before": {
-        "title": "Errors before",
+        "title": "Length errors before",
         "description": f"Expected per kb in the stored calls. {_COVERAGE}",
         **_ERRORS,
     },
     "errors_after": {
-        "title": "Errors after",
+        "title": "Length errors after",
         "description": f"Expected per kb after calibration. {_COVERAGE}",
         **_ERRORS,
     },
@@ -73,7 +73,11 @@ _SAMPLE_COLUMNS: dict[str, dict[str, Any]] = {
     "reads": {"title": "Reads", **_WHOLE},
     "bases": {"title": "Bases", **_WHOLE},
     "mean_length": {"title": "Mean length", **_WHOLE},
-    "expected_errors_per_kb": {"title": "Errors per kb", "description": f"Expected. {_COVERAGE}", **_ERRORS},
+    "expected_errors_per_kb": {
+        "title": "Errors",
+        "description": "As the base qualities imply. In a deep run, that includes substitutions.",
+        **_ERRORS,
+    },
 }
 
 
@@ -178,16 +182,18 @@ def _samples(report: Report, name: str) -> dict[str, Any]:
             rows[label] = _known({column: sample[column] for column in _SAMPLE_COLUMNS})
     else:
         reads = report["reads"]
-        when = "after" if facts.has_new_calls(report) else "before"
         row = {
             "reads": reads["written"]
             if report["command"] == "calibrate"
             else reads["input"] - reads["empty"],
             "bases": reads["bases"],
             "mean_length": reads["mean_length"],
-            "expected_errors_per_kb": report["calibration"][f"expected_errors_per_kb_{when}"],
+            "expected_errors_per_kb": facts.errors_by_qualities(report),
         }
         rows[name] = _known(row)
-    description = "A run that was not split is one sample."
+    description = (
+        "A run that was not split is one sample. Errors are those that the base qualities imply, which in a "
+        "deep run include substitutions."
+    )
     section = _section("samples", "Samples", description, "table", no_violin=True)
     return section | {"headers": _SAMPLE_COLUMNS, "data": rows}

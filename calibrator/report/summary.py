@@ -13,6 +13,9 @@ _GENOME_SIZED = 0.9  # Genomes depart from independence by less than this, even 
 _OWN_REFERENCE = 0.1  # Uneven coverage moves the rate of a pair of bases by a few per cent.
 _BACKGROUNDS = {"iid": "independence", "markov": "a first-order Markov chain", "reference": "the reference"}
 _MOST_ADVICE = 2  # The table of checks has the rest.
+_ULTIMA_METHODS = (
+    "The default method suits germline work. For rare variants, as in a tumour, use --method chain."
+)
 
 
 def summarise(report: Report) -> dict[str, str]:
@@ -161,7 +164,10 @@ def _advice(report: Report) -> str:
     is_usable = quality["grade"] in ("good", "fair") and report["calibration"]["status"] != "unknown"
     if is_usable and (report["command"] == "calibrate" or not advice):
         advice.insert(0, _which_reads(report))
-    return " ".join(advice[:_MOST_ADVICE])
+    advice = advice[:_MOST_ADVICE]
+    if is_usable and not facts.has_signals(report) and report["method"] != "consensus":
+        advice.append(_ULTIMA_METHODS)
+    return " ".join(advice)
 
 
 def _which_reads(report: Report) -> str:
@@ -185,9 +191,15 @@ def _whether_to_calibrate(report: Report) -> str:
     if facts.is_uncalled(report):
         return "Run “calibrator calibrate” to call these wells."
     errors = facts.expected_errors(report)
+    # The estimate is for reads that are called one by one, so it understates what a deep run gains.
     if errors and facts.gains(report):
+        further = (
+            ", and further as overlapping reads correct each other" if facts.reads_overlap(report) else ""
+        )
         return (
             "Run “calibrator calibrate” for better reads: expected errors in homopolymer length would go "
-            f"from {rate(errors.before)} to {rate(errors.after)} per kb."
+            f"from {rate(errors.before)} to {rate(errors.after)} per kb{further}."
         )
+    if errors and facts.reads_overlap(report):
+        return "Run “calibrator calibrate” for better reads: these overlap, so they will correct each other."
     return "Use the reads as they are: “calibrator calibrate” would gain little."

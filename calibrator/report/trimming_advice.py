@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from calibrator.report.formatting import count, percent, rate
+from calibrator.report.formatting import count, length_errors, percent
 from calibrator.report.limits import Limits, is_worse
 from calibrator.report.schema import Report
 
 # A trial must meet the limit on errors with this much to spare, because it was made on a subsample.
 _MARGIN = 1.25
+_NEARLY_ALL = 0.98  # A trial that keeps this share of the bases has found next to nothing to cut.
 
 
 def choose_trimming(report: Report, limits: dict[str, Limits]) -> dict[str, Any] | None:
@@ -31,6 +32,15 @@ def choose_trimming(report: Report, limits: dict[str, Limits]) -> dict[str, Any]
     return None
 
 
+def is_clear_untrimmed(report: Report, limits: dict[str, Limits]) -> bool:
+    """Whether the reads would pass at Q20 with next to no trimming, if each were called by itself."""
+    return any(
+        trial["bases_kept"] >= _NEARLY_ALL
+        and not is_worse("q20_percent", 100 * trial["q20_share"], limits["q20_percent"].warn)
+        for trial in report["trimming"]
+    )
+
+
 def advise_trimming(report: Report, limits: dict[str, Limits]) -> str:
     """The options to use and what they would keep, or else that trimming is no cure."""
     trial = choose_trimming(report, limits)
@@ -44,5 +54,5 @@ def advise_trimming(report: Report, limits: dict[str, Limits]) -> str:
         f"Trim the ends: run “calibrator calibrate” with {options}. That would keep "
         f"{percent(trial['reads_kept'])} of the reads and {percent(trial['bases_kept'])} of the bases, end "
         f"the mean read at base {count(trial['mean_length'])}, and leave "
-        f"{rate(trial['expected_errors_per_kb'])} expected errors per kb."
+        f"{length_errors(trial['expected_errors_per_kb'])}."
     )

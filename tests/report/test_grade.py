@@ -11,7 +11,8 @@ import calibrator
 from calibrator.cli.main import main
 from calibrator.errors import UsageError
 from calibrator.report.checks import CHECKS
-from calibrator.report.limits import CHECK_NAMES, Limits, parse_limits
+from calibrator.report.limits import CHECK_NAMES, Limits, limits_for, parse_limits
+from calibrator.report.summary import summarise
 
 SOUND = {"miscalibrated": False, "errors_before": 8.0, "errors_after": 6.0}
 
@@ -76,6 +77,38 @@ def test_checks_apply_only_where_they_can(make_report, plate):
     assert statuses(make_report(groups=[group, group | {"gain": 1.0}]))["group_gain_percent"] == "warn"
     assert statuses(make_report(raw_wells=True))["lost_wells_percent"] == "pass"
     assert set(CHECKS) == set(CHECK_NAMES)
+
+
+@pytest.mark.parametrize("command", ["qc", "calibrate"])
+def test_ultima_is_told_which_method_suits_which_work(make_report, command):
+    advice = make_report(command=command, platform="ultima", fit=SOUND)["summary"]["advice"]
+    assert re.search("default method suits germline.*rare variants.*--method chain", advice)
+    assert "germline" not in make_report(command=command, fit=SOUND)["summary"]["advice"]
+
+
+def test_qc_knows_that_a_deep_run_gains_from_its_overlaps(make_report):
+    report = make_report(command="qc", fit=SOUND | {"errors_before": 6.0})
+    assert "would gain little" in report["summary"]["advice"]
+    report["independence"]["library"]["kind"] = "deep"
+    assert "will correct each other" in summarise(report)["advice"]
+
+
+def test_qualities_that_overlaps_lowered_are_not_trimmed(make_report):
+    report = make_report(fit=SOUND | {"method": "context"})
+    report["yield"]["q20_share"] = 0.0
+    trial = {"quality": 10, "min_length": 50, "reads_kept": 1, "mean_length": 200}
+    advice = []
+    for kept in (1.0, 0.7):
+        report["trimming"] = [trial | {"bases_kept": kept, "expected_errors_per_kb": 1, "q20_share": 0.99}]
+        advice.append(CHECKS["q20_percent"].read(report, limits_for("454", None)).advice)
+    assert "--trim-quality" not in advice[0] and "--trim-quality 10" in advice[1]
+
+
+def test_every_rate_of_errors_in_the_summary_says_what_it_covers(make_report):
+    for command, before, after in (("calibrate", 60.0, 40.0), ("qc", 20.0, 6.0), ("qc", 9.0, 6.0)):
+        report = make_report(command=command, fit=SOUND | {"errors_before": before, "errors_after": after})
+        rates = [line for line in report["summary"].values() if "per kb" in line]
+        assert rates and all("in homopolymer length" in line for line in rates)
 
 
 def test_limits_are_read_from_text():

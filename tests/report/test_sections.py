@@ -59,6 +59,14 @@ def test_a_site_is_drawn_by_strand(make_report, sites):
     assert "− strand: 4 reads, mean 1.98" in markup
 
 
+@pytest.mark.parametrize(("calls", "disagree"), [((1, 2), True), ((2, 2), False), ((1,), False)])
+def test_strands_are_said_to_disagree_only_if_they_do(make_report, sites, calls, disagree):
+    [site] = sites["worst"]
+    strands = [strand | {"call": call} for strand, call in zip(site["strands"], calls, strict=False)]
+    markup = section(make_report(sites=sites | {"worst": [site | {"strands": strands}]}), "sites")
+    assert ("The strands disagree" in markup) == disagree
+
+
 def test_a_run_without_signals_has_no_plots_of_them(make_report):
     fit = {"thresholds": None, "count_match": None}
     report = make_report(platform="ultima", fit=fit, offsets={"A": [0.5, -0.2], "C": [0.1, 0.0]})

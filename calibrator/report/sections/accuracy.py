@@ -114,9 +114,16 @@ def _highest(*curves: list[float | None] | None) -> float:
 def _quality_chart(report: Report, positions: dict[str, Any]) -> Chart:
     before = positions["quality_before"]
     after = positions["quality_after"]
+    caption = (
+        "The mean Phred quality. A fall towards the end is usual, and an early one means that the run faded."
+    )
+    if facts.used_other_reads(report):
+        caption += (
+            " Better calls may have lower qualities: ours allow for the substitutions that overlaps show."
+        )
     chart = Chart(
         "Quality by position",
-        "The mean Phred quality. A fall towards the end is usual, and an early one means that the run faded.",
+        caption,
         _position_axis(positions),
         Axis.linear("Mean quality", 0, max(_highest(before, after), 40), widen=True),
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from calibrator.report import facts
 from calibrator.report.charts import Axis, Chart, bin_middles
 from calibrator.report.findings import Findings
 from calibrator.report.formatting import plural
@@ -13,10 +14,6 @@ from calibrator.report.sections.section import Section
 _STEP = 0.1  # The histograms' bins are so many bases wide.
 _FLANK = 8  # So many bases on either side fit in a plot's title.
 _STRAND_STYLES = {"+": "blue", "-": "amber"}
-_CAPTIONS = {
-    "disputed": "The strands disagree: usually the wider peak is shifted, and the narrower one is right.",
-    "two lengths": "Two peaks on one strand mean that the sample holds both lengths.",
-}
 
 
 def gather(findings: Findings) -> dict[str, Any]:
@@ -27,7 +24,9 @@ def view(report: Report) -> dict[str, Any] | None:
     sites = report.get("sites")
     if sites is None:
         return None
-    return {"charts": [_signals_by_strand(site) for site in sites["worst"] if _used_bins(site)]}
+    # Reads that store only probabilities have a likely length in place of a signal.
+    measure = "Signal, in bases" if facts.has_signals(report) else "Likely length"
+    return {"charts": [_signals_by_strand(site, measure) for site in sites["worst"] if _used_bins(site)]}
 
 
 def _used_bins(site: dict[str, Any]) -> list[int]:
@@ -39,15 +38,23 @@ def _title(site: dict[str, Any]) -> str:
     return f"{site['sample']}: {sequence}" if site.get("sample") else sequence
 
 
-def _signals_by_strand(site: dict[str, Any]) -> Chart:
+def _caption(site: dict[str, Any]) -> str:
+    if site["kind"] == "two lengths":
+        return "Two peaks on one strand mean that the sample holds both lengths."
+    if len({strand["call"] for strand in site["strands"]}) > 1:
+        return "The strands disagree: usually the wider peak is shifted, and the narrower one is right."
+    return "Many reads lie off the called length: the sample holds others, or the signal is shifted."
+
+
+def _signals_by_strand(site: dict[str, Any], measure: str) -> Chart:
     used = _used_bins(site)
     low = max(min(_STEP * min(used), site["length"]) - 0.5, 0)
     high = max(_STEP * max(used), site["length"]) + 0.6
     tallest = max(max(strand["histogram"], default=0) for strand in site["strands"])
     chart = Chart(
         _title(site),
-        _CAPTIONS.get(site["kind"], ""),
-        Axis.linear("Signal, in bases", low, high),
+        _caption(site),
+        Axis.linear(measure, low, high),
         Axis.linear("Reads", 0, tallest, whole=True, widen=True),
         height=130,
     )

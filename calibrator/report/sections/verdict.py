@@ -23,6 +23,7 @@ def view(report: Report) -> dict[str, Any]:
         "grade": grade,
         "colour": grade or _UNGRADED_COLOURS.get(report["calibration"]["status"], "alert"),
         "errors": facts.expected_errors(report),
+        "understates": report["command"] == "qc" and facts.reads_overlap(report),
         "changed": facts.changed_share(report),
         "q20_share": report.get("yield", {}).get("q20_share"),
     }
