@@ -24,6 +24,14 @@ _HEADER = b"\x1f\x8b\x08\x04\0\0\0\0\0\xff\x06\0BC\x02\0"
 _END_OF_FILE_BYTES = 28
 
 
+def compress(data: bytes | memoryview) -> bytes:
+    return fast_zlib.compress(data, _LEVEL, _RAW_DEFLATE)
+
+
+def decompress(deflated: bytes) -> bytes:
+    return fast_zlib.decompress(deflated, _RAW_DEFLATE)
+
+
 def append_records(path: Path, batches: Iterable[list[bytes]]) -> None:
     """Add packed records to a BAM file that htslib has closed."""
     with path.open("r+b") as file:
@@ -47,7 +55,7 @@ def _pieces(batches: Iterable[list[bytes]]) -> Iterator[memoryview]:
 
 
 def _block(data: memoryview) -> bytes:
-    deflated = fast_zlib.compress(data, _LEVEL, _RAW_DEFLATE)
+    deflated = compress(data)
     if len(deflated) > len(data):
         deflated = zlib.compress(data, 0, _RAW_DEFLATE)
     trailer = struct.pack("<II", fast_zlib.crc32(data), len(data))

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+import heapq
+import marshal
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 
 from calibrator.core.cleanup import temporary_folder
+from calibrator.io.bam.bgzf import compress, decompress
 from calibrator.io.bam.htslib import cannot_spool
 
-_RECORDS_AT_ONCE = 2_000
-# The records are the leaves of a tree on disk, so memory stays flat and a nearly sorted input costs little.
+# Records wait in sorted, compressed bundles, each under the key of its first record. Only bundles whose keys
+# overlap are in memory together, and in a nearly sorted input those are few.
+_RECORDS_IN_BUNDLE = 200
 _SCHEMA = """
-    PRAGMA page_size = 16384;
-    CREATE TABLE records (
-        contig INTEGER, position INTEGER, number INTEGER, arrival INTEGER, data BLOB,
-        PRIMARY KEY (contig, position, number, arrival)
-    ) WITHOUT ROWID;
+    CREATE TABLE bundles (contig INTEGER, position INTEGER, number INTEGER, arrival INTEGER, data BLOB);
+    CREATE INDEX in_order ON bundles (contig, position, number, arrival);
 """
 
 SortKey = tuple[int, int, int]  # A record's contig, its position, and its place in its input.
@@ -39,18 +40,31 @@ class RecordSpool:
     def add(self, keys: Iterable[SortKey], records: list[bytes]) -> None:
         """Records with equal keys stay in the order in which they were added."""
         arrivals = range(self._count, self._count + len(records))
-        rows = ((*key, arrival, data) for key, arrival, data in zip(keys, arrivals, records, strict=True))
+        rows = sorted(
+            (*key, arrival, data) for key, arrival, data in zip(keys, arrivals, records, strict=True)
+        )
         with self._connected() as database:
-            database.executemany("INSERT INTO records VALUES (?, ?, ?, ?, ?)", rows)
+            for start in range(0, len(rows), _RECORDS_IN_BUNDLE):
+                bundle = compress(marshal.dumps(rows[start : start + _RECORDS_IN_BUNDLE]))
+                database.execute("INSERT INTO bundles VALUES (?, ?, ?, ?, ?)", (*rows[start][:-1], bundle))
             database.commit()
         self._count += len(records)
 
     def in_order(self) -> Iterator[list[bytes]]:
         """All records, some at a time."""
+        waiting: list[tuple[int, int, int, int, bytes]] = []
         with self._connected() as database:
-            cursor = database.execute("SELECT data FROM records ORDER BY contig, position, number, arrival")
-            while rows := cursor.fetchmany(_RECORDS_AT_ONCE):
-                yield [data for (data,) in rows]
+            for (bundle,) in database.execute(
+                "SELECT data FROM bundles ORDER BY contig, position, number, arrival"
+            ):
+                rows = marshal.loads(decompress(bundle))
+                ready = []
+                while waiting and waiting[0] < rows[0]:
+                    ready.append(heapq.heappop(waiting)[-1])
+                yield ready
+                for row in rows:
+                    heapq.heappush(waiting, row)
+        yield [row[-1] for row in sorted(waiting)]
 
     def close(self) -> None:
         self._resources.close()
