@@ -8,6 +8,9 @@ from calibrator.priors.places.layout import FLANK
 
 _FLANK_BITS = 2 * FLANK
 _FLANK_MASK = (1 << _FLANK_BITS) - 1
+# A flow's key and its cell share one number, because numbers sort many times faster than their order is found.
+_CELL_BITS = 63 - (2 * _FLANK_BITS + 2)
+MOST_CELLS = 1 << _CELL_BITS
 _FEWEST_OTHERS = 8
 # An allele of a heterozygote seldom reaches this share by chance, and a noisy long homopolymer still does.
 _LEAST_AGREEMENT = 2 / 3
@@ -32,17 +35,14 @@ def _spell_flanks(nucleotides: np.ndarray, runs: int, forward: np.ndarray, rever
 
 
 @kernel
-def name_places(
-    lengths: np.ndarray, nucleotides: np.ndarray, reads: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The key and the cell of each flow of these reads that has `FLANK` runs on either side.
+def name_places(lengths: np.ndarray, nucleotides: np.ndarray, reads: np.ndarray) -> np.ndarray:
+    """A key, followed by the cell, for each flow of these reads that has `FLANK` runs on either side.
 
     A key spells the flow's nucleotide between those runs, with lengths ignored, on the strand that sorts
     first. An empty flow so has the same key as a base in its stead would have.
     """
     flows = lengths.shape[1]
-    keys = np.empty(len(reads) * flows, np.int64)
-    cells = np.empty(len(keys), np.int32)
+    named = np.empty(len(reads) * flows, np.int64)
     forward = np.empty(flows, np.int64)
     reverse = np.empty(flows, np.int64)
     count = 0
@@ -58,10 +58,10 @@ def name_places(
             if left >= FLANK - 1 and right < runs:
                 nucleotide = nucleotides[flow]
                 own_strand = _key(forward[left], nucleotide, forward[right])
-                keys[count] = min(own_strand, _key(reverse[right], 3 - nucleotide, reverse[left]))
-                cells[count] = read * flows + flow
+                key = min(own_strand, _key(reverse[right], 3 - nucleotide, reverse[left]))
+                named[count] = key << _CELL_BITS | (read * flows + flow)
                 count += 1
-    return keys[:count], cells[:count]
+    return named[:count]
 
 
 @borrowing_helper
@@ -82,12 +82,14 @@ def _vote_at_place(
 
 
 @kernel
-def vote(keys: np.ndarray, cells: np.ndarray, lengths: np.ndarray, true_lengths: np.ndarray) -> None:
-    """Fill in ``true_lengths`` for the cells that can be judged. The keys are sorted."""
+def vote(named: np.ndarray, lengths: np.ndarray, true_lengths: np.ndarray) -> None:
+    """Fill in ``true_lengths`` for the cells that can be judged. ``named`` is sorted, and is used up."""
     votes = np.zeros(MAX_LENGTH + 1, np.int64)
     start = 0
-    for stop in range(1, len(keys) + 1):
-        if stop == len(keys) or keys[stop] != keys[start]:
+    for stop in range(1, len(named) + 1):
+        if stop == len(named) or named[stop] >> _CELL_BITS != named[start] >> _CELL_BITS:
             if stop - start > _FEWEST_OTHERS:
-                _vote_at_place(cells[start:stop], lengths, votes, true_lengths)
+                for index in range(start, stop):
+                    named[index] &= MOST_CELLS - 1
+                _vote_at_place(named[start:stop], lengths, votes, true_lengths)
             start = stop

@@ -21,13 +21,14 @@ def judge_by_overlaps(reads: Reads, lengths: np.ndarray) -> Judged:
 
     Unlike the prior, this uses the calls alone. So the probabilities that are tested do not choose the truth.
     """
-    from calibrator.emission.stored_probabilities.overlap_kernels import name_places, vote
+    from calibrator.emission.stored_probabilities.overlap_kernels import MOST_CELLS, name_places, vote
 
     is_witness = ~switch(reads, "no_witness") & ~switch(reads, "keep_stored")
     nucleotides = encode(reads.flow_order).astype(np.int64)
-    keys, cells = name_places(lengths, nucleotides, np.flatnonzero(is_witness))
-    order = np.argsort(keys)
+    witnesses = np.flatnonzero(is_witness[: MOST_CELLS // reads.flows])
+    named = name_places(lengths, nucleotides, witnesses)
+    named.sort()
     true_lengths = np.full(lengths.size, -1, np.int16)
-    vote(keys[order], cells[order], lengths.ravel(), true_lengths)
+    vote(named, lengths.ravel(), true_lengths)
     judged = np.flatnonzero(true_lengths >= 0)
     return Judged(judged, true_lengths[judged])
