@@ -9,8 +9,8 @@ READS_NOT_DECODED = NoticeKind(
 COUNTS_OUT_OF_REACH = NoticeKind(
     "counts-out-of-reach",
     "no plausible offset matches the counts of positive flows for {unmatched} of {total} nucleotides and "
-    "stretches of flows, so those keep their stored calls; the bases are not independent, so use --method "
-    "auto, or another --background",
+    "stretches of flows, so those keep their stored calls, as all flows do if those are most; the bases are "
+    "not independent, so use --method auto, or another --background",
 )
 COUNTS_DO_HARM = NoticeKind(
     "counts-do-harm",

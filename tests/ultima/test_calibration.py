@@ -8,11 +8,12 @@ import edlib
 import jsonschema
 import numpy as np
 import pytest
-from support import ROOT, shared, tool
+from support import FIXTURES, ROOT, shared, tool
 from ultima.ultima_files import as_sequenced, decoded, plainly_decoded, record, records_of, write
 
 import calibrator
 from calibrator.errors import InputError, UsageError
+from calibrator.io.sequences import read_sequences
 from calibrator.simulation import PlantedVariant, simulate_genome
 from calibrator.simulation.bases import reverse_complement
 
@@ -92,7 +93,7 @@ def test_decoding_what_is_written_gives_the_posteriors(biased, calibrated):
     probabilities = model.predict_proba(biased.reads)
     written = {read.query_name: read for read in records_of(calibrated / "reads.bam")}
     compared = 0
-    for row in range(200):
+    for row in range(600):
         for flow, (call, stated) in enumerate(plainly_decoded(written[biased.reads.names[row]])):
             posterior = probabilities[row, flow]
             assert call == posterior.argmax()
@@ -147,6 +148,22 @@ def test_a_saved_calibration_gives_the_same_reads(biased, calibrated, tmp_path):
     assert (tmp_path / "again.fastq").read_bytes() == (calibrated / "reads.fastq").read_bytes()
 
 
+def test_a_stored_calibration_still_corrects_a_stored_run(tmp_path):
+    """These reads do not overlap, so only the stored offsets can correct them."""
+    run = FIXTURES / "ultima.bam"
+    result = calibrator.apply(FIXTURES / "ultima.calibration.json", run, tmp_path / "out.bam", aligned=True)
+    assert result.warnings == []
+    truth = {name: bases for name, bases, _ in read_sequences(FIXTURES / "ultima.truth.fasta.gz")}
+
+    def errors(path):
+        reads = calibrator.read(path)
+        assert sorted(reads.names) == sorted(truth)
+        pairs = zip(reads.names, reads.sequences(), strict=True)
+        return sum(edlib.align(truth[name], bases)["editDistance"] for name, bases in pairs)
+
+    assert errors(tmp_path / "out.bam") < 0.65 * errors(run)
+
+
 def test_bad_reads_stay_as_they_are_when_the_others_are_called(tmp_path):
     good = [record(f"good{number}") for number in range(9)]
     bad = [record("short", tp=[1, 1]), record("unknown", "GCNNTA", flag=16), record("long", "ACGT" * 10)]
@@ -198,6 +215,13 @@ def test_older_files_keep_their_calls(name, tmp_path):
     path = shared(f"samples/public/gatk/{name}")
     calibrator.calibrate(path, tmp_path, method="chain", formats=["bam"], aligned=True, threads=1)
     assert calibrator.read(tmp_path / "reads.bam").sequences() == calibrator.read(path).sequences()
+
+
+def test_counts_that_a_real_genome_explains_move_no_call():
+    reads = calibrator.read(shared("data/ultima-human/run.bam"))
+    with pytest.warns(calibrator.CalibratorWarning, match="no plausible offset matches"):
+        model = calibrator.Calibrator(method="ffcm", threads=1).fit(reads)
+    assert model.call(reads).sequences() == reads.sequences()
 
 
 def test_heterozygotes_in_long_homopolymers_keep_both_alleles(tmp_path):

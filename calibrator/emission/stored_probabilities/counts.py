@@ -68,6 +68,9 @@ class CountMatcher:
             else:
                 offsets.by_flow[LONGER, 0, nucleotide, band] = offset
                 offsets.by_flow[SHORTER, 1, nucleotide, band] = -offset
+        if 2 * unmatched > counted:
+            # The background does not describe the sample, so the few counts within reach are so by chance.
+            offsets = Offsets.zero(self._stored.shape[1])
         return MatchedOffsets(offsets, unmatched, counted)
 
     def course(self, matched: MatchedOffsets, new_lengths: np.ndarray) -> CountMatch:
