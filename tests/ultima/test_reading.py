@@ -11,6 +11,7 @@ from ultima.ultima_files import GROUP, as_sequenced, decoded, plainly_decoded, r
 import calibrator
 from calibrator import io
 from calibrator.errors import InputError, UsageError
+from calibrator.simulation import simulate_genome
 
 ROUNDING = 0.07  # Probabilities are held in steps of an eighth of a nat.
 GATK_FLOOR = 0.003  # GATK fills a cell with 0.001 unless its probability is above this.
@@ -109,6 +110,15 @@ def test_unaligned_records_are_turned_with_their_tags(extension, tmp_path):
     assert calibrator.read(tmp_path / f"copy.{extension}").sequences() == calibrator.read(path).sequences()
 
 
+def test_an_aligned_cram_comes_back_exactly(tmp_path):
+    simulate_genome(3_000, depth=10, binned=True).write(tmp_path / "run.bam")
+    reference = tmp_path / "run.reference.fasta"
+    calibrator.convert(tmp_path / "run.bam", tmp_path / "run.cram", aligned=True, reference=reference)
+    calibrator.convert(tmp_path / "run.cram", tmp_path / "back.bam", aligned=True, reference=reference)
+    before, after = (records_of(tmp_path / name) for name in ("run.bam", "back.bam"))
+    assert [read.to_string() for read in after] == [read.to_string() for read in before]
+
+
 def test_encoding_follows_the_rules_of_the_format(tmp_path):
     stored = [
         record("even", "GTTTTA", qualities=[40, 13, 19, 19, 13, 40], tp=[0, 1, -1, -1, 1, 0], t0="I5555I"),
@@ -143,6 +153,7 @@ FAULTS = {
     "its tp tag has 3 values for 8 bases": record("bad", tp=[0, 1, 0]),
     "its t0 tag has 2 values for 8 bases": record("bad", t0="II"),
     "its t0 tag is not a row of qualities": record("bad", t0=7),
+    "it has no tp tag that is an array of bytes": record("bad", tp="P"),
     "it has no qualities": record("bad", qualities=[]),
     "it has a base other than A, C, G and T": record("bad", "GCNTA"),
     "its bases do not fit the 80 flows": record("bad", "ACGT" * 10),
@@ -154,7 +165,7 @@ GROUPS = [GROUP, {"ID": "bare", "SM": "sample"}]
 @pytest.mark.parametrize("cause", FAULTS)
 def test_a_file_of_bad_reads_gets_one_line(cause, tmp_path):
     with pytest.raises(InputError, match=f"a.bam: read 'bad': {cause}"):
-        calibrator.read(write(tmp_path / "a.bam", [FAULTS[cause]], GROUPS))
+        calibrator.read(write(tmp_path / "a.bam", [record("good"), *[FAULTS[cause]] * 2], GROUPS))
 
 
 @pytest.mark.parametrize("cause", FAULTS)

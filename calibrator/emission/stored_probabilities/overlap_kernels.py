@@ -8,7 +8,7 @@ from calibrator.priors.places.layout import FLANK
 
 _FLANK_BITS = 2 * FLANK
 _FLANK_MASK = (1 << _FLANK_BITS) - 1
-# A flow's key and its cell share one number, because numbers sort many times faster than their order is found.
+# A flow's key and its cell share one number, as NumPy's sort is many times faster than its argsort.
 _CELL_BITS = 63 - (2 * _FLANK_BITS + 2)
 MOST_CELLS = 1 << _CELL_BITS
 _FEWEST_OTHERS = 8
