@@ -1,3 +1,5 @@
+import csv
+import gzip
 import shutil
 
 import pysam
@@ -5,7 +7,7 @@ import pytest
 
 import calibrator
 from calibrator.engine import as_run, tiles
-from calibrator.simulation import simulate_panel
+from calibrator.simulation import simulate_genome, simulate_panel
 
 
 def calls(panel, runs, output, **options):
@@ -70,6 +72,33 @@ def test_tiles_call_as_well_as_one_table(tmp_path, monkeypatch):
     monkeypatch.setattr(tiles, "TILE", 1000)
     monkeypatch.setattr(tiles, "MARGIN", 200)
     assert wrong_reads("tiled", "auto") <= in_one_table + 0.05 * alone < 0.7 * alone
+
+
+def test_sites_changes_and_report_of_a_tiled_run(tmp_path, monkeypatch):
+    run = tmp_path / "run.bam"
+    reads = simulate_genome(15_000, variant_shares=[0.5], seed=4).write(run)
+
+    def results(name):
+        report = calibrator.calibrate(run, tmp_path / name, changes=True, threads=2)
+        with (tmp_path / name / "sites.tsv").open() as file:
+            sites = [(row["left"], row["base"], row["right"]) for row in csv.DictReader(file, delimiter="\t")]
+        return report, sites
+
+    _, in_one_table = results("whole")
+    monkeypatch.setattr(tiles, "SMALL_RUN", 100)
+    monkeypatch.setattr(tiles, "TILE", 2000)  # Every site then lies in the margin of a second tile.
+    report, sites = results("tiled")
+    assert report["reads"]["input"] == report["reads"]["written"] == reads
+    assert report["sites"]["total"] == len(sites) == len(set(sites))
+    assert len(set(sites) & set(in_one_table)) >= 0.8 * len(in_one_table) > 3
+    assert len(sites) <= 1.3 * len(in_one_table)
+
+    stored = calibrator.read(run)
+    with pysam.FastxFile(str(tmp_path / "tiled/reads.fastq")) as file:
+        pairs = zip(file, stored.sequences(), strict=True)
+        changed = {read.name for read, bases in pairs if read.sequence != bases}
+    with gzip.open(tmp_path / "tiled/changes.tsv.gz", "rt") as file:
+        assert {row["read"] for row in csv.DictReader(file, delimiter="\t")} == changed != set()
 
 
 def test_a_pile_up_waits_on_disk_and_gets_the_same_calls(panel, tmp_path, small_tiles, monkeypatch, caplog):
