@@ -1,11 +1,15 @@
 import json
 import runpy
+import shlex
 import shutil
+import sys
 
+import pysam
 import pytest
 from support import ROOT, program, shared
 
 import calibrator
+from calibrator.simulation import simulate_genome
 
 SHEETS = runpy.run_path(str(ROOT / "workflow/sample_sheet.py"))
 EXAMPLE = (ROOT / "workflow/samples.tsv").read_text()
@@ -149,6 +153,64 @@ def test_a_barcoded_run_beside_a_plain_one(snakemake, tmp_path):
     assert all(bases[1:].startswith("ATGCTGCCTCC") and len(bases) >= 50 for bases in sequences)
 
 
+def test_a_large_run_on_a_cluster_with_a_job_killed(snakemake, tmp_path):
+    pytest.importorskip("snakemake_executor_plugin_cluster_generic")
+    reads = simulate_genome(510_000, seed=1).write(tmp_path / "run.bam")
+    (tmp_path / "samples.tsv").write_text("sample,file\nlarge,run.bam\n")
+    region_mb = (tmp_path / "run.bam").stat().st_size / 2.5e6
+    settings = "--config", "aligned=true", "formats=bam,fastq", f"region_mb={region_mb}"
+    gathered = tmp_path / "results/runs/large"
+    queue = tmp_path / "queue"
+    queue.mkdir()
+    cluster = shlex.join([sys.executable, str(ROOT / "tests/plugins/local_cluster.py"), str(queue)])
+    victim = tmp_path / "results/regions/large/2"
+
+    snakemake(
+        str(gathered / "report.json"),
+        *("--executor", "cluster-generic", "--jobs", "2", "--retries", "1"),
+        *(
+            "--cluster-generic-submit-cmd",
+            f"{cluster} submit {shlex.quote(str(victim))} {{rule}} {{output[0]}}",
+        ),
+        *("--cluster-generic-status-cmd", f"{cluster} status", "--seconds-between-status-checks", "1"),
+        *settings,
+    )
+    ends = sorted(path.read_text() for path in queue.glob("*.ended"))
+    assert ends == ["call_region -9", *["call_region 0"] * 3, "fit 0", "gather 0"]
+    assert not [path for path in (tmp_path / "results/regions").rglob("*") if path.is_file()]
+
+    whole = tmp_path / "whole"
+    options = {"aligned": True, "formats": ["bam", "fastq"], "name": "large"}
+    report = calibrator.calibrate(tmp_path / "run.bam", whole, **options)
+    assert json.loads((gathered / "report.json").read_text()) == report
+    assert report["reads"]["input"] == reads
+    for name in ("reads.fastq", "sites.tsv", "calibration.json"):
+        assert (gathered / name).read_bytes() == (whole / name).read_bytes()
+    with (
+        pysam.AlignmentFile(gathered / "reads.bam") as ours,
+        pysam.AlignmentFile(whole / "reads.bam") as theirs,
+    ):
+        assert all(one == other for one, other in zip(ours.fetch("genome"), theirs, strict=True))
+
+    assert "Nothing to be done" in snakemake(str(gathered / "report.json"), *settings).stderr
+    again = snakemake(str(gathered / "report.json"), "--dry-run", *settings, "method=chain")
+    assert "rule fit:" in again.stdout + again.stderr
+
+
+@pytest.mark.parametrize(
+    ("index", "formats", "rule"),
+    [("run.bam.bai", "fastq.gz", "fit"), ("other.bai", "fastq", "calibrate"), ("run.bai", "h5", "calibrate")],
+)
+def test_only_an_indexed_file_that_can_be_joined_is_scattered(snakemake, tmp_path, index, formats, rule):
+    (tmp_path / "run.bam").write_bytes(bytes(3000))
+    (tmp_path / index).touch()
+    (tmp_path / "samples.tsv").write_text("sample,file\nlarge,run.bam\n")
+    planned = snakemake("--dry-run", "--config", "region_mb=0.001", f"formats={formats}")
+    said = planned.stdout + planned.stderr
+    assert f"rule {rule}:" in said
+    assert said.count("rule call_region:") == (3 if rule == "fit" else 0)
+
+
 def test_a_gate_stops_the_workflow_after_everything_is_written(snakemake, tmp_path):
     program("multiqc")
     for name, gain in (("sound", 1), ("dim", 0.7)):
@@ -168,6 +230,8 @@ def test_a_gate_stops_the_workflow_after_everything_is_written(snakemake, tmp_pa
         ("sheet=gone.csv", "gone.csv: no such file"),
         ("metod=chain", "no setting 'metod'"),
         ("keep_primers=perhaps", "true or false"),
+        ("aligned=perhaps", "aligned must be true or false"),
+        ("region_mb=0", "region_mb must be a number above 0"),
         ("formats=../../x", "formats must be extensions"),
         ("fail_on=bad", "no gate 'bad'"),
         ("max_errors_per_kb=few", "must be a number"),
