@@ -17,12 +17,12 @@ from calibrator.io.bam.strand import Bases, HardClips
 # These have a value for each base, in the record's order.
 _BASE_TAGS = ("OQ", "BI", "BD", "U2")
 # These describe the old bases in ways that cannot be carried over.
-_OLD_BASES_TAGS = (*_BASE_TAGS, "E2", "MM", "ML", "MN")
+OLD_BASES_TAGS = (*_BASE_TAGS, "E2", "MM", "ML", "MN")
 # These compare the old bases with the reference. Scores such as AS stay, as the aligner's verdict.
-_OLD_ALIGNMENT_TAGS = ("BQ", "ZQ", "UQ", "cs", "de", "dv", "nn", "XO", "XG")
+OLD_ALIGNMENT_TAGS = ("BQ", "ZQ", "UQ", "cs", "de", "dv", "nn", "XO", "XG")
 # These mean nothing without an alignment.
 _ALIGNMENT_TAGS = (
-    *_OLD_ALIGNMENT_TAGS,
+    *OLD_ALIGNMENT_TAGS,
     *("NM", "MD", "AS", "SA", "MC", "MQ", "AM", "SM", "NH", "HI", "IH", "CC", "CP", "H0", "H1", "H2"),
     *("XA", "XS", "XM", "XT", "XZ", "XN", "ms", "cm", "s1", "s2", "rl"),
 )
@@ -40,7 +40,7 @@ def rewrite_unaligned(record: AlignedSegment, new: Bases) -> None:
     """Make a record an unmapped read in the direction in which it was sequenced."""
     old = strand.turned(strand.stored_bases(record), record)
     if old.letters != new.letters:
-        _drop(record, _OLD_BASES_TAGS)
+        _drop(record, OLD_BASES_TAGS)
     elif record.is_reverse:
         _reverse_base_tags(record)
     if old != new or record.is_reverse:
@@ -79,7 +79,7 @@ def _rewrite(record: AlignedSegment, old: Bases, new: Bases, realigner: Realigne
     old = strand.turned(old, record)
     new = strand.turned(new, record)
     if old.letters != new.letters:
-        _drop(record, _OLD_BASES_TAGS + _OLD_ALIGNMENT_TAGS)
+        _drop(record, OLD_BASES_TAGS + OLD_ALIGNMENT_TAGS)
         if is_aligned(record):
             realigner.realign(record, old.letters, new.letters)
     if has_bases:

@@ -255,21 +255,17 @@ def _add_bases(columns: Columns, size: int, count: int, before_clip: bool) -> in
 def _widen_changes(columns: Columns, reference: np.ndarray) -> None:
     """Mark the windows. Each must hold every place to which a gap could move at no cost."""
     operations = columns.operations
-    counts = np.zeros(len(operations), np.bool_)  # Whether a column counts towards the margin.
-    position = 0
-    for column in range(len(operations)):
-        counts[column] = operations[column] == MATCH and not _in_repeat(reference, position)
-        position += _has_reference_base(operations[column])
     changes = columns.changed.copy()
-    _spread(operations, changes, counts, columns.changed, 1)
-    _spread(operations, changes, counts, columns.changed, -1)
+    _spread(operations, changes, reference, columns.changed, 1)
+    _spread(operations, changes, reference, columns.changed, -1)
 
 
 @helper
 def _spread(
-    operations: np.ndarray, changes: np.ndarray, counts: np.ndarray, marks: np.ndarray, direction: int
+    operations: np.ndarray, changes: np.ndarray, reference: np.ndarray, marks: np.ndarray, direction: int
 ) -> None:
     remaining = 0
+    passed = 0  # The number of the reference's bases on the side from which this comes.
     for step in range(len(operations)):
         column = step if direction > 0 else len(operations) - 1 - step
         if operations[column] in (SKIP, SOFT_CLIP):
@@ -279,7 +275,10 @@ def _spread(
             remaining = _MARGIN
         if remaining > 0:
             marks[column] = True
-            remaining -= counts[column]
+            # Only matches outside repeats count towards the margin.
+            position = passed if direction > 0 else len(reference) - 1 - passed
+            remaining -= operations[column] == MATCH and not _in_repeat(reference, position)
+        passed += _has_reference_base(operations[column])
 
 
 @helper
