@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from support import FIXTURES, shared
 
-from calibrator import io
+from calibrator import Calibrator, io
 from calibrator.core.reads import Reads, round_half_up
-from calibrator.frontends.ion_phasing import Phasing, holds_phasing
+from calibrator.frontends.ion_phasing import Phasing, base_caller, holds_phasing
 from calibrator.frontends.ion_phasing.trimming import ADAPTER
 from calibrator.io.wells.hdf5 import write_wells
 from calibrator.qc.chip_map import ChipMap
@@ -66,6 +66,28 @@ def test_poor_stored_calls_do_not_mislead_the_search():
     corrected = Phasing.fit(truth.reads).correct(truth.reads)
     assert miscalled(truth.reads.stored_lengths(), truth) > 0.05
     assert miscalled(corrected.stored_lengths(), truth) < 0.002
+
+
+def test_a_dim_read_group_is_called_as_well_as_if_it_were_alone():
+    options = ION | {"flows": 300, "noise": 0.8}
+    groups = {"sound": simulate(600, **options), "dim": simulate(600, **options | {"gain": 0.7, "seed": 2})}
+    inputs = [
+        replace(truth.reads, columns={"group": np.full(600, name, object)}) for name, truth in groups.items()
+    ]
+    together = np.split(Calibrator(threads=1).fit(inputs).predict(inputs), 2)
+    for truth, lengths in zip(groups.values(), together, strict=True):
+        alone = Calibrator(threads=1).fit(truth.reads).predict(truth.reads)
+        print("GROUP", miscalled(lengths, truth), miscalled(alone, truth))
+        assert miscalled(lengths, truth) < 1.1 * miscalled(alone, truth)
+
+
+def test_reads_that_are_spared_the_search_get_the_calls_that_it_would_give(run, monkeypatch):
+    truth, model = run
+    spared = model.correct(truth.reads)
+    monkeypatch.setattr(base_caller, "_SURE_RESIDUAL", 0)
+    searched = model.correct(truth.reads)
+    inside = truth.reads.inserts.mask(400, margin=6)
+    np.testing.assert_array_equal(spared.stored_lengths()[inside], searched.stored_lengths()[inside])
 
 
 def test_the_same_reads_come_back_with_signals_near_their_calls(run):

@@ -27,6 +27,8 @@ from calibrator.frontends.ion_phasing.traces import Traces, flows_before
 
 MOST_DIFFERENCES = 0.04  # Sound stored calls differ from ours in at most this share of a read's flows.
 _ROUNDS = 3
+# The search finds nothing better for a read whose corrected signals all lie this close to their calls.
+_SURE_RESIDUAL = 0.35
 _SIGNAL_RANGE = (-5, 100)
 # A read's last flows are not learned from, as they hold the leak of homopolymers that were never measured.
 _UNTRUSTED_FLOWS = 6
@@ -82,7 +84,7 @@ class PhasedCaller:
         """Search and normalise in turn. A read is done once the calls of its insert stay the same."""
         rows = self._all_rows
         for _ in range(rounds):
-            changes = self._search(rows, tracking=0.0)
+            changes = self._search(self._in_doubt(rows), tracking=0.0)
             changed_rows = np.flatnonzero(changes.before_end + changes.after_end)
             self._normalise(changed_rows, self.trusted)
             rows = np.flatnonzero(changes.before_end)
@@ -91,7 +93,7 @@ class PhasedCaller:
         """As `refine`, but so that the result hardly depends on the calls that the search started from."""
         stored = self.traces.lengths.copy()
         # Only a part of each read has been fitted so far, so all get a second round, changed or not.
-        self._search(self._all_rows, tracking=0.0)
+        self._search(self._in_doubt(self._all_rows), tracking=0.0)
         self._normalise(self._all_rows, self.trusted)
         self.refine(_ROUNDS - 1)
 
@@ -103,6 +105,16 @@ class PhasedCaller:
             )
             afresh.refine()
             self._adopt_better(rows, afresh)
+
+    def _in_doubt(self, rows: np.ndarray) -> np.ndarray:
+        """Those of the rows that are worth the search, which is the slowest step."""
+        from calibrator.frontends.ion_phasing.quality_kernels import largest_residuals
+
+        traces = self.traces
+        ends = np.clip(traces.end, self.trusted, traces.measured)
+        levels = self._run.levels
+        residuals = largest_residuals(rows, ends, traces, self.normalisation, self.prediction, levels)
+        return rows[residuals > _SURE_RESIDUAL]
 
     def _shares_unlike(self, lengths: np.ndarray) -> np.ndarray:
         """For each read, the share of its flows on which the current calls differ from these."""

@@ -13,7 +13,7 @@ INCOMPLETE_EXTENSION = 1
 # So little is left of a nucleotide this many flows after its own that the kernels take it to be gone.
 WASHED_OUT_AGE = 3
 # The kernels stop following a smaller share of the strands than this.
-NEGLIGIBLE_SHARE = np.float32(2e-5)
+NEGLIGIBLE_SHARE = np.float32(5e-5)
 # These floors keep a hopelessly dephased or faded read from dividing by almost nothing.
 LEAST_IN_PHASE = 0.02
 LEAST_GAIN = 0.05

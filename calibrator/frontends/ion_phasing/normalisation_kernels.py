@@ -14,8 +14,10 @@ the column after the last unknown is the right-hand side.
 from typing import NamedTuple
 
 import numpy as np
+from numpy import float32 as f32
 
 from calibrator.core.jit import borrowing_helper, kernel
+from calibrator.frontends.ion_phasing import lane_kernels as lanes
 from calibrator.frontends.ion_phasing.kernel_arguments import (
     CARRY_FORWARD,
     INCOMPLETE_EXTENSION,
@@ -31,7 +33,9 @@ from calibrator.frontends.ion_phasing.traces import Traces
 _KNOT_SPACING = 32
 _BAND_WIDTH = 4  # A flow touches the gain and the offset of two knots.
 _BORDER_WIDTH = 10  # Four nucleotides have a gain and an offset each, and there are two rates.
-_TERMS = 8  # This many unknowns touch one flow.
+_TERMS = lanes.LANES  # This many unknowns touch one flow.
+_SUM_ROWS = _TERMS + 1  # The last row is for the response.
+_NUCLEOTIDES = 4
 _HIGHEST_READ_RATE = 0.06
 
 # The ridge penalties follow from how far reads differ, as standard deviations.
@@ -62,9 +66,9 @@ class _Equations(NamedTuple):
     solution: np.ndarray
     border: int  # The first unknown after those of the knots.
     size: int  # The number of unknowns.
-    # These hold one flow's observation: the unknowns that it touches and their factors, then the response.
-    columns: np.ndarray
-    terms: np.ndarray
+    # Between two knots, the flows of one nucleotide touch the same unknowns, so they are first summed here.
+    sums: np.ndarray  # For each nucleotide in turn, the weighted products of the terms and the response.
+    columns: np.ndarray  # The unknowns that those terms belong to.
 
 
 @kernel
@@ -84,19 +88,27 @@ def normalise(
     most = _knot_unknowns(traces.lengths.shape[1]) + _BORDER_WIDTH
     matrix = np.zeros((most, most + 1))
     solution = np.zeros(most)
-    columns = np.zeros(_TERMS + 1, np.uint64)
-    terms = np.zeros(_TERMS + 1)
+    sums = np.zeros((_NUCLEOTIDES * _SUM_ROWS, _TERMS), f32)
+    columns = np.zeros(_TERMS, np.uint64)
     for row in rows:
         border = _knot_unknowns(traces.measured[row])
-        equations = _Equations(matrix, solution, border, border + _BORDER_WIDTH, columns, terms)
+        equations = _Equations(matrix, solution, border, border + _BORDER_WIDTH, sums, columns)
         _start_with_penalties(equations)
-        for flow in range(trusted[row]):
-            weight = _describe_flow(equations, batch, row, flow)
-            _add_observation(equations, weight)
+        for start in range(0, trusted[row], _KNOT_SPACING):
+            for flow in _span(start, min(start + _KNOT_SPACING, trusted[row])):
+                _add_flow(sums, batch, np.uint64(row), flow)
+            for nucleotide in range(_NUCLEOTIDES):
+                _move_sums(equations, _knot_before(start)[0], nucleotide)
         _solve(equations, batch, row)
         _apply_gains_and_offsets(equations, batch, row)
         _apply_rates(equations, batch, row)
         normalisation.noise[row] = _read_noise(batch, row)
+
+
+@borrowing_helper
+def _span(start: int, stop: int) -> range:
+    """A range of unsigned numbers, which spares numba a check for a negative index at every access."""
+    return range(np.uint64(start), np.uint64(stop))
 
 
 @borrowing_helper
@@ -107,7 +119,8 @@ def _knot_unknowns(flows: int) -> int:
 @borrowing_helper
 def _knot_before(flow: int) -> tuple[int, float]:
     """The unknown for the gain at the knot before a flow, and the flow's share of the way to the next."""
-    return 2 * (flow // _KNOT_SPACING), flow % _KNOT_SPACING / _KNOT_SPACING
+    knot, steps = divmod(np.uint64(flow), np.uint64(_KNOT_SPACING))
+    return 2 * int(np.int64(knot)), steps / _KNOT_SPACING
 
 
 @borrowing_helper
@@ -115,7 +128,7 @@ def _start_with_penalties(equations: _Equations) -> None:
     """Clear the equations, and put in the ridge penalties of the gains and offsets."""
     matrix = equations.matrix
     for unknown in range(equations.size):
-        for column in range(unknown, equations.size + 1):
+        for column in _span(unknown, equations.size + 1):
             matrix[unknown, column] = 0
 
     # The knots are a random walk from 0: each pays for its step from the one before.
@@ -131,49 +144,52 @@ def _start_with_penalties(equations: _Equations) -> None:
 
 
 @borrowing_helper
-def _describe_flow(equations: _Equations, batch: _Batch, row: int, flow: int) -> float:
-    """Set one flow's observation, linearised around the read's last fit. Returns its weight."""
+def _add_flow(sums: np.ndarray, batch: _Batch, row: np.uint64, flow: int) -> None:
+    """Add one flow's observation, linearised around the read's last fit."""
     fit = batch.normalisation
     level = level_at(batch.run.levels, flow, batch.traces.lengths[row, flow])
     expected = level.gain * batch.prediction.signals[row, flow] + level.offset
     gain = fit.gains[row, flow]
-
-    knot, fraction = _knot_before(flow)
-    _set_term(equations, 0, knot, expected * (1 - fraction))
-    _set_term(equations, 1, knot + 1, 1 - fraction)
-    _set_term(equations, 2, knot + 2, expected * fraction)
-    _set_term(equations, 3, knot + 3, fraction)
-
-    nucleotide = equations.border + 2 * batch.run.nucleotides[flow]
-    _set_term(equations, 4, nucleotide, expected * gain)
-    _set_term(equations, 5, nucleotide + 1, 1.0)
+    carry_slope = gain * level.gain * batch.prediction.gradients[row, flow, CARRY_FORWARD]
+    incomplete_slope = gain * level.gain * batch.prediction.gradients[row, flow, INCOMPLETE_EXTENSION]
+    _, fraction = _knot_before(flow)
+    at_knot = (f32(expected * (1 - fraction)), f32(1 - fraction))
+    at_next_knot = (f32(expected * fraction), f32(fraction))
+    of_nucleotide = (f32(expected * gain), f32(1))
+    terms = at_knot + at_next_knot + of_nucleotide + (f32(carry_slope), f32(incomplete_slope))
 
     # The unknowns are the rates themselves and not their changes, so the response gets the old rates' part.
     response = batch.traces.signals[row, flow] - expected
-    for rate in range(2):
-        gradient = gain * level.gain * batch.prediction.gradients[row, flow, rate]
-        _set_term(equations, 6 + rate, equations.size - 2 + rate, gradient)
-        response += gradient * fit.rates[row, rate]
-    _set_term(equations, _TERMS, equations.size, response)
+    response += carry_slope * fit.rates[row, CARRY_FORWARD]
+    response += incomplete_slope * fit.rates[row, INCOMPLETE_EXTENSION]
 
     square = level.precision * (fit.signals[row, flow] - expected) ** 2
-    return (_DEGREES_OF_FREEDOM + 1) * level.precision / ((_DEGREES_OF_FREEDOM + square) * gain * gain)
+    weight = (_DEGREES_OF_FREEDOM + 1) * level.precision / ((_DEGREES_OF_FREEDOM + square) * gain * gain)
+    weighted = lanes.multiply(lanes.repeated(weight), lanes.from_tuple(terms))
+    sum_row = _SUM_ROWS * batch.run.nucleotides[flow]
+    for factor in (*terms, f32(response)):
+        total = lanes.multiply_add(lanes.repeated(factor), weighted, lanes.load(sums, sum_row))
+        lanes.store(sums, sum_row, total)
+        sum_row += 1
 
 
 @borrowing_helper
-def _set_term(equations: _Equations, term: int, column: int, value: float) -> None:
-    equations.columns[term] = column
-    equations.terms[term] = value
-
-
-@borrowing_helper
-def _add_observation(equations: _Equations, weight: float) -> None:
+def _move_sums(equations: _Equations, knot: int, nucleotide: int) -> None:
+    """Add one nucleotide's sums for the flows after a knot to the equations, and clear them."""
     columns = equations.columns
-    terms = equations.terms
+    for term in range(_BAND_WIDTH):
+        columns[term] = knot + term
+    for term in range(2):
+        columns[_BAND_WIDTH + term] = equations.border + 2 * nucleotide + term
+        columns[_BAND_WIDTH + 2 + term] = equations.size - 2 + term
+
+    sums = equations.sums[_SUM_ROWS * nucleotide :]
     for term in range(_TERMS):
-        weighted = weight * terms[term]
-        for other in range(term, _TERMS + 1):
-            equations.matrix[columns[term], columns[other]] += weighted * terms[other]
+        equations.matrix[columns[term], np.uint64(equations.size)] += sums[_TERMS, term]
+        for other in range(term, _TERMS):
+            equations.matrix[columns[term], columns[other]] += sums[term, other]
+    for sum_row in range(_SUM_ROWS):
+        lanes.store(sums, sum_row, lanes.repeated(0))
 
 
 @borrowing_helper
@@ -209,9 +225,9 @@ def _eliminate(equations: _Equations, pivot: int) -> None:
 def _subtract_pivot(equations: _Equations, pivot: int, unknown: int, band_end: int) -> None:
     matrix = equations.matrix
     factor = matrix[pivot, unknown] / matrix[pivot, pivot]
-    for column in range(unknown, band_end):
+    for column in _span(unknown, band_end):
         matrix[unknown, column] -= factor * matrix[pivot, column]
-    for column in range(max(unknown, equations.border), equations.size + 1):
+    for column in _span(max(unknown, equations.border), equations.size + 1):
         matrix[unknown, column] -= factor * matrix[pivot, column]
 
 
@@ -233,7 +249,7 @@ def _substitute_back(equations: _Equations) -> None:
     size = equations.size
     for unknown in range(size - 1, -1, -1):
         remainder = matrix[unknown, size]
-        for column in range(unknown + 1, size):
+        for column in _span(unknown + 1, size):
             remainder -= matrix[unknown, column] * equations.solution[column]
         value = remainder / matrix[unknown, unknown]
         if unknown >= size - 2:
@@ -244,7 +260,7 @@ def _substitute_back(equations: _Equations) -> None:
 @borrowing_helper
 def _apply_gains_and_offsets(equations: _Equations, batch: _Batch, row: int) -> None:
     solution = equations.solution
-    for flow in range(batch.traces.measured[row]):
+    for flow in _span(0, batch.traces.measured[row]):
         knot, fraction = _knot_before(flow)
         gain = 1 + solution[knot] * (1 - fraction) + solution[knot + 2] * fraction
         offset = solution[knot + 1] * (1 - fraction) + solution[knot + 3] * fraction
@@ -268,7 +284,7 @@ def _apply_rates(equations: _Equations, batch: _Batch, row: int) -> None:
     rates[row, INCOMPLETE_EXTENSION] = incomplete
 
     gradients = batch.prediction.gradients
-    for flow in range(batch.traces.measured[row]):
+    for flow in _span(0, batch.traces.measured[row]):
         carry_change = carry_step * gradients[row, flow, CARRY_FORWARD]
         incomplete_change = incomplete_step * gradients[row, flow, INCOMPLETE_EXTENSION]
         batch.prediction.signals[row, flow] += carry_change + incomplete_change
@@ -278,7 +294,7 @@ def _apply_rates(equations: _Equations, batch: _Batch, row: int) -> None:
 def _read_noise(batch: _Batch, row: int) -> float:
     """The mean squared residual of the trusted flows, in units of the levels' variances."""
     squares = 0.0
-    for flow in range(batch.trusted[row]):
+    for flow in _span(0, batch.trusted[row]):
         level = level_at(batch.run.levels, flow, batch.traces.lengths[row, flow])
         expected = level.gain * batch.prediction.signals[row, flow] + level.offset
         residual = batch.normalisation.signals[row, flow] - expected

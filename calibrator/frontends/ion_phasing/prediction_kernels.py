@@ -1,8 +1,8 @@
 """The signals that a read's calls predict, and their gradients with respect to the phasing rates.
 
-The gradients are finite differences. Three populations of strands run side by side: one at the read's rates,
-and one with each rate raised by a small step. Flows are counted in unsigned integers, which spares numba
-a check for a negative index at every access.
+The gradients are finite differences. Three populations of strands run side by side, in the lanes of one
+vector: one at the read's rates, and one with each rate raised by a small step. Flows are counted in unsigned
+integers, which spares numba a check for a negative index at every access.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.core.jit import borrowing_helper, kernel
+from calibrator.frontends.ion_phasing import lane_kernels as lanes
 from calibrator.frontends.ion_phasing.kernel_arguments import (
     CARRY_FORWARD,
     INCOMPLETE_EXTENSION,
@@ -23,12 +24,10 @@ from calibrator.frontends.ion_phasing.traces import Traces
 _RATE_STEP = 1e-3
 _ONE = np.uint64(1)
 
-# These are the populations. A fourth, unused column keeps the rows of their arrays aligned.
+# These are the populations. The other lanes stay empty.
 _AT_RATES = 0
 _MORE_CARRY_FORWARD = 1
 _MORE_INCOMPLETE = 2
-_POPULATIONS = 3
-_COLUMNS = 4
 
 
 class _Strands(NamedTuple):
@@ -37,11 +36,12 @@ class _Strands(NamedTuple):
     shares: np.ndarray  # By flow: the share of strands that build the latest homopolymer then.
     signals: np.ndarray  # By flow: the signal of all homopolymers so far.
     extension: np.ndarray  # By the age of a nucleotide: the probability that a strand waiting for it extends.
+    staying: np.ndarray  # One minus that.
 
 
 class _Homopolymer(NamedTuple):
     flow: np.uint64
-    nucleotide: int
+    ages: np.ndarray  # Those of its nucleotide, by flow.
     length: np.float32
 
 
@@ -52,13 +52,17 @@ def predict(
     """Fill ``prediction`` for the given rows, as far as each read was measured. ``rates`` is reads × 2."""
     flows = traces.lengths.shape[1]
     strands = _Strands(
-        shares=np.zeros((flows, _COLUMNS), np.float32),
-        signals=np.zeros((flows, _COLUMNS), np.float32),
-        extension=np.zeros((WASHED_OUT_AGE + 1, _COLUMNS), np.float32),
+        shares=np.zeros((flows, lanes.LANES), np.float32),
+        signals=np.zeros((flows, lanes.LANES), np.float32),
+        extension=np.zeros((WASHED_OUT_AGE + 1, lanes.LANES), np.float32),
+        staying=np.ones((WASHED_OUT_AGE + 1, lanes.LANES), np.float32),
     )
     for row in rows:
         carry_forward = rates[row, CARRY_FORWARD]
         efficiency = 1.0 - rates[row, INCOMPLETE_EXTENSION]
+        for flow in range(traces.measured[row]):
+            lanes.store(strands.shares, flow, lanes.repeated(0))
+            lanes.store(strands.signals, flow, lanes.repeated(0))
         _start_population(strands, _AT_RATES, carry_forward, efficiency)
         _start_population(strands, _MORE_CARRY_FORWARD, carry_forward + _RATE_STEP, efficiency)
         _start_population(strands, _MORE_INCOMPLETE, carry_forward, efficiency - _RATE_STEP)
@@ -72,10 +76,8 @@ def _start_population(strands: _Strands, population: int, carry_forward: float, 
     probability = efficiency
     for age in range(WASHED_OUT_AGE):
         strands.extension[age, population] = probability
+        strands.staying[age, population] = 1 - probability
         probability *= carry_forward
-    for flow in range(len(strands.shares)):
-        strands.shares[flow, population] = 0
-        strands.signals[flow, population] = 0
     strands.shares[0, population] = 1
 
 
@@ -91,8 +93,8 @@ def _build_template(
     for flow in range(measured):
         length = np.float32(traces.lengths[row, flow])
         if length > 0:
-            homopolymer = _Homopolymer(np.uint64(flow), run.nucleotides[flow], length)
-            stop = _build_homopolymer(strands, homopolymer, run.ages, start, stop, measured)
+            homopolymer = _Homopolymer(np.uint64(flow), run.ages[run.nucleotides[flow]], length)
+            stop = _build_homopolymer(strands, homopolymer, start, stop, measured)
             in_phase = strands.shares[flow, _AT_RATES]
             start, stop = _drop_negligible_ends(strands, homopolymer.flow, start, stop)
         prediction.in_phase[row, flow] = in_phase
@@ -102,38 +104,25 @@ def _build_template(
 
 @borrowing_helper
 def _build_homopolymer(
-    strands: _Strands,
-    homopolymer: _Homopolymer,
-    ages: np.ndarray,
-    start: np.uint64,
-    stop: np.uint64,
-    measured: np.uint64,
+    strands: _Strands, homopolymer: _Homopolymer, start: np.uint64, stop: np.uint64, measured: np.uint64
 ) -> np.uint64:
     """Let every strand build one more homopolymer. Returns the flow after the last in which any do."""
-    length = homopolymer.length
-    waiting = np.float32(0)
-    waiting_carry = np.float32(0)
-    waiting_incomplete = np.float32(0)
+    length = lanes.repeated(homopolymer.length)
+    stop = max(stop, homopolymer.flow + _ONE)
+    waiting = lanes.repeated(0)
     flow = start
-    while flow < measured and (flow < stop or flow <= homopolymer.flow or waiting > NEGLIGIBLE_SHARE):
-        age = ages[homopolymer.nucleotide, flow]
-        waiting = _incorporate(strands, _AT_RATES, flow, age, length, waiting)
-        waiting_carry = _incorporate(strands, _MORE_CARRY_FORWARD, flow, age, length, waiting_carry)
-        waiting_incomplete = _incorporate(strands, _MORE_INCOMPLETE, flow, age, length, waiting_incomplete)
+    while flow < stop or (flow < measured and lanes.first(waiting) > NEGLIGIBLE_SHARE):
+        arrived = lanes.load(strands.shares, flow)
+        extends = lanes.load(strands.extension, homopolymer.ages[flow])
+        stays = lanes.load(strands.staying, homopolymer.ages[flow])
+        built = lanes.multiply_add(waiting, extends, lanes.multiply(arrived, extends))
+        # In this form each flow waits for only one instruction of the flow before it.
+        waiting = lanes.multiply_add(waiting, stays, lanes.multiply(arrived, stays))
+        lanes.store(strands.shares, flow, built)
+        signal = lanes.multiply_add(length, built, lanes.load(strands.signals, flow))
+        lanes.store(strands.signals, flow, signal)
         flow += _ONE
     return flow
-
-
-@borrowing_helper
-def _incorporate(
-    strands: _Strands, population: int, flow: np.uint64, age: int, length: np.float32, waiting: np.float32
-) -> np.float32:
-    """Run one flow over one population. Returns the share of strands that still wait afterwards."""
-    ready = waiting + strands.shares[flow, population]
-    built = ready * strands.extension[age, population]
-    strands.shares[flow, population] = built
-    strands.signals[flow, population] += length * built
-    return ready - built
 
 
 @borrowing_helper
@@ -146,14 +135,13 @@ def _drop_negligible_ends(
         start += _ONE
     while stop > own_flow + _ONE and shares[stop - _ONE, _AT_RATES] < NEGLIGIBLE_SHARE:
         stop -= _ONE
-        for population in range(_POPULATIONS):
-            shares[stop, population] = 0
+        lanes.store(shares, stop, lanes.repeated(0))
     return start, stop
 
 
 @borrowing_helper
 def _store_signals(row: int, measured: int, strands: _Strands, prediction: Prediction) -> None:
-    for flow in range(measured):
+    for flow in range(np.uint64(measured)):
         signal = strands.signals[flow, _AT_RATES]
         prediction.signals[row, flow] = signal
         prediction.leak[row, flow] = signal - prediction.leak[row, flow]

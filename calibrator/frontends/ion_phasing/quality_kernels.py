@@ -43,20 +43,44 @@ def correct_flows(
     """Fill ``corrected``. Where nothing was measured the call stands in for the signal, with no quality."""
     reads, flows = traces.lengths.shape
     for row in range(reads):
-        read_precision = 1 / normalisation.noise[row]
-        for flow in range(traces.measured[row]):
-            called = _CalledFlow(
-                flow=flow,
-                length=traces.lengths[row, flow],
-                signal=normalisation.signals[row, flow],
-                predicted=prediction.signals[row, flow],
-                in_phase=max(prediction.in_phase[row, flow], LEAST_IN_PHASE),
-                read_precision=read_precision,
-            )
+        for flow in range(np.uint64(traces.measured[row])):
+            called = _called_flow(traces, normalisation, prediction, row, flow)
             corrected.signals[row, flow] = _corrected_signal(called, levels)
             corrected.qualities[row, flow] = _quality(called, levels)
         for flow in range(traces.measured[row], flows):
             corrected.signals[row, flow] = traces.lengths[row, flow]
+
+
+@kernel
+def largest_residuals(
+    rows: np.ndarray,
+    ends: np.ndarray,
+    traces: Traces,
+    normalisation: Normalisation,
+    prediction: Prediction,
+    levels: np.ndarray,
+) -> np.ndarray:
+    """For the given rows, the furthest that a corrected signal within ``ends`` lies from its call."""
+    largest = np.zeros(len(rows))
+    for index, row in enumerate(rows):
+        for flow in range(np.uint64(ends[row])):
+            called = _called_flow(traces, normalisation, prediction, row, flow)
+            largest[index] = max(largest[index], abs(_corrected_signal(called, levels) - called.length))
+    return largest
+
+
+@borrowing_helper
+def _called_flow(
+    traces: Traces, normalisation: Normalisation, prediction: Prediction, row: int, flow: int
+) -> _CalledFlow:
+    return _CalledFlow(
+        flow=flow,
+        length=traces.lengths[row, flow],
+        signal=normalisation.signals[row, flow],
+        predicted=prediction.signals[row, flow],
+        in_phase=max(prediction.in_phase[row, flow], LEAST_IN_PHASE),
+        read_precision=1 / normalisation.noise[row],
+    )
 
 
 @borrowing_helper

@@ -1,0 +1,115 @@
+"""Eight numbers that kernels add and multiply as one, with the processor's vector instructions.
+
+numba turns only long loops into such instructions, and the phasing model's loops over its few unknowns are
+short. LLVM splits the vectors where a processor's own are narrower, so this runs on any machine.
+
+A *table* here is a C-contiguous float32 array with `LANES` columns. Its rows are not checked against its size.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, register_model
+
+LANES = 8
+
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_TABLE = types.Array(types.float32, 2, "C")
+_ALIGNMENT = 4  # numpy promises no more than that of a single number.
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+_LANES = _LanesType()
+
+
+def _row_pointer(context: Any, builder: Any, table: Any, row: Any) -> Any:
+    data = context.make_array(_TABLE)(context, builder, table).data
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
+
+
+def _vector_of(builder: Any, numbers: list[Any]) -> Any:
+    vector = ir.Constant(_VECTOR, ir.Undefined)
+    for lane, number in enumerate(numbers):
+        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
+    return vector
+
+
+@intrinsic
+def load(typing: Any, table: Any, row: Any) -> Any:
+    """A row of a table."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_row_pointer(context, builder, *arguments), align=_ALIGNMENT)
+
+    return _LANES(_TABLE, types.uint64), generate
+
+
+@intrinsic
+def store(typing: Any, table: Any, row: Any, values: Any) -> Any:
+    """Set a row of a table."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _row_pointer(context, builder, *arguments[:2]), align=_ALIGNMENT)
+        return context.get_dummy_value()
+
+    return types.none(_TABLE, types.uint64, _LANES), generate
+
+
+@intrinsic
+def from_tuple(typing: Any, numbers: Any) -> Any:
+    """A tuple of float32, with one for each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _vector_of(builder, cgutils.unpack_tuple(builder, arguments[0]))
+
+    return _LANES(types.UniTuple(types.float32, LANES)), generate
+
+
+@intrinsic
+def repeated(typing: Any, number: Any) -> Any:
+    """The same number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _vector_of(builder, [arguments[0]] * LANES)
+
+    return _LANES(types.float32), generate
+
+
+@intrinsic
+def first(typing: Any, values: Any) -> Any:
+    """The number in the first lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(arguments[0], ir.IntType(32)(0))
+
+    return types.float32(_LANES), generate
+
+
+@intrinsic
+def multiply(typing: Any, left: Any, right: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fmul(*arguments)
+
+    return _LANES(_LANES, _LANES), generate
+
+
+@intrinsic
+def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+    """``left × right + addend``, in one instruction where the processor has it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        product = builder.fmul(*arguments[:2], flags=["contract"])
+        return builder.fadd(product, arguments[2], flags=["contract"])
+
+    return _LANES(_LANES, _LANES, _LANES), generate
