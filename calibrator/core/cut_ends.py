@@ -44,10 +44,27 @@ def with_context(reads: Reads) -> Reads:
     """
     if column(reads, "cut_ends") is None:
         return reads
+    whole = with_all_signals(reads)
+    return _extended(reads, np.minimum(reads.inserts.end + _CONTEXT_FLOWS, whole.inserts.end))
+
+
+def with_all_signals(reads: Reads) -> Reads:
+    """The reads as their signals should be weighed: each that came from a record goes on to its last base.
+
+    A read's own gain and noise are then judged from the same flows, wherever it was cut.
+    """
+    if column(reads, "cut_ends") is None:
+        return reads
+    has_base = reads.signals >= 0.5
+    last_bases = reads.flows - has_base[:, ::-1].argmax(axis=1)
+    further = np.minimum(last_bases * has_base.any(axis=1), measured_flows(reads))
+    return _extended(reads, further)
+
+
+def _extended(reads: Reads, further: np.ndarray) -> Reads:
     end = reads.inserts.end
-    further = np.minimum(end + _CONTEXT_FLOWS, measured_flows(reads))
     end = np.where(end > reads.inserts.first, np.maximum(end, further), end)
-    return replace(reads, inserts=reads.inserts._replace(end=end))
+    return replace(reads, inserts=reads.inserts._replace(end=end.astype(np.int32)))
 
 
 def has_cut_start(reads: Reads) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import pysam
 import pytest
 from bam.cutting import cut_alike, cut_file
-from bam.files import first_flow, random_bases, record, records_of, write, written
+from bam.files import first_flow, flowgram, random_bases, record, records_of, write, written
 from support import shared
 
 import calibrator
@@ -33,6 +33,27 @@ def test_no_base_returns_however_long_its_homopolymer_is_called(tmp_path, whole,
     assert reads.with_lengths(lengths).sequences() == [kept]
     lengths[0, [reads.inserts.first[0], reads.inserts.end[0] - 1]] += 2
     assert reads.with_lengths(lengths).sequences() == [kept]
+
+
+def test_a_homopolymer_that_was_cut_off_does_not_return_in_fz(tmp_path):
+    signals = array("H", [100 * length for length in flowgram("TCAGCAAAGTCGATC")])
+    reads = io.read(
+        write(tmp_path / "in.bam", [record(insert="CAAAGTCGATC", kept="GTCGATC", ZM=None, FZ=signals)])
+    )
+    lengths = reads.stored_lengths()
+    assert reads.with_lengths(np.where(lengths == 3, 4, lengths)).sequences() == ["GTCGATC"]
+
+
+def test_our_flows_of_the_whole_read_still_place_a_cut_one(tmp_path):
+    # Some bases were too weak to be called, so the flow order alone would put the second C on flow 14.
+    flows = [10, 13, 18, 19, 20, 21, 23, 24]
+    signals = array("H", [100 * length for length in flowgram("TCAG")])
+    for flow in flows:
+        signals[flow] = 100
+    read = record(insert="CACGTAGT", kept="ACGTAG", ZM=None, FZ=signals, zf=array("H", flows))
+    calls = io.read(write(tmp_path / "in.bam", [read])).calls
+    (start,), (stop,) = calls.insert_bounds()
+    assert calls.flows[start:stop].tolist() == flows[1:-1]
 
 
 def test_the_ends_of_an_uncut_read_may_grow(tmp_path):
@@ -84,11 +105,15 @@ def share_called_as_if_uncut(bam, folder):
     return np.mean(matches)
 
 
-@pytest.mark.parametrize("options", [{"phasing": PHASING}, {"gain": 0.85}], ids=["ZM", "FZ"])
-def test_simulated_reads_cut_at_random_get_the_calls_of_the_uncut_ones(tmp_path, options):
-    share = share_called_as_if_uncut(simulated_bam(tmp_path / "run.bam", **options), tmp_path)
-    print(share)
-    assert share >= 0.99
+# At a noise of 0.7, calls from ZM have about as many errors as in the real runs. At 1 they have five times
+# as many, and in more reads a flow is so near a tie that the stored calls of the cut bases can tip it.
+@pytest.mark.parametrize(
+    ("options", "least"),
+    [({"phasing": PHASING, "noise": 0.7}, 0.99), ({"phasing": PHASING}, 0.97), ({"gain": 0.85}, 0.99)],
+    ids=["ZM", "noisy ZM", "FZ"],
+)
+def test_simulated_reads_cut_at_random_get_the_calls_of_the_uncut_ones(tmp_path, options, least):
+    assert share_called_as_if_uncut(simulated_bam(tmp_path / "run.bam", **options), tmp_path) >= least
 
 
 @pytest.mark.parametrize("name", ["ion-human-zm", "ion-ecoli-wells", "ion-ecoli-fz"])

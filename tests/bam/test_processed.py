@@ -54,7 +54,6 @@ def test_cut_reads_stay_cut_and_lose_errors(tmp_path, name, sides):
     assert list(new) == list(old)
     assert not [name for name in old for side in sides if grew_at(side, old[name], new[name])]
     assert max(abs(new[name].query_length - old[name].query_length) for name in old) <= 3
-    print(errors(old), errors(new))
     assert errors(new) < errors(old)
 
 
@@ -72,7 +71,6 @@ def test_zm_alone_gives_nearly_the_reads_of_the_whole_file(tmp_path):
     _, clean = calibrated(processed("clean"), tmp_path / "clean")
     _, bare = calibrated(processed("only-zm"), tmp_path / "bare", flow_order="ion")
     same = [bare[name].query_sequence == clean[name].query_sequence for name in clean]
-    print(np.mean(same), errors(clean), errors(bare))
     assert np.mean(same) > 0.95
     assert errors(bare) < errors(by_name(processed("clean")))
     assert np.mean([bare[name].get_tag("ZF") == clean[name].get_tag("ZF") for name in clean]) > 0.99

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from array import array
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from calibrator.core.reads import MAX_LENGTH, UNKNOWN_QUALITY, Calls, Inserts, r
 from calibrator.io.bam.ion import tags
 from calibrator.io.bam.records import Records
 
+_MOST_GUESSED = 16  # No more bases than this are guessed from the signal of one flow.
 _MOST_PREFIX_MISFITS = 3  # A barcode may have an error or two. With more, it is not this read's.
 _PREFIX_MISFIT_DISTANCE = 0.75
 
@@ -74,9 +75,11 @@ class Placer:
         self._flow_order = flow_order
         self._key = key
         self._rounds = rounds
+        self._signals = signals
         self._rows = np.arange(len(records))
         self._has_bases = records.sizes > 0
-        self._hard_clips = records.hard_clips()
+        self._hard_clips = tags.hard_clips(records)
+        self._stated_starts = tags.counts(records, "ZF")
         self._tagged_before = tags.bases(records, tags.BEFORE_INSERT)
         self._tagged_after = tags.bases(records, tags.AFTER_INSERT)
         letters = np.frombuffer(flow_order.encode(), np.uint8)
@@ -84,30 +87,36 @@ class Placer:
 
         prefixes = self._lay_prefixes(list(map(str.__add__, starts, self._tagged_before)))
         self._placed = kernels.Placed(
-            flows=_stated_flows(records, len(flow_order)),
+            flows=_stated_flows(records, letters),
             fits=np.ones(len(records), bool),
             overflows=np.zeros(len(records), bool),
             gains=np.ones(len(records)),
         )
         kernels.place_reads(self._batch, self._hints(prefixes), self._placed)
-        self._levels = signals if rounds else signals / self._placed.gains[:, None].astype(np.float32)
-        self._guesses = np.minimum(round_half_up(self._levels), kernels.MOST_GUESSED)
         self._first, self._last = self._ends(prefixes)
         self._prefixes = self._trusted(prefixes)
 
     def placement(self) -> Placement:
         adapters = self._adapters()
-        before, start_is_cut = self._bases_before()
+        before = self._bases_before()
+        shows_cut = self._shows_cut_start()
+        has_unknown_bases = (before > self._prefixes.lengths[:, : before.shape[1]]).any(axis=1)
+        start_is_cut = shows_cut | has_unknown_bases
         known_after = self._known_after(adapters)
         end_is_cut = self._has_bases & ((adapters.flow < 0) | (adapters.beyond > 0))
-        guessed_after = self._guesses[self._rows, self._last.flows] - self._last.lengths
+        last_signals = self._signals[self._rows, self._last.flows]
+        guessed_after = self._guesses(last_signals[:, None])[:, 0] - self._last.lengths
         if self._rounds:
             after = np.maximum(guessed_after, 0)
         else:
             after = np.where(end_is_cut, np.maximum(guessed_after, known_after), known_after)
         calls = self._calls(before, after * self._has_bases)
         inserts = calls.inserts(self._flow_order, self._key)
-        if not self._rounds:
+        if self._rounds:
+            # The flows before a cut give the read no base, however they are called.
+            inserts.first[shows_cut] = self._first.flows[shows_cut]
+            inserts.lead[shows_cut] = before[self._rows, self._first.flows][shows_cut]
+        else:
             # Only bases that are certain count as lead and tail. For the guessed ones there is "cut_ends".
             known_before = self._prefixes.lengths[self._rows, self._first.flows]
             inserts.first[start_is_cut] = self._first.flows[start_is_cut]
@@ -123,6 +132,13 @@ class Placer:
             adapters=np.column_stack(adapters).astype(np.int32),
             cut_ends=np.hstack([cut_starts, cut_ends]).astype(np.int32),
         )
+
+    def _levels(self, signals: np.ndarray) -> np.ndarray:
+        """Some flows of each read, on the scale on which they round to its bases."""
+        return signals if self._rounds else signals / self._placed.gains[:, None].astype(np.float32)
+
+    def _guesses(self, signals: np.ndarray) -> np.ndarray:
+        return np.minimum(round_half_up(self._levels(signals)), _MOST_GUESSED)
 
     def _limits(self, end: _End, is_cut: np.ndarray) -> np.ndarray:
         """Half of the column ``"cut_ends"``. Where the bases that were cut are known, no limit is needed."""
@@ -141,7 +157,7 @@ class Placer:
         return _Prefixes(lengths[numbers], last_flows[numbers])
 
     def _hints(self, prefixes: _Prefixes) -> np.ndarray:
-        stated = tags.counts(self._records, "ZF")
+        stated = self._stated_starts
         is_usable = (stated >= 0) & (stated < len(self._flow_order))
         return np.where(is_usable, stated, prefixes.last_flows)
 
@@ -149,13 +165,15 @@ class Placer:
         """The first and the last flow of each insert. An empty one lies at the end of its prefix."""
         flows = self._placed.flows
         offsets = self._records.offsets
-        owners = np.repeat(self._rows, self._records.sizes)
+        # The flows of a read never fall, so with each read's number above them they are all in order.
+        width = len(self._flow_order)
+        keys = np.repeat(self._rows * width, self._records.sizes) + flows
         ends = []
         for places in (offsets[:-1], offsets[1:] - 1):
             end_flows = prefixes.last_flows.copy()
             end_flows[self._has_bases] = flows[places[self._has_bases]]
-            lengths = np.bincount(owners[flows == end_flows[owners]], minlength=len(self._rows))
-            ends.append(_End(end_flows, lengths))
+            end_keys = self._rows * width + end_flows
+            ends.append(_End(end_flows, keys.searchsorted(end_keys, "right") - keys.searchsorted(end_keys)))
         return ends[0], ends[1]
 
     def _trusted(self, prefixes: _Prefixes) -> _Prefixes:
@@ -163,7 +181,7 @@ class Placer:
         keys = self._lay_prefixes([self._key] * len(self._rows))
         width = int(prefixes.last_flows.max())
         is_inside = np.arange(width) < prefixes.last_flows[:, None]
-        distances = np.abs(self._levels[:, :width] - prefixes.lengths[:, :width])
+        distances = np.abs(self._levels(self._signals[:, :width]) - prefixes.lengths[:, :width])
         misfits = (is_inside & (distances > _PREFIX_MISFIT_DISTANCE)).sum(axis=1)
         is_stale = (misfits > _MOST_PREFIX_MISFITS) & self._placed.fits & self._has_bases
         is_stale |= prefixes.last_flows > self._first.flows
@@ -174,24 +192,24 @@ class Placer:
         last_flows[holds_key] = 0
         return _Prefixes(lengths, last_flows)
 
-    def _bases_before(self) -> tuple[np.ndarray, np.ndarray]:
-        """The bases on each flow before the insert, and whether any were cut from it."""
+    def _bases_before(self) -> np.ndarray:
+        """The bases on each flow before the insert, with any that were cut from it."""
         first = self._first
         width = int(first.flows.max()) + 1
         flows = np.arange(width)
         known = self._prefixes.lengths[:, :width].astype(np.int16)
-        guessed = self._guesses[:, :width].astype(np.int16)
+        guessed = self._guesses(self._signals[:, :width]).astype(np.int16)
         guessed[self._rows, first.flows] -= first.lengths.astype(np.int16)
         in_gap = (flows >= self._prefixes.last_flows[:, None]) & (flows <= first.flows[:, None])
         in_gap &= self._has_bases[:, None]
-        before = np.where(in_gap, np.maximum(known, guessed), known)
-        is_cut = (before > known).any(axis=1)
-        is_cut |= self._hard_clips[:, 0] > 0
-        is_cut |= np.array([bool(bases) for bases in self._tagged_before])
-        # A base that was cut may have had a weak signal. It then shows as a first flow that ZF does not name.
-        stated = tags.counts(self._records, "ZF")
-        is_cut |= (stated >= 0) & (stated != first.flows)
-        return before, is_cut & self._has_bases
+        return np.where(in_gap, np.maximum(known, guessed), known)
+
+    def _shows_cut_start(self) -> np.ndarray:
+        """Whether each record itself shows that bases were cut from its start, however weak their signals."""
+        is_cut = self._hard_clips[:, 0] > 0
+        is_cut |= np.array(list(map(bool, self._tagged_before)))
+        is_cut |= (self._stated_starts >= 0) & (self._stated_starts != self._first.flows)
+        return is_cut & self._has_bases
 
     def _adapters(self) -> _Adapters:
         records = self._records
@@ -235,12 +253,22 @@ class Placer:
         return Calls(*joined)
 
 
-def _stated_flows(records: Records, flows: int) -> np.ndarray:
+def _stated_flows(records: Records, letters: np.ndarray) -> np.ndarray:
     """The flow of each base where our own tag gives it, and otherwise -1."""
     result = np.full(len(records.bases), -1, np.int32)
-    for row, stated in enumerate(records.tag(tags.BASE_FLOWS)):
-        if isinstance(stated, array) and stated.typecode == "H" and len(stated) == records.sizes[row] > 0:
-            values = np.array(stated, np.int32)
-            if values[-1] < flows and (np.diff(values) >= 0).all():
-                result[records.offsets[row] : records.offsets[row + 1]] = values
+    for row, stated in tags.base_flows(records):
+        if stated[-1] >= len(letters) or (np.diff(stated) < 0).any():
+            continue
+        span = slice(records.offsets[row], records.offsets[row + 1])
+        bases = records.bases[span].tobytes()
+        cut = 0 if len(stated) == len(bases) else _only_place(bases, letters[stated].tobytes())
+        if cut is not None:
+            result[span] = stated[cut : cut + len(bases)]
     return result
+
+
+def _only_place(bases: bytes, whole: bytes) -> int | None:
+    """Where a read that was cut lies in the whole one, unless that is in doubt."""
+    pattern = b"(?=" + bases.replace(b"N", b".") + b")"
+    places = [match.start() for match in re.finditer(pattern, whole)]
+    return places[0] if len(places) == 1 else None

@@ -10,7 +10,6 @@ import numpy as np
 
 from calibrator.core.jit import borrowing_helper, kernel
 
-MOST_GUESSED = 16  # No more bases than this are guessed from the signal of one flow.
 _N = ord("N")
 _FURTHEST_N = 32  # An N is put on a flow at most so far from the base before it.
 
@@ -20,6 +19,9 @@ _DEVIATION_PER_BASE = 0.08
 _HIGHEST_COST = 5.0  # No single flow counts against a placement by more nats than this.
 _HINT_BONUS = 3.0  # In nats, so that the tags decide where the signals do not.
 _HOPELESS = 15.0  # A placement is followed no further once its score has fallen by this much.
+# No other start is tried if, from the one that the tags give, at most one flow in so many is an outlier.
+_FLOWS_PER_OUTLIER = 32
+_OUTLIER = 2.5  # In deviations.
 
 # Phasing and drift blur a read's signals, but they do not leave its bases with next to none. On the wrong
 # flows, every other homopolymer is as dark as that. A read does not fit if any stretch has too many.
@@ -119,6 +121,8 @@ def _best_start(read: Read, hint: int) -> int:
     while best < len(read.letters) - 1 and read.letters[best] != read.bases[0]:
         best += 1
     hinted = best
+    if _is_borne_out(read, hinted):
+        return hinted
     best_score = _score(read, hinted) + _HINT_BONUS
     for start in range(len(read.letters)):
         if start != hinted and read.letters[start] == read.bases[0]:
@@ -127,6 +131,39 @@ def _best_start(read: Read, hint: int) -> int:
                 best = start
                 best_score = score
     return best
+
+
+@borrowing_helper
+def _is_borne_out(read: Read, start: int) -> bool:
+    """Whether the whole read fits from this flow on, and its first flows without any exception."""
+    outliers = 0
+    place = 0
+    for flow in range(start, len(read.letters)):
+        length = _length_at(read, place, flow)
+        place += length
+        is_last = place == len(read.bases)
+        outliers += abs(_deviations(read.signals[flow], length, flow == start or is_last)) > _OUTLIER
+        if outliers * _FLOWS_PER_OUTLIER > flow - start:
+            return False
+        if is_last:
+            return True
+    return False
+
+
+@borrowing_helper
+def _length_at(read: Read, place: int, flow: int) -> int:
+    """How many of the bases from this place on the flow builds."""
+    stop = place
+    while stop < len(read.bases) and read.bases[stop] == read.letters[flow]:
+        stop += 1
+    return stop - place
+
+
+@borrowing_helper
+def _deviations(signal: float, length: int, is_end: bool) -> float:
+    """How far a signal lies from a length. At an end of a read, any excess may be bases that were cut."""
+    excess = min(signal - length, 0.0) if is_end else signal - length
+    return excess / (_DEVIATION + _DEVIATION_PER_BASE * length)
 
 
 @borrowing_helper
@@ -139,15 +176,10 @@ def _score(read: Read, start: int) -> float:
     highest = -np.inf
     place = 0
     for flow in range(start, len(read.letters)):
-        length = 0
-        while place < len(read.bases) and read.bases[place] == read.letters[flow]:
-            length += 1
-            place += 1
+        length = _length_at(read, place, flow)
+        place += length
         is_last = place == len(read.bases) or read.bases[place] == _N
-        excess = read.signals[flow] - length
-        if flow == start or is_last:
-            excess = min(excess, 0.0)  # The rest of the signal may belong to bases that were cut.
-        deviations = excess / (_DEVIATION + _DEVIATION_PER_BASE * length)
+        deviations = _deviations(read.signals[flow], length, flow == start or is_last)
         score += _surprise(length) - min(0.5 * deviations * deviations, _HIGHEST_COST)
         highest = max(highest, score)
         if is_last or score < highest - _HOPELESS:

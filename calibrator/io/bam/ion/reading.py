@@ -28,7 +28,7 @@ _MOST_CONTRADICTED_READS = 0.05
 
 
 def recognises(first: Records) -> bool:
-    return any(tags.are_signals(values) for tag in _SCALES for values in first.tag(tag))
+    return any(tags.signal_counts(first, tag).any() for tag in _SCALES)
 
 
 class IonTagReader:
@@ -37,9 +37,9 @@ class IonTagReader:
     def __init__(self, first: Records) -> None:
         self._source = first.file.source
         self._groups = {group["ID"]: group for group in first.file.read_groups if "ID" in group}
-        self._tag = "ZM" if any(map(tags.are_signals, first.tag("ZM"))) else "FZ"
-        sizes = [len(values) if tags.are_signals(values) else 0 for values in first.tag(self._tag)]
-        self._longest = max(sizes)
+        self._tag = "ZM" if tags.signal_counts(first, "ZM").any() else "FZ"
+        sizes = tags.signal_counts(first, self._tag)
+        self._longest = int(sizes.max())
         self._first_group = first.groups[np.flatnonzero(sizes)[0]]
         self._flow_order = self._order_of(self._first_group)
         check_flows(self._source.name, len(self._flow_order))
@@ -131,28 +131,24 @@ class IonTagReader:
         for name in dict.fromkeys(records.groups):
             self._check_order(name)
         flows = len(self._flow_order)
-        signals = np.zeros((len(records), flows), np.float32)
-        measured = np.zeros(len(records), np.int32)
-        for row, values in enumerate(records.tag(self._tag)):
-            if not tags.are_signals(values):
-                continue
-            if len(values) > flows:
-                cause = f"{self._tag} has {len(values)} values, but the flow order only {flows} flows"
-                number = records.before + row + 1
-                raise self._source.error(f"{cause}: give all its letters with --flow-order", number)
-            signals[row, : len(values)] = values
-            measured[row] = len(values)
+        measured = tags.signal_counts(records, self._tag)
+        if measured.max() > flows:
+            row = int(np.argmax(measured > flows))
+            cause = f"{self._tag} has {measured[row]} values, but the flow order only {flows} flows"
+            number = records.before + row + 1
+            raise self._source.error(f"{cause}: give all its letters with --flow-order", number)
         if not measured.all():
             self._refuse_other_tag(records, measured)
+        signals = tags.signals(records, self._tag, measured, flows)
         signals /= np.float32(_SCALES[self._tag])
-        return np.clip(signals, *_SIGNAL_RANGE), measured
+        return np.clip(signals, *_SIGNAL_RANGE, out=signals), measured
 
     def _refuse_other_tag(self, records: Records, measured: np.ndarray) -> None:
         other_tag = "FZ" if self._tag == "ZM" else "ZM"
-        for row, values in enumerate(records.tag(other_tag)):
-            if measured[row] == 0 and tags.are_signals(values):
-                cause = "it mixes FZ and ZM signals, from separate runs: divide it with samtools split"
-                raise self._source.error(cause, records.before + row + 1)
+        rows = np.flatnonzero((measured == 0) & (tags.signal_counts(records, other_tag) > 0))
+        if len(rows):
+            cause = "it mixes FZ and ZM signals, from separate runs: divide it with samtools split"
+            raise self._source.error(cause, records.before + int(rows[0]) + 1)
 
     def _check_order(self, name: str) -> None:
         if self._order_of(name) != self._flow_order:
