@@ -77,7 +77,6 @@ def test_a_dim_read_group_is_called_as_well_as_if_it_were_alone():
     together = np.split(Calibrator(threads=1).fit(inputs).predict(inputs), 2)
     for truth, lengths in zip(groups.values(), together, strict=True):
         alone = Calibrator(threads=1).fit(truth.reads).predict(truth.reads)
-        print("GROUP", miscalled(lengths, truth), miscalled(alone, truth))
         assert miscalled(lengths, truth) < 1.1 * miscalled(alone, truth)
 
 

@@ -3,7 +3,7 @@
 numba turns only long loops into such instructions, and the phasing model's loops over its few unknowns are
 short. LLVM splits the vectors where a processor's own are narrower, so this runs on any machine.
 
-A *table* here is a C-contiguous float32 array with `LANES` columns. Its rows are not checked against its size.
+A *table* here is a C-contiguous float32 array with `LANES` columns. Row numbers are not checked.
 """
 
 from typing import Any
