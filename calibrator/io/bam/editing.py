@@ -20,6 +20,8 @@ _BASE_TAGS = ("OQ", "BI", "BD", "U2")
 OLD_BASES_TAGS = (*_BASE_TAGS, "E2", "MM", "ML", "MN")
 # These compare the old bases with the reference. Scores such as AS stay, as the aligner's verdict.
 OLD_ALIGNMENT_TAGS = ("BQ", "ZQ", "UQ", "cs", "de", "dv", "nn", "XO", "XG")
+_OLD_BASES_TAGS = OLD_BASES_TAGS
+_OLD_ALIGNMENT_TAGS = OLD_ALIGNMENT_TAGS
 # These mean nothing without an alignment.
 _ALIGNMENT_TAGS = (
     *OLD_ALIGNMENT_TAGS,
