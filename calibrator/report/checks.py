@@ -230,8 +230,8 @@ class Check:
 
 # The names are those of limits.py. Of two checks with one status, the earlier leads the advice.
 CHECKS = {
-    "noise": Check("Noise", "", _noise),
-    "miscalibration": Check("Miscalibration", "", _miscalibration),
+    "noise": Check("Noise", " per kb", _noise),
+    "miscalibration": Check("Miscalibration", " times", _miscalibration),
     "errors_per_kb": Check("Expected errors", "", _errors),
     "q20_percent": Check("Yield at Q20", "%", _q20),
     "read_length": Check("Mean read length", "", _read_length),

@@ -83,15 +83,15 @@ def errors_in_hand(report: Report) -> float | None:
     calibration = report["calibration"]
     when = "after" if has_new_calls(report) else "before"
     errors = calibration[f"expected_errors_per_kb_{when}"]
-    if errors is not None or not calibration["readable"] or not report["reads"]["bases"]:
+    if errors is not None:
         return errors
     # A run that is too small to calibrate has only its own qualities to go by.
     return errors_by_qualities(report)
 
 
 def errors_by_qualities(report: Report) -> float | None:
-    """The errors per kb that the base qualities imply, as for each sample of a sheet."""
-    if not report["reads"]["bases"]:
+    """The errors per kb that the base qualities imply, or None for noise, whose qualities mean nothing."""
+    if not report["calibration"]["readable"] or not report["reads"]["bases"]:
         return None
     expected = sum(bases * 10 ** (-quality / 10) for quality, bases in enumerate(report["qualities"]))
     return 1000 * expected / report["reads"]["bases"]

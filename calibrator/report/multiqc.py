@@ -57,7 +57,7 @@ _RUN_COLUMNS: dict[str, dict[str, Any]] = {
         "description": f"Expected per kb after calibration. {_COVERAGE}",
         **_ERRORS,
     },
-    "changed": {"title": "Calls changed", "suffix": "%", "min": 0, "format": "{:,.2f}"},
+    "changed": {"title": "Calls changed", "suffix": "%", "min": 0, "format": "{:,.2f}", "hidden": True},
     "method": {"title": "Method", "description": "The method of calibration"},
     "library": {"title": "Library", "description": "Shotgun, deep, duplicated or amplicon"},
     "verdict": {"title": "Independence", "description": "Real genomes are dependent", "hidden": True},

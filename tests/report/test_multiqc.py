@@ -55,6 +55,14 @@ def test_each_sample_has_a_row(drawn):
     assert float(rows["first: S2"][0]) == 502
 
 
+def test_noise_gets_no_rate_of_errors(make_report):
+    def row(**fit):
+        return multiqc_files(make_report(fit=fit), "run")["calibrator_samples_mqc.json"]["data"]["run"]
+
+    assert row()["expected_errors_per_kb"] == pytest.approx(1)  # Every base has Q30.
+    assert "expected_errors_per_kb" not in row(readable=False)
+
+
 @pytest.mark.parametrize(("plot", "xs"), [("thresholds", [1, 501, 1001, 1501]), ("errors", [5, 20, 100])])
 def test_points_are_drawn_in_order(drawn, plot, xs):
     plots = json.loads((drawn / "multiqc_data/multiqc_data.json").read_text())["report_plot_data"]

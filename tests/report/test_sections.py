@@ -59,10 +59,10 @@ def test_a_site_is_drawn_by_strand(make_report, sites):
     assert "− strand: 4 reads, mean 1.98" in markup
 
 
-@pytest.mark.parametrize(("calls", "disagree"), [((1, 2), True), ((2, 2), False), ((1,), False)])
-def test_strands_are_said_to_disagree_only_if_they_do(make_report, sites, calls, disagree):
+@pytest.mark.parametrize(("means", "disagree"), [((1.4, 2), True), ((1.45, 1.55), False), ((1,), False)])
+def test_strands_are_said_to_disagree_only_if_they_do(make_report, sites, means, disagree):
     [site] = sites["worst"]
-    strands = [strand | {"call": call} for strand, call in zip(site["strands"], calls, strict=False)]
+    strands = [strand | {"mean_signal": mean} for strand, mean in zip(site["strands"], means, strict=False)]
     markup = section(make_report(sites=sites | {"worst": [site | {"strands": strands}]}), "sites")
     assert ("The strands disagree" in markup) == disagree
 

@@ -14,7 +14,7 @@ _LEAST_DIVERGENCE = 1e-9  # A logarithmic axis cannot show zero.
 def calibration_charts(report: Report) -> Iterator[Chart]:
     signals = report["signals"]
     for name, stretch in zip(("Early", "Late"), signals["stretches"], strict=False):
-        yield _signals(name, stretch, signals["step"])
+        yield _signals(name, stretch, signals["step"], has_thresholds=report["method"] != "stored")
     if report["thresholds"] and report["calibration"]["expected_errors_per_kb_after"] is not None:
         yield _thresholds(report["thresholds"])
         yield _levels(report["thresholds"])
@@ -26,7 +26,7 @@ def calibration_charts(report: Report) -> Iterator[Chart]:
         yield _convergence(report["ffcm"], start)
 
 
-def _signals(name: str, stretch: dict[str, Any], step: float) -> Chart:
+def _signals(name: str, stretch: dict[str, Any], step: float, *, has_thresholds: bool) -> Chart:
     counts = stretch["counts"]
     chart = Chart(
         f"{name} signals: flows {stretch['first_flow']:,} to {stretch['last_flow']:,}",
@@ -35,7 +35,8 @@ def _signals(name: str, stretch: dict[str, Any], step: float) -> Chart:
         Axis.log("Flows (log scale)", 1, max(*counts, 1)),
     )
     chart.area(bin_middles(len(counts), step), counts, "pale")
-    chart.verticals(stretch["thresholds"], "blue", "New thresholds (mean)")
+    if has_thresholds:
+        chart.verticals(stretch["thresholds"], "blue", "New thresholds (mean)")
     chart.verticals(bin_middles(len(stretch["thresholds"]), 1), "orange dashed", "Old: n + 0.5")
     return chart
 

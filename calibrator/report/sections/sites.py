@@ -13,6 +13,7 @@ from calibrator.report.sections.section import Section
 
 _STEP = 0.1  # The histograms' bins are so many bases wide.
 _FLANK = 8  # So many bases on either side fit in a plot's title.
+_APART = 0.3  # Strands whose mean signals differ by so much disagree.
 _STRAND_STYLES = {"+": "blue", "-": "amber"}
 
 
@@ -41,7 +42,8 @@ def _title(site: dict[str, Any]) -> str:
 def _caption(site: dict[str, Any]) -> str:
     if site["kind"] == "two lengths":
         return "Two peaks on one strand mean that the sample holds both lengths."
-    if len({strand["call"] for strand in site["strands"]}) > 1:
+    means = [strand["mean_signal"] for strand in site["strands"]]
+    if max(means) - min(means) >= _APART:
         return "The strands disagree: usually the wider peak is shifted, and the narrower one is right."
     return "Many reads lie off the called length: the sample holds others, or the signal is shifted."
 
