@@ -91,7 +91,8 @@ def errors_in_hand(report: Report) -> float | None:
 
 def errors_by_qualities(report: Report) -> float | None:
     """The errors per kb that the base qualities imply, or None for noise, whose qualities mean nothing."""
-    if not report["calibration"]["readable"] or not report["reads"]["bases"]:
+    # A report of version 1.0 does not say whether its signals were readable.
+    if not report["calibration"].get("readable", True) or not report["reads"]["bases"]:
         return None
     expected = sum(bases * 10 ** (-quality / 10) for quality, bases in enumerate(report["qualities"]))
     return 1000 * expected / report["reads"]["bases"]
