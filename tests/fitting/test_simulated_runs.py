@@ -178,6 +178,11 @@ def test_qualities_mean_what_they_say(options, tmp_path):
     assert capped.observed_errors < 2 * capped.predicted_errors
 
 
+def test_the_key_is_not_taken_for_a_difference_from_the_other_reads():
+    qualities = recall(simulate(1000, genome_size=10_000).reads).stored_calls().qualities
+    assert np.median(qualities) >= 39
+
+
 def test_one_wild_signal_does_not_spoil_the_fit():
     run = simulate(300)
     reads = run.reads

@@ -121,6 +121,25 @@ def test_other_reads_overrule_a_signal_only_within_the_limit(signal, limit, corr
     assert (Pileup.of(forward, reverse).sequences(limit=limit)[0] == sequence) == corrected
 
 
+def test_a_private_length_is_kept_but_is_less_sure_than_in_a_read_by_itself():
+    sequence = amplicon("AA")
+    forward, reverse = both_strands(sequence, 20)
+    flow = flow_at(sequence)
+    forward[0, flow] = 3
+    pileup = Pileup.of(forward, reverse)
+
+    posterior = pileup.posterior()
+
+    assert posterior.lengths[0, flow] == 3
+    assert 5 < error_odds(posterior, 0, flow) / error_odds(pileup.by_chain(), 0, flow) < 50
+
+
+def test_a_site_whose_lengths_lie_two_bases_apart_names_those_two():
+    pileup = Pileup.of(*both_strands(amplicon("A"), 30), *both_strands(amplicon("AAA"), 20, seed=1))
+
+    assert [(site.length, site.second_length) for site in pileup.prior().sites()] == [(1, 3)]
+
+
 def test_places_are_found_beside_errors_and_at_the_end_of_a_read():
     sequence = amplicon("AAGAT")
     forward, reverse = both_strands(sequence, 20)
@@ -221,6 +240,22 @@ def test_the_floor_is_the_rate_of_private_substitutions_and_lengths():
 
     assert Pileup.of(*clean).prior().error_floor == 0
     assert floor == pytest.approx(50 / (500 * len(sequence)), rel=0.35)
+
+
+def test_rare_organisms_do_not_raise_the_floor():
+    sequence = amplicon("AAG")
+    rng = np.random.default_rng(0)
+    relatives = []
+    for _ in range(100):
+        bases = list(sequence)
+        for position in rng.choice(np.arange(20, len(sequence) - 20), 4, replace=False):
+            bases[position] = rng.choice([base for base in "ACGT" if base != sequence[position]])
+        relatives.append(signals_of("".join(bases), 1))
+
+    floor = Pileup.of(*both_strands(sequence, 100), *relatives).prior().error_floor
+
+    # Counted as errors, their 400 substitutions would be 0.012 of all bases.
+    assert floor < 0.003
 
 
 def test_a_disputed_place_is_a_site_with_its_flanks_and_strands():

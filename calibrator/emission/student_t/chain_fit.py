@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from calibrator.core.flow_order import encode
-from calibrator.core.reads import Reads
+from calibrator.core.reads import MAX_LENGTH, Reads
 from calibrator.priors.composition import estimate_background
 from calibrator.priors.markov import MarkovPrior
 
@@ -20,21 +20,28 @@ _BY_CHANCE = 10  # So many homopolymers of a length say nothing against the chai
 
 def fit_chain(reads: Reads, lengths: np.ndarray) -> MarkovPrior:
     """The chain that fits ``lengths``, which are calls from the signals alone."""
-    background = estimate_background(lengths, encode(reads.flow_order), reads.inserts, "markov")
+    nucleotides = encode(reads.flow_order)
+    background = estimate_background(lengths, nucleotides, reads.inserts, "markov")
     transitions = np.maximum(background.transitions, _RAREST_TRANSITION)
-    counts = np.bincount(lengths[reads.inserts.mask(reads.flows, margin=1)], minlength=_LONGEST_CHARGED + 1)
-    longest_charged = _longest_rarer_length(counts, continuation=float(np.diag(transitions).mean()))
+    inside = reads.inserts.mask(reads.flows, margin=1)
+    counts = np.array(
+        [
+            np.bincount(lengths[:, own][inside[:, own]], minlength=MAX_LENGTH + 1)
+            for own in nucleotides == np.arange(4)[:, None]
+        ]
+    )
+    longest_charged = _longest_rarer_length(counts, continuations=np.diag(transitions))
     logger.debug("the chain makes homopolymers less probable up to length %d", longest_charged)
     return MarkovPrior(transitions, longest_charged)
 
 
-def _longest_rarer_length(counts: np.ndarray, continuation: float) -> int:
+def _longest_rarer_length(counts: np.ndarray, continuations: np.ndarray) -> int:
     """How far each length is rarer than the one before, as the chain expects. In an amplicon it may not be.
 
-    The chain expects the ratio ``continuation`` between their counts. Beyond its root, even odds are nearer
-    to the truth.
+    ``counts`` is nucleotides × lengths. The chain expects each nucleotide's to fall by its ratio in
+    ``continuations``. Beyond the root of that ratio, even odds are nearer to the truth.
     """
     for length in range(1, _LONGEST_CHARGED):
-        if counts[length + 1] > np.sqrt(continuation) * counts[length] + _BY_CHANCE:
+        if counts[:, length + 1].sum() > np.sqrt(continuations) @ counts[:, length] + _BY_CHANCE:
             return length
     return _LONGEST_CHARGED

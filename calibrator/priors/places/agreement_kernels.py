@@ -23,6 +23,8 @@ class Agreement(NamedTuple):
     deep_bases: int
     other_lengths: int  # The clear signals there whose length the place does not have.
     substitutions: float
+    clean_bases: int  # The deep bases of the reads with no such difference.
+    lone_differences: int  # The reads with exactly one.
 
 
 @borrowing_helper
@@ -55,18 +57,29 @@ def count_agreement(places: Places, batch: Flowgrams, reads: np.ndarray) -> Agre
     deep_bases = 0
     other_lengths = 0
     departures = 0
+    clean_bases = 0
+    lone_differences = 0
     for read in reads:
         runs, own_departures = locate(places.table, batch, read, located)
         if runs < WINDOW:
             continue
         all_runs += runs
-        departures += own_departures
+        own_bases = 0
+        own_lengths = 0
         for flow in range(to_int(located.flows[1]), to_int(located.flows[runs - 1])):
             if not _is_deep(places, located, flow):
                 continue
             length = to_int(batch.lengths[read, flow])
             deep_runs += length > 0
-            deep_bases += length
+            own_bases += length
             is_clear = min(batch.shorter[read, flow], batch.longer[read, flow]) > CLEAR
-            other_lengths += is_clear and _has_other_length(places, located, flow, length)
-    return Agreement(all_runs, deep_runs, deep_bases, other_lengths, departures / 2)
+            own_lengths += is_clear and _has_other_length(places, located, flow, length)
+        deep_bases += own_bases
+        other_lengths += own_lengths
+        departures += own_departures
+        differences = own_lengths + own_departures / 2
+        clean_bases += own_bases * (differences == 0)
+        lone_differences += differences == 1
+    return Agreement(
+        all_runs, deep_runs, deep_bases, other_lengths, departures / 2, clean_bases, lone_differences
+    )

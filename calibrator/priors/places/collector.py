@@ -40,6 +40,7 @@ class Observations(NamedTuple):
 
     keys: np.ndarray
     witnesses: np.ndarray
+    unnamed: int  # The runs that name no place, because they lie in a repeat of two nucleotides.
 
     @classmethod
     def of(cls, batch: Flowgrams, reads: np.ndarray, is_padded: bool = False) -> "Observations":
@@ -49,8 +50,8 @@ class Observations(NamedTuple):
         most = np.count_nonzero(batch.lengths)
         keys = np.empty(most, np.int64)
         witnesses = np.empty(most, np.uint16)
-        count = observe(batch, reads, is_padded, keys, witnesses)
-        return cls(keys[:count], witnesses[:count])
+        count, unnamed = observe(batch, reads, is_padded, keys, witnesses)
+        return cls(keys[:count], witnesses[:count], unnamed)
 
 
 class PlaceCollector:
@@ -61,17 +62,19 @@ class PlaceCollector:
         pool = min(_CELLS_PER_WITNESS * runs, int(_LARGEST_POOL * share))
         self._table = PlaceTable.empty(places, pool, is_padded)
         self._most_groups = int(_MOST_GROUPS * share)
+        self._unnamed = 0
 
     def add(self, observations: Observations) -> None:
         """Batches must come in the run's order, and from one thread."""
         from calibrator.priors.places.table_kernels import add_witnesses
 
-        add_witnesses(self._table, *observations)
+        add_witnesses(self._table, observations.keys, observations.witnesses)
+        self._unnamed += observations.unnamed
 
     def share_deeper_than(self, depth: int) -> float:
-        """The share of the witnesses whose place has more than so many."""
+        """The share of the runs whose place has more than so many witnesses."""
         depths = self._table.depths[: self._table.used[0]]
-        return float(depths.sum(where=depths > depth) / max(depths.sum(), 1))
+        return float(depths.sum(where=depths > depth) / max(depths.sum() + self._unnamed, 1))
 
     def names_collide(self) -> bool:
         """Whether most reads that share a name are unrelated, as in a genome that lacks a nucleotide.

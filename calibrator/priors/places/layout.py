@@ -10,6 +10,7 @@ windows are *padded*, with runs of A before a read and of T after it. No real ru
 nucleotide, so a padded window is hardly ever taken for another.
 """
 
+import mmap
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -43,6 +44,8 @@ MOST_WITNESSES = 1024
 # The values of `PlaceFits.first_group` that name no group.
 UNANIMOUS = -1
 UNFITTED = -2
+
+_FEWEST_MAPPED_BYTES = 1 << 20
 
 GROUP = np.dtype(
     [
@@ -78,15 +81,23 @@ class PlaceTable(NamedTuple):
     def empty(cls, places: int, pool: int, is_padded: bool) -> "PlaceTable":
         """A table for so many places, with a pool of so many witnesses. Untouched pages take no memory."""
         return cls(
-            slots=np.zeros(places * 3 // 2 + 1, np.int32),
-            keys=np.zeros(places, np.int64),
-            depths=np.zeros(places, np.uint32),
-            starts=np.zeros(places, np.uint32),
-            capacities=np.zeros(places, np.uint16),
-            witnesses=np.zeros(SHALLOW * places + pool, np.uint16),
+            slots=_untouched_zeros(places * 3 // 2 + 1, np.int32),
+            keys=_untouched_zeros(places, np.int64),
+            depths=_untouched_zeros(places, np.uint32),
+            starts=_untouched_zeros(places, np.uint32),
+            capacities=_untouched_zeros(places, np.uint16),
+            witnesses=_untouched_zeros(SHALLOW * places + pool, np.uint16),
             used=np.array([0, SHALLOW * places]),
             is_padded=is_padded,
         )
+
+
+def _untouched_zeros(count: int, kind: type) -> np.ndarray:
+    """Zeros on pages of their own. NumPy would take pages that earlier arrays have left in memory."""
+    size = count * np.dtype(kind).itemsize
+    if size < _FEWEST_MAPPED_BYTES:
+        return np.zeros(count, kind)
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), kind)
 
 
 class PlaceFits(NamedTuple):
@@ -106,7 +117,7 @@ class Flowgrams(NamedTuple):
     longer: np.ndarray
     residuals: np.ndarray
     nucleotides: np.ndarray
-    firsts: np.ndarray  # The first flow of each insert.
+    firsts: np.ndarray  # The first flow that belongs to each insert alone.
     ends: np.ndarray
 
     @classmethod
@@ -114,7 +125,10 @@ class Flowgrams(NamedTuple):
         """Reads with no signals have no ``residuals``, and the odds of their lengths stand in."""
         if residuals is None:
             residuals = evidence.implied_residuals()
-        return cls(*evidence, residuals, encode(reads.flow_order), reads.inserts.first, reads.inserts.end)
+        inserts = reads.inserts
+        # The last homopolymer of a key or a barcode is no part of the sample's DNA.
+        firsts = np.minimum(inserts.first + (inserts.lead > 0), inserts.end)
+        return cls(*evidence, residuals, encode(reads.flow_order), firsts, inserts.end)
 
 
 class Places(NamedTuple):

@@ -202,15 +202,19 @@ def _priors(
     deep: Mapping[str, Places], subsamples: Mapping[str, _Witnessing], settings: PriorSettings
 ) -> dict[str, PlacePrior]:
     """How often clear signals disagree with their places is measured over all samples, as it is rare."""
-    totals = np.zeros(5)
+    totals = np.zeros(7)
     for sample, places in deep.items():
         if sample in subsamples:
             totals += _agreement(places, subsamples[sample])
-    _, runs, bases, other_lengths, substitutions = totals.tolist()
+    _, runs, bases, other_lengths, substitutions, clean_bases, lone_differences = totals.tolist()
     # A private length can be a base shorter or a base longer.
     private_rate = min((other_lengths + 1) / (runs + _PRIOR_RUNS) / 2, _HIGHEST_PRIVATE_RATE)
     errors = substitutions if settings.consensus else substitutions + other_lengths
-    floor = errors / (bases + _PRIOR_RUNS)
+    # In a community, most differences belong to rare organisms, whose reads have several each. Errors strike
+    # independently, so the reads with one, against those with none, give a rate that such reads cannot raise.
+    # It is doubled, because about half of all substitutions show as more or less than one difference.
+    highest_floor = 2 * (lone_differences + 1) / (clean_bases + 1)
+    floor = min(errors / (bases + _PRIOR_RUNS), highest_floor)
     logger.debug(
         "%d clear lengths and %d substitutions differ in %d bases", other_lengths, substitutions, bases
     )

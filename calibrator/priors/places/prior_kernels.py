@@ -57,6 +57,8 @@ _TELLING_SHIFT = 0.25
 _REAL_SHARES = np.array([0.015, 0.015, 0.015, 0.015, 0.05, 0.05, 0.05, 0.15])
 # Clear differences within so many runs of each other mark another sequence, and are no errors.
 _ISOLATED_RUNS = 4
+# A length that the limit protects keeps at least this lead, so that the chain does not overturn it after all.
+_PROTECTED_LEAD = 2.0
 
 
 class _Costs(NamedTuple):
@@ -233,6 +235,20 @@ def _is_beyond_limit(rules: Rules, costs: _Costs, own: int, other: int) -> bool:
 
 
 @borrowing_helper
+def _protect(rules: Rules, costs: _Costs, own: int, wished: int) -> None:
+    """Keep the read's own length. The other reads still cast doubt on it, by odds of at most the limit."""
+    by_chain = costs.chain[wished] - costs.chain[own]
+    lead = costs.own[wished] - costs.own[own] + by_chain
+    by_others = costs.prior[own] - costs.prior[wished] + by_chain
+    doubt = min(by_others, rules.log_limit, lead - _PROTECTED_LEAD)
+    for candidate in range(_CANDIDATES):
+        costs.prior[candidate] = costs.chain[candidate]
+    # Stored probabilities are written back for variant callers, which weigh the reads against each other.
+    if rules.has_signals:
+        costs.prior[wished] -= max(doubt, 0.0)
+
+
+@borrowing_helper
 def _steps(cost: float) -> np.uint8:
     return np.uint8(min(max(cost * STEPS_PER_NAT + 0.5, 0.0), IMPOSSIBLE - 1))
 
@@ -303,8 +319,7 @@ def _judge(job: _Job, read: int, number: int) -> None:
     costs.wishes[number] = wished - own
     costs.is_beyond_limit[number] = _is_beyond_limit(rules, costs, own, wished)
     if costs.is_beyond_limit[number] and not is_forced:
-        for candidate in range(_CANDIDATES):
-            costs.prior[candidate] = costs.chain[candidate]
+        _protect(rules, costs, own, wished)
     _record(flow, costs, informed)
 
 

@@ -53,6 +53,12 @@ def _site(places: Places, place: int, groups: np.ndarray, is_disputed: bool) -> 
     shares = _shares(groups)
     shares.pop(length, None)
     second_length = max(shares, key=shares.__getitem__, default=None)
+    if length - 1 in shares and length + 1 in shares:
+        # The fit knows only neighbouring lengths, and bridges two that lie two bases apart with a third.
+        below, between, above = np.bincount(_ROUNDED, histograms.sum(axis=0))[length - 1 : length + 2]
+        if between < min(below, above) / 2:
+            step = 1 if above > below else -1
+            length, second_length = length + step, length - step
     return Site(
         left="".join(runs[:FLANK]),
         base=bases[FLANK],

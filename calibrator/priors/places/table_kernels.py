@@ -150,36 +150,43 @@ def list_windows(nucleotides: np.ndarray, flows: np.ndarray, runs: int, windows:
 
 
 @borrowing_helper
-def _turns(window: int) -> int:
+def _turns_enough(window: int) -> bool:
     differences = (window ^ (window >> 4)) & (_WINDOW_MASK >> 4)
     turning = (differences | (differences >> 1)) & _LOW_BITS
-    turns = 0
-    while turning:
+    # Each round clears one turn.
+    for _ in range(_FEWEST_TURNS - 1):
         turning &= turning - 1
-        turns += 1
-    return turns
+    return turning != 0
 
 
 @kernel
 def observe(
     batch: Flowgrams, reads: np.ndarray, is_padded: bool, keys: np.ndarray, witnesses: np.ndarray
-) -> int:
-    """List the key and the witness of each run of ``reads`` that names a place. Returns their number."""
+) -> tuple[int, int]:
+    """List the key and the witness of each run of ``reads`` that names a place.
+
+    Returns their number, and that of the runs whose windows turn too little to name one.
+    """
     flows = np.empty(len(batch.nucleotides) + 1, np.uint32)
     windows = np.empty((len(flows), 2), np.int64)
     margin = 0 if is_padded else FLANK
     count = 0
+    unnamed = 0
     for read in reads:
         runs = list_runs(batch, read, flows)
         list_windows(batch.nucleotides, flows, runs, windows)
         for run in range(margin, runs - margin):
             window = windows[run, 0]
             reverse = windows[run, 1]
-            if _turns(window) >= _FEWEST_TURNS or not FLANK <= run < runs - FLANK:
+            # A padded window has too few real runs to show a repeat, so the nearest whole one speaks for it.
+            nearest_whole = min(max(run, FLANK), runs - 1 - FLANK) if runs >= WINDOW else runs // 2
+            if _turns_enough(windows[nearest_whole, 0]):
                 keys[count] = min(window, reverse)
                 witnesses[count] = witness_of(batch, read, to_int(flows[run]), to_int(reverse < window))
                 count += 1
-    return count
+            else:
+                unnamed += 1
+    return count, unnamed
 
 
 @borrowing_helper
