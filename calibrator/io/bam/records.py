@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pysam
 
-from calibrator.io.bam import families, strand
+from calibrator.io.bam import families
 from calibrator.io.bam.families import Family, Packed
 from calibrator.io.bam.file import InputFile
 from calibrator.io.bam.htslib import pack
@@ -47,25 +46,12 @@ class Records:
     def __len__(self) -> int:
         return len(self.main)
 
-    def tag(self, name: str) -> list[Any]:
-        """Each read's value of a tag, or None."""
-        raw: Any = name.encode()  # pysam would otherwise encode it for each record.
-        with self.file.guarded():
-            # Asked for one tag, htslib checks its size. pysam's get_tags can crash on a damaged one.
-            return [record.get_tag(raw) if record.has_tag(raw) else None for record in self.main]
-
     @cached_property
     def groups(self) -> list[str]:
         """Each read's group. Some programs lose the tag, which does no harm if there is only one."""
         stated = self.file.read_groups
         only = stated[0].get("ID", "") if len(stated) == 1 else ""
         return [name or only for name in self.packed.texts("RG")]
-
-    def hard_clips(self) -> np.ndarray:
-        """Reads × 2: the bases that were clipped off the start and the end."""
-        with self.file.guarded():
-            clips = [strand.hard_clips(record) for record in self.main]
-        return np.array(clips, np.int64).reshape(-1, 2)
 
     def columns(self) -> dict[str, np.ndarray]:
         """The columns of `Reads` from which a writer gets these records back."""

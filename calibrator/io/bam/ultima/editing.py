@@ -14,7 +14,7 @@ import pysam
 
 from calibrator.core.columns import column
 from calibrator.core.reads import Reads
-from calibrator.io.bam.editing import _OLD_ALIGNMENT_TAGS, _OLD_BASES_TAGS
+from calibrator.io.bam.editing import OLD_ALIGNMENT_TAGS, OLD_BASES_TAGS
 from calibrator.io.bam.packed import PackedRecords, tag_code
 from calibrator.io.bam.reference import Contig, Reference
 from calibrator.io.bam.ultima.codec import BaseValues, Spans
@@ -28,7 +28,7 @@ NEEDS_REBUILD = 3  # It has to be worked out again if the bases change.
 
 _FATES = np.full(1 << 16, KEPT, np.uint8)
 _FATES[list(map(tag_code, ["tp", "t0"]))] = REPLACED
-_FATES[list(map(tag_code, ["NM", "MD", *_OLD_BASES_TAGS, *_OLD_ALIGNMENT_TAGS]))] = OUTDATED_BY_BASES
+_FATES[list(map(tag_code, ["NM", "MD", *OLD_BASES_TAGS, *OLD_ALIGNMENT_TAGS]))] = OUTDATED_BY_BASES
 _FATES[list(map(tag_code, ["SA", "XM"]))] = NEEDS_REBUILD
 _LONGEST_GAP = 1_000  # Records that lie closer share one stretch of the reference.
 
