@@ -271,7 +271,10 @@ def test_a_thousand_samples_need_few_open_files(tmp_path):
 
 def test_the_real_barcoded_run(tmp_path):
     folder = shared("data/454-16s-barcoded")
-    calibrator.calibrate(folder / "run.sff", tmp_path, samples=folder / "mapping.txt")
+    report = calibrator.calibrate(folder / "run.sff", tmp_path, samples=folder / "mapping.txt")
+    # The diversity of a community must not pass for errors, or a filter on them would drop every read.
+    assert report["quality"]["grade"] == "good"
+    assert all(row["expected_errors_per_read"] < 1 for row in report["samples"]["rows"])
     lines = [line.split("\t") for line in (folder / "mapping.txt").read_text().splitlines() if line[0] != "#"]
     by_barcode = {cells[1]: cells[0] for cells in lines}
     expected = {
