@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 Learn = Callable[[CalibratedRun], SamplePriors | None]
 
 _FEWEST_READS = 5  # Fewer cannot outvote a signal, and a sparse run has very many such tiles.
+_MOST_LEARNERS = 3  # So many threads keep up with the one that reads, and each more holds another tile.
 
 
 class Informed(NamedTuple):
@@ -119,8 +120,9 @@ class _TilePriors:
 
     def _by_tile(self) -> Iterator[Informed]:
         threads = self._calibrated.threads
+        learners = min(threads, _MOST_LEARNERS)
         with closing(Tiler()) as tiler:
-            for item, learned in in_order(self._learn_ahead, self._tiles_and_parts(tiler), threads):
+            for item, learned in in_order(self._learn_ahead, self._tiles_and_parts(tiler), learners):
                 if isinstance(item, Batch):
                     yield from (Informed(batch, self._alone) for batch in item.by_sample())
                     continue
