@@ -10,6 +10,7 @@ import numpy as np
 
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import every_nth
+from calibrator.emission.levels import Levels
 
 logger = logging.getLogger(__name__)
 
@@ -40,11 +41,14 @@ def independence_weights(lengths: np.ndarray, nucleotides: np.ndarray) -> np.nda
     return 1 / (1 + PLACE_VARIANCE * depth)
 
 
-def medians_of_one_template(reads: Reads) -> np.ndarray | None:
+def medians_of_one_template(reads: Reads, levels: Levels) -> np.ndarray | None:
     """The median signal of each flow of a typical insert, or None if the reads differ from each other."""
     flows = slice(int(np.median(reads.inserts.first)), int(np.median(reads.inserts.end)))
     signals = reads.signals[every_nth(len(reads), _MOST_READS), flows]
-    low, medians, high = np.quantile(signals, [0.25, 0.5, 0.75], axis=0)
+    quartiles = np.quantile(signals, [0.25, 0.5, 0.75], axis=0)
+    medians = quartiles[1]
+    # Under a low gain any reads would seem to agree, so their range is measured in bases.
+    low, _, high = levels.at(flows).to_lengths(quartiles)
     is_positive = high > 0.5
     agree = is_positive & (high - low < _AGREEING_RANGE)
     return medians[agree] if agree.sum() > _AGREEING_FLOWS * is_positive.sum() else None

@@ -13,6 +13,7 @@ _TAIL_OF_A_NUCLEOTIDE = 0.05
 _TAIL_OF_A_FLOW = 0.125
 # One template has one length on each flow, or two alleles with like shares, however noisy its signals are.
 _TAIL_OF_ONE_TEMPLATE = 0.6
+_CONTEXTS = 8
 _BY_CHANCE = 3  # One flow may lack this many signals of a length although its reads can have it.
 
 
@@ -29,12 +30,23 @@ def _tallest_tails(counts: np.ndarray, tail: float) -> np.ndarray:
     return (counts[:, None] * tail**distances).max(axis=2)
 
 
-def has_own_peak(
-    nucleotides: np.ndarray, lengths: np.ndarray, weights: np.ndarray | None = None
-) -> np.ndarray:
-    """For each signal, whether its nucleotide has that length more often than miscalls alone would give."""
-    cells = _cells(nucleotides, lengths)
-    counts = np.bincount(cells, weights, 4 * _LENGTHS).reshape(4, _LENGTHS)
+def contexts_of(nucleotides: np.ndarray, rounded: np.ndarray) -> np.ndarray:
+    """For consecutive flows, a number for the nucleotide and for whether the homopolymer before is a 1-mer.
+
+    The two strands of a repeat such as CGG give each nucleotide two lengths, but only one in each context.
+    """
+    is_positive = rounded > 0
+    is_long = np.append(False, rounded[is_positive] > 1)
+    return nucleotides + 4 * is_long[np.cumsum(is_positive) - is_positive]
+
+
+def has_own_peak(contexts: np.ndarray, lengths: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """For each signal, whether its context has that length more often than miscalls alone would give.
+
+    ``contexts`` are plain nucleotides, or come from `contexts_of`.
+    """
+    cells = _cells(contexts, lengths)
+    counts = np.bincount(cells, weights, _CONTEXTS * _LENGTHS).reshape(_CONTEXTS, _LENGTHS)
     is_peak = counts >= _tallest_tails(counts, _TAIL_OF_A_NUCLEOTIDE)
     return is_peak.take(cells)
 

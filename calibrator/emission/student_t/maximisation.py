@@ -33,7 +33,7 @@ from calibrator.emission.student_t.model import (
 from calibrator.emission.student_t.regression import USUAL_INTERCEPTS, WIDTH_PRIOR, Regression
 from calibrator.emission.student_t.starting_levels import StartingLevels
 from calibrator.emission.student_t.valleys import USUAL_SHAPE, ValleySignals, fit_valley
-from calibrator.emission.tails import FlowPeaks, has_own_peak
+from calibrator.emission.tails import FlowPeaks, contexts_of, has_own_peak
 
 _LONGEST_USED = 8
 _USUAL_GROWTH = np.array([0.4, 0.0, 0.0])
@@ -104,8 +104,10 @@ class SignalFit:
 
         inside = reads.inserts.mask(reads.flows, margin=1).take(self._indices)
         self._usable = np.flatnonzero(inside & (self._signals < _LONGEST_USED + 1))
-        rounded = round_half_up(self._signals[self._usable])
-        self._peaks = FlowPeaks(self._flows[self._usable], rounded, reads.flows, start.is_one_template)
+        rounded = round_half_up(self._signals)
+        self._contexts = contexts_of(self._nucleotides, rounded)
+        usable_flows = self._flows[self._usable]
+        self._peaks = FlowPeaks(usable_flows, rounded[self._usable], reads.flows, start.is_one_template)
 
     def improve(self, posterior: Evidence, *, valleys: bool) -> None:
         """One step for the means and widths, and perhaps the valleys, after which the evidence is new."""
@@ -152,7 +154,7 @@ class SignalFit:
         tails = np.flatnonzero(~is_kept)
         lengths[tails] = round_half_up(self._signals[rows[tails]])
         is_kept[tails] = self._peaks.has(flows[tails], lengths[tails])
-        is_kept &= has_own_peak(self._nucleotides[rows], lengths, assignments.probabilities)
+        is_kept &= has_own_peak(self._contexts[rows], lengths, assignments.probabilities)
         return assignments._replace(lengths=lengths).where(is_kept)
 
     def _positive_mean(self, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:

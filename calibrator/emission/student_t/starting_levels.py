@@ -54,7 +54,7 @@ def find_starting_levels(
     is_redundant = bool(weights[subsample.flows].mean() < _REDUNDANT)
     medians = None
     if is_redundant:
-        medians = medians_of_one_template(reads)
+        medians = medians_of_one_template(reads, levels)
         levels = refine_levels(subsample, levels, smoother, weights)
     # An error in the step grows with the length, so a few places must not move it away from the instrument's.
     holds_step = step_is_nominal(subsample, levels, weights, medians)
