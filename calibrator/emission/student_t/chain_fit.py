@@ -41,7 +41,8 @@ def _longest_rarer_length(counts: np.ndarray, continuations: np.ndarray) -> int:
     ``counts`` is nucleotides × lengths. The chain expects each nucleotide's to fall by its ratio in
     ``continuations``. Beyond the root of that ratio, even odds are nearer to the truth.
     """
-    for length in range(1, _LONGEST_CHARGED):
+    # A surplus of 2-mers is let pass. Their signals are clear, and it is no reason to expect more 3-mers.
+    for length in range(2, _LONGEST_CHARGED):
         if counts[:, length + 1].sum() > np.sqrt(continuations) @ counts[:, length] + _BY_CHANCE:
             return length
     return _LONGEST_CHARGED
