@@ -39,7 +39,12 @@ class Evidence(NamedTuple):
         """For reads with no signals: residuals that lean towards the likelier neighbouring length."""
         nearness = np.maximum(1 - np.arange(256) / EXACT_COST, 0)
         leanings = np.round(nearness * RESIDUAL_STEPS / 2).astype(np.int8)
-        return leanings[self.longer] - leanings[self.shorter]
+        # Translating bytes is several times as fast as indexing with them.
+        longer, shorter = (
+            np.frombuffer(costs.tobytes().translate(leanings.tobytes()), np.int8)
+            for costs in (self.longer, self.shorter)
+        )
+        return (longer - shorter).reshape(self.lengths.shape)
 
     def probabilities(self) -> np.ndarray:
         """Reads × flows × 3: one base fewer, the best length, one more."""

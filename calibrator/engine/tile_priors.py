@@ -218,7 +218,8 @@ def _joined(stream: Iterable[Informed]) -> Iterator[Informed]:
     for informed in stream:
         batch = informed.batch
         size += len(batch)
-        if held and (size > batch_size(batch.reads.flows) or not _are_alike(held[0], informed)):
+        full = batch_size(batch.reads.flows, batch.reads.has_signals)
+        if held and (size > full or not _are_alike(held[0], informed)):
             yield _as_one(held)
             held = []
             size = len(batch)

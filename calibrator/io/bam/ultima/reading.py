@@ -40,7 +40,7 @@ class UltimaTagReader:
         self._unknown_group = read_group({}, self._source.flow_order)
         self._flow_order = self._choose_flow_order(first)
         check_flows(self._source.name, len(self._flow_order))
-        self.batch_size = batch_size(len(self._flow_order))
+        self.batch_size = batch_size(len(self._flow_order), has_signals=False)
         self._total = 0
         self._faulty = 0
         self._first_fault = ""
