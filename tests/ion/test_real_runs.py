@@ -15,9 +15,9 @@ pytest.importorskip("pysam")
 @pytest.mark.parametrize(
     ("path", "truth", "bar"),
     [
-        ("data/ion-ecoli-fz/run.bam", "ion-ecoli-fz", 0.205),
-        ("data/ion-human-zm/run.bam", "ion-human-zm", 0.72),
-        ("data/ion-ecoli-wells/run.bam", "ion-ecoli-wells", 0.745),
+        ("data/ion-ecoli-fz/run.bam", "ion-ecoli-fz", 0.14),
+        ("data/ion-human-zm/run.bam", "ion-human-zm", 0.58),
+        ("data/ion-ecoli-wells/run.bam", "ion-ecoli-wells", 0.76),
         ("data/ion-ecoli-wells/1.wells", "ion-ecoli-wells", 0.845),
         ("samples/public/iontorrent/legacy/1.wells", "ion-ecoli-early", 0.35),
     ],

@@ -15,6 +15,8 @@ from calibrator.io.bam.reference import Contig, contigs_in
 from calibrator.version import __version__
 
 PROGRAM = "calibrator"
+# Our line says this if it is the first, yet we did not make the records. See `is_converted`.
+_FROM_RECORDS = "its input was BAM, SAM or CRAM that named no program"
 _DEFAULT_GROUP = "run"
 _WELL_NAME = re.compile(r"([A-Za-z0-9_-]+):\d+:\d+")  # Ion Torrent names a read run:row:column.
 _FIELD_NAME = re.compile(r"[A-Za-z][A-Za-z0-9]")
@@ -28,9 +30,11 @@ class OutputHeader:
         self.contigs: list[Contig] = []
         self._merger = HeaderMerger()
         self._contig_lines: list[str] = []
+        self._has_old_records = False
 
     def add(self, reads: Reads) -> Reads:
         """The batch with a column ``"group"`` in which every read has an ID of this header."""
+        self._has_old_records |= column(reads, "record") is not None
         reads = self._merger.add(_with_complete_groups(reads))
         lines = headers.lines_of(self._merger.header, "SQ")
         if lines != self._contig_lines:
@@ -51,12 +55,15 @@ class OutputHeader:
         """The header as in SAM. ``checksums`` has the M5 of contigs whose lines lack it."""
         merged = self._merger.header
         programs = headers.lines_of(merged, "PG")
+        ours = _our_program(programs)
+        if self._has_old_records and not programs:
+            ours["DS"] = _FROM_RECORDS
         lines = [
             self._file_line() if keeps_order else _as_unsorted(self._file_line()),
             *(_with_checksum(line, checksums or {}) for line in self._contig_lines),
             *(_line("RG", group) for group in headers.read_groups_of(merged)),
             *programs,
-            _line("PG", _our_program(programs)),
+            _line("PG", ours),
             *(line for line in headers.lines_of(merged) if line[1:3] not in ("HD", "SQ", "PG")),
         ]
         return "".join(f"{line}\n" for line in lines)
@@ -64,6 +71,12 @@ class OutputHeader:
     def _file_line(self) -> str:
         stated = headers.lines_of(self._merger.header, "HD")
         return stated[0] if stated else "@HD\tVN:1.6\tSO:unsorted"
+
+
+def is_converted(lines: list[str]) -> bool:
+    """Whether a header says that we made its file's records, from reads in another format."""
+    first = next((headers.fields_of(line) for line in lines if line.startswith("@PG")), {})
+    return first.get("PN") == PROGRAM and first.get("DS") != _FROM_RECORDS
 
 
 def clean(value: object) -> str:

@@ -8,10 +8,10 @@ import numpy as np
 
 from calibrator.core import columns
 from calibrator.core.flow_order import NUCLEOTIDES, spell_out
-from calibrator.core.headers import Fields, fields_of
+from calibrator.core.headers import Fields
 from calibrator.core.limits import MAX_FLOWS, batch_size, check_flows
 from calibrator.core.reads import Reads
-from calibrator.io.bam.header import PROGRAM
+from calibrator.io.bam.header import is_converted
 from calibrator.io.bam.ion import tags
 from calibrator.io.bam.ion.placement import Placement, Placer
 from calibrator.io.bam.records import Records
@@ -45,8 +45,7 @@ class IonTagReader:
         check_flows(self._source.name, len(self._flow_order))
         self._key = self._source.key if self._source.key is not None else self._stated_key()
         self._phased = self._tag == "ZM"
-        programs = [fields_of(line).get("PN") for line in first.file.lines if line.startswith("@PG")]
-        self._is_converted = programs[:1] == [PROGRAM]
+        self._is_converted = is_converted(first.file.lines)
         self._check_first(first)
         self.batch_size = batch_size(len(self._flow_order))
         self._read_groups = [self._as_used(group) for group in self._groups.values()]
