@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from calibrator.calibration import Calibration
 from calibrator.core.subsample import every_nth
 from calibrator.engine.batch import Batch
 from calibrator.engine.inputs import InputRun
-from calibrator.engine.run import Run, Stage
+from calibrator.engine.run import Progress, Run, Stage
 from calibrator.engine.survey import Survey
 from calibrator.frontends import FrontEnd
 from calibrator.groups.stored import Groups
+
+
+class Corrected(NamedTuple):
+    """What has been through the front end, which is slow, before the first pass that calls."""
+
+    subsample: Batch
+    whole_run: Run | None = None  # A small run is corrected at once, so that no read goes through twice.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +36,11 @@ class CalibratedRun:
 
     @classmethod
     def of(
-        cls, inputs: InputRun, survey: Survey, calibration: Calibration, subsample: Batch, threads: int
+        cls, inputs: InputRun, survey: Survey, calibration: Calibration, corrected: Corrected, threads: int
     ) -> CalibratedRun:
-        """``subsample`` has been through the front end, which is slow, but through nothing else."""
-        run: Run = inputs
-        if calibration.front_end.changes_reads:
+        subsample = corrected.subsample
+        run = corrected.whole_run or inputs
+        if calibration.front_end.changes_reads and corrected.whole_run is None:
             has_more_passes = bool(calibration.model and calibration.model.context and not inputs.tiled)
             run = run.then(_front_end_stage(calibration.front_end), threads, spool=has_more_passes)
         calibrated = cls(inputs, survey, calibration, run, subsample, threads)
@@ -46,12 +55,30 @@ class CalibratedRun:
         return replace(self, run=run, subsample=stage.apply(self.subsample, self.threads))
 
 
-def through_front_end(subsample: Batch, front_end: FrontEnd, threads: int) -> Batch:
+def through_front_end(inputs: InputRun, survey: Survey, front_end: FrontEnd, threads: int) -> Corrected:
     """As much of the subsample as the front end can afford, corrected."""
+    drawn = survey.subsample
     if not front_end.changes_reads:
-        return subsample
-    stride = every_nth(subsample.reads.signals.size, front_end.subsample_signals)
-    return _front_end_stage(front_end).apply(subsample.take(stride), threads)
+        return Corrected(drawn)
+    stride = every_nth(drawn.reads.signals.size, front_end.subsample_signals)
+    stage = _front_end_stage(front_end)
+    # The subsample of several inputs has one merged header, so it cannot stand in for their own batches.
+    if inputs.tiled or len(inputs.names) > 1 or len(drawn) < survey.reads.total():
+        return Corrected(stage.apply(drawn.take(stride), threads))
+    whole = stage.apply(drawn, threads)
+    whole_run = inputs.enter_context(_RunInMemory(list(stage.pieces(whole)), inputs.progress))
+    return Corrected(whole.take(stride), whole_run)
+
+
+class _RunInMemory(Run):
+    def __init__(self, batches: list[Batch], progress: Progress) -> None:
+        super().__init__(progress)
+        self._batches = batches
+
+    def batches(self, stage: str) -> Iterator[Batch]:
+        for number, batch in enumerate(self._batches, 1):
+            yield batch
+            self.progress(stage, number / len(self._batches))
 
 
 def rescaling_stage(groups: Groups, inputs: InputRun) -> Stage:

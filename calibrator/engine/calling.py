@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from calibrator.calibration import Calibration, RunModel
-from calibrator.core.cut_ends import with_context
+from calibrator.core.cut_ends import with_all_signals, with_context
 from calibrator.core.evidence import Evidence
 from calibrator.core.reads import Reads
 from calibrator.core.threads import in_order
@@ -119,7 +119,9 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
         return Called(calibration, batch, stored, evidence=certain, decoded=certain, posterior=certain)
 
     decodable = _decodable(batch)
-    evidence, residuals = batch.likelihoods or model.emission.evidence_and_residuals(decodable, stored)
+    evidence, residuals = batch.likelihoods or model.emission.evidence_and_residuals(
+        with_all_signals(reads), stored
+    )
     prior = priors.of(batch.sample) if priors else MarkovPrior(model.transitions, model.longest_charged)
     decoded = prior.posterior(evidence, decodable, residuals)
     if calibration.front_end.odds_power != 1:
@@ -171,6 +173,6 @@ class _RunEvidence:
     def _with_evidence(self, batch: Batch) -> SampleBatch:
         reads = _decodable(batch)
         evidence, residuals = batch.likelihoods or self.model.emission.evidence_and_residuals(
-            reads, reads.stored_lengths()
+            with_all_signals(batch.reads), reads.stored_lengths()
         )
         return SampleBatch(batch.sample, batch.start, reads, with_kept_calls(evidence, batch), residuals)

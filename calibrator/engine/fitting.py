@@ -99,7 +99,8 @@ def fit_run(run: InputRun, options: FitOptions, *, will_call: bool = True) -> Fi
     as_read = survey.subsample.fittable().reads
     front_end = front_end_for(as_read).fit(as_read, options.threads)
     logger.debug("the front end is %s", front_end.kind)
-    subsample = through_front_end(survey.subsample, front_end, options.threads)
+    corrected = through_front_end(run, survey, front_end, options.threads)
+    subsample = corrected.subsample
     try:
         if known_obstacle := front_end.obstacle(as_read):
             raise CannotFit(known_obstacle, readable=True)
@@ -114,7 +115,7 @@ def fit_run(run: InputRun, options: FitOptions, *, will_call: bool = True) -> Fi
         findings = []
         calibration, summary = _uncalibrated(subsample.reads, front_end, options, obstacle, will_call)
     calibration = replace(calibration, fitted_run=survey.fingerprint())
-    calibrated = CalibratedRun.of(run, survey, calibration, subsample, options.threads)
+    calibrated = CalibratedRun.of(run, survey, calibration, corrected, options.threads)
     unlike = checks.unlike_inputs(calibrated)
     run.notices.add(*checks.rewritten_inputs(calibrated), *unlike, *summary.warnings)
     # Fixed thresholds ignore the groups, so their calls and all that is said of them stay a mixture.
@@ -138,8 +139,8 @@ def use_calibration(run: InputRun, saved: Calibration, name: str, threads: int) 
         raise InputError(survey.source, cause)
     if as_read.calls and front_end_for(as_read) is not type(calibration.front_end):
         run.notices.add(notices.OTHER_FRONT_END(survey.source))
-    subsample = through_front_end(survey.subsample, calibration.front_end, threads)
-    calibrated = CalibratedRun.of(run, survey, calibration, subsample, threads)
+    corrected = through_front_end(run, survey, calibration.front_end, threads)
+    calibrated = CalibratedRun.of(run, survey, calibration, corrected, threads)
     run.notices.add(*checks.rewritten_inputs(calibrated), *unsuited_inputs(calibrated, name))
     return calibrated
 

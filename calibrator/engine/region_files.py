@@ -68,8 +68,8 @@ class Plan:
         survey = survey_run(run)
         if survey.fingerprint() != self.calibration.fitted_run:
             raise InputError(survey.source, "it has changed since it was fitted; fit it again")
-        subsample = through_front_end(survey.subsample, self.calibration.front_end, threads)
-        calibrated = CalibratedRun.of(run, survey, self.calibration, subsample, threads)
+        corrected = through_front_end(run, survey, self.calibration.front_end, threads)
+        calibrated = CalibratedRun.of(run, survey, self.calibration, corrected, threads)
         return Fit(calibrated, self.summary, self.options, self.groups, self.mixed)
 
 
