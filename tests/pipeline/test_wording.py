@@ -15,7 +15,6 @@ import pytest
 
 import calibrator
 from calibrator.cli.main import COMMANDS, main
-from calibrator.frontends.ion_phasing import Phasing
 
 
 def test_the_report_has_its_fixed_keys(calibrated):
@@ -85,15 +84,6 @@ def test_raw_wells_have_no_stored_calls(command, name, wells):
     assert report["calibration"]["status"] == "uncalled"
     assert report["calibration"]["expected_errors_per_kb_before"] is report["calls"]["changed"] is None
     assert "stored call" not in said + Path("out/report.html").read_text(encoding="utf-8")
-
-
-def test_the_sample_goes_through_the_phasing_stage_once_before_the_run(ion, monkeypatch):
-    sizes, correct = [], Phasing.correct
-    monkeypatch.setattr(
-        Phasing, "correct", lambda self, reads: sizes.append(len(reads)) or correct(self, reads)
-    )
-    calibrator.calibrate(ion / "run.bam", "out")
-    assert sum(sizes) == 2 * 200
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -60,7 +60,8 @@ def view(report: Report) -> dict[str, Any]:
 
 def _qualities(report: Report) -> Chart:
     shares = as_percentages(report["qualities"])
-    whose = "new" if facts.has_new_calls(report) and report["method"] != "stored" else "stored"
+    were_replaced = facts.has_new_calls(report) and report["method"] != "stored"
+    whose = "new" if were_replaced or facts.is_uncalled(report) else "stored"
     chart = Chart(
         "Base qualities",
         f"The qualities of the {whose} calls: 20 means one error in 100 bases, and 30 one in 1,000.",
