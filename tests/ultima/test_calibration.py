@@ -16,6 +16,7 @@ from calibrator.errors import InputError, UsageError
 from calibrator.io.sequences import read_sequences
 from calibrator.simulation import PlantedVariant, simulate_genome
 from calibrator.simulation.bases import reverse_complement
+from calibrator.simulation.ultima import template
 
 
 class Run:
@@ -224,19 +225,27 @@ def test_counts_that_a_real_genome_explains_move_no_call():
     assert model.call(reads).sequences() == reads.sequences()
 
 
-def test_heterozygotes_in_long_homopolymers_keep_both_alleles(tmp_path):
+def test_heterozygotes_in_long_homopolymers_keep_their_shares(tmp_path, monkeypatch):
+    monkeypatch.setattr(template, "_SLOT", 240)
+    monkeypatch.setattr(template, "_LONG_EVERY", 1)
     bases = simulate_genome(24_000, seed=1).reference["genome"]
     runs = list(re.finditer("A{9,}|T{9,}", bases))
     before = [(run.start() - 1, bases[run.start() - 1]) for run in runs]
     variants = [PlantedVariant("genome", start, base + bases[start + 1], base) for start, base in before]
-    run = Run(tmp_path, 24_000, variants=variants, depth=40)
+    run = Run(tmp_path, 24_000, variants=variants, depth=30)
+    stored = run.reads.sequences()
     called = calibrator.Calibrator(threads=1).fit(run.reads).call(run.reads).sequences()
-    assert len(runs) >= 6
+    moves = []
     for found in runs:
         left = bases[found.start() - 7 : found.start()]
         right = bases[found.end() : found.end() + 7]
-        for allele in (left + found[0] + right, left + found[0][1:] + right):
-            assert reads_with(allele, called) > reads_with(allele, run.truth) / 2
+        alleles = (left + found[0] + right, left + found[0][1:] + right)
+        old, new = (np.array([reads_with(allele, reads) for allele in alleles]) for reads in (stored, called))
+        assert all(new >= old // 2)
+        moves.append((new[0] / new.sum() - old[0] / old.sum()) / np.sqrt(0.25 / old.sum()))
+    # A move is in standard deviations of drawing so many reads.
+    assert len(moves) > 80
+    assert np.std(moves) < 0.6
 
 
 def reads_with(allele, sequences):

@@ -17,7 +17,8 @@ from calibrator.priors.places.layout import BINS_PER_BASE, LONGEST
 # From this length on, a polymerase slips so often that a second length is no surprise.
 _FIRST_LONG = 6
 _SECOND_LENGTH_COST = 1.0
-_UNEVEN_COST = 2.5
+# With such weak witnesses, a strand that seems to lack an allele mostly does so by chance.
+_UNEVEN_COST = 6.0
 _LEAST_LIKELIHOOD = 1e-3  # Even a clear witness may be of a molecule with a length of its own.
 
 

@@ -48,6 +48,11 @@ _DISCOUNT = 0.7
 # The likeliest call turns more reads of a rare strain into the common one than the other way round. About
 # twice the odds for the rare length evens that out.
 _MINORITY_BONUS = 2.0
+# From this length on, stored probabilities barely tell two lengths apart, so a place's shares are mostly
+# chance. To follow them would draw a heterozygote's reads to one allele, so all lengths that have at least
+# this share count alike.
+_FIRST_BLURRED = 10
+_BLURRED_SHARE = 0.2
 # A group's own peak counts as much as the run's signal model once it has so many witnesses.
 _HALF_WEIGHT_WITNESSES = 5.0
 # The signal model knows nothing of a shift, so it loses its say once that is about this large.
@@ -143,12 +148,15 @@ def _ask_witnesses(places: Places, flow: _Flow, place: int, own: int, costs: _Co
 @borrowing_helper
 def _expect_mixture(rules: Rules, flow: _Flow, length: int, mixture: int, costs: _Costs) -> None:
     real_share = _REAL_SHARES[min(length, len(_REAL_SHARES) - 1)] if rules.is_consensus else 0.0
+    longest = length + (MIXTURES[mixture, 2] > 0)
+    is_blurred = not rules.has_signals and longest >= _FIRST_BLURRED
+    bonus = 1 / _BLURRED_SHARE if is_blurred else _MINORITY_BONUS
     costs.prior[:] = -math.log(rules.private_rate)
     for step in range(-1, 2):
         candidate = length + step - flow.shortest
         share = MIXTURES[mixture, step + 1]
         if share > real_share and 0 <= candidate < _CANDIDATES:
-            costs.prior[candidate] = -math.log(min(_MINORITY_BONUS * share, 1.0))
+            costs.prior[candidate] = -math.log(min(bonus * share, 1.0))
 
 
 @borrowing_helper
