@@ -19,6 +19,9 @@ _CLEAR_PEAK = 4
 _FEWEST_SIGNALS = 4000
 _IMPLAUSIBLE_LENGTH = 20  # No read has more than a few homopolymers of so many bases.
 _IN_PLACE = 0.05  # A peak is in place within so many bases of its level.
+_FEWEST_IN_PEAK = 100
+# The step from 1-mers to 2-mers may be off by so many bases. In a calibration's own run it is within 0.05.
+_OTHER_STEP = 0.15
 # Levels fitted afresh may be so many nats a signal likelier. A calibration's own run gains almost none.
 _MOST_GAIN = 0.15
 
@@ -77,6 +80,8 @@ def suits_levels(reads: Reads, levels: Levels) -> bool:
     if len(scaled) < _FEWEST_SIGNALS / 2:
         # Even one read can show another unit, such as hundredths.
         return bool(np.count_nonzero(scaled > _IMPLAUSIBLE_LENGTH) <= len(scaled) / 4)
+    if _has_other_step(scaled):
+        return False
     if _is_peak_in_place(scaled, 0) and _is_peak_in_place(scaled, 1):
         return True
     subsample = InsertSignals.of(reads)
@@ -88,6 +93,16 @@ def suits_levels(reads: Reads, levels: Levels) -> bool:
     gain = best - levels_likelihood(subsample, levels)
     logger.debug("levels fitted afresh are %.2f nats a signal likelier than the calibration's", gain)
     return gain < _MOST_GAIN
+
+
+def _has_other_step(scaled: np.ndarray) -> bool:
+    """Long homopolymers are too few to weigh in a likelihood, but a wrong step miscalls most of them."""
+    ones, twos = (scaled[np.abs(scaled - length) < 0.5] for length in (1, 2))
+    if min(len(ones), len(twos)) < _FEWEST_IN_PEAK:
+        return False
+    step = float(np.median(twos) - np.median(ones))
+    logger.debug("the 2-mers lie %.2f of the calibration's step above the 1-mers", step)
+    return abs(step - 1) > _OTHER_STEP
 
 
 def _is_peak_in_place(scaled: np.ndarray, length: int) -> bool:

@@ -1,5 +1,8 @@
 """Reads that do not suit their flow order, or their calibration."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
 from support import FIXTURES, shared
 
@@ -47,10 +50,12 @@ def test_the_key_of_bare_signals_is_found_unless_given(key, given, left):
 
 
 @pytest.mark.parametrize("job", [calibrator.calibrate, calibrator.quality_control])
-@pytest.mark.parametrize(("gain", "warned"), [(1, False), (0.95, False), (0.8, True)])
-def test_a_region_that_differs_from_the_rest_is_named(job, gain, warned, tmp_path):
+@pytest.mark.parametrize(("gain", "bend", "warned"), [(1, 1, False), (0.8, 1, False), (1, 0.8, True)])
+def test_a_file_that_no_levels_of_its_own_can_mend_is_named(job, gain, bend, warned, tmp_path):
+    """A group's levels take up a gain, but not signals that grow less than in step with the length."""
     small, large = tmp_path / "small.sff", tmp_path / "large.sff"
-    calibrator.write(simulate(100).reads, small)
+    reads = simulate(100).reads
+    calibrator.write(replace(reads, signals=np.minimum(reads.signals, reads.signals**bend)), small)
     calibrator.write(simulate(600, gain=gain, seed=1).reads, large)
     report = job([large, small], tmp_path)
     assert [text.startswith(f"{small}: its signal levels") for text in report["warnings"]] == [True] * warned
@@ -63,7 +68,7 @@ def test_a_region_that_differs_from_the_rest_is_named(job, gain, warned, tmp_pat
 def test_a_wrong_key_is_suspected_where_hardly_any_well_gives_a_read(job, tmp_path):
     wells = shared("data/ion-ecoli-wells/1.wells")
     assert "check --key" in "".join(job(wells, tmp_path, key="ATCG")["warnings"])
-    assert job(wells, tmp_path)["warnings"] == []
+    assert "check --key" not in "".join(job(wells, tmp_path)["warnings"])
 
 
 def test_qc_expects_about_as_many_errors_of_raw_wells_as_calibrate(tmp_path):

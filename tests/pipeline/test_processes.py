@@ -92,7 +92,8 @@ def test_a_hangup_stays_ignored_under_nohup(earlier, sff):
 def test_an_interrupted_renaming_is_finished(earlier, sff):
     assert signalled(signal.SIGINT, "pathlib:Path", "replace", sff).returncode == 130
     assert files().keys() == earlier.keys()
-    assert [path for path, content in files().items() if content == earlier[path]] == []
+    unchanged = [path.name for path, content in files().items() if content == earlier[path]]
+    assert unchanged == ["sites.tsv"]  # The method ffcm does not write it.
 
 
 def test_a_kill_leaves_no_partial_file_under_a_final_name(earlier, sff):
