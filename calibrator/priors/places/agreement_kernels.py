@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.jit import borrowing_helper, kernel
+from calibrator.core.jit import borrowing_helper, kernel, to_int
 from calibrator.priors.places.grid import MIXTURES
-from calibrator.priors.places.layout import NOWHERE, SHALLOW, UNFITTED, WINDOW, Flowgrams, Places, to_int
+from calibrator.priors.places.layout import NOWHERE, SHALLOW, UNFITTED, WINDOW, Flowgrams, Places
 from calibrator.priors.places.locate_kernels import CLEAR, Located, locate, new_located
 from calibrator.priors.places.prior_kernels import group_of
 from calibrator.priors.places.table_kernels import origin_of

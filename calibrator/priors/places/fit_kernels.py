@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.jit import borrowing_helper, helper, kernel
+from calibrator.core.jit import borrowing_helper, helper, kernel, to_int
 from calibrator.priors.places.grid import (
     CENTRES,
     EXPLANATIONS,
@@ -28,7 +28,6 @@ from calibrator.priors.places.layout import (
     UNFITTED,
     PlaceFits,
     PlaceTable,
-    to_int,
 )
 from calibrator.priors.places.likelihood_grid import Grids
 from calibrator.priors.places.witness_kernels import (

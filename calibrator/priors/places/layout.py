@@ -11,17 +11,13 @@ nucleotide, so a padded window is hardly ever taken for another.
 """
 
 import mmap
-from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from calibrator.core.evidence import Evidence
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
-
-# In a kernel, `int` leaves a narrow or unsigned integer as it is. This widens it, so that sums cannot wrap.
-to_int = cast(Callable[[Any], int], np.int64)
 
 # With 5 runs on either side, unrelated places of even a small genome share a window.
 FLANK = 9

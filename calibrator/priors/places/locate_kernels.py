@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.core.evidence import STEPS_PER_NAT
-from calibrator.core.jit import borrowing_helper, helper
-from calibrator.priors.places.layout import FLANK, NOWHERE, SHALLOW, Flowgrams, PlaceTable, to_int
+from calibrator.core.jit import borrowing_helper, helper, to_int
+from calibrator.priors.places.layout import FLANK, NOWHERE, SHALLOW, Flowgrams, PlaceTable
 from calibrator.priors.places.table_kernels import (
     appended,
     depth_of,

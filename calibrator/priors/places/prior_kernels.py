@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.core.evidence import BASE_COST, IMPOSSIBLE, RESIDUAL_STEPS, STEPS_PER_NAT, Evidence
-from calibrator.core.jit import borrowing_helper, helper, kernel
+from calibrator.core.jit import borrowing_helper, helper, kernel, to_int
 from calibrator.priors.places.grid import MIXTURES
 from calibrator.priors.places.layout import (
     BINS_PER_BASE,
@@ -22,7 +22,6 @@ from calibrator.priors.places.layout import (
     Flowgrams,
     Places,
     Rules,
-    to_int,
 )
 from calibrator.priors.places.locate_kernels import (
     CLEAR,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from calibrator.core.jit import borrowing_helper, kernel
-from calibrator.priors.places.layout import BINS_PER_BASE, FLANK, NOWHERE, ORIGINS, UNFITTED, Places, to_int
+from calibrator.core.jit import borrowing_helper, kernel, to_int
+from calibrator.priors.places.layout import BINS_PER_BASE, FLANK, NOWHERE, ORIGINS, UNFITTED, Places
 from calibrator.priors.places.locate_kernels import start_at, step
 from calibrator.priors.places.witness_kernels import gather, new_witnesses
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from calibrator.core.evidence import RESIDUAL_STEPS
-from calibrator.core.jit import borrowing_helper, kernel
+from calibrator.core.jit import borrowing_helper, kernel, to_int
 from calibrator.priors.places.layout import (
     BINS_PER_BASE,
     END_PAD,
@@ -18,7 +18,6 @@ from calibrator.priors.places.layout import (
     WINDOW,
     Flowgrams,
     PlaceTable,
-    to_int,
 )
 
 _WINDOW_MASK = 4**WINDOW - 1
