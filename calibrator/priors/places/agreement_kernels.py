@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrator.core.evidence import ODDS
 from calibrator.core.jit import borrowing_helper, kernel, to_int
 from calibrator.priors.places.grid import MIXTURES
 from calibrator.priors.places.layout import NOWHERE, SHALLOW, UNFITTED, WINDOW, Flowgrams, Places
@@ -22,6 +23,7 @@ class Agreement(NamedTuple):
     deep_runs: int  # The runs at places that are deep enough to be fitted.
     deep_bases: int
     other_lengths: int  # The clear signals there whose length the place does not have.
+    by_noise: float  # How many of those the tails of the signal model would give.
     substitutions: float
     clean_bases: int  # The deep bases of the reads with no such difference.
     lone_differences: int  # The reads with exactly one.
@@ -56,6 +58,7 @@ def count_agreement(places: Places, batch: Flowgrams, reads: np.ndarray) -> Agre
     deep_runs = 0
     deep_bases = 0
     other_lengths = 0
+    by_noise = 0.0
     departures = 0
     clean_bases = 0
     lone_differences = 0
@@ -72,8 +75,11 @@ def count_agreement(places: Places, batch: Flowgrams, reads: np.ndarray) -> Agre
             length = to_int(batch.lengths[read, flow])
             deep_runs += length > 0
             own_bases += length
-            is_clear = min(batch.shorter[read, flow], batch.longer[read, flow]) > CLEAR
-            own_lengths += is_clear and _has_other_length(places, located, flow, length)
+            shorter = batch.shorter[read, flow]
+            longer = batch.longer[read, flow]
+            if min(shorter, longer) > CLEAR:
+                own_lengths += _has_other_length(places, located, flow, length)
+                by_noise += ODDS[shorter] + ODDS[longer]
         deep_bases += own_bases
         other_lengths += own_lengths
         departures += own_departures
@@ -81,5 +87,12 @@ def count_agreement(places: Places, batch: Flowgrams, reads: np.ndarray) -> Agre
         clean_bases += own_bases * (differences == 0)
         lone_differences += differences == 1
     return Agreement(
-        all_runs, deep_runs, deep_bases, other_lengths, departures / 2, clean_bases, lone_differences
+        all_runs,
+        deep_runs,
+        deep_bases,
+        other_lengths,
+        by_noise,
+        departures / 2,
+        clean_bases,
+        lone_differences,
     )

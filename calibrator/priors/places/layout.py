@@ -136,6 +136,13 @@ class Places(NamedTuple):
     freedom: float  # The degrees of freedom of that scatter, as Student's t.
 
 
+class Objections(NamedTuple):
+    """What the other reads say against the lengths that the limit protects. Both are uint8, reads × flows."""
+
+    lengths: np.ndarray  # The length that they ask for.
+    strengths: np.ndarray  # Their log odds for it, in the steps of `Evidence`. It is 0 where they accept.
+
+
 class Rules(NamedTuple):
     """How far the other reads may go."""
 

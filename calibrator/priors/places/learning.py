@@ -35,6 +35,7 @@ _MOST_COMPARED_STARTS = 500
 # The rate of private lengths starts from one among so many runs.
 _PRIOR_RUNS = 1_000
 _HIGHEST_PRIVATE_RATE = 1e-3
+_CAUTION = 2.0  # The error floor is taken so many standard errors below its estimate.
 # Reads with one of these columns set are called, but say nothing about other reads.
 _NO_WITNESS_COLUMNS = ("keep_stored", "no_witness")
 
@@ -202,14 +203,17 @@ def _priors(
     deep: Mapping[str, Places], subsamples: Mapping[str, _Witnessing], settings: PriorSettings
 ) -> dict[str, PlacePrior]:
     """How often clear signals disagree with their places is measured over all samples, as it is rare."""
-    totals = np.zeros(7)
+    totals = np.zeros(8)
     for sample, places in deep.items():
         if sample in subsamples:
             totals += _agreement(places, subsamples[sample])
-    _, runs, bases, other_lengths, substitutions, clean_bases, lone_differences = totals.tolist()
+    _, runs, bases, other_lengths, by_noise, substitutions, clean_bases, lone_differences = totals.tolist()
     # A private length can be a base shorter or a base longer.
     private_rate = min((other_lengths + 1) / (runs + _PRIOR_RUNS) / 2, _HIGHEST_PRIVATE_RATE)
-    errors = substitutions if settings.consensus else substitutions + other_lengths
+    # What noise explains is in the qualities already.
+    errors = substitutions if settings.consensus else substitutions + max(other_lengths - by_noise, 0)
+    # A few differences among the few deep bases of a shallow run must not lower every quality.
+    errors = max(errors - _CAUTION * errors**0.5, 0)
     # In a community, most differences belong to rare organisms, whose reads have several each. Errors strike
     # independently, so the reads with one, against those with none, give a rate that such reads cannot raise.
     # It is doubled, because about half of all substitutions show as more or less than one difference.

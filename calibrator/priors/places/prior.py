@@ -10,7 +10,7 @@ from calibrator.core.evidence import STEPS_PER_NAT, Evidence
 from calibrator.core.reads import Reads
 from calibrator.priors.interface import Prior, PriorSettings, Site
 from calibrator.priors.markov import MarkovPrior
-from calibrator.priors.places.layout import Flowgrams, Places, Rules
+from calibrator.priors.places.layout import Flowgrams, Objections, Places, Rules
 from calibrator.priors.places.sites import find_sites
 
 # Beyond the limit, an empty flow is still looked up this far, because other reads then raise the qualities.
@@ -29,9 +29,14 @@ class PlacePrior(Prior):
 
         informed = Evidence(*(values.copy() for values in evidence))
         rules = self._rules(has_signals=residuals is not None)
-        inform(self.places, rules, Flowgrams.of(reads, evidence, residuals), informed)
+        objections = Objections(*np.zeros((2, *evidence.lengths.shape), np.uint8))
+        inform(self.places, rules, Flowgrams.of(reads, evidence, residuals), informed, objections)
         chain = MarkovPrior(self.settings.transitions, self.settings.longest_charged)
-        return chain.posterior(informed, reads)
+        posterior = chain.posterior(informed, reads)
+        # Stored probabilities are written back for variant callers, which weigh the reads against each other.
+        if rules.has_signals:
+            _add_objections(posterior, evidence, objections)
+        return posterior
 
     def sites(self) -> Iterator[Site]:
         return find_sites(self.places)
@@ -47,3 +52,21 @@ class PlacePrior(Prior):
             is_consensus=self.settings.consensus,
             has_signals=has_signals,
         )
+
+
+def _add_objections(posterior: Evidence, evidence: Evidence, objections: Objections) -> None:
+    """Make the protected lengths as doubtful as the other reads find them, up to even odds.
+
+    This follows the decoding, so it lowers qualities and changes no call.
+    """
+    opposed = np.flatnonzero(objections.strengths > 0)
+    called = posterior.lengths.take(opposed)
+    steps = objections.lengths.take(opposed).astype(int) - called
+    sides = ((-1, posterior.shorter, evidence.shorter), (1, posterior.longer, evidence.longer))
+    for step, costs, by_model in sides:
+        is_this_side = steps == step
+        flows = opposed[is_this_side]
+        # A group's tails are heavy on purpose, and the signal model knows better how clear a signal can be.
+        model_agrees = evidence.lengths.take(flows) == called[is_this_side]
+        lead = np.maximum(costs.take(flows), by_model.take(flows) * model_agrees)
+        costs.flat[flows] = lead - np.minimum(objections.strengths.take(flows), lead)

@@ -20,6 +20,7 @@ from calibrator.priors.places.layout import (
     SHALLOW,
     UNFITTED,
     Flowgrams,
+    Objections,
     Places,
     Rules,
 )
@@ -61,8 +62,6 @@ _TELLING_SHIFT = 0.25
 _REAL_SHARES = np.array([0.015, 0.015, 0.015, 0.015, 0.05, 0.05, 0.05, 0.15])
 # Clear differences within so many runs of each other mark another sequence, and are no errors.
 _ISOLATED_RUNS = 4
-# A length that the limit protects keeps at least this lead, so that the chain does not overturn it after all.
-_PROTECTED_LEAD = 2.0
 
 
 class _Costs(NamedTuple):
@@ -242,20 +241,6 @@ def _is_beyond_limit(rules: Rules, costs: _Costs, own: int, other: int) -> bool:
 
 
 @borrowing_helper
-def _protect(rules: Rules, costs: _Costs, own: int, wished: int) -> None:
-    """Keep the read's own length. The other reads still cast doubt on it, by odds of at most the limit."""
-    by_chain = costs.chain[wished] - costs.chain[own]
-    lead = costs.own[wished] - costs.own[own] + by_chain
-    by_others = costs.prior[own] - costs.prior[wished] + by_chain
-    doubt = min(by_others, rules.log_limit, lead - _PROTECTED_LEAD)
-    for candidate in range(_CANDIDATES):
-        costs.prior[candidate] = costs.chain[candidate]
-    # Stored probabilities are written back for variant callers, which weigh the reads against each other.
-    if rules.has_signals:
-        costs.prior[wished] -= max(doubt, 0.0)
-
-
-@borrowing_helper
 def _steps(cost: float) -> np.uint8:
     return np.uint8(min(max(cost * STEPS_PER_NAT + 0.5, 0.0), IMPOSSIBLE - 1))
 
@@ -294,12 +279,24 @@ class _Job(NamedTuple):
     located: Located
     costs: _Costs
     informed: Evidence
+    objections: Objections
+
+
+@borrowing_helper
+def _protect(job: _Job, flow: _Flow, own: int, wished: int) -> None:
+    """Leave the length to the read's own signal, and note how strongly the other reads object."""
+    costs = job.costs
+    objection = (costs.prior[own] - costs.chain[own]) - (costs.prior[wished] - costs.chain[wished])
+    job.objections.lengths[flow.read, flow.number] = flow.shortest + wished
+    job.objections.strengths[flow.read, flow.number] = _steps(objection)
+    for candidate in range(_CANDIDATES):
+        costs.prior[candidate] = costs.chain[candidate]
 
 
 @borrowing_helper
 def _judge(job: _Job, read: int, number: int) -> None:
     """Weigh one flow's own signal against the other reads."""
-    places, rules, batch, located, costs, informed = job
+    places, rules, batch, located, costs, informed, _ = job
     length = to_int(batch.lengths[read, number])
     place = located.places[number]
     if length > LONGEST or (place == NOWHERE and located.lacking[number] == 0):
@@ -326,7 +323,7 @@ def _judge(job: _Job, read: int, number: int) -> None:
     costs.wishes[number] = wished - own
     costs.is_beyond_limit[number] = _is_beyond_limit(rules, costs, own, wished)
     if costs.is_beyond_limit[number] and not is_forced:
-        _protect(rules, costs, own, wished)
+        _protect(job, flow, own, wished)
     _record(flow, costs, informed)
 
 
@@ -395,6 +392,7 @@ def _restore(job: _Job, read: int, flow: int) -> None:
     job.informed.lengths[read, flow] = job.batch.lengths[read, flow]
     job.informed.shorter[read, flow] = job.batch.shorter[read, flow]
     job.informed.longer[read, flow] = job.batch.longer[read, flow]
+    job.objections.strengths[read, flow] = 0
 
 
 @borrowing_helper
@@ -414,10 +412,12 @@ def _keep_substitutions(job: _Job, read: int) -> None:
 
 
 @kernel
-def inform(places: Places, rules: Rules, batch: Flowgrams, informed: Evidence) -> None:
-    """Fill in ``informed``, which starts as a copy of the batch's evidence."""
+def inform(
+    places: Places, rules: Rules, batch: Flowgrams, informed: Evidence, objections: Objections
+) -> None:
+    """Fill in ``informed``, which starts as a copy of the batch's evidence, and the ``objections``."""
     flows = len(batch.nucleotides)
-    job = _Job(places, rules, batch, new_located(flows), _new_costs(flows), informed)
+    job = _Job(places, rules, batch, new_located(flows), _new_costs(flows), informed, objections)
     for read in range(len(batch.ends)):
         runs, _ = locate(places.table, batch, read, job.located)
         if runs:
