@@ -121,7 +121,7 @@ def test_other_reads_overrule_a_signal_only_within_the_limit(signal, limit, corr
     assert (Pileup.of(forward, reverse).sequences(limit=limit)[0] == sequence) == corrected
 
 
-def test_a_private_length_is_kept_but_is_less_sure_than_in_a_read_by_itself():
+def test_a_private_length_is_kept_but_is_as_doubtful_as_such_lengths_are_rare():
     sequence = amplicon("AA")
     forward, reverse = both_strands(sequence, 20)
     flow = flow_at(sequence)
@@ -131,7 +131,15 @@ def test_a_private_length_is_kept_but_is_less_sure_than_in_a_read_by_itself():
     posterior = pileup.posterior()
 
     assert posterior.lengths[0, flow] == 3
-    assert 5 < error_odds(posterior, 0, flow) / error_odds(pileup.by_chain(), 0, flow) < 50
+    assert error_odds(pileup.by_chain(), 0, flow) < 0.003
+    assert 0.3 < error_odds(posterior, 0, flow) < 1
+
+
+@pytest.mark.parametrize(("first", "last"), [("A", "C"), ("C", "T")])
+def test_the_ends_of_an_amplicon_are_no_sites(first, last):
+    sequence = f"{first}G{amplicon('AA')}G{last}"
+
+    assert list(Pileup.of(*both_strands(sequence, 30)).prior().sites()) == []
 
 
 def test_a_site_whose_lengths_lie_two_bases_apart_names_those_two():
@@ -240,6 +248,13 @@ def test_the_floor_is_the_rate_of_private_substitutions_and_lengths():
 
     assert Pileup.of(*clean).prior().error_floor == 0
     assert floor == pytest.approx(50 / (500 * len(sequence)), rel=0.35)
+
+
+def test_two_differences_among_few_bases_give_no_floor():
+    sequence = amplicon("AAG")
+    private = [signals_of(sequence[:position] + sequence[position - 1 :], 1) for position in (40, 70)]
+
+    assert Pileup.of(*both_strands(sequence, 5), *private).prior().error_floor == 0
 
 
 def test_rare_organisms_do_not_raise_the_floor():

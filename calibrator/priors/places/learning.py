@@ -35,7 +35,7 @@ _MOST_COMPARED_STARTS = 500
 # The rate of private lengths starts from one among so many runs.
 _PRIOR_RUNS = 1_000
 _HIGHEST_PRIVATE_RATE = 1e-3
-_CAUTION = 2.0  # The error floor is taken so many standard errors below its estimate.
+_CHANCE_DIFFERENCES = 4  # A count up to this lies within two standard errors of none.
 # Reads with one of these columns set are called, but say nothing about other reads.
 _NO_WITNESS_COLUMNS = ("keep_stored", "no_witness")
 
@@ -213,7 +213,7 @@ def _priors(
     # What noise explains is in the qualities already.
     errors = substitutions if settings.consensus else substitutions + max(other_lengths - by_noise, 0)
     # A few differences among the few deep bases of a shallow run must not lower every quality.
-    errors = max(errors - _CAUTION * errors**0.5, 0)
+    errors = max(errors - _CHANCE_DIFFERENCES, 0)
     # In a community, most differences belong to rare organisms, whose reads have several each. Errors strike
     # independently, so the reads with one, against those with none, give a rate that such reads cannot raise.
     # It is doubled, because about half of all substitutions show as more or less than one difference.

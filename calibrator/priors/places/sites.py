@@ -35,7 +35,10 @@ def find_sites(places: Places) -> Iterator[Site]:
     witnesses = np.add.reduceat(groups["witnesses"], starts)
     is_disputed = disputing >= np.maximum(_LEAST_DISPUTING_SHARE * witnesses, _FEWEST_DISPUTING)
     has_two = np.logical_or.reduceat(groups["mixture"] > 0, starts)
-    for index in np.flatnonzero(is_disputed | has_two):
+    # A whole flank of padding, which sorts first, marks the end of an amplicon. Its homopolymer may go on
+    # beyond the reads, so they need not agree.
+    has_flanks = places.table.keys[with_groups] >= 4 ** (FLANK + 1)
+    for index in np.flatnonzero((is_disputed | has_two) & has_flanks):
         own_groups = groups[starts[index] : stops[index]]
         yield _site(places, int(with_groups[index]), own_groups, bool(is_disputed[index]))
 
