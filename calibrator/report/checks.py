@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from calibrator.io.writer import EMPTY_INSERT
 from calibrator.report import facts
 from calibrator.report.formatting import count, length_errors, percent, rate
 from calibrator.report.limits import Limits, is_worse
 from calibrator.report.schema import Report
 from calibrator.report.trimming_advice import advise_trimming, is_clear_untrimmed
-
-_DRIFT_ALPHA = 0.001  # A facility grades thousands of runs, so a drift must be this sure to count.
+from calibrator.samples.trimming import TOO_SHORT
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,9 @@ def _noise(report: Report, limits: AllLimits) -> Reading | None:
         )
         return Reading(None, "not readable as bases", fault, advice, "fail")
     if not report["reads"]["bases"]:
+        # What the user's trimming took away is no fault of the run.
+        if facts.is_trimmed(report):
+            return None
         return Reading(None, "no bases", "it holds no bases", advice, "fail")
     errors = report["calibration"]["expected_errors_per_kb_after"]
     # A table of thresholds that the user asked for says nothing about what the signals allow.
@@ -64,9 +67,41 @@ def _noise(report: Report, limits: AllLimits) -> Reading | None:
     return Reading(errors, f"{rate(errors)} length errors per kb once calibrated", fault, advice)
 
 
+def _trimmed_away(report: Report, limits: AllLimits) -> Reading | None:
+    if not facts.is_trimmed(report):
+        return None
+    if report["samples"]:
+        # Unassigned reads are longer by their barcodes and primers, and would hide what the samples lost.
+        lost = sum(row["left_out"] for row in report["samples"]["rows"])
+        kept = sum(row["reads"] for row in report["samples"]["rows"])
+    else:
+        lost = sum(report["reads"]["left_out"].get(reason, 0) for reason in (TOO_SHORT, EMPTY_INSERT))
+        kept = report["reads"]["written"]
+    share = lost / max(lost + kept, 1)
+    figure = f"{percent(share)} of reads"
+    # With nothing written and no read in any sample, the sheet's own check has no reads to judge by.
+    status = None if report["reads"]["bases"] else "fail"
+    fault = "trimming left no reads" if status else f"trimming left out {figure}"
+    return Reading(100 * share, figure, fault, _trim_less(report), status)
+
+
+def _trim_less(report: Report) -> str:
+    options = report["options"]
+    used = [name for name in ("trim_quality", "min_length") if options.get(name)]
+    advice = "Calibrate again with less than " + " or ".join(
+        f"--{name.replace('_', '-')} {options[name]}" for name in used
+    )
+    if "trim_quality" in used and facts.used_other_reads(report):
+        return (
+            f"{advice}. Where overlapping reads differ, as in a community, every quality is lowered, "
+            "so a high limit cuts whole reads."
+        )
+    return f"{advice}."
+
+
 def _errors(report: Report, limits: AllLimits) -> Reading | None:
     errors = facts.errors_in_hand(report)
-    if errors is None:
+    if errors is None or not report["reads"]["bases"]:
         return None
     if report["calibration"]["expected_errors_per_kb_after"] is None:
         figure = f"{rate(errors)} per kb of any kind, by the stored qualities"
@@ -141,7 +176,7 @@ def _drift(report: Report, limits: AllLimits) -> Reading | None:
         advice = "Even the new calls gain or lose bases late: use --trim-quality if indels matter."
     else:
         advice = "Run “calibrator calibrate”, whose thresholds follow the signal along the flows."
-    if trend["pvalue"] > _DRIFT_ALPHA:
+    if not facts.is_sure_drift(trend):
         return Reading(100 * size, f"{percent(size)}, within chance", fault, advice, "pass")
     direction = "rises" if trend["change"] > 0 else "falls"
     return Reading(100 * size, f"the count {direction} by {percent(size)}", fault, advice)
@@ -177,8 +212,12 @@ def _q20(report: Report, limits: AllLimits) -> Reading | None:
 
 
 def _read_length(report: Report, limits: AllLimits) -> Reading | None:
+    if not report["reads"]["bases"]:
+        return None
     length = report["reads"]["mean_length"]
     advice = "Unless the fragments are meant to be so short, look for adapter dimers or degraded DNA."
+    if report["options"].get("trim_quality"):
+        advice = f"If trimming made them so short, lower --trim-quality. {advice}"
     return Reading(length, f"{count(length)} bases", f"its reads average {count(length)} bases", advice)
 
 
@@ -195,7 +234,10 @@ def _lost_wells(report: Report, limits: AllLimits) -> Reading | None:
 def _unassigned(report: Report, limits: AllLimits) -> Reading | None:
     if not report["samples"]:
         return None
-    share = report["samples"]["unassigned"] / max(report["reads"]["input"], 1)
+    # Wells that gave no read and reads that the sheet ignores count on neither side.
+    unassigned = report["samples"]["unassigned"]
+    assigned = sum(row["reads"] + row["left_out"] for row in report["samples"]["rows"])
+    share = unassigned / max(assigned + unassigned, 1)
     advice = "Check that the sheet is this run's, and that it lists every barcode and primer."
     return Reading(
         100 * share, f"{percent(share)} of reads", f"{percent(share)} of reads are unassigned", advice
@@ -232,6 +274,7 @@ class Check:
 CHECKS = {
     "noise": Check("Noise", " per kb", _noise),
     "miscalibration": Check("Miscalibration", " times", _miscalibration),
+    "trimmed_away_percent": Check("Reads trimmed away", "%", _trimmed_away),
     "errors_per_kb": Check("Expected errors", "", _errors),
     "q20_percent": Check("Yield at Q20", "%", _q20),
     "read_length": Check("Mean read length", "", _read_length),

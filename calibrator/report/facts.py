@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from calibrator.notices.samples import RUN_SEEMS_BARCODED
 from calibrator.report.schema import Report
 
 _WORTHWHILE_CHANGE = 0.1  # A smaller share of the errors is within the uncertainty of their estimate.
+_DRIFT_ALPHA = 0.001  # A facility grades thousands of runs, so a drift must be this sure to count.
 
 
 class ErrorRates(NamedTuple):
@@ -52,6 +54,21 @@ def is_corrected(report: Report) -> bool:
     if report["command"] != "calibrate" or report["method"] in ("stored", "fixed"):
         return False
     return not loses(report)
+
+
+def is_trimmed(report: Report) -> bool:
+    """Whether the user asked for reads to be cut or left out by their qualities or lengths."""
+    return bool(report["options"].get("trim_quality") or report["options"].get("min_length"))
+
+
+def seems_barcoded(report: Report) -> bool:
+    """Whether several samples were taken for one, for want of a sheet."""
+    return any(notice["code"] == RUN_SEEMS_BARCODED.code for notice in report.get("notices", []))
+
+
+def is_sure_drift(trend: dict[str, Any]) -> bool:
+    """Whether the count of positive signals changes along the flows by more than chance."""
+    return trend["pvalue"] is not None and trend["pvalue"] <= _DRIFT_ALPHA
 
 
 def is_uncalled(report: Report) -> bool:

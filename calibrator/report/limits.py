@@ -31,6 +31,7 @@ _DEFAULTS = {
     "blurred_percent": Limits(10, None),
     "q20_percent": Limits(80, 50),
     "read_length": Limits(100, 40),
+    "trimmed_away_percent": Limits(50, 90),
     "lost_wells_percent": Limits(70, 90),
     "unassigned_percent": Limits(15, 50),
     "group_gain_percent": Limits(10, None),

@@ -118,7 +118,8 @@ def _stats(report: Report, name: str) -> dict[str, Any]:
         "errors_after": calibration["expected_errors_per_kb_after"],
         "changed": _scaled(facts.changed_share(report), 100),
         "method": report["method"],
-        "library": test["library"]["kind"],
+        # Noise repeats nothing, and would pass for a shotgun library.
+        "library": test["library"]["kind"] if calibration.get("readable", True) else None,
         "verdict": test["verdict"],
         "pvalue": None if test["verdict"] == "inconclusive" else test["pvalue"],
     }

@@ -7,6 +7,7 @@ from typing import Any
 from calibrator.report import facts
 from calibrator.report.formatting import percent, plural, rate
 from calibrator.report.grading import faults
+from calibrator.report.limits import is_worse
 from calibrator.report.schema import Report
 
 _GENOME_SIZED = 0.9  # Genomes depart from independence by less than this, even in their lack of CG.
@@ -24,7 +25,7 @@ def summarise(report: Report) -> dict[str, str]:
         "headline": _headline(report),
         "cause": _cause(report),
         "instrument": _instrument(report),
-        "sample": _sample(report["independence"]),
+        "sample": _sample(report),
         "advice": _advice(report),
     }
 
@@ -78,7 +79,7 @@ def _instrument(report: Report) -> str:
     if blurred:
         sentences.append(f"The signal blurs after flow {blurred:,}.")
     changed = facts.changed_share(report)
-    if changed is not None and report["calibration"]["status"] != "mixed":
+    if changed is not None and report["calibration"]["status"] != "mixed" and report["reads"]["bases"]:
         sentences.append(_changes(report, changed))
     if report["method"] == "consensus":
         sentences.append("Method consensus erases private variants.")
@@ -107,7 +108,28 @@ def _stored_calls(report: Report) -> str:
         return "The signals held phasing, which was removed before the stored calls were judged."
     if report["quality"]["grade"] == "failed":
         return "No thresholds can call these signals well."
+    drift = _stored_drift(report)
+    if drift:
+        side = "gain false" if drift > 0 else "lose true"
+        return (
+            f"The stored calls {side} bases along the flows: their count of positive signals "
+            f"{'rises' if drift > 0 else 'falls'} by {percent(abs(drift))}."
+        )
     return "The stored calls were cut near the signal's valleys, as they should be."
+
+
+def _stored_drift(report: Report) -> float | None:
+    """The change along the flows in the stored calls, if their check would warn of it."""
+    if not report["drift"] or not facts.is_sure_drift(report["drift"]["stored"]):
+        return None
+    change = report["drift"]["stored"]["change"]
+    for check in report["quality"]["checks"]:
+        if check["name"] == "drift_percent":
+            limits = check["limits"].values()
+            return (
+                change if any(is_worse(check["name"], 100 * abs(change), each) for each in limits) else None
+            )
+    return None
 
 
 def _changes(report: Report, changed: float) -> str:
@@ -124,7 +146,25 @@ def _changes(report: Report, changed: float) -> str:
     return f"{sentence}."
 
 
-def _sample(test: dict[str, Any]) -> str:
+def _sample(report: Report) -> str:
+    dependence = _dependence(report["independence"])
+    if not report["samples"] or not report["samples"]["rows"]:
+        return dependence
+    return f"{_reads_by_sample(report['samples'])} {dependence}"
+
+
+def _reads_by_sample(samples: dict[str, Any]) -> str:
+    reads = [row["reads"] for row in samples["rows"]]
+    each = plural(max(reads), "read")
+    if min(reads) < max(reads):
+        each = f"{min(reads):,} to {each}"
+    if len(reads) > 1:
+        each += " each"
+    unassigned = plural(samples["unassigned"], "read")
+    return f"{plural(len(reads), 'sample')} got {each}, and {unassigned} went to none."
+
+
+def _dependence(test: dict[str, Any]) -> str:
     """The size and the cause of any dependence, and whether a genome would have it."""
     if test["verdict"] == "inconclusive":
         return f"Base independence could not be tested. {test['explanation']}"
@@ -172,6 +212,10 @@ def _advice(report: Report) -> str:
 
 def _which_reads(report: Report) -> str:
     """Whether a usable run's stored reads or its new ones are the better."""
+    if facts.seems_barcoded(report):
+        return (
+            "This run seems to hold several samples: run “calibrator calibrate” with --samples and a sheet."
+        )
     if report["command"] == "qc":
         return _whether_to_calibrate(report)
     if facts.is_uncalled(report):

@@ -63,7 +63,7 @@ def plate():
         reads = {100: 0, 200: 20}.get(number, 500 + number)
         errors = {100: None, 300: 9.0}.get(number, 2.0)
         row = {"name": f"S{number}", "reads": reads, "bases": 250 * reads, "mean_length": 250.0}
-        rows.append(row | {"expected_errors_per_kb": errors})
+        rows.append(row | {"left_out": 0, "expected_errors_per_kb": errors})
     known_bases = {"bases": 10_000, "errors_before": 50, "errors_after": 20}
     unassigned = {"unassigned": 900, "unassigned_by_reason": {"no barcode": 900}}
     return {"rows": rows, "known_bases": known_bases, **unassigned}

@@ -11,6 +11,7 @@ import calibrator
 from calibrator.cli.main import main
 from calibrator.errors import UsageError
 from calibrator.report.checks import CHECKS
+from calibrator.report.grading import grade_run
 from calibrator.report.limits import CHECK_NAMES, Limits, limits_for, parse_limits
 from calibrator.report.summary import summarise
 
@@ -72,11 +73,40 @@ def test_checks_apply_only_where_they_can(make_report, plate):
     assert not {"unassigned_percent", "group_gain_percent", "lost_wells_percent"} & set(
         statuses(make_report())
     )
-    assert statuses(make_report(samples=plate | {"unassigned": 30}))["unassigned_percent"] == "warn"
+    assert statuses(make_report(samples=plate | {"unassigned": 60_000}))["unassigned_percent"] == "warn"
     group = {"kind": "file", "name": "a", "own_levels": True, "gain": 0.8}
     assert statuses(make_report(groups=[group, group | {"gain": 1.0}]))["group_gain_percent"] == "warn"
     assert statuses(make_report(raw_wells=True))["lost_wells_percent"] == "pass"
     assert set(CHECKS) == set(CHECK_NAMES)
+
+
+def test_wells_that_gave_no_read_do_not_hide_unassigned_ones(make_report, plate):
+    samples = plate | {"rows": [plate["rows"][0] | {"reads": 30}], "unassigned": 90}
+    report = make_report(samples=samples, reads_input=1000, left_out={"empty well": 880})
+    assert report["summary"]["headline"] == "A poor run: 75% of reads are unassigned"
+    assert report["summary"]["sample"].startswith("1 sample got 30 reads, and 90 reads went to none.")
+
+
+@pytest.mark.parametrize(
+    ("change", "pvalue", "words"),
+    [(0.4, 1e-9, "rises by 40%"), (-0.05, 1e-9, "lose true"), (0.01, 1e-9, "valleys"), (0.4, 0.1, "valleys")],
+)
+def test_stored_calls_that_drift_are_not_praised(make_report, change, pvalue, words):
+    report = make_report(fit=SOUND)
+    report["drift"] = {"stored": {"change": change, "pvalue": pvalue}, "new": {"change": 0, "pvalue": 0.5}}
+    report["quality"] = grade_run(report, limits_for("454", None))
+    assert words in summarise(report)["instrument"]
+
+
+@pytest.mark.parametrize(
+    ("option", "value", "grade"),
+    [("--min-length", "9000", "poor"), ("--trim-quality", "60", "poor"), ("--min-length", "268", "fair")],
+)
+def test_too_much_trimming_is_not_blamed_on_the_run(simulated, tmp_path, option, value, grade):
+    _, report = judge("calibrate", simulated(), tmp_path / "out", option, value)
+    assert report["summary"]["headline"].startswith(f"A {grade} run: trimming left")
+    assert report["summary"]["advice"].endswith(f"Calibrate again with less than {option} {value}.")
+    assert "as they should be" in report["summary"]["instrument"]
 
 
 @pytest.mark.parametrize("command", ["qc", "calibrate"])
@@ -182,12 +212,18 @@ def test_the_page_is_titled_as_in_multiqc(simulated, tmp_path):
     assert "<h1>Soil 7</h1>" in calibrator.render_html(report)
 
 
-def test_a_real_run_passes_until_it_drifts(tmp_path):
-    run = shared("data/454-dengue-pattern-b/run.sff")
+@pytest.mark.parametrize(
+    "run", ["454-dengue-pattern-b/run.sff", "ion-ecoli-wrong-header/run.sff", "ion-human-zm/run.bam"]
+)
+def test_a_sound_real_run_passes_the_gates(tmp_path, run):
     gates = ["--fail-on", "poor", "--fail-on", "miscalibrated"]
-    assert judge("qc", run, tmp_path, *gates)[0] == 0
-    tool("perturb", "drift", shared("data/454-16s-amplicon/run.sff"), tmp_path / "drifted.sff")
-    assert judge("qc", tmp_path / "drifted.sff", tmp_path, *gates[2:])[0] == 3
+    assert judge("qc", shared(f"data/{run}"), tmp_path, *gates)[0] == 0
+
+
+@pytest.mark.parametrize("run", ["454-dengue-pattern-b", "454-16s-amplicon"])
+def test_a_drifted_real_run_is_stopped(tmp_path, run):
+    tool("perturb", "drift", shared(f"data/{run}/run.sff"), tmp_path / "drifted.sff")
+    assert judge("qc", tmp_path / "drifted.sff", tmp_path, "--fail-on", "miscalibrated")[0] == 3
 
 
 def test_a_poor_run_is_fair_once_its_advice_is_followed(tmp_path):
@@ -196,7 +232,7 @@ def test_a_poor_run_is_fair_once_its_advice_is_followed(tmp_path):
     assert (status, report["quality"]["grade"]) == (3, "poor")
     options = re.findall(r"(--[a-z-]+) (\d+)", report["summary"]["advice"])
     status, trimmed = judge("calibrate", run, tmp_path, "--fail-on", "poor", *chain(*options))
-    assert status == 0
+    assert (status, trimmed["quality"]["grade"]) == (0, "fair")
     promised = report["quality"]["trim"]
     assert trimmed["reads"]["mean_length"] == pytest.approx(promised["mean_length"], rel=0.05)
     errors = trimmed["calibration"]["expected_errors_per_kb_after"]

@@ -63,6 +63,12 @@ def test_noise_gets_no_rate_of_errors(make_report):
     assert "expected_errors_per_kb" not in row(readable=False)
 
 
+def test_noise_is_no_kind_of_library(make_report):
+    for readable in (True, False):
+        files = multiqc_files(make_report(fit={"readable": readable}), "run")
+        assert ("library" in files["calibrator_stats_mqc.json"]["data"]["run"]) == readable
+
+
 @pytest.mark.parametrize(("plot", "xs"), [("thresholds", [1, 501, 1001, 1501]), ("errors", [5, 20, 100])])
 def test_points_are_drawn_in_order(drawn, plot, xs):
     plots = json.loads((drawn / "multiqc_data/multiqc_data.json").read_text())["report_plot_data"]

@@ -68,8 +68,8 @@ def test_strands_are_said_to_disagree_only_if_they_do(make_report, sites, means,
 
 
 def test_a_run_without_signals_has_no_plots_of_them(make_report):
-    fit = {"thresholds": None, "count_match": None}
+    fit = {"thresholds": None}
     report = make_report(platform="ultima", fit=fit, offsets={"A": [0.5, -0.2], "C": [0.1, 0.0]})
     markup = section(report, "calibration")
-    assert "Offsets of the stored probabilities" in markup
-    assert "signals" not in " ".join(re.findall("<h3>(.*?)</h3>", markup))
+    assert re.findall("<h3>(.*?)</h3>", markup) == ["Offsets of the stored probabilities"]
+    assert "thresholds alone" not in markup

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from calibrator.report import facts
 from calibrator.report.charts import BASE_STYLES, Axis, Chart, as_percentages, bin_middles, count_chart
 from calibrator.report.schema import Report
 
@@ -20,7 +21,8 @@ def calibration_charts(report: Report) -> Iterator[Chart]:
         yield _levels(report["thresholds"])
     if report.get("offsets"):
         yield _offsets(report["offsets"])
-    if report["ffcm"].get("divergences"):
+    # Without signals there are no thresholds for the optimiser to move.
+    if report["ffcm"].get("divergences") and facts.has_signals(report):
         start = "dephased calls" if report.get("phasing") else "stored calls"
         yield _counts_before_and_after(report["ffcm"], start)
         yield _convergence(report["ffcm"], start)

@@ -45,7 +45,7 @@ def _caption(site: dict[str, Any]) -> str:
     means = [strand["mean_signal"] for strand in site["strands"]]
     if max(means) - min(means) >= _APART:
         return "The strands disagree: usually the wider peak is shifted, and the narrower one is right."
-    return "Many reads lie off the called length: the sample holds others, or the signal is shifted."
+    return "Many reads lie off the dashed line: the sample holds other lengths, or the signal is shifted."
 
 
 def _signals_by_strand(site: dict[str, Any], measure: str) -> Chart:
@@ -67,7 +67,7 @@ def _signals_by_strand(site: dict[str, Any], measure: str) -> Chart:
         name = strand["strand"].replace("-", "−")
         label = f"{name} strand: {plural(strand['reads'], 'read')}, mean {strand['mean_signal']:.2f}"
         chart.bars(signals, strand["histogram"], _STEP / 2, _STRAND_STYLES[strand["strand"]], label)
-    chart.verticals([site["length"]], "ink dashed thin", "Called length")
+    chart.verticals([site["length"]], "ink dashed thin", "The place's length")
     return chart
 
 
