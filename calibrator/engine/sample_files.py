@@ -18,7 +18,7 @@ from calibrator.errors import OutputError, UsageError
 from calibrator.io.text.lines import quoted
 from calibrator.io.writer import EMPTY_INSERT
 from calibrator.notices import Notices
-from calibrator.notices.samples import SAMPLES_WITHOUT_READS
+from calibrator.notices.samples import EARLIER_SAMPLE_FILES, SAMPLES_TRIMMED_AWAY, SAMPLES_WITHOUT_READS
 from calibrator.samples import tables
 from calibrator.samples.constructs import UNASSIGNED
 from calibrator.samples.sheet import SampleSheet
@@ -67,14 +67,13 @@ class SampleTable:
     def close(self) -> None:
         self._stream.write(tables.samples_table(self._rows()))
         empty = [sample for sample, reads in self.reads().items() if not reads]
-        if empty:
-            names = ", ".join(map(quoted, empty[:_LISTED]))
-            if len(empty) > _LISTED:
-                names += ", …"
-            total = len(self._sheet.samples)
-            self._notices.add(
-                SAMPLES_WITHOUT_READS(self._sheet.name, count=len(empty), total=total, names=names)
-            )
+        absent = [sample for sample in empty if not self._counts[sample].left_out]
+        trimmed = [sample for sample in empty if self._counts[sample].left_out]
+        total = len(self._sheet.samples)
+        for kind, samples in ((SAMPLES_WITHOUT_READS, absent), (SAMPLES_TRIMMED_AWAY, trimmed)):
+            if samples:
+                names = _listed(samples)
+                self._notices.add(kind(self._sheet.name, count=len(samples), total=total, names=names))
 
     def _rows(self) -> list[dict[str, Any]]:
         barcodes = self._sheet.barcodes()
@@ -106,6 +105,7 @@ class SampleFiles(ReadFiles):
         self.table = SampleTable(outputs, notices, sheet, self._folder)
         self.table.files = {sample: f"reads.{stem}.{formats[0]}" for sample, stem in self._stems.items()}
         self.names += self.table.names
+        self._notice_earlier_files(formats)
 
         self._fastq = next((format for format in ("fastq.gz", "fastq") if format in formats), None)
         if self._fastq:
@@ -130,6 +130,13 @@ class SampleFiles(ReadFiles):
         if self._fastq:
             self._write_manifest()
         return replace(super().close(), samples=self.table.reads())
+
+    def _notice_earlier_files(self, formats: Sequence[str]) -> None:
+        """After a sample is renamed, whoever takes every file in the folder would count its reads twice."""
+        found = {path.name for format in formats for path in self._folder.glob(f"reads.*.{format}")}
+        earlier = sorted(found.difference(self.names))
+        if earlier:
+            self._notices.add(EARLIER_SAMPLE_FILES(names=_listed(earlier)))
 
     def _write_manifest(self) -> None:
         """QIIME 2 refuses an empty file, so samples with no reads are not listed."""
@@ -158,6 +165,11 @@ def open_output(
     alignment.check([format or read_files.format_for(output)])
     read_files.open(output, format)
     return read_files
+
+
+def _listed(names: Sequence[str]) -> str:
+    shown = [quoted(name) for name in names[:_LISTED]]
+    return ", ".join([*shown, "…"] if len(names) > _LISTED else shown)
 
 
 def _checked_folder(folder: str | os.PathLike[str]) -> Path:

@@ -11,6 +11,20 @@ SAMPLES_WITHOUT_READS = NoticeKind(
     "samples-without-reads",
     "{count:,} of its {total:,} samples got no reads: {names}",
 )
+SAMPLES_TRIMMED_AWAY = NoticeKind(
+    "samples-trimmed-away",
+    "{count:,} of its {total:,} samples had reads, but all were too short once cut and trimmed: {names}",
+)
+UNMATCHED_BARCODES = NoticeKind(
+    "unmatched-barcodes",
+    "{share:.0%} of the reads start with barcodes that match no sample ({listing}); "
+    "is a row missing or mistyped?",
+)
+EARLIER_SAMPLE_FILES = NoticeKind(
+    "earlier-sample-files",
+    "the output folder also holds reads that are not from this sheet ({names}); remove them, "
+    "or go by samples.tsv",
+)
 FEW_READS_MATCH = NoticeKind(
     "few-reads-match",
     "only {share:.0%} of the reads match the sheet, and its reverse complement or the key does not help; "

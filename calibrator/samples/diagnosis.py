@@ -1,4 +1,4 @@
-"""Saying what is wrong with a sheet that almost no read matches."""
+"""Saying what is wrong with a sheet that many reads do not match."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from calibrator.notices import Notice
 from calibrator.notices import samples as notices
 from calibrator.samples.assignment import Demultiplexer
 from calibrator.samples.constructs import Construct
-from calibrator.samples.discovery import find_barcodes
+from calibrator.samples.discovery import find_barcodes, unmatched_barcodes
 from calibrator.samples.oligos import reverse_complement
 from calibrator.samples.sheet import SampleSheet
 
@@ -20,15 +20,32 @@ logger = logging.getLogger(__name__)
 Change = Callable[[Construct], Construct]
 
 _USUAL_KEYS = ("TCAG", "GACT")
+_NEARLY_ALL = 0.995  # One sample that is missing from a plate leaves twice as many reads unmatched.
 _SUSPECT_SHARE = 0.2  # Below this, changes to the sheet are tried.
 _ALMOST_NONE = 0.02  # Above this, the sheet may well be meant for a few samples of the run.
 _CLEAR_GAIN = 5  # A change is named if it matches this many times the reads.
 
 
 def diagnose(sheet: SampleSheet, reads: Reads, evidence: Evidence, share: float) -> list[Notice]:
-    """A warning if only a small ``share`` of these reads match, with the change that would match most."""
-    if share >= _SUSPECT_SHARE:
+    """A warning with the likely cause, if only a ``share`` of these reads match."""
+    if share >= _NEARLY_ALL:
         return []
+    wrong_sheet = _wrong_sheet(sheet, reads, evidence, share) if share < _SUSPECT_SHARE else []
+    return wrong_sheet or _missing_rows(sheet, reads, evidence)
+
+
+def _missing_rows(sheet: SampleSheet, reads: Reads, evidence: Evidence) -> list[Notice]:
+    is_matched = Demultiplexer(sheet.constructs).assign(reads, evidence).constructs >= 0
+    found = unmatched_barcodes(reads, is_matched)
+    if found is None:
+        return []
+    share = sum(found.counts.values()) / found.reads
+    barcodes = list(found.counts)
+    return [notices.UNMATCHED_BARCODES(sheet.name, share=share, listing=found.listing(), barcodes=barcodes)]
+
+
+def _wrong_sheet(sheet: SampleSheet, reads: Reads, evidence: Evidence, share: float) -> list[Notice]:
+    """The change to the whole sheet that would match most, or else that none helps."""
     best_share = 0.0
     best_change = ""
     for name, change in _changes(reads.key):

@@ -71,6 +71,21 @@ def find_barcodes(reads: Reads) -> Barcodes | None:
     return None
 
 
+def unmatched_barcodes(reads: Reads, is_matched: np.ndarray) -> Barcodes | None:
+    """Those of the run's barcodes whose reads are nearly all without a sample, if there are any."""
+    found = find_barcodes(reads)
+    if found is None or not is_matched.any():
+        return found
+    heads, _ = _heads(reads[np.flatnonzero(is_matched)])
+    matched = _count_starting_with(list(found.counts), heads)
+    counts = {
+        barcode: count
+        for barcode, count in found.counts.items()
+        if matched[barcode] <= (1 - _NEARLY_ALL) * count
+    }
+    return found._replace(counts=counts) if counts else None
+
+
 def barcode_notices(reads: Reads, *, reads_inform_each_other: bool) -> list[Notice]:
     """A warning if the run is barcoded, unless the barcodes are clipped and no sample can affect another."""
     found = find_barcodes(reads)
@@ -181,7 +196,18 @@ def _as_barcodes(starts: Sequence[str]) -> list[str]:
         return []
     pairs = combinations(list(counts)[:_COMPARED], 2)
     similarity = median(SequenceMatcher(None, *pair).ratio() for pair in pairs)
-    return list(counts) if similarity <= _MOST_SIMILARITY else []
+    return _without_slipped_ends(list(counts)) if similarity <= _MOST_SIMILARITY else []
+
+
+def _without_slipped_ends(starts: Sequence[str]) -> list[str]:
+    """Of starts that differ by a last base, as after an indel in the primer, the earliest in the list."""
+    kept: list[str] = []
+    shortened: set[str] = set()
+    for start in starts:
+        if start not in shortened and start[:-1] not in kept:
+            kept.append(start)
+            shortened.add(start[:-1])
+    return kept
 
 
 def _count_starting_with(barcodes: Sequence[str], heads: Sequence[str]) -> dict[str, int]:

@@ -59,7 +59,7 @@ def test_a_recipe_finds_every_member_and_no_other(mock, tmp_path, name):
         pytest.skip("needs the R package dada2")
     members, run = mock
     calibrator.write(run.reads, tmp_path / "run.sff")
-    (tmp_path / "mapping.txt").write_text(run.sheet())
+    (tmp_path / "mapping.txt").write_text(run.sheet().replace("mock.", "mock day;"))
     follow(f"With {name}", tmp_path)
 
     found = {
@@ -70,6 +70,8 @@ def test_a_recipe_finds_every_member_and_no_other(mock, tmp_path, name):
     truth = Counter(zip(run.samples, (bases[:LENGTH] for bases in run.trimmed_sequences), strict=True))
     with (tmp_path / "asv_table.tsv").open() as file:
         header, *rows = csv.reader(file, delimiter="\t")
+    # vsearch ends a name at a space or a semicolon, which would make one sample of these three.
+    header = [re.sub("[ _]day[;_]", ".", sample) for sample in header]
     assert sorted(header[1:]) == ["mock.0", "mock.1", "mock.2"]
     for asv, *counts in rows:
         for sample, count in zip(header[1:], map(int, counts), strict=True):

@@ -87,6 +87,7 @@ def test_calibrate_writes_every_sample_in_every_format(pool, tmp_path, capsys):
     assert "seems to hold" not in json.dumps(report)
 
 
+@pytest.mark.filterwarnings("ignore:.*barcodes that match no sample")
 def test_apply_convert_qc_and_the_estimator_agree_with_calibrate(pool, tmp_path):
     made, sff, sheet = pool
     report = calibrator.calibrate(sff, tmp_path / "calibrate", samples=sheet)
@@ -192,6 +193,36 @@ def test_ignored_and_short_reads_are_counted(pool, tmp_path):
     assert written.left_out == {"ignored by the sheet": ignored, "too short": 600 - ignored}
 
 
+def test_samples_that_trimming_empties_are_not_taken_for_absent(pool, tmp_path):
+    """The unassigned reads keep their barcodes and primers, so they alone are long enough."""
+    _, sff, sheet = pool
+    report = calibrator.calibrate(sff, tmp_path, samples=sheet, min_length=80)
+    assert report["reads"]["written"] > 100
+    counts = {notice["code"]: notice["facts"].get("count") for notice in report["notices"]}
+    assert (counts["samples-without-reads"], counts["samples-trimmed-away"]) == (1, 3)
+    assert report["summary"]["headline"] == "A poor run: trimming left out 100% of reads"
+
+
+@pytest.mark.parametrize("missing", [0, 1, 10])
+def test_barcodes_that_the_sheet_lacks_are_named(tmp_path, missing):
+    made = simulate(1000, flows=200, barcodes=24, genome_size=100, noise=1.5, seed=1, **PRIMERS)
+    header, *lines = made.sheet().splitlines()
+    (tmp_path / "sheet").write_text("\n".join([header, *lines[missing:]]))
+    written = calibrator.convert(made.reads, tmp_path / "out", samples=tmp_path / "sheet")
+    named = [barcode for warning in written.warnings for barcode in warning.facts["barcodes"]]
+    assert sorted(named) == sorted(line.split("\t")[1] for line in lines[:missing])
+
+
+def test_the_file_of_a_renamed_sample_draws_a_warning(pool, tmp_path):
+    _, sff, sheet = pool
+    (tmp_path / "renamed").write_text(sheet.read_text().replace("sample1", "gut"))
+    found = []
+    for each in (sheet, sheet, tmp_path / "renamed"):
+        warnings = calibrator.convert(sff, tmp_path / "out", samples=each).warnings
+        found.append([warning.facts for warning in warnings if warning.code == "earlier-sample-files"])
+    assert found == [[], [], [{"names": "'reads.sample1.fastq'"}]]
+
+
 def test_trimming_cuts_the_poor_ends_of_a_real_run(tmp_path):
     sff = shared("data/454-ecoli-long/run.sff")
     whole = calibrator.calibrate(sff, tmp_path / "whole")
@@ -225,7 +256,9 @@ def test_trimming_cuts_the_poor_ends_of_a_real_run(tmp_path):
 
 def test_a_barcoded_run_without_a_sheet_draws_a_warning(pool, tmp_path):
     made, sff, _ = pool
-    (warning,) = [each for each in calibrator.calibrate(sff, tmp_path)["warnings"] if "--samples" in each]
+    report = calibrator.calibrate(sff, tmp_path)
+    assert "--samples" in report["summary"]["advice"]
+    (warning,) = [each for each in report["warnings"] if "--samples" in each]
     assert all(line.split("\t")[1] in warning for line in made.sheet().splitlines()[1:])
 
 
