@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from calibrator.report import facts
 from calibrator.report.formatting import count, length_errors, percent
 from calibrator.report.limits import Limits, is_worse
 from calibrator.report.schema import Report
@@ -11,6 +12,7 @@ from calibrator.report.schema import Report
 # A trial must meet the limit on errors with this much to spare, because it was made on a subsample.
 _MARGIN = 1.25
 _NEARLY_ALL = 0.98  # A trial that keeps this share of the bases has found next to nothing to cut.
+_LEAST_ABOVE = 0.5  # Trimming keeps a stretch only if about this share of its bases reach the limit.
 
 
 def choose_trimming(report: Report, limits: dict[str, Limits]) -> dict[str, Any] | None:
@@ -26,10 +28,19 @@ def choose_trimming(report: Report, limits: dict[str, Limits]) -> dict[str, Any]
             is_worse("errors_per_kb", _MARGIN * trial["expected_errors_per_kb"], goal)
             or is_worse("q20_percent", 100 * trial["q20_share"], limits["q20_percent"].fail)
             or is_worse("read_length", trial["mean_length"], limits["read_length"].fail)
+            or _is_above_ceiling(report, trial)
         )
         if trial["quality"] > used_quality and not fails:
             return trial
     return None
+
+
+def _is_above_ceiling(report: Report, trial: dict[str, Any]) -> bool:
+    """A trial calls each read by itself. In a deep run, the real qualities may all lie below its limit."""
+    if not facts.used_other_reads(report):
+        return False
+    qualities = report["qualities"]
+    return sum(qualities[trial["quality"] :]) < _LEAST_ABOVE * trial["bases_kept"] * sum(qualities)
 
 
 def is_clear_untrimmed(report: Report, limits: dict[str, Limits]) -> bool:

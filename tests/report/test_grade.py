@@ -134,6 +134,15 @@ def test_qualities_that_overlaps_lowered_are_not_trimmed(make_report):
     assert "--trim-quality" not in advice[0] and "--trim-quality 10" in advice[1]
 
 
+@pytest.mark.parametrize(("quality", "is_advised"), [(25, True), (35, False)])
+def test_no_trimming_is_advised_that_would_cut_whole_reads(make_report, quality, is_advised):
+    """Every base has Q30, though the trial, without the other reads, found better ones."""
+    report = make_report(fit=SOUND | {"method": "context", "errors_before": 30.0, "errors_after": 15.0})
+    kept = {"reads_kept": 1, "bases_kept": 0.8, "mean_length": 200, "q20_share": 0.99}
+    report["trimming"] = [{"quality": quality, "min_length": 50, "expected_errors_per_kb": 1, **kept}]
+    assert bool(grade_run(report, limits_for("454", None))["trim"]) == is_advised
+
+
 def test_every_rate_of_errors_in_the_summary_says_what_it_covers(make_report):
     for command, before, after in (("calibrate", 60.0, 40.0), ("qc", 20.0, 6.0), ("qc", 9.0, 6.0)):
         report = make_report(command=command, fit=SOUND | {"errors_before": before, "errors_after": after})
