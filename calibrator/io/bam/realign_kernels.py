@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.jit import helper, kernel
+from calibrator.core.jit import borrowing_helper, helper, kernel
 
 # These are the operations of a CIGAR, with BAM's numbers. A whole skip (N) takes one column.
 MATCH = 0
@@ -169,7 +169,7 @@ def _pair_bases(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     return partners
 
 
-@helper
+@borrowing_helper
 def _slide(old: np.ndarray, new: np.ndarray, in_old: int, in_new: int) -> int:
     """The end, among the old bases, of the stretch from these two places on that is the same in both."""
     while in_old < len(old) and in_new < len(new) and old[in_old] == new[in_new]:
@@ -178,7 +178,7 @@ def _slide(old: np.ndarray, new: np.ndarray, in_old: int, in_new: int) -> int:
     return in_old
 
 
-@helper
+@borrowing_helper
 def _after_edit(earlier: np.ndarray, step: int) -> tuple[int, int]:
     """The furthest old base that one more edit reaches, and the step in the earlier row that leads there."""
     if step == 0 or (step < len(earlier) and earlier[step - 1] < earlier[step]):
@@ -241,7 +241,7 @@ def _edit_columns(cigar: np.ndarray, partners: np.ndarray, new_size: int) -> Col
     return Columns(columns.operations[:size], columns.changed[:size])
 
 
-@helper
+@borrowing_helper
 def _add_bases(columns: Columns, size: int, count: int, before_clip: bool) -> int:
     """Append new bases, and give the new number of columns. What was clipped is never aligned."""
     after_clip = size > 0 and columns.operations[size - 1] == SOFT_CLIP
@@ -260,7 +260,7 @@ def _widen_changes(columns: Columns, reference: np.ndarray) -> None:
     _spread(operations, changes, reference, columns.changed, -1)
 
 
-@helper
+@borrowing_helper
 def _spread(
     operations: np.ndarray, changes: np.ndarray, reference: np.ndarray, marks: np.ndarray, direction: int
 ) -> None:
@@ -281,7 +281,7 @@ def _spread(
         passed += _has_reference_base(operations[column])
 
 
-@helper
+@borrowing_helper
 def _in_repeat(reference: np.ndarray, position: int) -> bool:
     if position > 0 and reference[position] == reference[position - 1]:
         return True
@@ -310,7 +310,10 @@ def _align_windows(columns: Columns, read: np.ndarray, reference: np.ndarray) ->
             position += _has_reference_base(old[column])
             column += 1
         stretch = old[first:column]
-        if columns.changed[first]:
+        if columns.changed[first] and _are_same(read[read_start:in_read], reference[start:position]):
+            # Most changes mend an error, and what then matches needs no search.
+            stretch = np.full(position - start, MATCH, np.uint8)
+        elif columns.changed[first]:
             free_start = first == 0 or old[first - 1] == SOFT_CLIP
             free_end = column == len(old) or old[column] == SOFT_CLIP
             stretch = _align(read[read_start:in_read], reference[start:position], free_start, free_end)
@@ -318,6 +321,16 @@ def _align_windows(columns: Columns, read: np.ndarray, reference: np.ndarray) ->
             result[size] = operation
             size += 1
     return result[:size]
+
+
+@borrowing_helper
+def _are_same(read: np.ndarray, reference: np.ndarray) -> bool:
+    if len(read) != len(reference):
+        return False
+    differences = 0
+    for base in range(len(read)):
+        differences += _differs(read[base], reference[base])
+    return differences == 0
 
 
 @kernel
@@ -363,7 +376,7 @@ def _fill_costs(read: np.ndarray, reference: np.ndarray, free_start: bool) -> Co
     return Costs(best, inserting, deleting)
 
 
-@helper
+@borrowing_helper
 def _best_end(best: np.ndarray) -> tuple[int, int]:
     """Where an alignment should stop, if the rest of either the read or the reference may be left over."""
     rows = best.shape[0] - 1
@@ -383,7 +396,7 @@ def _best_end(best: np.ndarray) -> tuple[int, int]:
     return end
 
 
-@helper
+@borrowing_helper
 def _last_operation(costs: Costs, in_read: int, position: int, base: int, reference_base: int) -> int:
     cost = costs.best[in_read, position]
     if cost == costs.best[in_read - 1, position - 1] + _MISMATCH * _differs(base, reference_base):
@@ -391,7 +404,7 @@ def _last_operation(costs: Costs, in_read: int, position: int, base: int, refere
     return INSERTION if cost == costs.inserting[in_read, position] else DELETION
 
 
-@helper
+@borrowing_helper
 def _end_gap(operations: np.ndarray, size: int, inserted: int, deleted: int) -> int:
     for step in range(inserted + deleted):
         operations[size + step] = INSERTION if step < inserted else DELETION
@@ -401,18 +414,23 @@ def _end_gap(operations: np.ndarray, size: int, inserted: int, deleted: int) -> 
 @helper
 def _tidy_ends(operations: np.ndarray) -> tuple[np.ndarray, int, int]:
     """Columns that start and end with a match or a clip; also the deletions and skips cut from the start."""
-    matches = np.nonzero(operations == MATCH)[0]
+    first = 0
+    while first < len(operations) and operations[first] != MATCH:
+        first += 1
+    last = len(operations) - 1
+    while last > first and operations[last] != MATCH:
+        last -= 1
     tidy = np.empty(len(operations), np.uint8)
     size = 0
     deleted = 0
     skipped = 0
-    for column in range(len(operations) if len(matches) else 0):
+    for column in range(len(operations) if first < len(operations) else 0):
         operation = operations[column]
-        is_inside = matches[0] <= column <= matches[-1]
+        is_inside = first <= column <= last
         if is_inside or _has_read_base(operation):
             tidy[size] = operation if is_inside else SOFT_CLIP
             size += 1
-        elif column < matches[0]:
+        elif column < first:
             deleted += operation == DELETION
             skipped += operation == SKIP
     return tidy[:size], deleted, skipped
@@ -420,16 +438,22 @@ def _tidy_ends(operations: np.ndarray) -> tuple[np.ndarray, int, int]:
 
 @helper
 def _as_cigar(operations: np.ndarray, skips: np.ndarray) -> np.ndarray:
-    cigar = np.zeros((len(operations), 2), np.int64)
-    part = -1
+    cigar = np.empty((len(operations), 2), np.int64)
+    parts = 0
     skip = 0
-    for operation in operations:
-        if part < 0 or cigar[part, 0] != operation:
-            part += 1
-            cigar[part, 0] = operation
-        cigar[part, 1] += skips[skip] if operation == SKIP else 1
-        skip += operation == SKIP
-    return cigar[: part + 1]
+    start = 0
+    while start < len(operations):
+        stop = start + 1
+        while stop < len(operations) and operations[stop] == operations[start]:
+            stop += 1
+        cigar[parts, 0] = operations[start]
+        cigar[parts, 1] = stop - start
+        if operations[start] == SKIP:
+            cigar[parts, 1] = skips[skip : skip + stop - start].sum()
+            skip += stop - start
+        parts += 1
+        start = stop
+    return cigar[:parts]
 
 
 @kernel
@@ -462,7 +486,7 @@ def _describe(operations: np.ndarray, read: np.ndarray, reference: np.ndarray) -
     return distance, text[:size]
 
 
-@helper
+@borrowing_helper
 def _append_number(text: np.ndarray, size: int, number: int) -> int:
     power = 1
     while power * 10 <= number:
