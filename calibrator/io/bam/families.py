@@ -7,22 +7,24 @@ one. If the file lacks that, as a slice of a genome may, it is the longest.
 from __future__ import annotations
 
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
 import pysam
 from pysam import AlignedSegment
 
 from calibrator.io.bam.file import InputFile
-from calibrator.io.bam.htslib import cannot_spool, pack, packed_size
+from calibrator.io.bam.htslib import DamagedRecordError, cannot_spool, pack, packed_size
 
 NOT_PRIMARY = pysam.FSECONDARY | pysam.FSUPPLEMENTARY
 ELSEWHERE = -1  # A record with this number belongs to another region, and is not written.
 _WHICH_MATE = pysam.FREAD1 | pysam.FREAD2
 _NUMBER_BYTES = 8
 _FIXED_BYTES = 36
+_HEAD = np.dtype([("number", "<i8"), ("size", "<u4")])  # A value of the column "record" starts with these.
 _RECORDS_AT_ONCE = 2_000
 
 
@@ -39,15 +41,46 @@ class Family(NamedTuple):
     others: tuple[Packed, ...] = ()
 
 
+class Originals(NamedTuple):
+    """The records that some reads came with."""
+
+    mains: list[bytes]
+    numbers: np.ndarray  # Those of the main records.
+    has_others: np.ndarray
+    others: list[bytes]  # Those of all the reads together.
+
+
 def join(records: Iterable[Packed]) -> bytes:
     """A value of the column ``"record"``: each record after its number, and the main one first."""
     numbered = [number.to_bytes(_NUMBER_BYTES, "little", signed=True) + data for number, data in records]
     return b"".join(numbered)
 
 
+def join_family(family: Family, main: bytes) -> bytes:
+    """As `join`, given the bytes of the main record."""
+    joined = family.number.to_bytes(_NUMBER_BYTES, "little", signed=True) + main
+    return joined + join(family.others) if family.others else joined
+
+
 def start_of_main(joined: bytes) -> bytes:
     """The fields of fixed size with which the main record starts."""
     return joined[_NUMBER_BYTES : _NUMBER_BYTES + _FIXED_BYTES]
+
+
+def split_all(column: Sequence[bytes]) -> Originals:
+    """As `split` for many reads, and much sooner for those that have only one record."""
+    if min(map(len, column)) < _NUMBER_BYTES + _FIXED_BYTES:
+        raise DamagedRecordError
+    heads = np.frombuffer(b"".join([joined[: _HEAD.itemsize] for joined in column]), _HEAD)
+    has_others = _HEAD.itemsize + heads["size"].astype(np.int64) < list(map(len, column))
+    mains = [joined[_NUMBER_BYTES:] for joined in column]
+    others = []
+    for row in np.flatnonzero(has_others).tolist():
+        mains[row], *own = (record.data for record in split(column[row]))
+        if min(map(len, [mains[row], *own])) < _FIXED_BYTES:
+            raise DamagedRecordError
+        others += own
+    return Originals(mains, heads["number"], has_others, others)
 
 
 def split(joined: bytes) -> list[Packed]:

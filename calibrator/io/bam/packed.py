@@ -28,6 +28,7 @@ FIELDS = np.dtype(
         ("template_length", "<i4"),
     ]
 )
+_CONTIG_AND_POSITION = slice(4, 12)
 NO_QUALITY = 0xFF  # A record with no qualities has this in their place.
 MISSING = -1  # This is the size of a tag that a record lacks, or that follows a damaged one.
 
@@ -108,6 +109,12 @@ class PackedRecords(NamedTuple):
 
         joined = join_texts(self.data, starts, sizes).tobytes()
         return joined.decode(errors="surrogateescape").split("\0")[:-1]
+
+
+def starts_of(records: Sequence[bytes]) -> np.ndarray:
+    """Two rows: the contig and the position of each record."""
+    fields = b"".join([data[_CONTIG_AND_POSITION] for data in records])
+    return np.frombuffer(fields, "<i4").reshape(-1, 2).T
 
 
 def tag_code(tag: str) -> int:

@@ -14,9 +14,8 @@ import numpy as np
 from calibrator.core.reads import Reads
 from calibrator.io.bam import families
 from calibrator.io.bam.families import ELSEWHERE, Packed
+from calibrator.io.bam.packed import starts_of
 from calibrator.io.bam.regions import Genome, Region
-
-_CONTIG_AND_OFFSET = slice(4, 12)  # These two numbers follow the size of a packed record.
 
 
 def read_positions(reads: Reads, genome: Genome) -> np.ndarray:
@@ -47,6 +46,4 @@ def _marked(record: Packed, is_inside: bool) -> Packed:
 
 
 def _positions(packed: Sequence[bytes], genome: Genome) -> np.ndarray:
-    fields = b"".join([data[_CONTIG_AND_OFFSET] for data in packed])
-    contigs, offsets = np.frombuffer(fields, "<i4").reshape(-1, 2).T
-    return genome.positions(contigs, offsets)
+    return genome.positions(*starts_of(packed))

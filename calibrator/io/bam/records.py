@@ -9,7 +9,7 @@ import numpy as np
 import pysam
 
 from calibrator.io.bam import families
-from calibrator.io.bam.families import Family, Packed
+from calibrator.io.bam.families import Family
 from calibrator.io.bam.file import InputFile
 from calibrator.io.bam.htslib import pack
 from calibrator.io.bam.packed import PackedRecords
@@ -55,10 +55,7 @@ class Records:
 
     def columns(self) -> dict[str, np.ndarray]:
         """The columns of `Reads` from which a writer gets these records back."""
-        joined = [
-            families.join([Packed(family.number, data), *family.others])
-            for family, data in zip(self._families, self._bytes, strict=True)
-        ]
+        joined = list(map(families.join_family, self._families, self._bytes))
         return {
             "record": np.array(joined, object),
             "group": np.array(self.groups, object),

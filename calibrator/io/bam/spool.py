@@ -22,6 +22,7 @@ _SCHEMA = """
 
 SortKey = tuple[int, int, int]  # A record's contig, its position, and its place in its input.
 UNSORTED: SortKey = (0, 0, 0)
+_Row = tuple[int, int, int, int, bytes]  # A key, the number of earlier arrivals, and the record.
 
 
 class RecordSpool:
@@ -52,18 +53,21 @@ class RecordSpool:
 
     def in_order(self) -> Iterator[list[bytes]]:
         """All records, some at a time."""
-        waiting: list[tuple[int, int, int, int, bytes]] = []
+        waiting: list[_Row] = []  # This is a heap.
+        last: _Row | None = None  # No row so far has a higher key.
         with self._connected() as database:
             for (bundle,) in database.execute(
                 "SELECT data FROM bundles ORDER BY contig, position, number, arrival"
             ):
                 rows = marshal.loads(decompress(bundle))
-                ready = []
-                while waiting and waiting[0] < rows[0]:
-                    ready.append(heapq.heappop(waiting)[-1])
-                yield ready
-                for row in rows:
-                    heapq.heappush(waiting, row)
+                if last is None or last < rows[0]:
+                    # Most bundles overlap no other, and a sorted list is a heap already.
+                    ready = sorted(waiting)
+                    waiting = rows
+                else:
+                    ready = _exchange(waiting, rows)
+                last = max(last or rows[-1], rows[-1])
+                yield [row[-1] for row in ready]
         yield [row[-1] for row in sorted(waiting)]
 
     def close(self) -> None:
@@ -78,3 +82,13 @@ class RecordSpool:
                 yield database
         except sqlite3.OperationalError as error:
             raise cannot_spool(error) from error
+
+
+def _exchange(waiting: list[_Row], rows: list[_Row]) -> list[_Row]:
+    """Add sorted rows to a heap, and take out those that come before all of them."""
+    ready = []
+    while waiting and waiting[0] < rows[0]:
+        ready.append(heapq.heappop(waiting))
+    for row in rows:
+        heapq.heappush(waiting, row)
+    return ready

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import re
 import shutil
-import struct
+from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO, ClassVar
+from typing import Any, BinaryIO, ClassVar, NamedTuple
 
 import numpy as np
 import pysam
@@ -21,10 +21,10 @@ from calibrator.core.columns import column
 from calibrator.core.reads import Reads
 from calibrator.errors import OutputError, UsageError
 from calibrator.io.bam import bgzf, families
-from calibrator.io.bam.families import ELSEWHERE, Packed
+from calibrator.io.bam.families import ELSEWHERE, Originals
 from calibrator.io.bam.header import OutputHeader
 from calibrator.io.bam.htslib import AlignmentFile, DamagedRecordError, pack, quietly, scratch_folder, unpack
-from calibrator.io.bam.packed import FIELDS, PackedRecords
+from calibrator.io.bam.packed import PackedRecords, starts_of
 from calibrator.io.bam.platforms import editor_of
 from calibrator.io.bam.realign import Realigner
 from calibrator.io.bam.rebuild import Rebuilder, Rebuilt
@@ -39,8 +39,14 @@ _LONGEST_NAME = 254
 _NOT_IN_NAME = re.compile(r"[^!-?A-~]")
 _AFTER_ALL_CONTIGS = 1 << 31  # Records with no position come last in a sorted file.
 _LONGEST_BAI_CONTIG = 1 << 29
-_PLACE = struct.Struct("<4xii")  # A packed record starts with its size, its contig and its position.
 _CRAM_FILE_NAME = slice(6, 26)
+
+
+class _Numbered(NamedTuple):
+    """The new records of a batch, read after read."""
+
+    numbers: list[int]  # The place of each in its input.
+    records: list[bytes]
 
 
 class _RecordWriter(Writer):
@@ -74,17 +80,19 @@ class _RecordWriter(Writer):
         reads = replace(reads, names=self._allowed_names(reads.names))
         with quietly:
             try:
-                by_read = self._records_of(reads)
+                numbers, records = self._records_of(reads)
             except DamagedRecordError:
                 raise OutputError(self.name, "the BAM records that came with the reads are damaged") from None
-        records = [record for own in by_read for record in own if record.number != ELSEWHERE]
-        keys = map(_sort_key, records) if self._sorts else [UNSORTED] * len(records)
-        self._spool.add(keys, [record.data for record in records])
+        if ELSEWHERE in numbers:
+            records = [data for number, data in zip(numbers, records, strict=True) if number != ELSEWHERE]
+            numbers = [number for number in numbers if number != ELSEWHERE]
+        keys = _sort_keys(numbers, records) if self._sorts else [UNSORTED] * len(records)
+        self._spool.add(keys, records)
 
-    def _records_of(self, reads: Reads) -> list[list[Packed]]:
-        """Each read's new records."""
+    def _records_of(self, reads: Reads) -> _Numbered:
         originals = _originals(reads)
-        self._note_order(originals)
+        if originals:
+            self._note_order(originals.numbers)
         if self.aligned and not (originals and self._output_header.contigs):
             self._warn_of_job(notices.NO_ALIGNMENTS)
         if not self.aligned or not originals:
@@ -92,57 +100,60 @@ class _RecordWriter(Writer):
         if self._output_header.contigs_differ:
             cause = "the inputs were aligned to different references, so --aligned needs a file for each"
             raise OutputError(self.name, cause)
-        self._note_contigs([record.data for own in originals for record in own])
-        by_read = self._edited(reads, originals)
-        remaining = [row for row, own in enumerate(by_read) if not own]
-        if remaining:
-            rest = reads if len(remaining) == len(reads) else reads[np.array(remaining)]
-            for row, own in zip(remaining, self._realigned(rest), strict=True):
-                by_read[row] = own
-        return by_read
+        self._note_contigs(originals.mains + originals.others)
+        return self._aligned(reads, originals)
 
-    def _unaligned(self, reads: Reads) -> list[list[Packed]]:
+    def _unaligned(self, reads: Reads) -> _Numbered:
         rebuilder = Rebuilder(reads, self._output_header.contigs)
         if any(is_aligned(family.records[0]) for family in rebuilder.originals or []):
             self._warn_of_job(notices.ALIGNMENTS_DROPPED)
-        return self._packed(list(rebuilder.unaligned()))
+        records = self._packed(list(rebuilder.unaligned()))
+        return _Numbered([0] * len(records), records)
 
-    def _edited(self, reads: Reads, originals: list[list[Packed]]) -> list[list[Packed]]:
-        """The new record of each read that its platform can edit quickly, and none for the others."""
+    def _aligned(self, reads: Reads, originals: Originals) -> _Numbered:
+        numbers = originals.numbers.tolist()
+        records = self._edited(reads, originals.mains)
+        remaining = np.flatnonzero(originals.has_others | [not data for data in records])
+        if len(remaining):
+            rebuilt = self._realigned(reads if len(remaining) == len(reads) else reads[remaining])
+            packed = self._packed(rebuilt)
+            # A read may have several records, so the later rows are filled in first.
+            for row, family in zip(remaining[::-1].tolist(), reversed(rebuilt), strict=True):
+                numbers[row : row + 1] = family.numbers
+                records[row : row + 1] = packed[-len(family.numbers) :]
+                del packed[-len(family.numbers) :]
+        return _Numbered(numbers, records)
+
+    def _edited(self, reads: Reads, mains: list[bytes]) -> list[bytes]:
+        """The new record of each read that its platform can edit quickly, and no bytes for the others."""
         edit = editor_of(reads)
         if edit is None:
-            return [[] for _ in originals]
-        mains = PackedRecords.of([own[0].data for own in originals])
-        if not mains.are_whole():
+            return [b""] * len(mains)
+        packed = PackedRecords.of(mains)
+        if not packed.are_whole():
             raise DamagedRecordError
-        edited = edit(reads, mains, self._output_header.contigs, self._reference)
-        return [
-            [Packed(own[0].number, data)] if data and len(own) == 1 else []
-            for own, data in zip(originals, edited, strict=True)
-        ]
+        return edit(reads, packed, self._output_header.contigs, self._reference)
 
-    def _realigned(self, reads: Reads) -> list[list[Packed]]:
+    def _realigned(self, reads: Reads) -> list[Rebuilt]:
         contigs = self._output_header.contigs
         with self._reference.opened() if self._reference else nullcontext() as fasta:
             realigner = Realigner(contigs, self._reference, fasta)
             rebuilt = list(Rebuilder(reads, contigs).aligned(realigner))
         self._without_reference += realigner.without_reference
-        return self._packed(rebuilt)
+        return rebuilt
 
-    def _packed(self, rebuilt: list[Rebuilt]) -> list[list[Packed]]:
+    def _packed(self, rebuilt: list[Rebuilt]) -> list[bytes]:
         records = [record for family in rebuilt for record in family.records]
-        packed = iter(pack(records, len(self._output_header.contigs)))
-        return [[Packed(number, next(packed)) for number in family.numbers] for family in rebuilt]
+        return pack(records, len(self._output_header.contigs))
 
-    def _note_order(self, originals: list[list[Packed]]) -> None:
-        numbers = np.array([self._latest_number, *(own[0].number for own in originals)])
-        self._keeps_order &= bool(np.all(numbers[1:] > numbers[:-1]))
+    def _note_order(self, numbers: np.ndarray) -> None:
+        self._keeps_order &= bool(numbers[0] > self._latest_number and np.all(numbers[1:] > numbers[:-1]))
         self._latest_number = int(numbers[-1])
 
     def _note_contigs(self, records: list[bytes]) -> None:
         """Remember which contigs have records, and make sure that the reference is theirs."""
         contigs = self._output_header.contigs
-        new = {_PLACE.unpack_from(record)[0] for record in records} - self._used_contigs - {-1}
+        new = set(starts_of(records)[0].tolist()) - self._used_contigs - {-1}
         if not all(0 <= number < len(contigs) for number in new):
             raise DamagedRecordError
         if self._reference is not None and new:
@@ -267,19 +278,16 @@ class CramWriter(_RecordWriter):
         return ".crai"
 
 
-def _originals(reads: Reads) -> list[list[Packed]]:
-    """The records that each read came with. There are none unless all reads have some."""
+def _originals(reads: Reads) -> Originals | None:
+    """The records that the reads came with. There are none unless all reads have some."""
     joined = column(reads, "record")
     if joined is None or not all(isinstance(value, bytes) and value for value in joined):
-        return []
-    originals = list(map(families.split, joined))
-    if any(len(record.data) < FIELDS.itemsize for own in originals for record in own):
-        raise DamagedRecordError
-    return originals
+        return None
+    return families.split_all(joined.tolist())
 
 
-def _sort_key(record: Packed) -> SortKey:
-    contig, position = _PLACE.unpack_from(record.data)
-    if contig < 0:
-        return _AFTER_ALL_CONTIGS, 0, record.number
-    return contig, position, record.number
+def _sort_keys(numbers: list[int], records: list[bytes]) -> Iterable[SortKey]:
+    contigs, positions = starts_of(records).astype(np.int64)
+    positions[contigs < 0] = 0
+    contigs[contigs < 0] = _AFTER_ALL_CONTIGS
+    return zip(contigs.tolist(), positions.tolist(), numbers, strict=True)
