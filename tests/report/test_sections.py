@@ -52,6 +52,18 @@ def test_samples_that_need_a_look_lead_a_long_table(make_report, plate):
     assert "<b>20 errors</b> (2.0 per kb), and the stored calls <b>50</b> (5.0 per kb)" in markup
 
 
+def test_a_sample_that_trimming_emptied_is_marked_so(make_report, plate):
+    rows = [plate["rows"][100], plate["rows"][100] | {"left_out": 40}]
+    markup = section(make_report(samples=plate | {"rows": rows}), "samples")
+    assert re.findall("<small>(.*?)</small>", markup) == ["no reads", "all too short"]
+    assert "2 samples, with 0 reads each." in markup
+
+
+def test_qc_says_whose_qualities_give_the_yield(make_report):
+    for command in ("qc", "calibrate"):
+        assert ("by our qualities" in section(make_report(command=command), "checks")) == (command == "qc")
+
+
 def test_a_site_is_drawn_by_strand(make_report, sites):
     markup = section(make_report(sites=sites), "sites")
     assert "GATC [A×2] CGTT" in markup

@@ -42,7 +42,7 @@ def view(report: Report) -> dict[str, Any] | None:
 
 def _note(row: dict[str, Any], typical_reads: float, typical_errors: float) -> str:
     if not row["reads"]:
-        return "no reads"
+        return "all too short" if row.get("left_out") else "no reads"
     if row["reads"] < _FEW_READS * typical_reads:
         return "few reads"
     errors = row["expected_errors_per_kb"] or 0
