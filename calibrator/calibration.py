@@ -179,6 +179,8 @@ class Calibration:
         if not isinstance(flow_order, str) or not flow_order or flow_order.strip("ACGT"):
             raise ValueError("the flow order is not a row of nucleotides")
         front_end = front_end_of_kind(saved["front_end"]).from_dict(saved.get(saved["front_end"]))
+        if saved["phasing"] is not None and front_end.kind != "phasing":
+            raise ValueError(f"it holds phasing, but its front end is {front_end.kind}")
         model = None
         if saved["signal_model"] is not None:
             model = RunModel.from_dict(len(flow_order), saved)

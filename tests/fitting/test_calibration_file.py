@@ -5,7 +5,7 @@ import json
 import pytest
 from support import FIXTURES
 
-from calibrator import InputError
+from calibrator import Calibrator, InputError, Thresholds, simulate
 from calibrator.calibration import Calibration
 from calibrator.core.stored_json import CALIBRATION_VERSION
 
@@ -27,6 +27,19 @@ def test_every_version_is_saved_again_with_all_its_values(path):
     for leaf in leaves(stored):
         if leaf != ("schema_version",):
             assert value_at(saved_again, leaf) == value_at(stored, leaf), leaf
+
+
+def test_version_1_1_keeps_its_groups():
+    path = FIXTURES / "calibration-v1.1.json"
+    stored = json.loads(path.read_text())
+    assert stored["schema_version"] == [1, 1]
+    assert Calibration.load(path).to_dict() | {"tool_version": stored["tool_version"]} == stored
+    assert Thresholds.load(path).call([0.6, 1.2]).tolist() == [1, 1]
+    assert Thresholds.load(path, group="input 2").call([0.6, 1.2]).tolist() == [1, 2]
+
+    dim = simulate(50, flows=144, gain=0.6, seed=2)
+    is_right = Calibrator.load(path).predict(dim.reads) == dim.lengths
+    assert is_right[dim.reads.inserts.mask(144)].mean() > 0.99
 
 
 def leaves(value, path=()):
