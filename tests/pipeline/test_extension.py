@@ -81,7 +81,7 @@ class Rounding(EmissionModel):
 
 
 class NoLongHomopolymers(Prior):
-    def posterior(self, evidence, reads):
+    def posterior(self, evidence, reads, residuals=None):
         return Evidence.certain(np.minimum(evidence.lengths, 2))
 
 

@@ -83,7 +83,7 @@ def test_hundreds_of_groups_need_little_memory(deep, calibrated):
 
 
 def test_more_groups_than_the_usual_limit_on_open_files(deep):
-    calibrator.write(grouped(deep.reads[:25], [f"g{n}" for n in range(25)]), "run.h5")
-    script = 'ulimit -Sn 24; exec "$0" -m calibrator calibrate run.h5 -o out --split'
+    calibrator.write(grouped(deep.reads[:80], [f"g{n}" for n in range(80)]), "run.h5")
+    script = 'ulimit -n 64; exec "$0" -m calibrator calibrate run.h5 -o out --split'
     subprocess.run(["sh", "-c", script, sys.executable], check=True, capture_output=True)
-    assert len(list(Path("out").glob("*.fastq"))) == 25
+    assert len(list(Path("out").glob("*.fastq"))) == 80

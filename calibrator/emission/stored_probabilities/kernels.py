@@ -56,7 +56,7 @@ def _look_up(calls: StoredCalls, read: int, tables: CostTables, odds: np.ndarray
     costs = calls.costs[read]
     for flow in range(np.uint64(first), np.uint64(end)):
         length = np.uint8(min(lengths[flow], LENGTHS - 1))
-        length_class = np.uint8(min(length, LENGTH_CLASSES - 1))
+        length_class = np.uint8(min(lengths[flow], LENGTH_CLASSES - 1))
         for side in (SHORTER, LONGER):
             cost = tables.by_stated[length_class, costs[flow, SHORTER], costs[flow, LONGER], side]
             odds[side, flow] = cost - tables.by_flow[flow, length, side]

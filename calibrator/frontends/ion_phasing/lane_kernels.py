@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.containers import UniTuple
 from numba.extending import intrinsic, models, register_model
 
 LANES = 8
@@ -73,7 +74,7 @@ def from_tuple(typing: Any, numbers: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _vector_of(builder, cgutils.unpack_tuple(builder, arguments[0]))
 
-    return _LANES(types.UniTuple(types.float32, LANES)), generate
+    return _LANES(UniTuple(types.float32, LANES)), generate
 
 
 @intrinsic

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calibrator.core.jit import borrowing_helper, kernel
+from calibrator.core.jit import borrowing_helper, kernel, to_int
 from calibrator.core.reads import UNKNOWN_QUALITY
 from calibrator.io.bam.packed import MISSING, NO_QUALITY, PackedRecords, TagValues
 
@@ -24,7 +24,7 @@ def read_number(data: np.ndarray, start: int, size: int) -> int:
     """An unsigned number of so many bytes."""
     number = 0
     for byte in range(size):
-        number |= np.int64(data[start + byte]) << (8 * byte)
+        number |= to_int(data[start + byte]) << (8 * byte)
     return number
 
 

@@ -25,7 +25,7 @@ class FastaWriter(Writer):
 
         calls = reads.stored_calls()
         starts, stops = calls.insert_bounds()
-        self.leave_out(EMPTY_INSERT, np.count_nonzero(starts >= stops))
+        self.leave_out(EMPTY_INSERT, int(np.count_nonzero(starts >= stops)))
         names = np.frombuffer(b"\n".join(printable_names(reads.names)) + b"\n", np.uint8)
         name_offsets = np.append(0, np.flatnonzero(names == ord("\n")) + 1)
         sequences = Sequences(names, name_offsets, calls.bases, calls.qualities, starts, stops)
