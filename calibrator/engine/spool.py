@@ -16,19 +16,18 @@ class Spool(Generic[Item]):
 
     def __init__(self) -> None:
         self._file = temporary_file()
-        self._sizes: list[int] = []
+        self._count = 0
 
     def add(self, item: Item) -> None:
-        # Beside many outputs the file is opened anew for each access, so an item is written in one piece.
-        pickled = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
-        self._file.write(pickled)
-        self._sizes.append(len(pickled))
+        # Given a file, pickle passes large arrays to it and back without copying them.
+        pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
+        self._count += 1
 
     def __iter__(self) -> Iterator[tuple[Item, float]]:
         """Each item, with the share of them that is then done."""
         self._file.seek(0)
-        for number, size in enumerate(self._sizes, 1):
-            yield pickle.loads(self._file.read(size)), number / len(self._sizes)
+        for number in range(1, self._count + 1):
+            yield pickle.load(self._file), number / self._count
 
     def close(self) -> None:
         with suppress(OutputError):  # A full disk has been reported already.
