@@ -159,6 +159,27 @@ def test_an_empty_cell_never_shifts_the_flows(text, separator, line, parsed):
         parsed(damaged.encode())
 
 
+@pytest.mark.parametrize("header", ["", "120\n", "8 120\n", NAMES], ids=["none", "flow", "dat", "names"])
+@pytest.mark.parametrize("broken", ['"Soil\nwest"', '"Soil\n"', '"Soil\nfrom the\nwest"'])
+@pytest.mark.parametrize("read", [1, 2])
+@EACH_SEPARATOR
+def test_a_name_with_a_line_break_is_refused(header, broken, read, separator, parsed):
+    text = (header + ROWS).replace(" ", separator).replace(f"read{read}", broken)
+    line = header.count("\n") + read
+    with pytest.raises(InputError, match=f"line {line}: a quoted cell goes on in the next line"):
+        parsed(text.encode())
+
+
+def test_a_title_may_have_a_line_break_and_a_name_a_quote(run, check):
+    check('"Plate one\nof two"\n' + FLOW.replace("read1", 'core3"'), names=['core3"', *run.names[1:]])
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_infinite_signal_in_a_table_with_no_header(parsed):
+    with pytest.raises(InputError, match="flow 1 is NaN or infinite"):
+        parsed(ROWS.replace("1.11", "inf", 1).encode())
+
+
 def test_raw_may_state_its_key_and_flow_order(parsed):
     reads = parsed(f"GA {'GATC' * 30}\n{RAW}".encode(), on_warning=pytest.fail)
     assert (reads.key, reads.flow_order) == ("GA", "GATC" * 30)
@@ -171,13 +192,16 @@ def test_raw_may_state_its_key_and_flow_order(parsed):
         (RAW + ">read9\n", "line 18: truncated"),
         (RAW + RAW, "line 18: several files were concatenated"),
         (RAW.replace(">read2\n", ""), "line 4: a read has no line with >"),
+        (RAW.replace(">read1\n", ""), "line 2: a read has no line with >"),
+        (RAW.replace(">read1", "read1"), "line 3: a read has no line with >"),
+        (RAW.replace(">read1", '">read\none"'), "line 4: a read has no line with >"),
         (">read\n" + "40 " * 50, "holds no flow signals"),
         (NAMES.replace(" length", "") + ROWS, "line 1: the second column should be each read's length"),
         (NAMES + ROWS.replace("0.", "x.", 1), "line 2: .* among the numbers"),
         (re.sub(r"read1 .*", "read1 60 x", FLOW), "line 2: .*'x'"),
         (NAMES + "read0 60" + " NA" * 120 + "\n" + ROWS, "line 2: .*'NA'"),
     ],
-    ids=range(9),
+    ids=range(12),
 )
 def test_faults_are_named(text, cause, parsed):
     with pytest.raises(InputError, match=cause):

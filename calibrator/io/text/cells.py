@@ -12,6 +12,7 @@ _BLANK = re.compile(r'[\s,;|"]*')
 _COMMENT = re.compile(r"\s*#(?!\d)")
 # A spreadsheet quotes a comment that has a separator in it, and fills up its row.
 _QUOTED_COMMENT = re.compile(r'\s*"#(?!\d)([^"]|"")*"[\s,;|"]*')
+_OPENING_QUOTE = re.compile(r'(^|[\s,;|])"')
 _SUMMARY_LABEL = re.compile(
     r'[\s,;|"]*((grand |sub)?totals?|sum|summe|gesamt|totaal|mean|average|median):?(["\s,;|]|$)',
     re.IGNORECASE,
@@ -42,6 +43,15 @@ def quoted_cells(text: str, separator: str) -> list[str] | None:
         return next(reader)
     except csv.Error:
         return None
+
+
+def has_unpaired_quote(text: str) -> bool:
+    return text.count('"') % 2 == 1
+
+
+def opens_quoted_cell(text: str) -> bool:
+    """Whether a line ends inside a quoted cell, which CSV lets go on in the next."""
+    return has_unpaired_quote(text) and _OPENING_QUOTE.search(text) is not None
 
 
 def is_blank(text: str) -> bool:

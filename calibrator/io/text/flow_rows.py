@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.io.text.cells import SEPARATORS, WHITE_SPACE, split_cells
+from calibrator.io.text.cells import SEPARATORS, WHITE_SPACE, opens_quoted_cell, split_cells
 from calibrator.io.text.lines import quoted
 from calibrator.io.text.signals import is_number, numbers
+
+BROKEN_CELL = "a quoted cell goes on in the next line, but each read must be on one line"
 
 # A spreadsheet may give a whole number the decimals of the signals beside it.
 _LENGTH = re.compile(r"\+?(\d{1,9})([.,]0*)?")
@@ -99,6 +101,8 @@ def empty_cell(text: str, flows: int) -> int | None:
 
 def diagnose(text: str, first_column: int = 1) -> str:
     """Why a line is no read. Its name is in ``first_column`` of the file."""
+    if opens_quoted_cell(text):
+        return BROKEN_CELL
     splits = [split_cells(text, separator) for separator in SEPARATORS]
     cells = max(splits, key=_count_numbers)
     found = quoted(text.strip())

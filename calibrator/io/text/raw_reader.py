@@ -24,6 +24,7 @@ from calibrator.io.text.table_start import Sizes, has_many_numbers
 
 logger = logging.getLogger(__name__)
 
+_NAMELESS = "a read has no line with > and its name"
 _PADDING = ' \t,;|"'
 _BARCODE_LINE = re.compile(r"\d+[\s,;|]+[ACGT]*[\s,;|]*\S.*\.raw", re.IGNORECASE)
 _KEY_LINE = re.compile(r"(?P<key>[ACGT]+)[\s,;|]+(?P<flow_order>[ACGT]{4,})")
@@ -59,9 +60,18 @@ def _find_start(source: Source) -> _Start | None:
 def read_batches(source: Source) -> Iterator[Reads]:
     start = _find_start(source)
     assert start is not None
+    _check_titles(source, start)
     _take_stated_order(source, start.titles)
     flows = len(_row_on(source, start.signal_line, "").signals)
     return batches_of_rows(source, _rows(source, start.name_line.number, flows), flows)
+
+
+def _check_titles(source: Source, start: _Start) -> None:
+    """Refuse signals above the first name, or a read that has lost its name would be skipped as a title."""
+    for line in first_lines(source):
+        is_above = line.number < start.name_line.number
+        if is_above and has_many_numbers(line.text) and not is_comment(line.text):
+            raise source.line_error(line.number, _NAMELESS)
 
 
 def _take_stated_order(source: Source, titles: list[str]) -> None:
@@ -86,7 +96,7 @@ def _rows(source: Source, first_line: int, flows: int) -> Iterator[FlowRow]:
         if name is None:
             text = line.text.strip(_PADDING)
             is_header = _BARCODE_LINE.fullmatch(text) or _KEY_LINE.fullmatch(text)
-            cause = CONCATENATED if is_header else "a read has no line with > and its name"
+            cause = CONCATENATED if is_header else _NAMELESS
             raise source.line_error(line.number, cause)
         signal_line = next(lines, None)
         if signal_line is None or _name_on(signal_line) is not None:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
+import numpy as np
+
 from calibrator.io.source import Source
-from calibrator.io.text.cells import is_comment
+from calibrator.io.text.cells import has_unpaired_quote, is_comment, opens_quoted_cell
 from calibrator.io.text.flow_columns import (
     FEWEST_FLOWS,
     NamedLayout,
@@ -14,7 +16,7 @@ from calibrator.io.text.flow_columns import (
     lacks_length,
     named_layout,
 )
-from calibrator.io.text.flow_rows import FlowRow, parse_row
+from calibrator.io.text.flow_rows import BROKEN_CELL, FlowRow, parse_row
 from calibrator.io.text.lines import Line, first_lines, quoted
 
 _PADDING = ' \t,;|"'
@@ -86,10 +88,22 @@ def find_start(source: Source) -> TableStart | None:
 
     counted = _start_by_sizes(above, first_row)
     named = _start_by_column_names(source, above, first_read) if first_read else None
-    if counted and named:
-        # A number that disagrees with the named columns was part of a title.
-        return named._replace(sizes=counted.sizes) if counted.sizes.flows == named.sizes.flows else named
-    return counted or named or _start_by_first_row(above, first_row)
+    # A number that disagrees with the named columns was part of a title.
+    if counted and named and counted.sizes.flows == named.sizes.flows:
+        named = named._replace(sizes=counted.sizes)
+    start = named or counted or _start_by_first_row(above, first_row)
+    if start and first_read:
+        _check_first_name(source, above, first_read)
+    return start
+
+
+def _check_first_name(source: Source, above: list[Line], first_read: Line) -> None:
+    """Refuse a name with a line break, whose first part would otherwise be skipped as a title."""
+    if not has_unpaired_quote(first_read.text):
+        return
+    unpaired = [line for line in above if has_unpaired_quote(line.text)]
+    if unpaired and opens_quoted_cell(unpaired[-1].text):
+        raise source.line_error(unpaired[-1].number, BROKEN_CELL)
 
 
 def _start_by_sizes(above: list[Line], first_row: FlowRow | None) -> TableStart | None:
@@ -132,7 +146,7 @@ def _start_by_column_names(source: Source, above: list[Line], first_read: Line) 
 
 def _start_by_first_row(above: list[Line], first_row: FlowRow | None) -> TableStart | None:
     """With no header at all, only signals that are not whole numbers show which column is the length."""
-    if first_row is None or not (first_row.signals % 1).any():
+    if first_row is None or (first_row.signals == np.floor(first_row.signals)).all():
         return None
     last_title = above[-1].number if above else 0
     return TableStart(Sizes(None, len(first_row.signals)), last_title)
