@@ -294,6 +294,11 @@ def test_pickled_thresholds():
     np.testing.assert_array_equal(lengths, stored_array("ffcm", "lengths"))
 
 
+def test_the_pickled_result_of_a_job(tmp_path):
+    stored = pickle.loads((RELEASE / "Written.pickle").read_bytes())
+    assert stored == calibrator.convert(RELEASE / "shallow.sff.gz", tmp_path / "reads.fastq")
+
+
 def test_pickled_reads(tmp_path):
     reads = unpickled("Reads")
     expected = run_of("zm")[: len(reads)]

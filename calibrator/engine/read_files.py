@@ -43,6 +43,10 @@ class Written:
     warnings: list[str] = field(default_factory=list)
     samples: dict[str, int] = field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # A pickle from version 0.1 has no samples.
+        self.__dict__.update({"samples": {}} | state)
+
 
 def checked_formats(formats: str | Sequence[str]) -> list[str]:
     """Without repeats. The first format is the one counted, so those that leave out empty reads lead."""
