@@ -130,6 +130,12 @@ def _miscalibration(report: Report, limits: AllLimits) -> Reading | None:
     ratio = report["calibration"]["miscalibration"]
     if status == "uncalled":
         return None
+    has_uneven_groups = any(group["own_levels"] for group in report["groups"] or [])
+    if status == "mixed" and report["method"] == "fixed" and has_uneven_groups:
+        advice = "Calibrate again with --method auto, which gives each group thresholds of its own."
+        return Reading(
+            None, "the groups differ", "fixed thresholds cannot suit all its groups", advice, "fail"
+        )
     if status == "mixed":
         advice = f"Run “calibrator {report['command']}” on each file by itself, or without those warned of."
         return Reading(None, "the inputs differ", "these files do not belong together", advice, "fail")

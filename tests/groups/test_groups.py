@@ -198,3 +198,11 @@ def test_our_own_output_draws_a_warning(two_files, format):
     calibrator.convert(two_files / "out/reads.sff", f"again.{format}")
     report = calibrator.calibrate(f"again.{format}", "out")
     assert "already-calibrated" in [notice["code"] for notice in report["notices"]]
+
+
+def test_fixed_thresholds_on_unlike_groups_of_one_input_are_blamed_on_the_method(bright, dim):
+    run = Reads.concatenate([in_group(bright.reads, "A"), in_group(dim.reads, "B")])
+    report = calibrator.calibrate(run, "out", method="fixed")
+    assert report["calibration"]["status"] == "mixed"
+    assert "--method auto" in report["summary"]["advice"]
+    assert "file" not in report["summary"]["headline"] + report["summary"]["advice"]
