@@ -77,6 +77,10 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
 
     posterior = chain.posterior(fit.evidence, reads)
     earned = measure_trust(reads, stored, posterior)
+    if options.trust_in_calls and places is not None and options.method.uses_other_reads:
+        # A front end's calls shaped its signals, so their agreement must not count against the other reads.
+        # What is left is the trust in the calls with which it overruled a signal.
+        earned -= earned[:, :1]
     margin = small_run_margin(reads) if options.method.cautious else 0.0
     logger.debug("the run's size gives the stored calls a margin of %.2f nats", margin)
     model = replace(fit.model, trust=earned + max(options.trust_in_calls, margin))
