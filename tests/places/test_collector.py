@@ -43,12 +43,12 @@ def test_both_strands_and_all_lengths_share_a_place():
 
 
 def test_a_strain_at_the_end_of_a_very_deep_run_is_among_the_witnesses():
-    pileup = Pileup.of(signals_of(amplicon("AA"), 4000), signals_of(amplicon("AAA"), 1000))
+    pileup = Pileup.of(signals_of(amplicon("AA"), 8000), signals_of(amplicon("AAA"), 2000))
 
     (site,) = PlacePrior(places_of(pileup), SETTINGS, 1e-3).sites()
 
     strand = site.forward or site.reverse
-    assert strand.reads == 1024
+    assert strand.reads == 4096
     assert strand.mean_signal == pytest.approx(2.2, abs=0.04)
 
 

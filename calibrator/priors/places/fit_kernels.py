@@ -40,6 +40,7 @@ from calibrator.priors.places.witness_kernels import (
 
 MOST_GROUPS = ORIGINS + 2
 _FEWEST_IN_GROUP = 5  # An origin with fewer witnesses joins the rest of its strand.
+_LARGE_GROUP = 100  # So many witnesses fix a width far more finely than the grid does.
 _SPAN = 6 * BINS_PER_BASE  # A group's histogram has so many bins around the commonest length.
 _SMALL_SHIFT = 0.15  # Below this, a shift changes next to no call.
 _STRAY_BINS = 7  # A signal further than this from a length does not support it.
@@ -197,6 +198,25 @@ def _width_class(grid: Grid, work: _Work, group: int) -> int:
 
 
 @borrowing_helper
+def _gain_between_widths(scores: np.ndarray, best: int) -> float:
+    """How much higher the log-likelihood rises between the widths of the grid.
+
+    Otherwise a second length would win or lose by how well it makes up for the grid's error. The curve is
+    that of normal signals, ``slope × u + curvature × exp(-2u)`` in the log width ``u``.
+    """
+    if best == 0 or best == len(scores) - 1:
+        return 0.0
+    narrower = scores[best - 1] - scores[best]
+    wider = scores[best + 1] - scores[best]
+    curvature = (narrower + wider) / (WIDTH_RATIO**2 + WIDTH_RATIO**-2 - 2)
+    slope = (wider - curvature * (WIDTH_RATIO**-2 - 1)) / math.log(WIDTH_RATIO)
+    if curvature >= 0 or slope >= 0:
+        return 0.0
+    precision = slope / (2 * curvature)
+    return curvature * (precision - 1) - slope * math.log(precision) / 2
+
+
+@borrowing_helper
 def _score_group(grid: Grid, work: _Work, group: int, length: int, step: int) -> None:
     """Score the explanations whose main length is ``step`` above the commonest."""
     likelihoods = work.likelihoods[group]
@@ -213,8 +233,14 @@ def _score_group(grid: Grid, work: _Work, group: int, length: int, step: int) ->
         score = np.float32(IMPOSSIBLE_SCORE)
         shortest = length + step - (MIXTURES[mixture, 0] > 0)
         if shortest >= 0:
+            by_width = best[mixture * _WIDTH_COUNT : (mixture + 1) * _WIDTH_COUNT]
+            likeliest = 0
             for width in range(_WIDTH_COUNT):
-                score = max(score, best[mixture * _WIDTH_COUNT + width] + widths[width])
+                if by_width[width] + widths[width] > score:
+                    score = by_width[width] + widths[width]
+                    likeliest = width
+            if work.tallies[group]["size"] >= _LARGE_GROUP:
+                score += np.float32(_gain_between_widths(by_width, likeliest))
         work.scores[group, (step + 1) * _MIXTURE_COUNT + mixture] = score
 
 

@@ -35,7 +35,7 @@ LONGEST = SIGNAL_BINS // BINS_PER_BASE - 3  # The longest homopolymer whose neig
 
 # A place has room for so many witnesses at first. With no more than that it is *shallow*, and is not fitted.
 SHALLOW = 4
-MOST_WITNESSES = 1024
+MOST_WITNESSES = 4096  # With fewer, a strain of 2% can hide in the tail of a 6-mer.
 
 # The values of `PlaceFits.first_group` that name no group.
 UNANIMOUS = -1

@@ -233,10 +233,11 @@ def _force_consensus(rules: Rules, flow: _Flow, costs: _Costs) -> bool:
 
 
 @borrowing_helper
-def _is_beyond_limit(rules: Rules, costs: _Costs, own: int, other: int) -> bool:
+def _is_beyond_limit(rules: Rules, flow: _Flow, costs: _Costs, own: int, other: int) -> bool:
     """Whether the signal favours one candidate over another by higher odds than other reads may overrule."""
-    # A shorter length is likelier even in a read by itself, and that part needs no other reads.
-    by_chain = min(costs.chain[other] - costs.chain[own], 0.0)
+    # A shorter length is likelier even in a read by itself, and that part needs no other reads. But a 1-mer
+    # can vary only by growing, so there it would count against every variant.
+    by_chain = 0.0 if flow.shortest + other == 1 else min(costs.chain[other] - costs.chain[own], 0.0)
     return costs.own[other] - costs.own[own] + by_chain > rules.log_limit
 
 
@@ -321,7 +322,7 @@ def _judge(job: _Job, read: int, number: int) -> None:
     best = _likeliest(flow, costs.own, costs.prior, 1.0)
     wished = _wished(costs, own) if best == own and is_deep else best
     costs.wishes[number] = wished - own
-    costs.is_beyond_limit[number] = _is_beyond_limit(rules, costs, own, wished)
+    costs.is_beyond_limit[number] = _is_beyond_limit(rules, flow, costs, own, wished)
     if costs.is_beyond_limit[number] and not is_forced:
         _protect(job, flow, own, wished)
     _record(flow, costs, informed)

@@ -208,7 +208,10 @@ def _grow(table: PlaceTable, place: int) -> None:
     capacity = to_int(table.capacities[place])
     start = table.used[1]
     end = start + _GROWTH * capacity
-    if capacity == MOST_WITNESSES or end > len(table.witnesses):
+    # The largest blocks gain the least, so they leave half of the pool to shallower places.
+    pool = len(table.witnesses) - SHALLOW * len(table.keys)
+    reserved = pool // 2 if _GROWTH * capacity == MOST_WITNESSES else 0
+    if capacity == MOST_WITNESSES or end + reserved > len(table.witnesses):
         return
     for index in range(capacity):
         table.witnesses[start + index] = table.witnesses[table.starts[place] + index]
