@@ -9,11 +9,11 @@ DENGUE = "454-dengue-pattern-b"
 EARLY_ION = "ion-ecoli-early"
 # Each limit is about 0.01 above the figure in docs/accuracy.md. Lower it when that figure improves.
 HIGHEST_RATIOS = {
-    DENGUE: 0.41,
-    "454-ecoli-long": 0.69,
-    "454-16s-amplicon": 0.855,
-    EARLY_ION: 0.355,
-    "ion-ecoli-wrong-header": 0.915,
+    DENGUE: 0.24,
+    "454-ecoli-long": 0.64,
+    "454-16s-amplicon": 0.76,
+    EARLY_ION: 0.35,
+    "ion-ecoli-wrong-header": 0.9,
 }
 
 
@@ -34,7 +34,7 @@ def test_drift_makes_little_difference(name, gain, tmp_path):
     assert ratio(name, tmp_path / "drifted.sff", tmp_path) <= HIGHEST_RATIOS[name] + 0.005
 
 
-@pytest.mark.parametrize(("lengths", "least"), [((1, 2), 0.98), ((3,), 0.94), ((4, 5, 6), 0.93)])
+@pytest.mark.parametrize(("lengths", "least"), [((1, 2), 0.99), ((3,), 0.95), ((4, 5, 6), 0.93)])
 def test_private_variants_are_kept(lengths, least, tmp_path):
     spiked = tmp_path / "spiked.sff"
     variants = tmp_path / "variants.tsv"
