@@ -28,6 +28,7 @@ class Called:
     decoded: Evidence  # The posteriors around the model's own calls.
     posterior: Evidence  # The posteriors around the new calls, which differ where a table makes those.
     error_floor: float = 0.0  # The probability that a base with a clear signal is wrong, where it is known.
+    tie_odds: float = 1.0  # Those of an alternative that costs nothing.
     trimming: Trimming = NO_TRIMMING
     _spelled: dict[bool, Reads] = field(default_factory=dict)
 
@@ -107,7 +108,7 @@ class Called:
         model = self.calibration.model
         highest = self.calibration.max_quality
         if model is not None:
-            odds = model.emission.error_odds()
+            odds = np.append(np.float32(self.tie_odds), model.emission.error_odds()[1:])
             qualities = flow_qualities(
                 self.posterior,
                 self.reads.inserts.end,

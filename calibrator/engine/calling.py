@@ -131,7 +131,7 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
     if by_table:
         table_calls = calibration.table.call_batch(reads.signals)
         posterior = with_kept_calls(decoded.centred_on(table_calls, reads.inserts.end), batch)
-    return Called(calibration, batch, stored, evidence, decoded, posterior, prior.error_floor)
+    return Called(calibration, batch, stored, evidence, decoded, posterior, prior.error_floor, prior.tie_odds)
 
 
 def _decodable(batch: Batch) -> Reads:

@@ -42,6 +42,9 @@ class Prior(ABC):
 
     # The probability that a base is wrong although its signal is clear, where other reads can show that.
     error_floor: float = 0.0
+    # No cost is below 0, so that one also stands for the lengths that are likelier than the call. These are
+    # their typical odds.
+    tie_odds: float = 1.0
 
     @abstractmethod
     def posterior(self, evidence: Evidence, reads: Reads, residuals: np.ndarray | None = None) -> Evidence:

@@ -23,6 +23,7 @@ class PlacePrior(Prior):
     settings: PriorSettings
     private_rate: float  # How often a molecule has a given length that its place does not.
     error_floor: float = 0.0
+    tie_odds: float = 3.0  # Most ties are protected lengths, which the other reads outweigh.
 
     def posterior(self, evidence: Evidence, reads: Reads, residuals: np.ndarray | None = None) -> Evidence:
         from calibrator.priors.places.prior_kernels import inform

@@ -236,8 +236,9 @@ def _force_consensus(rules: Rules, flow: _Flow, costs: _Costs) -> bool:
 def _is_beyond_limit(rules: Rules, flow: _Flow, costs: _Costs, own: int, other: int) -> bool:
     """Whether the signal favours one candidate over another by higher odds than other reads may overrule."""
     # A shorter length is likelier even in a read by itself, and that part needs no other reads. But a 1-mer
-    # can vary only by growing, so there it would count against every variant.
-    by_chain = 0.0 if flow.shortest + other == 1 else min(costs.chain[other] - costs.chain[own], 0.0)
+    # can vary only by growing, so there it would count against the signal of every variant.
+    is_grown_one_mer = rules.has_signals and flow.shortest + other == 1
+    by_chain = 0.0 if is_grown_one_mer else min(costs.chain[other] - costs.chain[own], 0.0)
     return costs.own[other] - costs.own[own] + by_chain > rules.log_limit
 
 
