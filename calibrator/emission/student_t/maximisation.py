@@ -103,6 +103,9 @@ class SignalFit:
         self._predictors = self._regression.values
 
         inside = reads.inserts.mask(reads.flows, margin=1).take(self._indices)
+        if start.is_one_template:
+            # One template has so few surroundings that the regression cannot guess those of its first flow.
+            inside |= self._flows == reads.inserts.first[self._indices // reads.flows]
         self._usable = np.flatnonzero(inside & (self._signals < _LONGEST_USED + 1))
         rounded = round_half_up(self._signals)
         self._contexts = contexts_of(self._nucleotides, rounded)
