@@ -35,9 +35,10 @@ WRONG_USAGE = 2
 INTERRUPTED = 130
 _DEBUG_HELP = "log each decision and its reason, and show a traceback on failure"
 _STOPS = {"SIGINT": "interrupted", "SIGTERM": "terminated", "SIGHUP": "hung up"}
-# These two are from malloc.h.
+# These are from malloc.h.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
 
 
 Parse = Callable[[list[str]], argparse.Namespace]
@@ -140,6 +141,8 @@ def _tune_process() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+        # Each thread would keep so much for itself, where no other thread can use it.
+        mallopt(_M_ARENA_MAX, 1)
 
 
 def run_and_exit(parse: Parse = parse_arguments) -> NoReturn:

@@ -29,6 +29,7 @@ Learn = Callable[[CalibratedRun], SamplePriors | None]
 
 _FEWEST_READS = 5  # Fewer cannot outvote a signal, and a sparse run has very many such tiles.
 _MOST_LEARNERS = 3  # So many threads keep up with the one that reads, and each more holds another tile.
+_WRITERS_COLUMNS = ("record", "zm")
 
 
 class Informed(NamedTuple):
@@ -178,11 +179,17 @@ def subsample_as_tile(calibrated: CalibratedRun) -> CalibratedRun:
 
 def _as_run(calibrated: CalibratedRun, tile: Tile) -> CalibratedRun:
     """A tile as a run of its own. Its reads have been through every stage already."""
-    survey = survey_batches(tile.batches("sampling"), calibrated.survey.source)
+    survey = survey_batches(map(_for_learning, tile.batches("sampling")), calibrated.survey.source)
     # The reads that a sheet leaves unassigned have no flows, so that they never inform each other.
     if "" not in calibrated.survey.flows:
         del survey.flows[""]
     return replace(calibrated, survey=survey, run=tile, subsample=survey.subsample)
+
+
+def _for_learning(batch: Batch) -> Batch:
+    """Without the large columns that only writers need, since a subsample is a copy."""
+    columns = {name: values for name, values in batch.reads.columns.items() if name not in _WRITERS_COLUMNS}
+    return replace(batch, reads=replace(batch.reads, columns=columns))
 
 
 class SitesOfTiles(Prior):
