@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from calibrator import io
+from calibrator.core.cut_ends import inserts_for
 from calibrator.core.evidence import Evidence
+from calibrator.core.reads import Inserts, Reads
 from calibrator.engine.called import Called
 from calibrator.engine.calling import call_batch
 from calibrator.io.compression import GzipStream
@@ -37,17 +39,63 @@ CHANGE = np.dtype(
 def changes_of(called: Called) -> np.ndarray:
     """A row of ``CHANGE`` for each flow of an insert with a new length. Flows and positions count from 1."""
     written = called.inserts_as_reads()
-    old = called.given_lengths()
-    new = written.stored_lengths()
-    is_changed = (old != new) & written.inserts.mask(written.flows)
+    lengths = written.stored_lengths()
+    given = called.batch.as_given()
+    old = _in_inserts(called.given_lengths(), given.stored_calls().inserts(given.flow_order, given.key))
+    new = _in_inserts(lengths, inserts_for(called.reads, lengths))
+    is_written = written.inserts.mask(written.flows)
     if "left_out" in written.columns:
-        is_changed[written.columns["left_out"] != ""] = False
-    rows, flows = where = np.nonzero(is_changed)
+        is_written[written.columns["left_out"] != ""] = False
 
+    where = np.nonzero((old != new) & is_written)
+    changes = _located(called, where, lengths)
+    changes["base"] = np.array(list(written.flow_order), object)[where[1]]
+    changes["old_length"] = old[where]
+    changes["new_length"] = new[where]
+    changes["probability"] = Evidence(*(values[where] for values in called.posterior)).probabilities()[:, 1]
+    changes["reason"] = _reasons(called, where, lengths[where])
+
+    old_ns = _ns_by_flow(given)
+    where_ns = np.nonzero((old_ns > _ns_by_flow(written)) & is_written)
+    dropped = _located(called, where_ns, lengths)
+    dropped["base"] = "N"
+    dropped["old_length"] = old_ns[where_ns]
+    dropped["new_length"] = 0
+    dropped["probability"] = 1
+    dropped["reason"] = FLOW_PATTERN
+
+    rows, flows = np.concatenate([where_ns, where], axis=1)
+    return np.concatenate([dropped, changes])[np.lexsort((flows, rows))]
+
+
+def _in_inserts(lengths: np.ndarray, inserts: Inserts) -> np.ndarray:
+    """Without the bases of an insert's first and last flows that belong to the key, or lie beyond a clip."""
+    inside = lengths.astype(np.int16)
+    rows = np.flatnonzero(inserts.end > inserts.first)
+    inside[rows, inserts.first[rows]] -= inserts.lead[rows]
+    inside[rows, inserts.end[rows] - 1] -= inserts.tail[rows]
+    return np.maximum(inside, 0)
+
+
+def _ns_by_flow(reads: Reads) -> np.ndarray:
+    """Reads × flows. A 454 instrument writes an N where no flow of a cycle gave a base."""
+    counts = np.zeros((len(reads), reads.flows), np.uint8)
+    if reads.calls is not None:
+        found = np.flatnonzero(reads.calls.bases == ord("N"))
+        rows = np.searchsorted(reads.calls.offsets, found, side="right") - 1
+        starts, stops = reads.calls.insert_bounds()
+        is_inside = (starts[rows] <= found) & (found < stops[rows])
+        np.add.at(counts, (rows[is_inside], reads.calls.flows[found[is_inside]]), 1)
+    return counts
+
+
+def _located(called: Called, where: tuple[np.ndarray, ...], lengths: np.ndarray) -> np.ndarray:
+    """Rows of ``CHANGE`` for these flows, with only the columns that say where they are."""
+    written = called.inserts_as_reads()
+    rows, flows = where
     calls = written.stored_calls()
     clipped = calls.insert_bounds()[0] - calls.offsets[:-1]
-    bases_before = new.cumsum(axis=1, dtype=np.int32)[where] - new[where]
-    posterior = Evidence(*(values[where] for values in called.posterior))
+    bases_before = lengths.cumsum(axis=1, dtype=np.int32)[where] - lengths[where]
     signals = called.reads.signals
 
     changes = np.empty(len(rows), CHANGE)
@@ -55,12 +103,7 @@ def changes_of(called: Called) -> np.ndarray:
     changes["sample"] = called.batch.samples[rows]
     changes["flow"] = flows + 1
     changes["position"] = np.maximum(bases_before - clipped[rows], 0) + 1
-    changes["base"] = np.array(list(written.flow_order), object)[flows]
     changes["signal"] = signals[where] if signals.size else np.nan
-    changes["old_length"] = old[where]
-    changes["new_length"] = new[where]
-    changes["probability"] = posterior.probabilities()[:, 1]
-    changes["reason"] = _reasons(called, where, new[where])
     return changes
 
 

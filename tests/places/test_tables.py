@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from Bio import SeqIO
+from support import shared
 
 import calibrator
 from calibrator import Calibrator, simulate
@@ -38,22 +39,44 @@ def folder(run, tmp_path_factory):
     return folder
 
 
-def test_the_changes_turn_the_old_reads_into_the_new_ones(run, folder):
+def undone(written, rows):
+    """The reads as they were, by the rows of changes.tsv.gz alone."""
+    reads = dict(written)
+    for row in reversed(rows):
+        read = reads[row["read"]]
+        start = int(row["position"]) - 1
+        stop = start + int(row["new_length"])
+        assert read[start:stop] == row["base"] * int(row["new_length"])
+        reads[row["read"]] = read[:start] + row["base"] * int(row["old_length"]) + read[stop:]
+    return list(reads.values())
+
+
+@pytest.mark.filterwarnings("ignore:the run seems to hold")
+@pytest.mark.parametrize(
+    "name",
+    [
+        "454-dengue-pattern-b/run.sff",
+        "ion-ecoli-wells/run.bam",
+        "ion-ecoli-fz/run.bam",
+        "ultima-human/run.bam",
+    ],
+)
+def test_the_changes_account_for_ns_keys_and_cut_ends(name):
+    reads = calibrator.read(shared(f"data/{name}"))[:400]
+    model = Calibrator().fit(reads)
+    written = dict(zip(reads.names, model.call(reads).sequences(), strict=True))
+    assert undone(written, model.changes(reads)) == reads.sequences()
+
+
+def test_the_changes_turn_the_new_reads_into_the_old_ones(run, folder):
     with gzip.open(folder / "changes.tsv.gz", "rt") as file:
         rows = rows_of(file)
     written = {record.id: str(record.seq) for record in SeqIO.parse(folder / "reads.fastq", "fastq")}
-    lengths = run.reads.stored_lengths().copy()
     for row in rows:
-        read = run.reads.names.index(row["read"])
-        flow = int(row["flow"]) - 1
-        assert lengths[read, flow] == int(row["old_length"])
-        assert float(row["signal"]) == pytest.approx(run.reads.signals[read, flow], abs=0.011)
-        onward = written[row["read"]][int(row["position"]) - 1 :]
-        # The first homopolymer may begin in the key.
-        assert row["position"] == "1" or onward.startswith(row["base"] * int(row["new_length"]))
-        lengths[read, flow] = int(row["new_length"])
+        signal = run.reads.signals[run.reads.names.index(row["read"]), int(row["flow"]) - 1]
+        assert float(row["signal"]) == pytest.approx(signal, abs=0.011)
 
-    assert run.reads.with_lengths(lengths).sequences() == list(written.values())
+    assert undone(written, rows) == run.reads.sequences()
     assert {row["reason"] for row in rows} == {"threshold", "flow pattern", "other reads"}
     assert len(rows) == len(Calibrator().fit(folder / "run.sff").changes(folder / "run.sff"))
 
