@@ -27,7 +27,7 @@ SMALL_RUN = 50_000
 # A tile is so many positions. Its reads are also informed by those that start within the margin of it.
 TILE = 50_000
 MARGIN = 1_000
-# A pile-up has no limit, so a tile's reads beyond so many flows wait on disk.
+# A pile-up has no limit, so the reads of a tile with more than so many flows wait on disk.
 _FLOWS_IN_MEMORY = 6_000_000
 
 
@@ -52,14 +52,15 @@ class Tile(Run):
         held = self._pieces.setdefault(source, [])
         self.size += len(batch)
         self._flows += len(batch) * batch.reads.flows
+        held.append(_Piece(batch, is_own))
         if not self.is_pile_up:
-            held.append(_Piece(batch, is_own))
             return
         if source not in self._spools:
             logger.debug("tile %d is a pile-up, and waits on disk", self.number)
             self._spools[source] = Spool()
             self.callback(self._spools[source].close)
-        self._spools[source].add(_Piece(batch, is_own))
+        while held:
+            self._spools[source].add(held.pop(0))
 
     @property
     def is_pile_up(self) -> bool:
