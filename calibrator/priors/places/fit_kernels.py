@@ -46,6 +46,11 @@ _SMALL_SHIFT = 0.15  # Below this, a shift changes next to no call.
 _STRAY_BINS = 7  # A signal further than this from a length does not support it.
 _STRAY_SHARE = 0.005  # Even a clean place has such a share of strays.
 _NEGLIGIBLE = 1e-4  # A smaller probability changes no quality.
+# Strands whose mean lengths lie so far apart may hold two strains. But a shift of nearly a whole base looks
+# the same, so one of them is wrong with at least this probability.
+_STRANDS_APART = 0.7
+_STRAND_DOUBT = 0.4
+_USUAL_SHIFT = 0.05
 _MIXTURE_COUNT = len(MIXTURES)
 _WIDTH_COUNT = len(WIDTHS)
 
@@ -345,6 +350,35 @@ def _record_group(grid: Grid, work: _Work, group: int, best: int, length: int, r
 
 
 @borrowing_helper
+def _mean_length(record: np.void) -> float:
+    return record["length"] + MIXTURES[record["mixture"], 2] - MIXTURES[record["mixture"], 0]
+
+
+@borrowing_helper
+def _doubt_if_strands_differ(records: np.ndarray, record: np.void) -> None:
+    """Doubt a length that the other strand lacks, and the more so the further its own peak is shifted."""
+    witnesses = 0.0
+    length_sum = 0.0
+    square_sum = 0.0
+    for row in range(len(records)):
+        other = records[row]
+        if other["origin"] % 2 != record["origin"] % 2:
+            witnesses += other["witnesses"]
+            length_sum += other["witnesses"] * _mean_length(other)
+            square_sum += other["witnesses"] * other["shift"] ** 2
+    if witnesses < _FEWEST_IN_GROUP:
+        return
+    own_square = record["shift"] ** 2 + _USUAL_SHIFT**2
+    other_square = square_sum / witnesses + _USUAL_SHIFT**2
+    doubt = _STRAND_DOUBT * own_square / (own_square + other_square)
+    excess = _mean_length(record) - length_sum / witnesses
+    if excess >= _STRANDS_APART:
+        record["too_long"] = max(record["too_long"], doubt)
+    elif excess <= -_STRANDS_APART:
+        record["too_short"] = max(record["too_short"], doubt)
+
+
+@borrowing_helper
 def _is_settled(record: np.void, length: int) -> bool:
     is_sure = record["too_long"] + record["too_short"] < _NEGLIGIBLE
     is_pure = record["length"] == length and record["mixture"] == 0
@@ -364,6 +398,8 @@ def _fit_groups(grid: Grid, work: _Work, groups: int, length: int, records: np.n
     for group in range(groups):
         _record_group(grid, work, group, best, length, records[group])
         records[group]["is_last"] = group == groups - 1
+    for group in range(groups):
+        _doubt_if_strands_differ(records[:groups], records[group])
         is_settled &= _is_settled(records[group], main_length)
     return main_length, is_settled
 
