@@ -34,7 +34,14 @@ def summary_lines(report: Report) -> list[str]:
     """The closing lines of a command."""
     summary = report["summary"]
     verdict = f"{summary['headline']}. {summary['advice']}"
-    return [_reads_line(report), summary["instrument"], summary["sample"], verdict]
+    return [_reads_line(report), summary["instrument"], summary["sample"] + _sites_hint(report), verdict]
+
+
+def _sites_hint(report: Report) -> str:
+    sites = report.get("sites")
+    if not sites or not sites["total"]:
+        return ""
+    return f" sites.tsv lists {plural(sites['total'], 'homopolymer')} whose length the reads disagree on."
 
 
 def _reads_line(report: Report) -> str:

@@ -12,6 +12,7 @@ from support import shared
 import calibrator
 from calibrator import Calibrator, simulate
 from calibrator.cli.main import main
+from calibrator.report import summary_lines
 from calibrator.simulation import StrandShift, random_genome
 
 LEFT = random_genome(60, seed=3) + "C"
@@ -79,6 +80,11 @@ def test_the_changes_turn_the_new_reads_into_the_old_ones(run, folder):
     assert undone(written, rows) == run.reads.sequences()
     assert {row["reason"] for row in rows} == {"threshold", "flow pattern", "other reads"}
     assert len(rows) == len(Calibrator().fit(folder / "run.sff").changes(folder / "run.sff"))
+
+
+def test_the_closing_lines_point_to_the_sites(folder):
+    lines = summary_lines(calibrator.load_report(folder / "report.json"))
+    assert lines[2].endswith("sites.tsv lists 1 homopolymer whose length the reads disagree on.")
 
 
 def test_other_reads_are_the_reason_only_where_the_chain_calls_otherwise(run, tmp_path):
