@@ -74,7 +74,7 @@ def main(arguments: Sequence[str] | None = None, parse: Parse = parse_arguments)
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         args = parse(arguments)
-        with log_to_terminal(args.debug):
+        with log_to_terminal(args.debug, quiet=getattr(args, "quiet", False)):
             status = args.run(args)
         if sys.stdout is not None:
             sys.stdout.flush()

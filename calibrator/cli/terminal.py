@@ -58,13 +58,14 @@ class _TerminalHandler(logging.Handler):
 
 
 @contextmanager
-def log_to_terminal(debug: bool = False) -> Iterator[None]:
+def log_to_terminal(debug: bool = False, quiet: bool = False) -> Iterator[None]:
     """Show the library's log and warnings as plain lines."""
     logger = logging.getLogger("calibrator")
     handler = _TerminalHandler()
     level = logger.level
     logger.addHandler(handler)
-    logger.setLevel(logging.DEBUG if debug else logging.INFO)
+    usual_level = logging.WARNING if quiet else logging.INFO
+    logger.setLevel(logging.DEBUG if debug else usual_level)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", CalibratorWarning)

@@ -24,6 +24,9 @@ Renames = dict[str, str]
 
 # This entry is true if the inputs number their contigs differently, so that no one file holds all alignments.
 CONTIGS_DIFFER = "contigs_differ"
+# This entry is true if the reads' probabilities are our posteriors. Our @PG line then has this description.
+HOLDS_POSTERIORS = "holds_posteriors"
+POSTERIORS_NOTE = "qualities, tp and t0 hold calibrated probabilities"
 
 
 def fields_of(line: str) -> Fields:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from calibrator.core.headers import POSTERIORS_NOTE, lines_of
 from calibrator.core.methods import FIXED
 from calibrator.core.subsample import evenly_spaced
 from calibrator.emission.interface import CannotFit
@@ -13,7 +14,7 @@ from calibrator.engine.batch import Batch
 from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.survey import Survey
 from calibrator.notices import Notice
-from calibrator.notices.fitting import ALREADY_CALIBRATED, IMPLAUSIBLE_CHANGES, UNLIKE_INPUT
+from calibrator.notices.fitting import ALREADY_CALIBRATED, HOLDS_POSTERIORS, IMPLAUSIBLE_CHANGES, UNLIKE_INPUT
 from calibrator.notices.jobs import FEW_WELLS
 
 logger = logging.getLogger(__name__)
@@ -47,6 +48,9 @@ def rewritten_inputs(calibrated: CalibratedRun) -> list[Notice]:
     """A notice for each input that is our own output."""
     subsample = calibrated.survey.subsample
     found = []
+    if any(POSTERIORS_NOTE in line for line in lines_of(subsample.reads.header, "PG")):
+        # The headers of several inputs have been merged, so it is not known which one said that.
+        found.append(HOLDS_POSTERIORS(calibrated.survey.source if len(calibrated.inputs.names) == 1 else ""))
     for number in np.unique(subsample.inputs):
         rows = np.flatnonzero(subsample.inputs == number)
         rows = rows[evenly_spaced(len(rows), _SIGNALS_TO_LOOK_AT // subsample.reads.flows + 1)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from calibrator import io
+from calibrator.core.headers import lines_of
 from calibrator.core.reads import Reads
 from calibrator.errors import UsageError
 from calibrator.notices import Notice, Notices
@@ -17,6 +19,8 @@ from calibrator.notices.jobs import ALL_LEFT_OUT
 
 if TYPE_CHECKING:
     from calibrator.engine.called import Called
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -107,6 +111,7 @@ class ReadFiles:
         self._warned: set[tuple[str, str]] = set()
         self._reads = 0
         self._holds_signals = False
+        self._holds_records = False
         self.parts = _Parts()  # This is a sink too.
         self.holds_raw_wells = True  # Whether every file can.
 
@@ -128,6 +133,7 @@ class ReadFiles:
         if self._alignment.aligned and io.FORMATS[format].holds_alignments:
             self.parts.writers.setdefault(sample, []).append(writer)
         self._holds_signals |= io.FORMATS[format].holds_signals
+        self._holds_records |= io.FORMATS[format].holds_alignments or format == "h5"
         self.holds_raw_wells &= io.FORMATS[format].holds_raw_wells
 
     def format_for(self, path: str | os.PathLike[str]) -> str:
@@ -155,6 +161,8 @@ class ReadFiles:
         self.write(*prepared)
 
     def write(self, reads: Reads, sample: str = "") -> None:
+        if not self._reads and len(reads) and self._drops_alignments_unasked(reads):
+            logger.info("the input is aligned; --aligned would write it as BAM, with its alignments")
         self._reads += len(reads)
         reasons = reads.columns.get("left_out")
         if reasons is not None and (reasons != "").any():
@@ -162,6 +170,10 @@ class ReadFiles:
             reads = reads[reasons == ""]
         for writer in self._writers[sample]:
             writer.write(reads)
+
+    def _drops_alignments_unasked(self, reads: Reads) -> bool:
+        """A writer that could have kept the alignments has a warning of its own."""
+        return bool(lines_of(reads.header, "SQ")) and not self._holds_records
 
     def close(self) -> Written:
         written = 0

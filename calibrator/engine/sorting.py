@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from calibrator.core.evidence import Evidence
+from calibrator.core.headers import read_groups_of
+from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div, every_nth
 from calibrator.core.threads import in_order
 from calibrator.engine.batch import Batch
@@ -25,7 +27,9 @@ from calibrator.engine.spool import Spool
 from calibrator.engine.survey import Survey
 from calibrator.errors import UsageError
 from calibrator.io.source import Openable
+from calibrator.io.text.lines import quoted
 from calibrator.notices import Notices
+from calibrator.notices.samples import SAMPLES_POOLED
 from calibrator.priors.interface import SamplePriors
 from calibrator.samples.assignment import Demultiplexer, Outcome
 from calibrator.samples.clipping import clipped_to, with_inserts
@@ -43,6 +47,7 @@ IGNORED = "ignored by the sheet"
 _REASONS = np.array([outcome.reason for outcome in Outcome], object)
 _READS_TO_CHECK = 1000  # For whether the sheet fits the run at all.
 _READS_FOR_KNOWN_BASES = 3000
+_LISTED = 3
 
 
 def sorter_for(sheet: Openable | None, keep_primers: bool, *, split: bool = False) -> Sorter | None:
@@ -62,6 +67,17 @@ def notice_barcodes(calibrated: CalibratedRun, priors: SamplePriors | None = Non
         informed = bool(priors and priors.learned)
         notices = barcode_notices(calibrated.subsample.reads, reads_inform_each_other=informed)
         calibrated.inputs.notices.add(*notices)
+        names = _stated_samples(calibrated.subsample.reads)
+        if informed and len(names) > 1:
+            listed = ", ".join(map(quoted, names[:_LISTED])) + ", …" * (len(names) > _LISTED)
+            calibrated.inputs.notices.add(SAMPLES_POOLED(count=len(names), names=listed))
+
+
+def _stated_samples(reads: Reads) -> list[str]:
+    """The different values of SM in the read groups that these reads belong to."""
+    used = set(reads.columns.get("group", ()))
+    groups = [group for group in read_groups_of(reads.header) if group["ID"] in used]
+    return sorted({group["SM"] for group in groups if group.get("SM")})
 
 
 class Sorter:

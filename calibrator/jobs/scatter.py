@@ -24,6 +24,7 @@ from calibrator.engine.read_files import AlignmentOptions, ReadFiles, Written, c
 from calibrator.engine.region_files import FOUND_FILE, JOINED_FORMATS, Found, Plan
 from calibrator.engine.sites import SITES_FILE, write_sites
 from calibrator.engine.sorting import notice_barcodes
+from calibrator.engine.tiles import SMALL_RUN
 from calibrator.engine.totals import RunTotals
 from calibrator.errors import InputError, UsageError
 from calibrator.jobs.calibrate import check_any_base, with_expected_errors
@@ -77,7 +78,7 @@ def fit_for_regions(
         if run.tiled and run.tiled.are_indexed:
             regions = list(run.tiled.even_regions(count))
         else:
-            run.notices.add(NOT_SCATTERED(run.source(0)))
+            run.notices.add(NOT_SCATTERED(run.source(0), records=SMALL_RUN))
         asked = {
             "method": method,
             "formats": formats,

@@ -54,6 +54,11 @@ UNLIKE_INPUT = NoticeKind(
     "its signal levels are not those of the other inputs, so its calls may be far worse than the stored "
     "ones; calibrate it by itself",
 )
+HOLDS_POSTERIORS = NoticeKind(
+    "holds-posteriors",
+    "the header says that calibrator has already corrected these probabilities, and a second calibration "
+    "counts the other reads twice; give the instrument's own file",
+)
 ALREADY_CALIBRATED = NoticeKind(
     "already-calibrated",
     "its signals have been rewritten by calibrator, and a second calibration only adds errors; give the "

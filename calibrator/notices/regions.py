@@ -13,8 +13,8 @@ RECORDS_NOT_JOINED = NoticeKind(
 )
 NOT_SCATTERED = NoticeKind(
     "not-scattered",
-    "one job calls all its reads, because only a large, indexed file whose header says SO:coordinate is "
-    "scattered over regions",
+    "one job calls all its reads, because only an indexed file of over {records:,} records whose header says "
+    "SO:coordinate is scattered over regions",
 )
 OLD_INDEX = NoticeKind(
     "old-index",

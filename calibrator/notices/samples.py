@@ -44,3 +44,8 @@ RUN_SEEMS_BARCODED = NoticeKind(
     "what only one of them has; give --samples a sheet of barcodes to keep them apart (or --split, if "
     "each file or read group is a sample)",
 )
+SAMPLES_POOLED = NoticeKind(
+    "samples-pooled",
+    "the read groups name {count:,} samples ({names}), whose reads correct each other here, which can erase "
+    "what only one of them has; --split keeps them apart",
+)

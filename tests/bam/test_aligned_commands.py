@@ -2,6 +2,7 @@
 
 import json
 
+import pysam
 import pytest
 from bam.files import assert_calmd_agrees, differences, records_of, reference_from_md, samtools
 from support import FIXTURES, shared, tool
@@ -95,3 +96,55 @@ def test_real_alignments_lose_as_many_differences_as_the_reads_lose_errors(tmp_p
     score = json.loads(tool("score", path.parent, tmp_path / "reads.fastq", "--json"))
     fewer_errors = score["bases"] * (score["instrument_errors_per_kb"] - score["called_errors_per_kb"]) / 1000
     assert total_nm(path) - total_nm(out) == pytest.approx(fewer_errors, rel=0.2)
+
+
+def rewritten(panel, path, change, read_groups=lambda groups: groups):
+    with pysam.AlignmentFile(panel / "panel.bam") as source:
+        header = source.header.to_dict()
+        with pysam.AlignmentFile(path, "wb", header=header | {"RG": read_groups(header["RG"])}) as output:
+            for number, record in enumerate(source):
+                change(number, record)
+                output.write(record)
+    return path
+
+
+def test_bases_that_are_written_as_equal_to_the_reference_are_refused(panel, tmp_path):
+    text = samtools("calmd", "-e", panel / "panel.bam", panel / "panel.reference.fasta")
+    (tmp_path / "equal.sam").write_bytes(text)
+    with pytest.raises(calibrator.InputError, match=r"equal\.sam.*its bases are written as ="):
+        calibrator.calibrate(tmp_path / "equal.sam", tmp_path / "out", aligned=True)
+
+
+def test_masked_bases_do_not_return(panel, tmp_path):
+    def mask(number, record):
+        if number % 10 == 0:
+            qualities = record.query_qualities
+            record.query_sequence = "N" * 5 + record.query_sequence[5:]
+            record.query_qualities = qualities
+
+    report = calibrator.calibrate(rewritten(panel, tmp_path / "masked.bam", mask), tmp_path, aligned=True)
+    with pysam.AlignmentFile(tmp_path / "reads.bam") as records:
+        assert sum(record.query_sequence.startswith("NNNNN") for record in records) == 30
+    assert "the bases of 30 of 300 reads do not fit" in report["warnings"][0]
+
+
+def test_samples_that_correct_each_other_draw_a_warning(panel, tmp_path):
+    names = ["normal", "tumour"]
+    path = rewritten(
+        panel,
+        tmp_path / "pair.bam",
+        lambda number, record: record.set_tag("RG", names[number % 2]),
+        lambda groups: [groups[0] | {"ID": name, "SM": name} for name in names],
+    )
+    (warning,) = calibrator.calibrate(path, tmp_path / "pooled")["warnings"]
+    assert "'normal', 'tumour'" in warning and "--split" in warning
+    assert calibrator.calibrate(path, tmp_path / "apart", split=True, aligned=True)["warnings"] == []
+    assert calibrator.calibrate(path, tmp_path / "alone", method="chain")["warnings"] == []
+
+
+def test_aligned_input_that_becomes_fastq_draws_a_hint(panel, tmp_path, capsys):
+    run("convert", panel / "panel.bam", "-o", tmp_path / "out.fastq")
+    assert capsys.readouterr().err.count("--aligned") == 1
+    run("convert", panel / "panel.bam", "-o", tmp_path / "out.fastq", "--quiet")
+    run("convert", FIXTURES / "run-fz.bam", "-o", tmp_path / "out.fastq")
+    assert "--aligned" not in capsys.readouterr().err

@@ -12,6 +12,7 @@ from calibrator.core.alternatives import Alternatives
 from calibrator.core.columns import column, switch
 from calibrator.core.evidence import IMPOSSIBLE, STEPS_PER_NAT, Evidence
 from calibrator.core.flow_order import encode
+from calibrator.core.headers import HOLDS_POSTERIORS
 from calibrator.core.reads import MAX_LENGTH, Reads
 from calibrator.core.stored_json import checked_array
 from calibrator.emission.interface import EmissionFit, EmissionModel
@@ -97,7 +98,7 @@ class ProbabilityModel(EmissionModel):
     def with_posterior(self, reads: Reads, stored: np.ndarray, posterior: Evidence, highest: int) -> Reads:
         alternatives = restate(Alternatives.of(reads), stored, posterior, highest)
         columns = alternatives.as_columns() | {"highest_quality": np.full(len(reads), highest, np.uint8)}
-        return replace(reads, columns=reads.columns | columns)
+        return replace(reads, columns=reads.columns | columns, header=reads.header | {HOLDS_POSTERIORS: True})
 
     def first_flows(self, flows: int) -> Self:
         return replace(self, offsets=self.offsets.first_flows(flows))

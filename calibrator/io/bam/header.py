@@ -58,6 +58,8 @@ class OutputHeader:
         ours = _our_program(programs)
         if self._has_old_records and not programs:
             ours["DS"] = _FROM_RECORDS
+        if merged.get(headers.HOLDS_POSTERIORS):
+            ours["DS"] = headers.POSTERIORS_NOTE
         lines = [
             self._file_line() if keeps_order else _as_unsorted(self._file_line()),
             *(_with_checksum(line, checksums or {}) for line in self._contig_lines),

@@ -123,7 +123,11 @@ class IonTagReader:
         starts = {name: self._start_of(name) for name in dict.fromkeys(records.groups)}
         each_start = [starts[name] for name in records.groups]
         placer = Placer(records, signals, self._flow_order, self._key, each_start, rounds=not self._phased)
-        return placer.placement()
+        placement = placer.placement()
+        if self._is_converted:
+            return placement
+        # Ion Torrent calls no N, so another program has masked those bases, and they must not return.
+        return placement._replace(fits=placement.fits & ~records.has_unknown_bases)
 
     def _signals(self, records: Records) -> tuple[np.ndarray, np.ndarray]:
         """Reads × flows, and how many flows of each read were measured."""
