@@ -96,7 +96,9 @@ def fit_run(run: InputRun, options: FitOptions, *, will_call: bool = True) -> Fi
     """Check a run and fit a calibration to it. Without ``will_call``, no notice speaks of new calls."""
     survey = survey_run(run)
     run.progress("fitting", None)
-    as_read = survey.subsample.fittable().reads
+    drawn = survey.subsample.fittable()
+    # Merging inputs may have renamed read groups, but the front end will meet each input's own names.
+    as_read = replace(drawn.reads, columns=drawn.reads.columns | {"group": drawn.read_groups})
     front_end = front_end_for(as_read).fit(as_read, options.threads)
     logger.debug("the front end is %s", front_end.kind)
     corrected = through_front_end(run, survey, front_end, options.threads)

@@ -17,14 +17,10 @@ class FrontEnd(ABC):
 
     # The name in calibration.json, which is also the key that holds the result of `to_dict`.
     kind: ClassVar[str]
-    # A sentence for the report about what the front end did.
-    explanation: ClassVar[str] = ""
     # False only if `correct` returns the reads as they are, so that the engine can skip it.
     changes_reads: ClassVar[bool] = True
     # Whether `correct` also calls the reads, and scales each read's signals to those calls.
     calls_reads: ClassVar[bool] = False
-    # The log odds in favour of such a call, for what the front end knew and its signals no longer show.
-    trust_in_calls: ClassVar[float] = 0.0
     # The power to which posterior odds are raised, if the corrected signals look surer than they are.
     odds_power: ClassVar[float] = 1.0
     # The most signals to correct at a time, and the most to correct for the fit.
@@ -59,6 +55,16 @@ class FrontEnd(ABC):
     def obstacle(self, subsample: Reads) -> Notice | None:
         """Why the run that this was fitted to cannot be calibrated, if the front end knows a reason."""
         return None
+
+    @property
+    def explanation(self) -> str:
+        """What the front end did, for the report."""
+        return ""
+
+    @property
+    def trust_in_calls(self) -> float:
+        """The log odds in favour of a call that it passes on, for what the signals no longer show."""
+        return 0.0
 
     @property
     def rates(self) -> dict[str, float] | None:

@@ -29,7 +29,7 @@ def raw(reads):
 @pytest.fixture(scope="module")
 def run():
     truth = simulate(150, **ION)
-    return truth, Phasing.fit(truth.reads)
+    return truth, replace(Phasing.fit(truth.reads), keeps_calls=False)
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +100,7 @@ def test_the_same_reads_come_back_with_signals_near_their_calls(run):
 
 def test_qualities_tell_how_often_calls_are_wrong():
     truth = simulate(200, **ION | {"noise": 0.9})
-    corrected = Phasing.fit(truth.reads).correct(truth.reads)
+    corrected = replace(Phasing.fit(truth.reads), keeps_calls=False).correct(truth.reads)
     calls = corrected.calls
     rows = np.repeat(np.arange(len(corrected)), np.diff(calls.offsets))
     wrong = (corrected.stored_lengths() != truth.lengths)[rows, calls.flows]
@@ -121,7 +121,7 @@ def test_results_depend_on_neither_batch_nor_threads_nor_saving(run, chip):
         whole = model.correct(reads)
         assert_same(model.correct(reads[20:3:-1]), whole[20:3:-1])
         assert_same(Phasing.from_dict(json.loads(json.dumps(model.to_dict()))).correct(reads), whole)
-    assert Phasing.fit(run[0].reads, threads=2).to_dict() == run[1].to_dict()
+    assert Phasing.fit(run[0].reads, threads=2).to_dict() == Phasing.fit(run[0].reads).to_dict()
 
 
 @pytest.mark.parametrize(
@@ -131,6 +131,8 @@ def test_results_depend_on_neither_batch_nor_threads_nor_saving(run, chip):
         {"droop": -1},
         {"incomplete_extension": "0.01"},
         {"recalls": 1},
+        {"keeps_calls": None},
+        {"excepted_groups": "dim"},
         {"flows": 399},
         {"flows": 10**12},
         {"levels": {}},

@@ -93,7 +93,7 @@ class PhasedCaller:
         """As `refine`, but so that the result hardly depends on the calls that the search started from."""
         stored = self.traces.lengths.copy()
         # Only a part of each read has been fitted so far, so all get a second round, changed or not.
-        self._search(self._in_doubt(self._all_rows), tracking=0.0)
+        self.search_once()
         self._normalise(self._all_rows, self.trusted)
         self.refine(_ROUNDS - 1)
 
@@ -105,6 +105,15 @@ class PhasedCaller:
             )
             afresh.refine()
             self._adopt_better(rows, afresh)
+
+    def search_once(self) -> None:
+        """Search, and leave the normalisation to a later step."""
+        self._search(self._in_doubt(self._all_rows), tracking=0.0)
+
+    def impose(self, lengths: np.ndarray, where: np.ndarray) -> None:
+        """Take other calls on some flows, and fit those reads to them. Both arrays are reads × flows."""
+        np.copyto(self.traces.lengths, lengths, where=where)
+        self._normalise(np.flatnonzero(where.any(axis=1)), self.trusted)
 
     def _in_doubt(self, rows: np.ndarray) -> np.ndarray:
         """Those of the rows that are worth the search, which is the slowest step."""

@@ -11,8 +11,8 @@ from calibrator.core.columns import FLOWS_AFTER_INSERT, NO_ADAPTER, as_zm, colum
 from calibrator.core.reads import Reads
 from calibrator.frontends.ion_phasing import well_filters
 from calibrator.frontends.ion_phasing.base_caller import PhasedCaller, run_tables
-from calibrator.frontends.ion_phasing.kernel_arguments import RunTables
-from calibrator.frontends.ion_phasing.traces import Traces, called_traces, well_traces
+from calibrator.frontends.ion_phasing.kernel_arguments import CorrectedFlows, RunTables
+from calibrator.frontends.ion_phasing.traces import Traces, called_traces, read_groups, well_traces
 from calibrator.frontends.ion_phasing.trimming import trim
 from calibrator.frontends.ion_phasing.well_filters import KEPT
 
@@ -23,13 +23,18 @@ if TYPE_CHECKING:
 def correct_called_reads(phasing: Phasing, reads: Reads) -> Reads:
     """Correct reads that the instrument has called. They keep their inserts, and none is left out."""
     traces = called_traces(reads)
-    from_calls = phasing.follows_calls or not phasing.recalls
+    keeps_all = phasing.keeps_calls and not phasing.excepted_groups
+    from_calls = phasing.follows_calls or keeps_all or not phasing.recalls
     caller = PhasedCaller(traces, _run_tables(phasing, reads), from_calls=from_calls)
-    if phasing.recalls and from_calls:
+    if keeps_all:
+        # The flows beyond an insert have no stored calls, yet their bases leak into it.
+        caller.search_once()
+    elif phasing.recalls and from_calls:
         caller.refine_stored_calls()
     elif phasing.recalls:
         caller.refine()
-    flows = caller.corrected_flows()
+    is_kept = np.isin(read_groups(reads), phasing.excepted_groups) != phasing.keeps_calls
+    flows = _with_stored_calls(caller, reads, is_kept) if is_kept.any() else caller.corrected_flows()
 
     zm = column(reads, "zm")
     # Torrent Suite's variant caller stops at a read with no rates, so ours stand in for any that are missing.
@@ -47,6 +52,18 @@ def correct_called_reads(phasing: Phasing, reads: Reads) -> Reads:
     if not phasing.recalls:
         return corrected
     return corrected.with_lengths(caller.traces.lengths, flows.qualities)
+
+
+def _with_stored_calls(caller: PhasedCaller, reads: Reads, is_kept: np.ndarray) -> CorrectedFlows:
+    """Give some reads' inserts their stored calls back, and correct all signals."""
+    stored = reads.stored_lengths()
+    where = reads.inserts.mask(reads.flows) & is_kept[:, None]
+    caller.impose(stored, where)
+    flows = caller.corrected_flows()
+    # Heavy phasing magnifies noise to whole bases, but later steps weigh only the lengths beside a signal.
+    calls = stored.astype(np.float32)
+    np.clip(flows.signals, calls - 1, calls + 1, out=flows.signals, where=where)
+    return flows
 
 
 def correct_wells(phasing: Phasing, wells: Reads) -> Reads:

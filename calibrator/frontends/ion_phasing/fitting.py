@@ -85,12 +85,16 @@ def stored_calls_are_sound(traces: Traces, flow_order: str, rates: np.ndarray) -
     return are_sound
 
 
+def rows_for_levels(traces: Traces) -> np.ndarray:
+    """As many of the reads as the levels need."""
+    enough_reads = int(_MOST_LEVEL_SIGNALS / max(traces.measured.mean(), 1))
+    return evenly_spaced(len(traces.signals), max(enough_reads, _FEWEST_LEVEL_READS))
+
+
 def learn_levels(
     traces: Traces, flow_order: str, rates: np.ndarray, *, from_calls: bool, threads: int
 ) -> tuple[PhasedLevels, PhasedCaller]:
     """The levels, and the calls that they were last fitted to."""
-    enough_reads = int(_MOST_LEVEL_SIGNALS / max(traces.measured.mean(), 1))
-    traces = _thinned(traces, max(enough_reads, _FEWEST_LEVEL_READS))
     levels = PhasedLevels.initial(len(flow_order))
     for _ in range(_LEVEL_ROUNDS):
         run = run_tables(flow_order, rates, levels)

@@ -14,10 +14,11 @@ from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
 from calibrator.frontends.interface import FrontEnd
 from calibrator.frontends.ion_phasing import fitting, well_filters
+from calibrator.frontends.ion_phasing.comparison import Verdict, judge_stored_calls
 from calibrator.frontends.ion_phasing.correction import correct_called_reads, correct_wells
 from calibrator.frontends.ion_phasing.detection import holds_phasing
 from calibrator.frontends.ion_phasing.levels import PhasedLevels
-from calibrator.frontends.ion_phasing.traces import Traces, called_traces, well_traces
+from calibrator.frontends.ion_phasing.traces import Traces, called_traces, read_groups, well_traces
 from calibrator.notices import Notice
 from calibrator.notices.fitting import TOO_SMALL_FOR_PHASING
 
@@ -28,8 +29,19 @@ _FEWEST_READS = 50
 _FEWEST_FLOWS = 5_000
 _MOST_READS = 6_000
 
+# These are log odds. The search saw each base's trace in other flows, which its corrected signal lacks.
+_TRUST_IN_SEARCH = float(np.log(2))
+# Stored calls that are kept must withstand the odds by which a template favours a shorter homopolymer.
+_TRUST_IN_KEPT_CALLS = float(np.log(4))
+
+_RECALLED = "The signals held phasing, so the reads were first called with a model of it."
+_KEPT = (
+    "The signals held phasing, and calls made with a model of it could not be shown to beat the stored calls."
+    " So those are kept, unless strong evidence or other reads overrule them."
+)
+
 # A stored model has these switches, and these numbers from 0 to a highest value.
-_SWITCHES = ("recalls", "follows_calls")
+_SWITCHES = ("recalls", "follows_calls", "keeps_calls")
 _HIGHEST_VALUES = {
     "carry_forward": fitting.HIGHEST_RATE,
     "incomplete_extension": fitting.HIGHEST_RATE,
@@ -45,10 +57,7 @@ class Phasing(FrontEnd):
     """A run's phasing (CAFIE) rates and signal levels."""
 
     kind = "phasing"
-    explanation = "The signals held phasing, so the reads were first called with a model of it."
     calls_reads = True
-    # The search saw each base's trace in other flows, which its corrected signal lacks.
-    trust_in_calls = float(np.log(2))
     # Each read is fitted to its own calls. This power of the odds gives true qualities in simulation.
     odds_power = 2 / 3
     batch_signals = 500_000  # The search needs many working arrays.
@@ -62,6 +71,8 @@ class Phasing(FrontEnd):
     mixed_limit: float  # A well with a higher mean squared residual is taken to hold several templates.
     recalls: bool  # It is false if the run was too small to improve on the instrument's calls.
     follows_calls: bool  # It is false if those calls are too poor for the search to start from.
+    keeps_calls: bool  # It is true if the run was large enough, yet ours could not be shown to be better.
+    excepted_groups: tuple[str, ...]  # The read groups for which the opposite of ``keeps_calls`` holds.
     levels: PhasedLevels
 
     @classmethod
@@ -73,8 +84,9 @@ class Phasing(FrontEnd):
         """Learn from reads, or raw wells, taken from across a run."""
         if subsample.calls is None:
             traces, key_signal = _usable_wells(subsample)
+            groups = np.full(len(traces.signals), "")
         else:
-            traces = _usable_reads(subsample)
+            traces, groups = _usable_reads(subsample)
             key_signal = 0.0
         if len(traces.signals) == 0:
             logger.debug("the usual phasing rates are kept, as no read is fit to learn from")
@@ -84,12 +96,18 @@ class Phasing(FrontEnd):
         rates = fitting.learn_rates(traces, flow_order, threads)
         has_calls = subsample.calls is not None
         from_calls = has_calls and fitting.stored_calls_are_sound(traces, flow_order, rates)
+        recalls = _is_enough_to_learn_from(traces)
+        rows = fitting.rows_for_levels(traces)
+        traces = traces.take(rows)
         levels, caller = fitting.learn_levels(
             traces, flow_order, rates, from_calls=from_calls, threads=threads
         )
         mixed_limit = well_filters.mixed_limit(well_filters.mean_squared_residuals(caller))
         if not has_calls:
             logger.debug("a well counts as mixed above a mean squared residual of %.4f", mixed_limit)
+        verdict = Verdict()
+        if has_calls and recalls:
+            verdict = judge_stored_calls(caller, traces, groups[rows], flow_order)
 
         carry_forward, incomplete_extension = rates.tolist()
         return cls(
@@ -98,8 +116,10 @@ class Phasing(FrontEnd):
             droop=fitting.estimate_droop(caller),
             key_signal=key_signal,
             mixed_limit=mixed_limit,
-            recalls=_is_enough_to_learn_from(traces),
+            recalls=recalls,
             follows_calls=from_calls or not has_calls,
+            keeps_calls=verdict.keeps_calls,
+            excepted_groups=verdict.excepted_groups,
             levels=levels,
         )
 
@@ -114,11 +134,13 @@ class Phasing(FrontEnd):
             mixed_limit=1.0,
             recalls=False,
             follows_calls=True,
+            keeps_calls=False,
+            excepted_groups=(),
             levels=PhasedLevels.initial(flows),
         )
 
     def correct(self, reads: Reads) -> Reads:
-        """The same reads, called anew, with each signal as its call plus what is left unexplained.
+        """The same reads, with each signal as its call, new or kept, plus what is left unexplained.
 
         The column ``left_out`` says why a well has no insert.
         """
@@ -133,6 +155,20 @@ class Phasing(FrontEnd):
         return TOO_SMALL_FOR_PHASING()
 
     @property
+    def explanation(self) -> str:
+        if not self.excepted_groups:
+            return _KEPT if self.keeps_calls else _RECALLED
+        groups = ", ".join(map(repr, self.excepted_groups))
+        if self.keeps_calls:
+            return f"{_KEPT} These read groups were called anew, as their stored calls are worse: {groups}."
+        return f"{_RECALLED} These read groups keep their stored calls, which may be better: {groups}."
+
+    @property
+    def trust_in_calls(self) -> float:
+        keeps_some = self.keeps_calls or bool(self.excepted_groups)
+        return _TRUST_IN_KEPT_CALLS if keeps_some else _TRUST_IN_SEARCH
+
+    @property
     def rates(self) -> dict[str, float]:
         return {
             "carry_forward": self.carry_forward,
@@ -142,6 +178,7 @@ class Phasing(FrontEnd):
 
     def to_dict(self) -> dict[str, Any]:
         saved = {name: getattr(self, name) for name in _STORED_FIELDS}
+        saved["excepted_groups"] = list(self.excepted_groups)
         saved["flows"] = len(self.levels.flow_gains)
         saved["levels"] = self.levels.to_dict()
         return saved
@@ -153,11 +190,15 @@ class Phasing(FrontEnd):
             _check_number(name, saved[name], highest)
         _check_number("flows", saved["flows"], MAX_FLOWS)
         if not all(isinstance(saved[name], bool) for name in _SWITCHES):
-            raise TypeError(f"the phasing model's {' and '.join(_SWITCHES)} must be true or false")
+            raise TypeError(f"the phasing model's {', '.join(_SWITCHES)} must be true or false")
+        groups = saved["excepted_groups"]
+        if not (isinstance(groups, list) and all(isinstance(group, str) for group in groups)):
+            raise TypeError("the phasing model's excepted_groups must be a list of names")
 
         flows = max(operator.index(saved["flows"]), 1)
         fields = {name: saved[name] for name in _STORED_FIELDS}
-        return cls(**fields, levels=PhasedLevels.from_dict(saved["levels"], flows))
+        levels = PhasedLevels.from_dict(saved["levels"], flows)
+        return cls(**fields, excepted_groups=tuple(groups), levels=levels)
 
 
 def _usable_wells(wells: Reads) -> tuple[Traces, float]:
@@ -172,11 +213,12 @@ def _usable_wells(wells: Reads) -> tuple[Traces, float]:
     return traced.traces.take(rows), key_signal
 
 
-def _usable_reads(reads: Reads) -> Traces:
-    """Some of the reads that have both signals and an insert."""
-    traces = called_traces(reads[evenly_spaced(len(reads), _MOST_READS)])
+def _usable_reads(reads: Reads) -> tuple[Traces, np.ndarray]:
+    """Some of the reads that have both signals and an insert, and the group of each."""
+    reads = reads[evenly_spaced(len(reads), _MOST_READS)]
+    traces = called_traces(reads)
     is_usable = (traces.measured > 0) & (traces.end > traces.first)
-    return traces.take(np.flatnonzero(is_usable))
+    return traces.take(np.flatnonzero(is_usable)), read_groups(reads)[is_usable]
 
 
 def _is_enough_to_learn_from(traces: Traces) -> bool:

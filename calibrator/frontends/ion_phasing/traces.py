@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.columns import FLOWS_AFTER_INSERT, measured_flows
+from calibrator.core.columns import FLOWS_AFTER_INSERT, column, measured_flows
 from calibrator.core.cut_ends import has_cut_end, has_cut_start
 from calibrator.core.flow_order import end_of_key, flows_of
 from calibrator.core.reads import MAX_LENGTH, Reads, round_half_up
@@ -85,6 +85,12 @@ def well_traces(wells: Reads) -> WellTraces:
         end=np.full(count, wells.flows),
     )
     return WellTraces(traces, key_signals, fits_start & fits_last)
+
+
+def read_groups(reads: Reads) -> np.ndarray:
+    """The ID of each read's group, or "" if it has none."""
+    groups = column(reads, "group")
+    return np.full(len(reads), "") if groups is None else groups.astype(str)
 
 
 def ends_of_calls(lengths: np.ndarray) -> np.ndarray:
