@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from calibrator.core.columns import column, measured_flows
+from calibrator.core.flow_order import end_of_key
 
 if TYPE_CHECKING:
     from calibrator.core.reads import Inserts, Reads
@@ -46,6 +47,24 @@ def with_context(reads: Reads) -> Reads:
         return reads
     whole = with_all_signals(reads)
     return _extended(reads, np.minimum(reads.inserts.end + _CONTEXT_FLOWS, whole.inserts.end))
+
+
+def with_cut_starts(reads: Reads) -> Reads:
+    """The reads with some of the flows that were cut from their starts, by which their places are found.
+
+    This is for calling only. What was cut may be a primer, which must be no witness of the sample.
+    """
+    key_flow, _ = end_of_key(reads.key, reads.flow_order)
+    first, end, lead, _ = reads.inserts
+    is_extended = has_cut_start(reads) & (first > key_flow + 1) & (end > first)
+    if not is_extended.any():
+        return reads
+    earlier = np.maximum(first - _CONTEXT_FLOWS, key_flow + 1)
+    inserts = reads.inserts._replace(
+        first=np.where(is_extended, earlier, first).astype(np.int32),
+        lead=np.where(is_extended, 0, lead).astype(np.int32),
+    )
+    return replace(reads, inserts=inserts)
 
 
 def with_all_signals(reads: Reads) -> Reads:

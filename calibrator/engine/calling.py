@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from calibrator.calibration import Calibration, RunModel
-from calibrator.core.cut_ends import with_all_signals, with_context
+from calibrator.core.cut_ends import with_all_signals, with_context, with_cut_starts
 from calibrator.core.evidence import Evidence
 from calibrator.core.reads import Reads
 from calibrator.core.threads import in_order
@@ -118,7 +118,7 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
         certain = Evidence.certain(lengths)
         return Called(calibration, batch, stored, evidence=certain, decoded=certain, posterior=certain)
 
-    decodable = _decodable(batch)
+    decodable = with_cut_starts(_decodable(batch))
     evidence, residuals = batch.likelihoods or model.emission.evidence_and_residuals(
         with_all_signals(reads), stored
     )

@@ -78,7 +78,7 @@ def test_trimmed_reads_stay_aligned(panel, tmp_path):
     out = tmp_path / "out.bam"
     calibrator.apply(panel / "out/calibration.json", panel / "panel.bam", out, aligned=True, trim_quality=35)
     sizes = [
-        sum(record.query_length for record in records_of(path)[0]) for path in (out, panel / "panel.bam")
+        sum(record.query_length for record in records_of(path)[0]) for path in (out, panel / "out/reads.bam")
     ]
     assert sizes[0] < sizes[1]
     assert_calmd_agrees(out, panel / "panel.reference.fasta")
