@@ -21,8 +21,6 @@ class FrontEnd(ABC):
     changes_reads: ClassVar[bool] = True
     # Whether `correct` also calls the reads, and scales each read's signals to those calls.
     calls_reads: ClassVar[bool] = False
-    # The power to which posterior odds are raised, if the corrected signals look surer than they are.
-    odds_power: ClassVar[float] = 1.0
     # The most signals to correct at a time, and the most to correct for the fit.
     batch_signals: ClassVar[int] = 2**62
     subsample_signals: ClassVar[int] = 2**62
@@ -65,6 +63,11 @@ class FrontEnd(ABC):
     def trust_in_calls(self) -> float:
         """The log odds in favour of a call that it passes on, for what the signals no longer show."""
         return 0.0
+
+    @property
+    def odds_power(self) -> float:
+        """The power to which posterior odds are raised, if the corrected signals look surer than they are."""
+        return 1.0
 
     @property
     def rates(self) -> dict[str, float] | None:

@@ -89,7 +89,9 @@ def quality_control(
     'miscalibrated'
     """
     limits = checked_limits(limits)
-    options = FitOptions(background=resolve_background(background), threads=thread_count(threads))
+    options = FitOptions(
+        background=resolve_background(background), threads=thread_count(threads), reads_alone=True
+    )
     sorter = sorter_for(samples, keep_primers)
     run = as_run(runs, ReaderOptions(dataset, flow_order, key, reference), progress=progress)
     with run, io.Outputs([*run.files, reference, samples, *background_files(background)]) as outputs:

@@ -77,7 +77,8 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
 
     posterior = chain.posterior(fit.evidence, reads)
     earned = measure_trust(reads, stored, posterior)
-    if options.trust_in_calls and places is not None and options.method.uses_other_reads:
+    will_use_places = places is not None and options.method.uses_other_reads and not options.reads_alone
+    if options.trust_in_calls and will_use_places:
         # A front end's calls shaped its signals, so their agreement must not count against the other reads.
         # What is left is the trust in the calls with which it overruled a signal.
         earned -= earned[:, :1]

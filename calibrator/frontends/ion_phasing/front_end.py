@@ -33,6 +33,10 @@ _MOST_READS = 6_000
 _TRUST_IN_SEARCH = float(np.log(2))
 # Stored calls that are kept must withstand the odds by which a template favours a shorter homopolymer.
 _TRUST_IN_KEPT_CALLS = float(np.log(4))
+# Each read is fitted to its own calls. This power of the odds gives true qualities in simulation.
+_ODDS_POWER = 2 / 3
+# Kept calls are trusted so far that they stand, which is more than they are known to deserve.
+_ODDS_POWER_OF_KEPT_CALLS = 1 / 2
 
 _RECALLED = "The signals held phasing, so the reads were first called with a model of it."
 _KEPT = (
@@ -58,8 +62,6 @@ class Phasing(FrontEnd):
 
     kind = "phasing"
     calls_reads = True
-    # Each read is fitted to its own calls. This power of the odds gives true qualities in simulation.
-    odds_power = 2 / 3
     batch_signals = 500_000  # The search needs many working arrays.
     subsample_signals = 1_200_000  # The search is slow, and the fit needs no more.
     takes_fewer_flows = False
@@ -165,8 +167,15 @@ class Phasing(FrontEnd):
 
     @property
     def trust_in_calls(self) -> float:
-        keeps_some = self.keeps_calls or bool(self.excepted_groups)
-        return _TRUST_IN_KEPT_CALLS if keeps_some else _TRUST_IN_SEARCH
+        return _TRUST_IN_KEPT_CALLS if self._keeps_some_calls else _TRUST_IN_SEARCH
+
+    @property
+    def odds_power(self) -> float:
+        return _ODDS_POWER_OF_KEPT_CALLS if self._keeps_some_calls else _ODDS_POWER
+
+    @property
+    def _keeps_some_calls(self) -> bool:
+        return self.keeps_calls or bool(self.excepted_groups)
 
     @property
     def rates(self) -> dict[str, float]:
