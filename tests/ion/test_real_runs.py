@@ -15,8 +15,8 @@ pytest.importorskip("pysam")
 @pytest.mark.parametrize(
     ("path", "truth", "bar"),
     [
-        ("data/ion-ecoli-fz/run.bam", "ion-ecoli-fz", 0.14),
-        ("data/ion-human-zm/run.bam", "ion-human-zm", 0.57),
+        ("data/ion-ecoli-fz/run.bam", "ion-ecoli-fz", 0.15),
+        ("data/ion-human-zm/run.bam", "ion-human-zm", 0.58),
         ("data/ion-ecoli-wells/run.bam", "ion-ecoli-wells", 0.76),
         ("data/ion-ecoli-wells/1.wells", "ion-ecoli-wells", 0.845),
         ("samples/public/iontorrent/legacy/1.wells", "ion-ecoli-early", 0.35),
