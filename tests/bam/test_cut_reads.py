@@ -12,6 +12,8 @@ from support import shared
 
 import calibrator
 from calibrator import io
+from calibrator.frontends.ion_phasing import front_end
+from calibrator.frontends.ion_phasing.comparison import Verdict
 from calibrator.simulation import simulate
 
 PHASING = (0.005, 0.005, 0.0005)
@@ -112,8 +114,14 @@ def share_called_as_if_uncut(bam, folder):
     [({"phasing": PHASING, "noise": 0.7}, 0.99), ({"phasing": PHASING}, 0.97), ({"gain": 0.85}, 0.99)],
     ids=["ZM", "noisy ZM", "FZ"],
 )
-def test_simulated_reads_cut_at_random_get_the_calls_of_the_uncut_ones(tmp_path, options, least):
+def test_simulated_reads_cut_at_random_get_the_calls_of_the_uncut_ones(tmp_path, monkeypatch, options, least):
+    # The simulator's stored calls would be kept, and then the search would go untested.
+    monkeypatch.setattr(front_end, "judge_stored_calls", lambda *_: Verdict(keeps_calls=False))
     assert share_called_as_if_uncut(simulated_bam(tmp_path / "run.bam", **options), tmp_path) >= least
+
+
+def test_cutting_does_not_change_the_calls_of_a_run_that_keeps_its_own(tmp_path):
+    assert share_called_as_if_uncut(simulated_bam(tmp_path / "run.bam", phasing=PHASING), tmp_path) >= 0.99
 
 
 @pytest.mark.parametrize("name", ["ion-human-zm", "ion-ecoli-wells", "ion-ecoli-fz"])
