@@ -42,7 +42,7 @@ class Records:
         self.sizes = self.packed.fields["bases"].astype(np.int64)
         self.offsets = np.concatenate([[0], np.cumsum(self.sizes)])
         self.bases, self.qualities = self.packed.sequenced_bases(self.offsets)
-        self.has_unknown_bases = self._find_unknown_bases()
+        self._refuse_equal_signs()
 
     def __len__(self) -> int:
         return len(self.main)
@@ -54,15 +54,21 @@ class Records:
         only = stated[0].get("ID", "") if len(stated) == 1 else ""
         return [name or only for name in self.packed.texts("RG")]
 
-    def _find_unknown_bases(self) -> np.ndarray:
-        """Which reads have an N. SAM's = for a base of the reference unpacks as one too, and is refused."""
-        has_unknown = np.zeros(len(self), bool)
-        has_unknown[self.offsets.searchsorted(np.flatnonzero(self.bases == ord("N")), "right") - 1] = True
-        for row in np.flatnonzero(has_unknown).tolist():
+    def has_masked_end(self) -> np.ndarray:
+        """Which reads start or end with an N, as when a primer was masked in place of being cut."""
+        rows = np.flatnonzero(self.sizes)
+        ends = self.bases[np.stack([self.offsets[rows], self.offsets[rows + 1] - 1])]
+        is_masked = np.zeros(len(self), bool)
+        is_masked[rows] = (ends == ord("N")).any(axis=0)
+        return is_masked
+
+    def _refuse_equal_signs(self) -> None:
+        """SAM allows = for a base that matches the reference. It has been unpacked as an N."""
+        rows = self.offsets.searchsorted(np.flatnonzero(self.bases == ord("N")), "right") - 1
+        for row in np.unique(rows).tolist():
             if "=" in (self.main[row].query_sequence or ""):
                 cause = "its bases are written as =, as by samtools calmd -e: give the file from before that"
                 raise self.file.source.error(cause, self.before + row + 1)
-        return has_unknown
 
     def columns(self) -> dict[str, np.ndarray]:
         """The columns of `Reads` from which a writer gets these records back."""

@@ -127,7 +127,7 @@ class IonTagReader:
         if self._is_converted:
             return placement
         # Ion Torrent calls no N, so another program has masked those bases, and they must not return.
-        return placement._replace(fits=placement.fits & ~records.has_unknown_bases)
+        return placement._replace(fits=placement.fits & ~records.has_masked_end())
 
     def _signals(self, records: Records) -> tuple[np.ndarray, np.ndarray]:
         """Reads × flows, and how many flows of each read were measured."""
