@@ -163,7 +163,7 @@ class _RunEvidence:
         return map(self._with_evidence, filter(self._has_sample, self.calibrated.subsample.by_sample()))
 
     def map(self, stage: str, work: Callable[[SampleBatch], Result]) -> Iterator[Result]:
-        batches = filter(self._has_sample, self.calibrated.run.sample_batches(stage, is_last=False))
+        batches = filter(self._has_sample, self.calibrated.run.sample_batches(stage))
         return in_order(lambda batch: work(self._with_evidence(batch)), batches, self.calibrated.threads)
 
     def _has_sample(self, batch: Batch) -> bool:

@@ -31,8 +31,8 @@ class Run(ExitStack, ABC):
     def batches(self, stage: str) -> Iterator[Batch]:
         """One pass, which progress calls ``stage``. A batch comes from one input, but may mix samples."""
 
-    def sample_batches(self, stage: str, *, is_last: bool = True) -> Iterator[Batch]:
-        """One pass, in batches of one sample each. Unless it ``is_last``, they may be kept for the next."""
+    def sample_batches(self, stage: str) -> Iterator[Batch]:
+        """One pass, in batches of one sample each."""
         counts: Counter[str] = Counter()
         for mixed in self.batches(stage):
             for batch in mixed.by_sample():

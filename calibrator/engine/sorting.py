@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +22,6 @@ from calibrator.engine.inputs import InputRun
 from calibrator.engine.likelihoods import Likelihoods
 from calibrator.engine.regrouping import by_sample
 from calibrator.engine.run import Run
-from calibrator.engine.spool import Spool
 from calibrator.engine.survey import Survey
 from calibrator.errors import UsageError
 from calibrator.io.source import Openable
@@ -174,30 +172,19 @@ class Sorter:
 
 
 class _SortedRun(Run):
-    """The first pass leaves the sorted reads and their likelihoods on disk for the next."""
+    """Each pass sorts the reads again, which threads can share. To keep them on disk takes longer."""
 
     def __init__(self, run: Run, sorter: Sorter, threads: int) -> None:
         super().__init__(run.progress)
         self._run = run
         self._sorter = sorter
         self._threads = threads
-        self._spool: Spool[Batch] | None = None
 
     def batches(self, stage: str) -> Iterator[Batch]:
         return in_order(self._sorter.sort_batch, self._run.batches(stage), self._threads)
 
-    def sample_batches(self, stage: str, *, is_last: bool = True) -> Iterator[Batch]:
-        if self._spool:
-            for batch, done in self._spool:
-                yield batch
-                self.progress(stage, done)
-            return
-        spool = None if is_last else self.enter_context(closing(Spool[Batch]()))
-        for batch in by_sample(self.batches(stage)):
-            if spool:
-                spool.add(batch)
-            yield batch
-        self._spool = spool
+    def sample_batches(self, stage: str) -> Iterator[Batch]:
+        return by_sample(self.batches(stage))
 
 
 def _sorted_survey(survey: Survey, subsample: Batch, samples: list[str]) -> Survey:
