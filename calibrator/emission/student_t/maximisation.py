@@ -16,6 +16,7 @@ from calibrator.core.threads import in_order
 from calibrator.emission.level_fit import LONGEST_FITTED
 from calibrator.emission.levels import Levels
 from calibrator.emission.smoothing import FlowSmoother
+from calibrator.emission.student_t.divided_reads import DividedReads
 from calibrator.emission.student_t.model import (
     BLOCK,
     FEATURES,
@@ -34,6 +35,7 @@ from calibrator.emission.student_t.regression import USUAL_INTERCEPTS, WIDTH_PRI
 from calibrator.emission.student_t.starting_levels import StartingLevels
 from calibrator.emission.student_t.valleys import USUAL_SHAPE, ValleySignals, fit_valley
 from calibrator.emission.tails import FlowPeaks, contexts_of, has_own_peak
+from calibrator.priors.interface import Prior
 
 _LONGEST_USED = 8
 _USUAL_GROWTH = np.array([0.4, 0.0, 0.0])
@@ -86,7 +88,7 @@ class SignalFit:
     def __init__(
         self, reads: Reads, stored: np.ndarray, start: StartingLevels, smoother: FlowSmoother, threads: int
     ) -> None:
-        self._reads = reads
+        self._reads = DividedReads(reads, threads)
         self._stored = stored
         self._threads = threads
         self.model = _starting_model(start.levels)
@@ -122,7 +124,23 @@ class SignalFit:
             self._fit_valleys(assignments, posterior)
         intercepts, coefficients = self._regression.parameters()
         self.model = replace(self.model, intercepts=intercepts, coefficients=coefficients)
-        self.evidence, self.residuals = self.model.evidence_and_residuals(self._reads, self._stored)
+        lengths, shorter, longer, self.residuals = self._reads.map(self._weigh)
+        self.evidence = Evidence(lengths, shorter, longer)
+
+    def decode(self, prior: Prior) -> Evidence:
+        """The expectation step, which can follow only an improvement."""
+        residuals = self.residuals
+        assert residuals is not None
+
+        def decode_part(reads: Reads, rows: slice) -> Evidence:
+            evidence = Evidence(*(values[rows] for values in self.evidence))
+            return prior.posterior(evidence, reads, residuals[rows])
+
+        return Evidence(*self._reads.map(decode_part))
+
+    def _weigh(self, reads: Reads, rows: slice) -> list[np.ndarray]:
+        evidence, residuals = self.model.evidence_and_residuals(reads, self._stored[rows])
+        return [*evidence, residuals]
 
     def typical_lengths(self, longest: int) -> np.ndarray:
         """Lengths × flows: the mean of each length from 0, on the scale of the levels, in an average read."""

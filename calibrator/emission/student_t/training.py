@@ -73,7 +73,7 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
     places = None
     if start.is_redundant and not for_qualities:
         places = _learn_places(fit, reads, chain, options.threads)
-    _expect_and_maximise(fit, reads, chain, places, _ROUNDS_FOR_QUALITIES if for_qualities else _ROUNDS)
+    _expect_and_maximise(fit, chain, places, _ROUNDS_FOR_QUALITIES if for_qualities else _ROUNDS)
 
     posterior = chain.posterior(fit.evidence, reads)
     earned = measure_trust(reads, stored, posterior)
@@ -100,16 +100,10 @@ def train(reads: Reads, rough_levels: Sequence[Levels], options: FitOptions) -> 
     )
 
 
-def _expect_and_maximise(
-    fit: SignalFit, reads: Reads, chain: MarkovPrior, places: PlacePrior | None, rounds: int
-) -> None:
+def _expect_and_maximise(fit: SignalFit, chain: MarkovPrior, places: PlacePrior | None, rounds: int) -> None:
     logger.debug("the fit decodes with %s", "the other reads" if places else "the chain alone")
     for number in range(1, rounds):
-        if places:
-            posterior = places.posterior(fit.evidence, reads, fit.residuals)
-        else:
-            posterior = chain.posterior(fit.evidence, reads)
-        fit.improve(posterior, valleys=number % 2 == 0)
+        fit.improve(fit.decode(places or chain), valleys=number % 2 == 0)
 
 
 def _learn_places(fit: SignalFit, reads: Reads, chain: MarkovPrior, threads: int) -> PlacePrior | None:
