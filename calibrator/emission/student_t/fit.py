@@ -20,7 +20,7 @@ from calibrator.notices import fitting as notices
 
 FEWEST_READS = 30  # Only those with an insert count.
 FEWEST_FLOWS = 4000  # Only those inside inserts count.
-_MODEL_FLOWS = 500_000  # More would hardly improve the few hundred parameters that matter.
+_MODEL_FLOWS = 350_000  # More would hardly improve the few hundred parameters that matter.
 
 
 def fit_signal_model(subsample: Reads, options: FitOptions) -> EmissionFit:
