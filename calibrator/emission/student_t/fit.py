@@ -21,6 +21,8 @@ from calibrator.notices import fitting as notices
 FEWEST_READS = 30  # Only those with an insert count.
 FEWEST_FLOWS = 4000  # Only those inside inserts count.
 _MODEL_FLOWS = 350_000  # More would hardly improve the few hundred parameters that matter.
+# How far a front end's calls are trusted depends on whether the reads overlap, which takes more to see.
+_FLOWS_AFTER_FRONT_END = 500_000
 
 
 def fit_signal_model(subsample: Reads, options: FitOptions) -> EmissionFit:
@@ -33,7 +35,8 @@ def fit_signal_model(subsample: Reads, options: FitOptions) -> EmissionFit:
         raise CannotFit(notices.TOO_SMALL(reads=FEWEST_READS, flows=FEWEST_FLOWS), readable=True)
 
     method = options.method
-    reads = _thinned(subsample, _MODEL_FLOWS // 2 if method.calls_by_table else _MODEL_FLOWS)
+    flows = _FLOWS_AFTER_FRONT_END if options.trust_in_calls else _MODEL_FLOWS
+    reads = _thinned(subsample, flows // 2 if method.calls_by_table else flows)
     # All the reads are counted only where the counts have the last word.
     counted = subsample if method.thresholds is ThresholdSource.COUNTS else reads
     matched = match_counts(counted, counted.stored_lengths(), options.background)
