@@ -165,14 +165,15 @@ def test_a_rare_strain_keeps_its_share(usual, variant):
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("options", "tolerance"),
     [
-        {},
-        {"genome_size": 50_000},
-        {"flows": 260, "flow_order": "ion", "noise": 0.8, "phasing": (0.005, 0.005, 0)},
+        ({}, 3),
+        ({"genome_size": 50_000}, 3),
+        # The drift makes the phasing stage replace the stored calls, whose bias must not pass into ours.
+        ({"flows": 260, "flow_order": "ion", "noise": 0.8, "phasing": (0.005, 0.005, 0), "gain": 0.8}, 4),
     ],
 )
-def test_qualities_mean_what_they_say(options, tmp_path):
+def test_qualities_mean_what_they_say(options, tolerance, tmp_path):
     run = simulate(6000, **options)
     calibrator.write(recall(run.reads), tmp_path / "reads.fastq")
     pairs = zip(run.reads.names, run.sequences, strict=True)
@@ -183,7 +184,9 @@ def test_qualities_mean_what_they_say(options, tmp_path):
     )
 
     assert [band.lowest for band in bands] == [0, 10, 20, 30]
-    assert [band.observed for band in bands] == pytest.approx([band.predicted for band in bands], abs=3)
+    assert [band.observed for band in bands] == pytest.approx(
+        [band.predicted for band in bands], abs=tolerance
+    )
     assert capped.observed_errors < 2 * capped.predicted_errors
 
 

@@ -22,12 +22,14 @@ from calibrator.frontends.ion_phasing.traces import Traces, flows_before
 logger = logging.getLogger(__name__)
 
 _CLEAR_QUALITY = 20  # A call of this quality rules out any other length.
+_NEARLY_ALL = 0.9
 _GROUP_SIGNIFICANCE = 3.0  # A read group needs so many standard errors to depart from its run's verdict.
 
 
 class Verdict(NamedTuple):
     keeps_calls: bool = False  # Whether the run keeps its stored calls.
     excepted_groups: tuple[str, ...] = ()  # The read groups for which the opposite holds.
+    is_biased: bool = False  # Whether nearly all differences are errors of the stored calls.
 
 
 class _Differences(NamedTuple):
@@ -66,8 +68,9 @@ def judge_stored_calls(caller: PhasedCaller, stored: Traces, groups: np.ndarray,
     )
 
     names, numbers = np.unique(groups[differences.rows], return_inverse=True)
+    is_biased = margin > (_NEARLY_ALL - 0.5) * len(differences.rows)
     if len(names) < 2:
-        return Verdict(keeps_calls)
+        return Verdict(keeps_calls, is_biased=is_biased)
     excepted = []
     for number, name in enumerate(names.tolist()):
         own = differences.take(numbers == number)
@@ -77,7 +80,7 @@ def judge_stored_calls(caller: PhasedCaller, stored: Traces, groups: np.ndarray,
         if contradiction > _GROUP_SIGNIFICANCE * np.sqrt(len(own.rows)):
             logger.debug("the opposite holds for the read group %r", name)
             excepted.append(name)
-    return Verdict(keeps_calls, tuple(excepted))
+    return Verdict(keeps_calls, tuple(excepted), is_biased and not excepted)
 
 
 def _find_differences(caller: PhasedCaller, stored: Traces, flow_order: str) -> _Differences:

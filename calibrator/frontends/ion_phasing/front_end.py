@@ -104,12 +104,18 @@ class Phasing(FrontEnd):
         levels, caller = fitting.learn_levels(
             traces, flow_order, rates, from_calls=from_calls, threads=threads
         )
-        mixed_limit = well_filters.mixed_limit(well_filters.mean_squared_residuals(caller))
-        if not has_calls:
-            logger.debug("a well counts as mixed above a mean squared residual of %.4f", mixed_limit)
         verdict = Verdict()
         if has_calls and recalls:
             verdict = judge_stored_calls(caller, traces, groups[rows], flow_order)
+        if from_calls and verdict.is_biased:
+            logger.debug("the stored calls would pass their bias on, so the search starts without them")
+            from_calls = False
+            levels, caller = fitting.learn_levels(
+                traces, flow_order, rates, from_calls=False, threads=threads
+            )
+        mixed_limit = well_filters.mixed_limit(well_filters.mean_squared_residuals(caller))
+        if not has_calls:
+            logger.debug("a well counts as mixed above a mean squared residual of %.4f", mixed_limit)
 
         carry_forward, incomplete_extension = rates.tolist()
         return cls(
