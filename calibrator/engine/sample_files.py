@@ -15,7 +15,7 @@ from calibrator.engine.names import distinct, file_safe
 from calibrator.engine.read_files import AlignmentOptions, ReadFiles, Written, checked_formats
 from calibrator.engine.sorting import Sorter
 from calibrator.errors import OutputError, UsageError
-from calibrator.io.text.lines import quoted
+from calibrator.io.text.lines import listed
 from calibrator.io.writer import EMPTY_INSERT
 from calibrator.notices import Notices
 from calibrator.notices.samples import EARLIER_SAMPLE_FILES, SAMPLES_TRIMMED_AWAY, SAMPLES_WITHOUT_READS
@@ -72,7 +72,7 @@ class SampleTable:
         total = len(self._sheet.samples)
         for kind, samples in ((SAMPLES_WITHOUT_READS, absent), (SAMPLES_TRIMMED_AWAY, trimmed)):
             if samples:
-                names = _listed(samples)
+                names = listed(samples, _LISTED)
                 self._notices.add(kind(self._sheet.name, count=len(samples), total=total, names=names))
 
     def _rows(self) -> list[dict[str, Any]]:
@@ -136,7 +136,7 @@ class SampleFiles(ReadFiles):
         found = {path.name for format in formats for path in self._folder.glob(f"reads.*.{format}")}
         earlier = sorted(found.difference(self.names))
         if earlier:
-            self._notices.add(EARLIER_SAMPLE_FILES(names=_listed(earlier)))
+            self._notices.add(EARLIER_SAMPLE_FILES(names=listed(earlier, _LISTED)))
 
     def _write_manifest(self) -> None:
         """QIIME 2 refuses an empty file, so samples with no reads are not listed."""
@@ -165,11 +165,6 @@ def open_output(
     alignment.check([format or read_files.format_for(output)])
     read_files.open(output, format)
     return read_files
-
-
-def _listed(names: Sequence[str]) -> str:
-    shown = [quoted(name) for name in names[:_LISTED]]
-    return ", ".join([*shown, "…"] if len(names) > _LISTED else shown)
 
 
 def _checked_folder(folder: str | os.PathLike[str]) -> Path:

@@ -25,7 +25,7 @@ from calibrator.engine.run import Run
 from calibrator.engine.survey import Survey
 from calibrator.errors import UsageError
 from calibrator.io.source import Openable
-from calibrator.io.text.lines import quoted
+from calibrator.io.text.lines import listed
 from calibrator.notices import Notices
 from calibrator.notices.samples import SAMPLES_POOLED
 from calibrator.priors.interface import SamplePriors
@@ -67,8 +67,7 @@ def notice_barcodes(calibrated: CalibratedRun, priors: SamplePriors | None = Non
         calibrated.inputs.notices.add(*notices)
         names = _stated_samples(calibrated.subsample.reads)
         if informed and len(names) > 1:
-            listed = ", ".join(map(quoted, names[:_LISTED])) + ", …" * (len(names) > _LISTED)
-            calibrated.inputs.notices.add(SAMPLES_POOLED(count=len(names), names=listed))
+            calibrated.inputs.notices.add(SAMPLES_POOLED(count=len(names), names=listed(names, _LISTED)))
 
 
 def _stated_samples(reads: Reads) -> list[str]:

@@ -1,7 +1,7 @@
 """The numbered lines of a text file, in any encoding and with any line ending."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -63,3 +63,9 @@ def quoted(text: str) -> str:
     if len(text) > _LONGEST_QUOTATION:
         text = text[:_LONGEST_QUOTATION] + "…"
     return repr(text)
+
+
+def listed(names: Sequence[str], most: int) -> str:
+    """The first few of the user's names, quoted for a message."""
+    shown = [quoted(name) for name in names[:most]]
+    return ", ".join([*shown, "…"] if len(names) > most else shown)
