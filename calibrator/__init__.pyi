@@ -1,6 +1,5 @@
 from . import theory as theory
 from .core.reads import Reads as Reads
-from .emission.thresholds import Thresholds as Thresholds
 from .errors import CalibratorError as CalibratorError
 from .errors import CalibratorWarning as CalibratorWarning
 from .errors import InputError as InputError
@@ -20,5 +19,6 @@ from .jobs.quality_control import quality_control as quality_control
 from .report import load_report as load_report
 from .report import render_html as render_html
 from .simulation import simulate as simulate
+from .thresholds.table import Thresholds as Thresholds
 
 __version__: str

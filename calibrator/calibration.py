@@ -19,14 +19,14 @@ from calibrator.core.stored_json import (
     rounded,
     to_json,
 )
-from calibrator.emission.interface import EmissionModel
-from calibrator.emission.peaks import Peaks
-from calibrator.emission.registry import emission_model_of_kind
-from calibrator.emission.thresholds import NO_THRESHOLDS, TABLE_LENGTHS, Thresholds
 from calibrator.errors import InputError, UsageError
-from calibrator.frontends import FrontEnd, front_end_of_kind
 from calibrator.groups.stored import Groups
 from calibrator.migrations import upgrade_calibration
+from calibrator.phasing.front_ends import FrontEnd, front_end_of_kind
+from calibrator.signals.interface import EmissionModel
+from calibrator.signals.peaks import Peaks
+from calibrator.signals.registry import emission_model_of_kind
+from calibrator.thresholds.table import NO_THRESHOLDS, TABLE_LENGTHS, Thresholds
 from calibrator.version import __version__
 
 

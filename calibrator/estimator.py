@@ -21,8 +21,6 @@ from calibrator.core.evidence import probabilities_by_length
 from calibrator.core.methods import STORED, method_named
 from calibrator.core.reads import Reads
 from calibrator.core.threads import thread_count
-from calibrator.emission.options import FitOptions
-from calibrator.emission.thresholds import Thresholds
 from calibrator.engine import as_run, call_run, fit_run, use_calibration
 from calibrator.engine.arguments import BackgroundChoice, is_one_read, list_inputs, resolve_background
 from calibrator.engine.calibrated_run import CalibratedRun
@@ -38,6 +36,8 @@ from calibrator.errors import InputError, UsageError
 from calibrator.notices import Notices, issue
 from calibrator.notices.fitting import EMPTY_CALIBRATION
 from calibrator.samples.trimming import Trimming
+from calibrator.signals.options import FitOptions
+from calibrator.thresholds.table import Thresholds
 
 if TYPE_CHECKING:
     from Bio.SeqRecord import SeqRecord

@@ -287,26 +287,3 @@ def test_a_pickled_calibrator():
     assert_nearly_the_zm_calls(lengths)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(run_of("zm")), lengths)
     assert model.fit(run_of("chain")).flow_order_ == run_of("chain").flow_order
-
-
-def test_pickled_thresholds():
-    lengths = unpickled("Thresholds").call(run_of("ffcm").signals)
-    np.testing.assert_array_equal(lengths, stored_array("ffcm", "lengths"))
-
-
-def test_the_pickled_result_of_a_job(tmp_path):
-    stored = pickle.loads((RELEASE / "Written.pickle").read_bytes())
-    assert stored == calibrator.convert(RELEASE / "shallow.sff.gz", tmp_path / "reads.fastq")
-
-
-def test_pickled_reads(tmp_path):
-    reads = unpickled("Reads")
-    expected = run_of("zm")[: len(reads)]
-    assert reads.names == expected.names
-    assert reads.sequences() == expected.sequences()
-    assert_nearly_the_zm_calls(loaded("zm").predict(reads))
-
-    calibrator.write(calibrator.Reads.concatenate([reads[:2], reads[2:]]), tmp_path / "again.bam")
-    again = calibrator.read(tmp_path / "again.bam")
-    assert again.sequences() == expected.sequences()
-    np.testing.assert_array_equal(again.signals, expected.signals)

@@ -19,9 +19,9 @@ from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.called import Called
 from calibrator.engine.checks import few_wells
 from calibrator.engine.tile_priors import Informed, plan_priors, subsample_as_tile
-from calibrator.priors.interface import PriorSettings, SampleBatch, SamplePriors
-from calibrator.priors.markov import MarkovPrior
-from calibrator.priors.registry import PRIORS
+from calibrator.places.interface import PriorSettings, SampleBatch, SamplePriors
+from calibrator.places.markov import MarkovPrior
+from calibrator.places.registry import PRIORS
 from calibrator.samples.trimming import NO_TRIMMING, Trimming
 
 Result = TypeVar("Result")

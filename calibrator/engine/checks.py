@@ -8,14 +8,14 @@ import numpy as np
 from calibrator.core.headers import POSTERIORS_NOTE, lines_of
 from calibrator.core.methods import FIXED
 from calibrator.core.subsample import evenly_spaced
-from calibrator.emission.interface import CannotFit
-from calibrator.emission.thresholds import Thresholds
 from calibrator.engine.batch import Batch
 from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.survey import Survey
 from calibrator.notices import Notice
 from calibrator.notices.fitting import ALREADY_CALIBRATED, HOLDS_POSTERIORS, IMPLAUSIBLE_CHANGES, UNLIKE_INPUT
 from calibrator.notices.jobs import FEW_WELLS
+from calibrator.signals.interface import CannotFit
+from calibrator.thresholds.table import Thresholds
 
 logger = logging.getLogger(__name__)
 

@@ -11,11 +11,6 @@ from threadpoolctl import threadpool_limits
 from calibrator.calibration import Calibration, ContextLimits, RunModel
 from calibrator.core.methods import CHAIN, CONTEXT, FIXED, STORED, ThresholdSource
 from calibrator.core.reads import Reads
-from calibrator.emission.interface import CannotFit
-from calibrator.emission.options import FitOptions
-from calibrator.emission.registry import emission_model_for
-from calibrator.emission.summary import FitSummary
-from calibrator.emission.thresholds import Thresholds
 from calibrator.engine import checks
 from calibrator.engine.batch import Batch
 from calibrator.engine.calibrated_run import CalibratedRun, rescaling_stage, through_front_end
@@ -23,14 +18,19 @@ from calibrator.engine.inputs import InputRun
 from calibrator.engine.suitability import unsuited_inputs
 from calibrator.engine.survey import survey_run
 from calibrator.errors import InputError
-from calibrator.frontends import FrontEnd, front_end_for
 from calibrator.groups.comparison import GroupFinding, compare_groups
 from calibrator.groups.stored import Groups
 from calibrator.notices import Notice
 from calibrator.notices import fitting as notices
-from calibrator.priors.interface import SamplePriors
-from calibrator.priors.places.learning import DEEP_OVERLAP
+from calibrator.phasing.front_ends import FrontEnd, front_end_for
+from calibrator.places.interface import SamplePriors
+from calibrator.places.learning import DEEP_OVERLAP
 from calibrator.qc import IndependenceResult, assess_independence
+from calibrator.signals.interface import CannotFit
+from calibrator.signals.options import FitOptions
+from calibrator.signals.registry import emission_model_for
+from calibrator.signals.summary import FitSummary
+from calibrator.thresholds.table import Thresholds
 
 logger = logging.getLogger(__name__)
 

@@ -16,8 +16,6 @@ from typing import Any, BinaryIO
 
 from calibrator import io
 from calibrator.calibration import Calibration
-from calibrator.emission.options import FitOptions
-from calibrator.emission.summary import FitSummary
 from calibrator.engine.calibrated_run import CalibratedRun, through_front_end
 from calibrator.engine.fitting import Fit
 from calibrator.engine.inputs import InputRun, ReaderOptions
@@ -31,9 +29,11 @@ from calibrator.io.compression import GzipStream
 from calibrator.io.messenger import reason
 from calibrator.io.streams import reporting
 from calibrator.notices import Notice
-from calibrator.priors.interface import Prior, SamplePriors, Site
+from calibrator.places.interface import Prior, SamplePriors, Site
 from calibrator.report.limits import ChosenLimits
 from calibrator.samples.trimming import Trimming
+from calibrator.signals.options import FitOptions
+from calibrator.signals.summary import FitSummary
 from calibrator.version import __version__
 
 JOINED_FORMATS = ("fastq", "fasta", "bam", "sam", "cram")

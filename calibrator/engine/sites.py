@@ -9,7 +9,7 @@ from typing import Any
 
 from calibrator import io
 from calibrator.io.tables import as_text, tab_separated
-from calibrator.priors.interface import SamplePriors, Site, SiteStrand
+from calibrator.places.interface import SamplePriors, Site, SiteStrand
 
 SITES_FILE = "sites.tsv"
 _SHOWN = 6

@@ -28,7 +28,7 @@ from calibrator.io.source import Openable
 from calibrator.io.text.lines import listed
 from calibrator.notices import Notices
 from calibrator.notices.samples import SAMPLES_POOLED
-from calibrator.priors.interface import SamplePriors
+from calibrator.places.interface import SamplePriors
 from calibrator.samples.assignment import Demultiplexer, Outcome
 from calibrator.samples.clipping import clipped_to, with_inserts
 from calibrator.samples.constructs import UNASSIGNED

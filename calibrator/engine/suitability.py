@@ -9,14 +9,14 @@ from threadpoolctl import threadpool_limits
 from calibrator.core.methods import CHAIN, FIXED
 from calibrator.core.subsample import evenly_spaced
 from calibrator.decoding.qualities import expected_errors
-from calibrator.emission.interface import CannotFit
-from calibrator.emission.options import FitOptions
 from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.calling import call_batch
 from calibrator.engine.checks import inputs_off_levels
 from calibrator.notices import Notice
 from calibrator.notices.fitting import OTHER_LEVELS, OTHER_NOISE
-from calibrator.priors.markov import MarkovPrior
+from calibrator.places.markov import MarkovPrior
+from calibrator.signals.interface import CannotFit
+from calibrator.signals.options import FitOptions
 
 logger = logging.getLogger(__name__)
 

@@ -20,7 +20,7 @@ from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.spool import Spool
 from calibrator.engine.survey import survey_batches
 from calibrator.engine.tiles import Tile, Tiler, numbered
-from calibrator.priors.interface import Prior, SamplePriors, Site
+from calibrator.places.interface import Prior, SamplePriors, Site
 
 if TYPE_CHECKING:
     from calibrator.engine.sorted_inputs import SortedInputs

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calibrator.emission.peaks import Peaks
+from calibrator.signals.peaks import Peaks
 
 # The denoisers fix these two: lengths run from 0 to 9, and signals from 0.00 to 9.99.
 _LENGTHS = 10

@@ -1,6 +1,6 @@
 """The thresholds as a tab-separated table, for a base-caller in any language."""
 
-from calibrator.emission.thresholds import TABLE_LENGTHS, Thresholds
+from calibrator.thresholds.table import TABLE_LENGTHS, Thresholds
 
 
 def threshold_table(thresholds: Thresholds) -> bytes:

@@ -12,11 +12,11 @@ import numpy as np
 from calibrator.core.flow_order import NUCLEOTIDES
 from calibrator.core.stored_json import to_json
 from calibrator.core.subsample import ceil_div
-from calibrator.emission.thresholds import Thresholds
 from calibrator.errors import UsageError
 from calibrator.groups.grouping import Grouping
 from calibrator.notices import Notices
 from calibrator.notices.jobs import TORRENT_LIMITED
+from calibrator.thresholds.table import Thresholds
 
 _MAGIC = "5131cef78deb965eca8bba4bc517319b"
 _BINS = 100

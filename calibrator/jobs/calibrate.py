@@ -11,7 +11,6 @@ from calibrator import io
 from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.core.methods import method_named
 from calibrator.core.threads import thread_count
-from calibrator.emission.options import FitOptions
 from calibrator.engine import ReaderOptions, as_run, call_run, fit_run
 from calibrator.engine.arguments import BackgroundChoice, Runs, resolve_background
 from calibrator.engine.changes import CHANGES_FILE, ChangesFile
@@ -28,6 +27,7 @@ from calibrator.io.source import Openable
 from calibrator.jobs.report_files import ReportFiles, background_files, describe_background, report_of
 from calibrator.report.limits import ChosenLimits, checked_limits
 from calibrator.samples.trimming import Trimming
+from calibrator.signals.options import FitOptions
 
 
 def calibrate(

@@ -9,7 +9,6 @@ from calibrator import io
 from calibrator.calibration import Calibration
 from calibrator.core.defaults import EXPORT_FORMATS
 from calibrator.core.methods import STORED
-from calibrator.emission.thresholds import NO_THRESHOLDS
 from calibrator.errors import InputError, UsageError
 from calibrator.exports.lookup_table import lookup_table
 from calibrator.exports.threshold_table import threshold_table
@@ -17,6 +16,7 @@ from calibrator.exports.torrent import Block, checked_pair, torrent_json
 from calibrator.groups.grouping import Grouping
 from calibrator.notices import Notices, issue
 from calibrator.notices import jobs as kinds
+from calibrator.thresholds.table import NO_THRESHOLDS
 
 
 def export(

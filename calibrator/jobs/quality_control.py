@@ -8,7 +8,6 @@ from typing import Any
 
 from calibrator import io
 from calibrator.core.threads import thread_count
-from calibrator.emission.options import FitOptions
 from calibrator.engine import ReaderOptions, as_run, checks, fit_run
 from calibrator.engine.arguments import BackgroundChoice, Runs, list_inputs, resolve_background
 from calibrator.engine.calling import call_batch
@@ -23,6 +22,7 @@ from calibrator.jobs.report_files import ReportFiles, background_files, describe
 from calibrator.notices import issue
 from calibrator.qc import IndependenceResult
 from calibrator.report.limits import ChosenLimits, checked_limits
+from calibrator.signals.options import FitOptions
 
 _NO_METHOD = (
     "No method was chosen, as qc writes no reads. The expected errors are those of the method chain on a "

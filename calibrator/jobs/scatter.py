@@ -17,7 +17,6 @@ from typing import Any
 from calibrator import io
 from calibrator.core.methods import method_named
 from calibrator.core.threads import thread_count
-from calibrator.emission.options import FitOptions
 from calibrator.engine import ReaderOptions, as_run, call_run, fit_run, region_files
 from calibrator.engine.arguments import BackgroundChoice, resolve_background
 from calibrator.engine.read_files import AlignmentOptions, ReadFiles, Written, checked_formats
@@ -34,6 +33,7 @@ from calibrator.notices.jobs import ALL_LEFT_OUT
 from calibrator.notices.regions import NOT_SCATTERED, added_up
 from calibrator.report.limits import ChosenLimits, checked_limits
 from calibrator.samples.trimming import Trimming
+from calibrator.signals.options import FitOptions
 
 PathLike = str | os.PathLike[str]
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from calibrator.core.reads import Reads
-from calibrator.emission.summary import FitSummary
 from calibrator.qc import IndependenceResult, RunCounters
 from calibrator.report.limits import ChosenLimits, Limits, limits_for
 from calibrator.report.preview import Preview
+from calibrator.signals.summary import FitSummary
 from calibrator.theory.arguments import ION_CYCLE
 
 _ION_READ_NAME = re.compile(r"(\w+:)?\d+:\d+")  # Ion Torrent names a read by its run, row and column.

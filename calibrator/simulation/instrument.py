@@ -48,7 +48,7 @@ def measure(
     if experiment.phasing is None:
         return _near_calls(signals, calls), calls
 
-    from calibrator.frontends.ion_phasing.model import phased_signals
+    from calibrator.phasing.model import phased_signals
 
     phased = phased_signals(lengths, experiment.order, *experiment.phasing)
     return _apply_drift(phased + noise, distortions.gains, experiment), calls

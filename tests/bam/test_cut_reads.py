@@ -12,8 +12,8 @@ from support import shared
 
 import calibrator
 from calibrator import io
-from calibrator.frontends.ion_phasing import front_end
-from calibrator.frontends.ion_phasing.comparison import Verdict
+from calibrator.phasing import front_end
+from calibrator.phasing.comparison import Verdict
 from calibrator.simulation import simulate
 
 PHASING = (0.005, 0.005, 0.0005)

@@ -10,7 +10,7 @@ from support import FIXTURES, program, shared
 
 from calibrator import io
 from calibrator.errors import InputError
-from calibrator.frontends.ion_phasing import Phasing
+from calibrator.phasing import Phasing
 from calibrator.simulation import simulate
 
 

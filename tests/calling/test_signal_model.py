@@ -10,8 +10,8 @@ from calibrator import simulate
 from calibrator.core.evidence import ODDS, STEPS_PER_NAT, Evidence
 from calibrator.core.reads import Inserts
 from calibrator.decoding.qualities import expected_errors, flow_qualities
-from calibrator.emission.levels import Levels
-from calibrator.emission.student_t import model as sm
+from calibrator.signals.student_t import model as sm
+from calibrator.thresholds.levels import Levels
 
 FLOWS = 300
 

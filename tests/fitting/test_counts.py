@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 
 from calibrator import Calibrator, CalibratorWarning, simulate
-from calibrator.emission.ffcm.divergence import divergence
-from calibrator.emission.ffcm.optimiser import match_counts
-from calibrator.emission.ffcm.windows import CountingWindows
-from calibrator.emission.student_t.valleys import USUAL_SHAPE, ValleySignals, fit_valley
+from calibrator.signals.student_t.valleys import USUAL_SHAPE, ValleySignals, fit_valley
 from calibrator.theory import Background, ffcm
+from calibrator.thresholds.divergence import divergence
+from calibrator.thresholds.optimiser import match_counts
+from calibrator.thresholds.windows import CountingWindows
 
 SKEWED = Background.iid([0.35, 0.15, 0.2, 0.3])
 AT_RICH = Background.iid([0.42, 0.08, 0.08, 0.42])

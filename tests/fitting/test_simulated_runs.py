@@ -8,8 +8,8 @@ import pytest
 
 import calibrator
 from calibrator import Calibrator, CalibratorWarning, simulate
-from calibrator.emission.options import FitOptions
-from calibrator.emission.student_t.fit import fit_signal_model
+from calibrator.signals.options import FitOptions
+from calibrator.signals.student_t.fit import fit_signal_model
 from calibrator.simulation import random_genome
 
 

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from calibrator.errors import UsageError
-from calibrator.frontends.ion_phasing import Phasing
-from calibrator.frontends.ion_phasing.base_caller import run_tables
-from calibrator.frontends.ion_phasing.kernel_arguments import Prediction
-from calibrator.frontends.ion_phasing.levels import PhasedLevels
-from calibrator.frontends.ion_phasing.model import phased_signals
-from calibrator.frontends.ion_phasing.prediction_kernels import predict
-from calibrator.frontends.ion_phasing.traces import called_traces
+from calibrator.phasing import Phasing
+from calibrator.phasing.base_caller import run_tables
+from calibrator.phasing.kernel_arguments import Prediction
+from calibrator.phasing.levels import PhasedLevels
+from calibrator.phasing.model import phased_signals
+from calibrator.phasing.prediction_kernels import predict
+from calibrator.phasing.traces import called_traces
 from calibrator.simulation import simulate
 
 TRUTH = simulate(3, flows=80, flow_order="ion", seed=4)
@@ -77,7 +77,7 @@ def test_the_base_caller_predicts_by_the_same_model():
 
 def test_the_decisions_of_a_fit_are_logged(caplog):
     reads = simulate(10, flows=80, flow_order="ion", noise=0.5, phasing=(0.005, 0.005, 0), seed=1).reads
-    with caplog.at_level("DEBUG", "calibrator.frontends"):
+    with caplog.at_level("DEBUG", "calibrator.phasing"):
         Phasing.fit(reads)
     assert "the search starts from the stored calls" in caplog.text
     assert "10 reads with 800 flows are too few" in caplog.text

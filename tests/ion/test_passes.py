@@ -3,7 +3,7 @@
 import pytest
 
 from calibrator import Calibrator, simulate
-from calibrator.frontends.ion_phasing import Phasing
+from calibrator.phasing import Phasing
 
 
 @pytest.mark.parametrize("method", ["auto", "context"])

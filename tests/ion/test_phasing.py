@@ -8,9 +8,9 @@ from support import FIXTURES, shared
 
 from calibrator import Calibrator, io
 from calibrator.core.reads import Reads, round_half_up
-from calibrator.frontends.ion_phasing import Phasing, base_caller, holds_phasing
-from calibrator.frontends.ion_phasing.trimming import ADAPTER
 from calibrator.io.wells.hdf5 import write_wells
+from calibrator.phasing import Phasing, base_caller, holds_phasing
+from calibrator.phasing.trimming import ADAPTER
 from calibrator.qc.chip_map import ChipMap
 from calibrator.simulation import simulate, simulate_chip
 

@@ -5,7 +5,7 @@ import pytest
 from support import error_ratio, shared
 
 import calibrator
-from calibrator.frontends.ion_phasing import Phasing
+from calibrator.phasing import Phasing
 
 pytest.importorskip("edlib")
 pytest.importorskip("pysam")

@@ -9,7 +9,7 @@ import pytest
 import calibrator
 from calibrator import Calibrator
 from calibrator.core.reads import Reads
-from calibrator.frontends.ion_phasing import Phasing
+from calibrator.phasing import Phasing
 from calibrator.simulation import simulate
 
 ION = {"flows": 260, "flow_order": "ion", "noise": 0.8, "phasing": (0.005, 0.005, 0.0005)}

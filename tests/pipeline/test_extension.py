@@ -7,17 +7,18 @@ from pathlib import Path
 import numpy as np
 
 import calibrator
-from calibrator import Calibrator, Thresholds, frontends
+from calibrator import Calibrator, Thresholds
 from calibrator.core.evidence import Evidence
 from calibrator.core.methods import METHODS, Method
 from calibrator.core.reads import round_half_up
-from calibrator.emission import registry
-from calibrator.emission.interface import EmissionFit, EmissionModel
-from calibrator.emission.peaks import measure_peaks
-from calibrator.emission.summary import FitSummary
-from calibrator.frontends.interface import FrontEnd
-from calibrator.priors.interface import Prior, SamplePriors
-from calibrator.priors.registry import PRIORS
+from calibrator.phasing import front_ends
+from calibrator.phasing.interface import FrontEnd
+from calibrator.places.interface import Prior, SamplePriors
+from calibrator.places.registry import PRIORS
+from calibrator.signals import registry
+from calibrator.signals.interface import EmissionFit, EmissionModel
+from calibrator.signals.peaks import measure_peaks
+from calibrator.signals.summary import FitSummary
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ def saved_and_applied(reads):
 
 
 def test_a_front_end(monkeypatch, deep):
-    monkeypatch.setattr(frontends, "FRONT_ENDS", (Inverted, *frontends.FRONT_ENDS))
+    monkeypatch.setattr(front_ends, "FRONT_ENDS", (Inverted, *front_ends.FRONT_ENDS))
     saved, lengths = saved_and_applied(replace(deep.reads, signals=100 - deep.reads.signals))
     assert (saved["front_end"], saved["inverted"]) == ("inverted", {"top": 100})
     assert share_right(deep, lengths) > 0.98

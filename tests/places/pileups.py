@@ -8,9 +8,9 @@ from calibrator import Reads
 from calibrator.core.evidence import IMPOSSIBLE, RESIDUAL_STEPS, STEPS_PER_NAT, Evidence
 from calibrator.core.flow_order import flows_of, spell_out
 from calibrator.core.reads import Inserts
-from calibrator.priors.interface import PriorSettings
-from calibrator.priors.markov import MarkovPrior
-from calibrator.priors.places.learning import learn_from_batch
+from calibrator.places.interface import PriorSettings
+from calibrator.places.learning import learn_from_batch
+from calibrator.places.markov import MarkovPrior
 from calibrator.simulation import random_genome
 
 ORDER = spell_out("TACG", 240)

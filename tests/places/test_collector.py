@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from places.pileups import SETTINGS, Pileup, amplicon, both_strands, reverse_complement, signals_of
 
-from calibrator.priors.places.collector import Observations, PlaceCollector
-from calibrator.priors.places.grid import make_grid
-from calibrator.priors.places.layout import LONGEST, STRETCHES, WINDOW, Flowgrams
-from calibrator.priors.places.likelihood_grid import Grids
-from calibrator.priors.places.prior import PlacePrior
+from calibrator.places.collector import Observations, PlaceCollector
+from calibrator.places.grid import make_grid
+from calibrator.places.layout import LONGEST, STRETCHES, WINDOW, Flowgrams
+from calibrator.places.likelihood_grid import Grids
+from calibrator.places.prior import PlacePrior
 from calibrator.simulation import random_genome
 
 GRID = Grids.of(make_grid(np.full((STRETCHES, LONGEST + 3), 0.1), shared_noise=0.3), has_signals=True)

@@ -3,12 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from calibrator.emission.summary import CountMatch, FitSummary
-from calibrator.emission.thresholds import TABLE_LENGTHS, Thresholds
 from calibrator.qc import RunCounters, assess_independence
 from calibrator.report import build_report
+from calibrator.signals.summary import FitSummary
 from calibrator.simulation import simulate
 from calibrator.theory import ffcm
+from calibrator.thresholds.optimiser import CountMatch
+from calibrator.thresholds.table import TABLE_LENGTHS, Thresholds
 
 GAIN = 0.6
 

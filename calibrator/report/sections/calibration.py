@@ -10,14 +10,14 @@ import numpy as np
 from calibrator.core.flow_order import NUCLEOTIDES
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div, every_nth
-from calibrator.emission.summary import CountMatch
-from calibrator.emission.thresholds import Thresholds
 from calibrator.report import facts
 from calibrator.report.findings import Findings
 from calibrator.report.limits import is_worse
 from calibrator.report.schema import Report
 from calibrator.report.sections.calibration_charts import calibration_charts
 from calibrator.report.sections.section import Section
+from calibrator.thresholds.optimiser import CountMatch
+from calibrator.thresholds.table import Thresholds
 
 _SHOWN_THRESHOLDS = 4  # These are 0|1 to 3|4. The whole table is in calibration.json.
 _HISTOGRAM_SIGNALS = 1_500_000

@@ -1,1 +1,0 @@
-"""The optimiser that fits thresholds to the exact distribution of positive signals."""

@@ -1,1 +1,0 @@
-"""Kept only so that pickles from version 0.1 still load."""

@@ -1,1 +1,0 @@
-"""What sequence to expect before a read's own signals are seen."""

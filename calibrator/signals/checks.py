@@ -1,0 +1,110 @@
+"""Signs that reads do not suit their flow order, or a calibration, so that calling them would do harm."""
+
+import logging
+
+import numpy as np
+
+from calibrator.core.flow_order import encode, flows_of, previous_same_flows
+from calibrator.core.reads import Reads, round_half_up
+from calibrator.signals.level_fit import InsertSignals, levels_likelihood, refine_levels
+from calibrator.signals.smoothing import FlowSmoother
+from calibrator.thresholds.levels import Levels
+
+logger = logging.getLogger(__name__)
+
+# At most this share of a typical read's positive flows may be impossible. Real runs stay under 0.005.
+_MOST_IMPOSSIBLE = 0.06
+_VISIBLE_PEAK = 1.5  # A peak has so many times the signals of a valley.
+_CLEAR_PEAK = 4
+_FEWEST_SIGNALS = 4000
+_IMPLAUSIBLE_LENGTH = 20  # No read has more than a few homopolymers of so many bases.
+_IN_PLACE = 0.05  # A peak is in place within so many bases of its level.
+_FEWEST_IN_PEAK = 100
+# The step from 1-mers to 2-mers may be off by so many bases. In a calibration's own run it is within 0.05.
+_OTHER_STEP = 0.15
+# Levels fitted afresh may be so many nats a signal likelier. A calibration's own run gains almost none.
+_MOST_GAIN = 0.15
+
+
+def has_peaks(reads: Reads, levels: Levels) -> bool:
+    """Whether clearly more signals lie at the 1-mers' level than midway to the 0-mers'."""
+    scaled = InsertSignals.of(reads).scaled(levels)
+    valley = _share_near(scaled, 0.5, reach=0.1)
+    peak = _share_near(scaled, 1, reach=0.1)
+    logger.debug("%.1f%% of the signals lie at length 1, and %.1f%% at 0.5", 100 * peak, 100 * valley)
+    return peak > _VISIBLE_PEAK * valley
+
+
+def peaks_at_whole_numbers(subsample: InsertSignals) -> bool:
+    """Whether the signals crowd around both 0 and 1, and leave the valleys beside 1 nearly empty."""
+    peaks = [_share_near(subsample.signals, level, reach=0.15) for level in (0.05, 1)]
+    valleys = [_share_near(subsample.signals, middle, reach=0.15) for middle in (0.5, 1.5)]
+    return min(peaks) > max(_CLEAR_PEAK * max(valleys), 0.01)
+
+
+def _share_near(signals: np.ndarray, centre: float, reach: float) -> float:
+    return np.count_nonzero(np.abs(signals - centre) < reach) / max(len(signals), 1)
+
+
+def fits_key(reads: Reads, levels: Levels) -> bool:
+    """Whether the levels call the key of a typical read."""
+    key_flows = flows_of(reads.key, reads.flow_order)
+    # The key's last flow is left out, because the insert may prolong its homopolymer.
+    known = np.bincount(key_flows, minlength=1)[:-1]
+    flows = slice(len(known))
+    typical = np.median(reads.signals[:, flows], axis=0)
+    called = round_half_up(levels.at(flows).to_lengths(typical))
+    return bool((called == known).all())
+
+
+def fits_flow_order(reads: Reads, lengths: np.ndarray) -> bool:
+    """Whether a template could give nearly all of a typical read's calls.
+
+    None gives a base whose nucleotide has already flowed since the base before it. Swapped letters of a cycle
+    cannot be seen in this way.
+    """
+    rows, flows = np.nonzero(reads.inserts.mask(reads.flows) & (lengths > 0))
+    follows_in_read = rows[1:] == rows[:-1]
+    flowed_since = previous_same_flows(reads.flow_order)[flows[1:]] >= flows[:-1]
+    impossible = np.bincount(rows[1:], follows_in_read & flowed_since, len(reads))
+    positives = np.bincount(rows[1:], minlength=len(reads))
+    share = float(np.median(impossible / np.maximum(positives, 1)))
+    logger.debug("no template could give %.1f%% of a typical read's positive flows", 100 * share)
+    return share <= _MOST_IMPOSSIBLE
+
+
+def suits_levels(reads: Reads, levels: Levels) -> bool:
+    """Whether the signals lie where those of a calibration's run did, or are too few to say."""
+    # A glance settles most cases, which matters to a caller who passes a few reads at a time.
+    scaled = InsertSignals.of(reads, _FEWEST_SIGNALS).scaled(levels)
+    if len(scaled) < _FEWEST_SIGNALS / 2:
+        # Even one read can show another unit, such as hundredths.
+        return bool(np.count_nonzero(scaled > _IMPLAUSIBLE_LENGTH) <= len(scaled) / 4)
+    if _has_other_step(scaled):
+        return False
+    if _is_peak_in_place(scaled, 0) and _is_peak_in_place(scaled, 1):
+        return True
+    subsample = InsertSignals.of(reads)
+    if len(subsample.signals) < _FEWEST_SIGNALS:
+        return True
+    smoother = FlowSmoother(encode(reads.flow_order))
+    refitted = [refine_levels(subsample, start, smoother) for start in (levels, Levels.nominal(reads.flows))]
+    best = max(levels_likelihood(subsample, each) for each in refitted)
+    gain = best - levels_likelihood(subsample, levels)
+    logger.debug("levels fitted afresh are %.2f nats a signal likelier than the calibration's", gain)
+    return gain < _MOST_GAIN
+
+
+def _has_other_step(scaled: np.ndarray) -> bool:
+    """Long homopolymers are too few to weigh in a likelihood, but a wrong step miscalls most of them."""
+    ones, twos = (scaled[np.abs(scaled - length) < 0.5] for length in (1, 2))
+    if min(len(ones), len(twos)) < _FEWEST_IN_PEAK:
+        return False
+    step = float(np.median(twos) - np.median(ones))
+    logger.debug("the 2-mers lie %.2f of the calibration's step above the 1-mers", step)
+    return abs(step - 1) > _OTHER_STEP
+
+
+def _is_peak_in_place(scaled: np.ndarray, length: int) -> bool:
+    residuals = scaled[np.abs(scaled - length) < 0.5] - length
+    return len(residuals) > len(scaled) / 10 and abs(np.median(residuals)) < _IN_PLACE

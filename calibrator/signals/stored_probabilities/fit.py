@@ -1,0 +1,134 @@
+"""From a subsample to the offsets that its method asks for."""
+
+import logging
+
+import numpy as np
+
+from calibrator.core.alternatives import Alternatives
+from calibrator.core.evidence import Evidence
+from calibrator.core.flow_order import encode
+from calibrator.core.methods import ThresholdSource
+from calibrator.core.reads import Reads
+from calibrator.core.subsample import evenly_spaced
+from calibrator.decoding.qualities import expected_errors
+from calibrator.notices import Notice
+from calibrator.notices import ultima as notices
+from calibrator.places.markov import MarkovPrior
+from calibrator.signals.interface import EmissionFit
+from calibrator.signals.options import FitOptions
+from calibrator.signals.stored_probabilities.counts import CountMatcher, MatchedOffsets
+from calibrator.signals.stored_probabilities.model import LONGEST_CHARGED, TRANSITIONS, ProbabilityModel
+from calibrator.signals.stored_probabilities.offsets import Offsets
+from calibrator.signals.stored_probabilities.overlaps import judge_by_overlaps
+from calibrator.signals.stored_probabilities.regression import fit_offsets
+from calibrator.signals.stored_probabilities.sides import stated_costs
+from calibrator.signals.summary import FitSummary
+from calibrator.thresholds.optimiser import CountMatch
+
+logger = logging.getLogger(__name__)
+
+# Fewer judged flows hold only a few hundred errors, from a few places that may all be odd.
+_FEWEST_JUDGED = 100_000
+# An offset is a mean over flows that differ in ways which the instrument saw and the model cannot. So a read
+# by itself keeps its call unless another length is twice as likely.
+_MARGIN = 0.7
+_READS_FOR_ERRORS = 3_000
+_CLEARLY_MORE = 1.02
+
+
+def fit_probability_model(subsample: Reads, options: FitOptions) -> EmissionFit:
+    """This never fails, since offsets of zero leave any run as it is."""
+    stored = subsample.stored_lengths()
+    costs = stated_costs(Alternatives.of(subsample))
+    learned, judged = _learn_from_overlaps(subsample, stored, costs)
+    matched, count_match = _match_counts(subsample, stored, costs, options)
+    source = options.method.thresholds
+    model = {
+        ThresholdSource.HALFWAY: ProbabilityModel(Offsets.zero(subsample.flows)),
+        ThresholdSource.COUNTS: ProbabilityModel(matched.offsets),
+        ThresholdSource.MODEL: learned,
+    }[source]
+
+    before, after = _errors_per_kb(subsample, learned, model)
+    warnings = []
+    if source is ThresholdSource.COUNTS:
+        warnings = _count_notices(matched, is_worse=judged > 0 and after > _CLEARLY_MORE * before)
+    summary = FitSummary(
+        requested=options.method.name,
+        method=options.method.name,
+        reason=_describe_overlaps(judged) if source is ThresholdSource.MODEL else "",
+        thresholds=None,
+        valleys=None,
+        count_match=count_match,
+        miscalibrated=before > 2 * after + 1,
+        errors_before=before,
+        errors_after=after,
+        warnings=warnings,
+        offsets=model.offsets.between_lengths(),
+        miscalibration=before / (after + 0.5),
+    )
+    return EmissionFit(
+        model=model,
+        transitions=TRANSITIONS,
+        peaks=None,
+        # The offsets are fitted to real errors, so no further ones hide from the qualities.
+        shared_noise=0.0,
+        summary=summary,
+        longest_charged=LONGEST_CHARGED,
+    )
+
+
+def _learn_from_overlaps(reads: Reads, stored: np.ndarray, costs: np.ndarray) -> tuple[ProbabilityModel, int]:
+    """The model, and the number of flows that it rests on."""
+    judged = judge_by_overlaps(reads, stored)
+    logger.debug("other reads give the true length of %d flows of the subsample", len(judged.cells))
+    if len(judged.cells) < _FEWEST_JUDGED:
+        return ProbabilityModel(Offsets.zero(reads.flows)), 0
+    offsets = fit_offsets(judged, stored, costs, encode(reads.flow_order))
+    return ProbabilityModel(offsets, _MARGIN), len(judged.cells)
+
+
+def _match_counts(
+    reads: Reads, stored: np.ndarray, costs: np.ndarray, options: FitOptions
+) -> tuple[MatchedOffsets, CountMatch | None]:
+    matcher = CountMatcher(reads, stored, options.background)
+    if not matcher.has_windows:
+        return MatchedOffsets(Offsets.zero(reads.flows), unmatched=0, counted=0), None
+    matched = matcher.match(costs)
+    logger.debug("%d of %d counts of positive flows cannot be matched", matched.unmatched, matched.counted)
+    lengths = stored
+    if matched.offsets.by_flow.any():
+        lengths = _posterior(reads, ProbabilityModel(matched.offsets)).lengths
+    return matched, matcher.course(matched, lengths)
+
+
+def _posterior(reads: Reads, model: ProbabilityModel) -> Evidence:
+    evidence = model.evidence(reads, reads.stored_lengths())
+    return MarkovPrior(TRANSITIONS, LONGEST_CHARGED).posterior(evidence, reads)
+
+
+def _errors_per_kb(
+    subsample: Reads, learned: ProbabilityModel, used: ProbabilityModel
+) -> tuple[float, float]:
+    """By the ``learned`` model: the errors of the stored calls, and those of the model that is ``used``."""
+    reads = subsample[evenly_spaced(len(subsample), _READS_FOR_ERRORS)]
+    posterior = _posterior(reads, learned)
+    new_lengths = posterior.lengths if used is learned else _posterior(reads, used).lengths
+    before, _ = expected_errors(posterior, reads.stored_lengths(), reads.inserts).per_kb()
+    after, _ = expected_errors(posterior, new_lengths, reads.inserts).per_kb()
+    return before, after
+
+
+def _describe_overlaps(judged: int) -> str:
+    if judged:
+        return f"The stored probabilities were corrected by what other reads show of {judged:,} flows."
+    return "Too few reads overlap to check the stored probabilities, so they are taken as they are."
+
+
+def _count_notices(matched: MatchedOffsets, is_worse: bool) -> list[Notice]:
+    found = []
+    if matched.unmatched:
+        found.append(notices.COUNTS_OUT_OF_REACH(unmatched=matched.unmatched, total=matched.counted))
+    if is_worse:
+        found.append(notices.COUNTS_DO_HARM())
+    return found
