@@ -4,7 +4,7 @@ import json
 
 import pysam
 import pytest
-from bam.files import assert_calmd_agrees, differences, records_of, reference_from_md, samtools
+from helpers.bam_files import assert_calmd_agrees, differences, records_of, reference_from_md, samtools
 from support import FIXTURES, shared, tool
 
 import calibrator

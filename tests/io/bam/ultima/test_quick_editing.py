@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pysam
 import pytest
+from helpers.ultima_files import GROUP, record, records_of, write
 from support import shared
-from ultima.ultima_files import GROUP, record, records_of, write
 
 import calibrator
 from calibrator.errors import OutputError

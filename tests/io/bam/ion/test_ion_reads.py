@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from bam.files import GROUP, INSERT, ORDER, first_flow, flowgram, record, records_of, write, written
+from helpers.bam_files import GROUP, INSERT, ORDER, first_flow, flowgram, record, records_of, write, written
 from support import FIXTURES, program, shared
 
 from calibrator import io

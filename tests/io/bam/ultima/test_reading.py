@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers.ultima_files import GROUP, as_sequenced, decoded, plainly_decoded, record, records_of, write
 from support import shared
-from ultima.ultima_files import GROUP, as_sequenced, decoded, plainly_decoded, record, records_of, write
 
 import calibrator
 from calibrator import io

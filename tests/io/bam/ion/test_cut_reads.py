@@ -6,8 +6,8 @@ from array import array
 import numpy as np
 import pysam
 import pytest
-from bam.cutting import cut_alike, cut_file
-from bam.files import first_flow, flowgram, random_bases, record, records_of, write, written
+from helpers.bam_files import first_flow, flowgram, random_bases, record, records_of, write, written
+from helpers.cutting import cut_alike, cut_file
 from support import shared
 
 import calibrator

@@ -8,8 +8,8 @@ import edlib
 import jsonschema
 import numpy as np
 import pytest
+from helpers.ultima_files import as_sequenced, decoded, plainly_decoded, record, records_of, write
 from support import FIXTURES, ROOT, shared, tool
-from ultima.ultima_files import as_sequenced, decoded, plainly_decoded, record, records_of, write
 
 import calibrator
 from calibrator.errors import InputError, UsageError

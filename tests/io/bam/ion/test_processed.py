@@ -5,7 +5,7 @@ import gzip
 import edlib
 import numpy as np
 import pytest
-from bam.files import records_of
+from helpers.bam_files import records_of
 from support import shared
 
 import calibrator

@@ -6,7 +6,7 @@ from array import array
 import numpy as np
 import pysam
 import pytest
-from bam.files import (
+from helpers.bam_files import (
     assert_calmd_agrees,
     flowgram,
     random_bases,

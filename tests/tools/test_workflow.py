@@ -162,7 +162,7 @@ def test_a_large_run_on_a_cluster_with_a_job_killed(snakemake, tmp_path):
     gathered = tmp_path / "results/runs/large"
     queue = tmp_path / "queue"
     queue.mkdir()
-    cluster = shlex.join([sys.executable, str(ROOT / "tests/plugins/local_cluster.py"), str(queue)])
+    cluster = shlex.join([sys.executable, str(ROOT / "tests/tools/local_cluster.py"), str(queue)])
     victim = tmp_path / "results/regions/large/2"
 
     snakemake(

@@ -2,7 +2,7 @@
 
 import pysam
 import pytest
-from bam.files import records_of
+from helpers.bam_files import records_of
 from support import FIXTURES, shared
 
 import calibrator

@@ -6,8 +6,8 @@ import edlib
 import numpy as np
 import pysam
 import pytest
+from helpers.ultima_files import plainly_decoded, records_of
 from support import program
-from ultima.ultima_files import plainly_decoded, records_of
 
 from calibrator.cli.main import main
 from calibrator.simulation import PlantedVariant, simulate_genome

@@ -4,7 +4,7 @@ from io import BytesIO
 
 import pysam
 import pytest
-from bam.files import records_of, samtools, write_fasta, written
+from helpers.bam_files import records_of, samtools, write_fasta, written
 from support import FIXTURES
 
 from calibrator import io

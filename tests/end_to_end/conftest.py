@@ -2,7 +2,7 @@ import json
 from pathlib import Path
 
 import pytest
-from both_ways import check_estimator_agrees
+from helpers.both_ways import check_estimator_agrees
 
 import calibrator
 from calibrator.cli.main import main
