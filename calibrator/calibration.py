@@ -6,8 +6,6 @@ import os
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from calibrator.core.methods import AUTO, FIXED, METHODS, STORED, Method
 from calibrator.core.reads import MAX_LENGTH
 from calibrator.core.stored_json import (
@@ -19,13 +17,15 @@ from calibrator.core.stored_json import (
     rounded,
     to_json,
 )
+from calibrator.decoding.decode import MarkovPrior
 from calibrator.errors import InputError, UsageError
 from calibrator.groups.stored import Groups
 from calibrator.migrations import upgrade_calibration
-from calibrator.phasing.front_ends import FrontEnd, front_end_of_kind
-from calibrator.signals.interface import EmissionModel
+from calibrator.phasing import Phasing
+from calibrator.signals.model import EmissionModel, Model
 from calibrator.signals.peaks import Peaks
-from calibrator.signals.registry import emission_model_of_kind
+from calibrator.signals.stored_probabilities.model import ProbabilityModel
+from calibrator.signals.student_t.model import SignalModel
 from calibrator.thresholds.table import NO_THRESHOLDS, TABLE_LENGTHS, Thresholds
 from calibrator.version import __version__
 
@@ -38,56 +38,6 @@ class ContextLimits(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RunModel:
-    """What was learned about a run that could be calibrated."""
-
-    emission: EmissionModel
-    transitions: np.ndarray  # The probability of each base after each other, 4 × 4.
-    peaks: Peaks | None  # None for reads without signals.
-    shared_noise: float  # The part of a signal's error that all reads of one place have in common.
-    context: ContextLimits | None  # None if each read is called by itself.
-    longest_charged: int  # Further bases do not make a homopolymer less probable.
-
-    def to_dict(self) -> dict[str, Any]:
-        peaks = self.peaks and {name: rounded(values) for name, values in self.peaks._asdict().items()}
-        return {
-            "context": self.context._asdict() if self.context else None,
-            "shared_noise": self.shared_noise,
-            "peaks": peaks,
-            "transitions": rounded(self.transitions),
-            "longest_charged": self.longest_charged,
-            "signal_model": {"kind": self.emission.kind} | self.emission.to_dict(),
-        }
-
-    @classmethod
-    def from_dict(cls, flows: int, saved: dict[str, Any]) -> RunModel:
-        emission = emission_model_of_kind(saved["signal_model"]["kind"])
-        transitions = checked_array("transitions", saved["transitions"], (4, 4), least=1e-6)
-        peaks = None
-        if emission.needs_signals:
-            rows = [saved["peaks"][name] for name in Peaks._fields]
-            peaks = Peaks(*checked_array("peaks", rows, (3, TABLE_LENGTHS), least=1e-9))
-        shared_noise = checked_array("the shared noise", saved["shared_noise"], (), least=0)
-        longest_charged = checked_array("the longest charged length", saved["longest_charged"], (), least=1)
-        context = None
-        if saved["context"] is not None:
-            limit = checked_array("the limit", saved["context"]["limit"], (), least=1)
-            least_gain = checked_array("the least gain", saved["context"]["least_gain"], ())
-            context = ContextLimits(float(limit), float(least_gain))
-        return cls(
-            emission=emission.from_dict(flows, saved["signal_model"]),
-            transitions=transitions.clip(max=1),
-            peaks=peaks,
-            shared_noise=min(float(shared_noise), 1.0),
-            context=context,
-            longest_charged=min(int(longest_charged), MAX_LENGTH),
-        )
-
-
-_NO_MODEL = {"context": None, "shared_noise": 0.0, "peaks": None, "transitions": None, "signal_model": None}
-
-
-@dataclass(frozen=True, eq=False)
 class Calibration:
     """All that is needed to call a run, apart from what its reads tell each other."""
 
@@ -95,9 +45,10 @@ class Calibration:
     flow_order: str
     key: str
     max_quality: int
-    front_end: FrontEnd
+    phasing: Phasing | None  # None if the signals are plain already, as those of an SFF file are.
     thresholds: Thresholds | None  # None for reads without signals.
-    model: RunModel | None = None  # None if the run could not be calibrated.
+    model: Model | None = None  # None if the run could not be calibrated.
+    context: ContextLimits | None = None  # None if each read is called by itself.
     groups: Groups = field(default_factory=Groups)  # All else describes signals on the run's scale.
     fitted_run: str = ""  # A fingerprint, which saves checking that the calibration suits its own run.
 
@@ -116,8 +67,7 @@ class Calibration:
     @property
     def requested_method(self) -> Method:
         """The method to use on further reads. `AUTO` decides anew for each sample."""
-        context = self.model.context if self.model else None
-        if self.method is STORED or (context and context.least_gain > 0):
+        if self.method is STORED or (self.context and self.context.least_gain > 0):
             return AUTO
         return self.method
 
@@ -130,7 +80,7 @@ class Calibration:
                 cause = f"the calibration was made for another flow order: they differ at flow {flow}"
                 raise InputError(source, cause)
         flows = len(flow_order)
-        if flows > len(self.flow_order) or not self.front_end.takes_fewer_flows:
+        if flows > len(self.flow_order) or self.phasing:
             cause = f"its flow order has {flows} flows, the calibration's {len(self.flow_order)}"
             raise InputError(source, cause)
         model = self.model
@@ -140,7 +90,7 @@ class Calibration:
         return replace(self, flow_order=flow_order, thresholds=thresholds, model=model)
 
     def to_dict(self) -> dict[str, Any]:
-        document = {
+        return {
             "kind": CALIBRATION_KIND,
             "schema_version": list(CALIBRATION_VERSION),
             "tool_version": __version__,
@@ -149,15 +99,13 @@ class Calibration:
             "key": self.key,
             "max_quality": self.max_quality,
             "thresholds": self.thresholds and self.thresholds.to_dict(),
-            **(self.model.to_dict() if self.model else _NO_MODEL),
+            "context": self.context._asdict() if self.context else None,
+            **_model_to_dict(self.model),
             "fitted_run": self.fitted_run,
             "groups": self.groups.to_list(),
-            "front_end": self.front_end.kind,
-            "phasing": None,  # Readers of version 1.0 require this key.
+            "front_end": "phasing" if self.phasing else "identity",
+            "phasing": self.phasing.to_dict() if self.phasing else None,
         }
-        if (parameters := self.front_end.to_dict()) is not None:
-            document[self.front_end.kind] = parameters
-        return document
 
     def to_json(self) -> bytes:
         return to_json(self.to_dict())
@@ -178,12 +126,12 @@ class Calibration:
         flow_order = saved["flow_order"]
         if not isinstance(flow_order, str) or not flow_order or flow_order.strip("ACGT"):
             raise ValueError("the flow order is not a row of nucleotides")
-        front_end = front_end_of_kind(saved["front_end"]).from_dict(saved.get(saved["front_end"]))
-        if saved["phasing"] is not None and front_end.kind != "phasing":
-            raise ValueError(f"it holds phasing, but its front end is {front_end.kind}")
+        phasing = _phasing_from_dict(saved)
         model = None
+        context = None
         if saved["signal_model"] is not None:
-            model = RunModel.from_dict(len(flow_order), saved)
+            model = _model_from_dict(len(flow_order), saved)
+            context = None if saved["context"] is None else _context_from_dict(saved["context"])
         elif method not in (STORED, FIXED):
             raise ValueError(f"the method {method.name} needs a signal model")
         thresholds = None
@@ -191,10 +139,57 @@ class Calibration:
             thresholds = Thresholds.from_dict(flow_order, saved["thresholds"])
         groups = Groups.from_list(saved["groups"])
         fitted_run = str(saved["fitted_run"])
-        return cls(method, flow_order, key, max_quality, front_end, thresholds, model, groups, fitted_run)
+        return cls(
+            method, flow_order, key, max_quality, phasing, thresholds, model, context, groups, fitted_run
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Calibration:
         document = load_document(path, CALIBRATION_KIND, CALIBRATION_VERSION)
         with damage_reported(path):
             return cls.from_dict(document)
+
+
+def _phasing_from_dict(saved: dict[str, Any]) -> Phasing | None:
+    if saved["front_end"] == "phasing":
+        return Phasing.from_dict(saved["phasing"])
+    if saved["front_end"] != "identity":
+        raise ValueError(f"its front end, {saved['front_end']!r}, is unknown to this version")
+    if saved["phasing"] is not None:
+        raise ValueError("it holds phasing, but its front end is identity")
+    return None
+
+
+def _context_from_dict(saved: dict[str, Any]) -> ContextLimits:
+    limit = checked_array("the limit", saved["limit"], (), least=1)
+    return ContextLimits(float(limit), float(checked_array("the least gain", saved["least_gain"], ())))
+
+
+def _model_to_dict(model: Model | None) -> dict[str, Any]:
+    if model is None:
+        return {"shared_noise": 0.0, "peaks": None, "transitions": None, "signal_model": None}
+    return {
+        "shared_noise": model.shared_noise,
+        "peaks": model.peaks and {name: rounded(values) for name, values in model.peaks._asdict().items()},
+        "transitions": rounded(model.chain.transitions),
+        "longest_charged": model.chain.longest_charged,
+        "signal_model": {"kind": model.emission.kind} | model.emission.to_dict(),
+    }
+
+
+def _model_from_dict(flows: int, saved: dict[str, Any]) -> Model:
+    kind = saved["signal_model"]["kind"]
+    if kind not in (SignalModel.kind, ProbabilityModel.kind):
+        raise ValueError(f"its emission model, {kind!r}, is unknown to this version")
+    emission: type[EmissionModel] = SignalModel if kind == SignalModel.kind else ProbabilityModel
+    transitions = checked_array("transitions", saved["transitions"], (4, 4), least=1e-6)
+    peaks = None
+    if emission.needs_signals:
+        rows = [saved["peaks"][name] for name in Peaks._fields]
+        peaks = Peaks(*checked_array("peaks", rows, (3, TABLE_LENGTHS), least=1e-9))
+    shared_noise = checked_array("the shared noise", saved["shared_noise"], (), least=0)
+    longest_charged = checked_array("the longest charged length", saved["longest_charged"], (), least=1)
+    chain = MarkovPrior(transitions.clip(max=1), min(int(longest_charged), MAX_LENGTH))
+    return Model(
+        emission.from_dict(flows, saved["signal_model"]), chain, min(float(shared_noise), 1.0), peaks
+    )

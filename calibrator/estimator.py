@@ -489,12 +489,11 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         200
         """
         saved = Calibration.load(path)
-        context = saved.model.context if saved.model else None
         model = cls(
             saved.requested_method.name,
             flow_order=saved.flow_order,
             key=saved.key,
-            context_limit=context.limit if context else CONTEXT_LIMIT,
+            context_limit=saved.context.limit if saved.context else CONTEXT_LIMIT,
             max_quality=saved.max_quality,
         )
         model._adopt(saved)

@@ -1,7 +1,7 @@
-"""What is known about each flow's length, in three bytes."""
+"""What is known about each flow's length, in three or four bytes."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,22 +14,43 @@ ODDS[IMPOSSIBLE] = 0.0
 RESIDUAL_STEPS = 64
 # Without signals, a length counts as met exactly if its neighbour costs this much.
 EXACT_COST = 8 * STEPS_PER_NAT
+# The degrees of freedom of a Student t distribution with the tails of typical signals.
+USUAL_TAIL_FREEDOM = 10.0
 
 
 class Evidence(NamedTuple):
     """Each flow's best length, and how much less likely one base fewer or one more is.
 
-    All three are uint8, reads × flows. Costs are negative log odds, in steps of 1 / ``STEPS_PER_NAT``.
+    Those three are uint8, reads × flows. Costs are negative log odds, in steps of 1 / ``STEPS_PER_NAT``.
     The signal model gives likelihoods in this form, and the decoder turns them into posteriors.
+
+    Only likelihoods of reads with signals have ``residuals``. Kernels are given evidence without them, since
+    numba would compile each kernel a second time for the other type.
     """
 
     lengths: np.ndarray
     shorter: np.ndarray
     longer: np.ndarray
+    residuals: np.ndarray | None = None
 
     @classmethod
     def certain(cls, lengths: np.ndarray) -> "Evidence":
         return cls(lengths, *np.full((2, *lengths.shape), IMPOSSIBLE, np.uint8))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Evidence"]) -> "Evidence":
+        return cls(*(np.concatenate(same) for same in zip(*parts, strict=True) if same[0] is not None))
+
+    def take(self, index: Any) -> "Evidence":
+        """Some reads or flows, by any index that numpy takes."""
+        return Evidence(*(values[index] for values in self if values is not None))
+
+    def without_residuals(self) -> "Evidence":
+        return Evidence(self.lengths, self.shorter, self.longer)
+
+    def copy(self) -> "Evidence":
+        """The lengths and costs, for a kernel to change."""
+        return Evidence(self.lengths.copy(), self.shorter.copy(), self.longer.copy())
 
     def plain_calls(self) -> np.ndarray:
         """The likeliest lengths with no knowledge of the sequence, but for each further base being rarer."""
@@ -77,7 +98,7 @@ def probabilities_by_length(batches: Sequence[Evidence]) -> np.ndarray:
     result = np.zeros((reads, flows, longest + 2), np.float32)
     every_flow = np.arange(flows)
     # The result is large, so it is filled one read at a time, with no second array of its size.
-    posteriors = (Evidence(*read) for batch in batches for read in zip(*batch, strict=True))
+    posteriors = (batch.take(row) for batch in batches for row in range(len(batch.lengths)))
     for by_flow, read in zip(result, posteriors, strict=True):
         shorter, best, longer = read.probabilities().T
         lengths = read.lengths.astype(np.intp)

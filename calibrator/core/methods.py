@@ -21,7 +21,8 @@ class Method:
     name: str
     summary: str  # This completes a sentence of the command's help that starts with the name.
     thresholds: ThresholdSource = ThresholdSource.MODEL
-    prior: str = "markov"  # This is a key of `PRIORS` in priors/registry.py.
+    uses_other_reads: bool = False
+    is_consensus: bool = False  # Other reads then overrule every length that has no real support.
     cautious: bool = False  # Such a method holds back wherever the run gives too little support.
 
     @property
@@ -29,20 +30,19 @@ class Method:
         """Whether thresholds make the calls, so that the emission model is needed only for qualities."""
         return self.thresholds is not ThresholdSource.MODEL
 
-    @property
-    def uses_other_reads(self) -> bool:
-        return self.prior != "markov"
 
-
-AUTO = Method("auto", "(the default) takes the deepest that the run supports", prior="context", cautious=True)
+AUTO = Method(
+    "auto", "(the default) takes the deepest that the run supports", uses_other_reads=True, cautious=True
+)
 FIXED = Method("fixed", "rounds at n + 0.5", ThresholdSource.HALFWAY)
 FFCM = Method("ffcm", "matches the counts of positive signals", ThresholdSource.COUNTS)
 CHAIN = Method("chain", "decodes each read with a fitted signal model")
-CONTEXT = Method("context", "lets overlapping reads inform each other", prior="context")
+CONTEXT = Method("context", "lets overlapping reads inform each other", uses_other_reads=True)
 CONSENSUS = Method(
     "consensus",
     "gives each read the lengths that the others support, for assembly: it erases private variants",
-    prior="consensus",
+    uses_other_reads=True,
+    is_consensus=True,
 )
 # Nobody can ask for this one. It is what remains when a run cannot be calibrated.
 STORED = Method("stored", "keeps the calls that the reads came with")

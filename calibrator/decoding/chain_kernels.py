@@ -298,7 +298,7 @@ def _decode_read(
 
 @helper
 def _row(batch: Evidence, read: int) -> Evidence:
-    return Evidence(batch.lengths[read], batch.shorter[read], batch.longer[read])
+    return Evidence(batch.lengths[read], batch.shorter[read], batch.longer[read], None)
 
 
 @kernel

@@ -1,10 +1,30 @@
 """Likelihoods become calls, under the chain of a template's bases."""
 
+from dataclasses import dataclass
+from typing import ClassVar
+
 import numpy as np
 
 from calibrator.core.evidence import Evidence
-from calibrator.core.flow_order import NUCLEOTIDES, previous_same_flows
-from calibrator.core.reads import MAX_LENGTH
+from calibrator.core.flow_order import NUCLEOTIDES, encode, previous_same_flows
+from calibrator.core.reads import MAX_LENGTH, Reads
+
+
+@dataclass(frozen=True, eq=False)
+class MarkovPrior:
+    """The prior of a read that is called by itself: a first-order Markov chain of bases."""
+
+    transitions: np.ndarray  # The probability of each base after each other, 4 × 4.
+    longest_charged: int = MAX_LENGTH  # Further bases do not make a homopolymer less probable.
+
+    # Only other reads can change these two: see `PlacePrior`.
+    error_floor: ClassVar[float] = 0.0
+    tie_odds: ClassVar[float] = 1.0
+
+    def posterior(self, evidence: Evidence, reads: Reads) -> Evidence:
+        """Decode a batch. No read's result depends on the others in it."""
+        nucleotides = encode(reads.flow_order)
+        return decode_chain(evidence, nucleotides, reads.inserts.end, self.transitions, self.longest_charged)
 
 
 def decode_chain(
@@ -23,6 +43,6 @@ def decode_chain(
 
     flow_order = np.frombuffer(NUCLEOTIDES.encode(), np.uint8)[nucleotides].tobytes().decode()
     chain = Chain(np.log(transitions), longest_charged, nucleotides, previous_same_flows(flow_order))
-    posterior = Evidence(*(values.copy() for values in evidence))
-    decode(chain, evidence, ends, posterior)
+    posterior = evidence.copy()
+    decode(chain, evidence.without_residuals(), ends, posterior)
     return posterior

@@ -35,13 +35,13 @@ class _Homopolymers(NamedTuple):
 
 @helper
 def _read_of(posterior: Evidence, read: int) -> Evidence:
-    return Evidence(posterior.lengths[read], posterior.shorter[read], posterior.longer[read])
+    return Evidence(posterior.lengths[read], posterior.shorter[read], posterior.longer[read], None)
 
 
 @helper
 def _list_homopolymers(read: Evidence, end: int, odds: np.ndarray, found: _Homopolymers) -> np.uint32:
     """Fill in ``found``, and return the index after the last homopolymer."""
-    lengths, shorter, longer = read
+    lengths, shorter, longer, _ = read
     flows, wrong_length, missing_before, passed_on = found
     stop = np.uint32(1)
     missing = f32(0)
@@ -91,7 +91,7 @@ def sum_errors(
     """For each read's insert: the expected errors of other calls, those of the best calls, and the bases."""
     sums = np.zeros((len(other_calls), 3))
     for read in range(len(other_calls)):
-        lengths, shorter, longer = _read_of(posterior, read)
+        lengths, shorter, longer, _ = _read_of(posterior, read)
         others = other_calls[read]
         in_best = f32(0)
         added_by_others = f32(0)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calibrator.core.evidence import Evidence
 from calibrator.core.reads import Calls, Reads
 from calibrator.core.subsample import ceil_div
-from calibrator.engine.likelihoods import Likelihoods
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Batch:
     instrument: Calls | None = None  # The calls that the reads came with, if a stage has replaced them.
     start: int = 0  # In a batch of one sample, the number of that sample's reads before these.
     numbers: np.ndarray | None = None  # Each read's number in the run, if a sheet has changed their order.
-    likelihoods: Likelihoods | None = None  # These spare the emission model, if a stage has run it already.
+    likelihoods: Evidence | None = None  # These spare the emission model, if a stage has run it already.
 
     @classmethod
     def concatenate(cls, parts: Sequence[Batch]) -> Batch:
@@ -35,7 +35,7 @@ class Batch:
             np.concatenate([part.samples for part in parts]),
             Calls.concatenate(instruments) if instruments else None,
             numbers=np.concatenate(numbers) if numbers else None,
-            likelihoods=Likelihoods.concatenate(likelihoods) if likelihoods else None,
+            likelihoods=Evidence.concatenate(likelihoods) if likelihoods else None,
         )
 
     def __len__(self) -> int:

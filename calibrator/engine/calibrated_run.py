@@ -13,7 +13,7 @@ from calibrator.engine.inputs import InputRun
 from calibrator.engine.run import Progress, Run, Stage
 from calibrator.engine.survey import Survey
 from calibrator.groups.stored import Groups
-from calibrator.phasing.front_ends import FrontEnd
+from calibrator.phasing import Phasing
 
 
 class Corrected(NamedTuple):
@@ -40,9 +40,9 @@ class CalibratedRun:
     ) -> CalibratedRun:
         subsample = corrected.subsample
         run = corrected.whole_run or inputs
-        if calibration.front_end.changes_reads and corrected.whole_run is None:
-            has_more_passes = bool(calibration.model and calibration.model.context and not inputs.tiled)
-            run = run.then(_front_end_stage(calibration.front_end), threads, spool=has_more_passes)
+        if calibration.phasing and corrected.whole_run is None:
+            has_more_passes = bool(calibration.context and not inputs.tiled)
+            run = run.then(_front_end_stage(calibration.phasing), threads, spool=has_more_passes)
         calibrated = cls(inputs, survey, calibration, run, subsample, threads)
         if not calibration.groups:
             return calibrated
@@ -55,10 +55,10 @@ class CalibratedRun:
         return replace(self, run=run, subsample=stage.apply(self.subsample, self.threads))
 
 
-def through_front_end(inputs: InputRun, survey: Survey, front_end: FrontEnd, threads: int) -> Corrected:
+def through_front_end(inputs: InputRun, survey: Survey, front_end: Phasing | None, threads: int) -> Corrected:
     """As much of the subsample as the front end can afford, corrected."""
     drawn = survey.subsample
-    if not front_end.changes_reads:
+    if front_end is None:
         return Corrected(drawn)
     stride = every_nth(drawn.reads.signals.size, front_end.subsample_signals)
     stage = _front_end_stage(front_end)
@@ -86,7 +86,7 @@ def rescaling_stage(groups: Groups, inputs: InputRun) -> Stage:
     return Stage(lambda batch: replace(batch, reads=groups.rescale(inputs.labels_of(batch))))
 
 
-def _front_end_stage(front_end: FrontEnd) -> Stage:
+def _front_end_stage(front_end: Phasing) -> Stage:
     def correct(batch: Batch) -> Batch:
         return replace(batch, reads=front_end.correct(batch.reads), instrument=batch.reads.calls)
 

@@ -45,7 +45,7 @@ class Called:
         """The call on every flow. The model stops at the end of the insert, and the table takes over."""
         if not self._is_decoded():
             return self.posterior.lengths
-        if self.calibration.front_end.calls_reads or not self.reads.has_signals:
+        if self.calibration.phasing or not self.reads.has_signals:
             beyond = self.stored
         else:
             beyond = self.calibration.table.call_batch(self.reads.signals)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
-from calibrator.calibration import Calibration, RunModel
+from calibrator.calibration import Calibration
 from calibrator.core.cut_ends import with_all_signals, with_context, with_cut_starts
 from calibrator.core.evidence import Evidence
 from calibrator.core.reads import Reads
@@ -18,13 +19,10 @@ from calibrator.engine.batch import Batch
 from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.called import Called
 from calibrator.engine.checks import few_wells
-from calibrator.engine.tile_priors import Informed, plan_priors, subsample_as_tile
-from calibrator.places.interface import PriorSettings, SampleBatch, SamplePriors
-from calibrator.places.markov import MarkovPrior
-from calibrator.places.registry import PRIORS
+from calibrator.engine.survey import Survey
+from calibrator.engine.tile_priors import Informed, plan_priors, survey_tile
+from calibrator.places.learning import SampleBatch, SamplePriors, learn_places
 from calibrator.samples.trimming import NO_TRIMMING, Trimming
-
-Result = TypeVar("Result")
 
 
 class Sink(Protocol):
@@ -84,27 +82,41 @@ def learn_priors(calibrated: CalibratedRun) -> SamplePriors | None:
 
 def judge_depth(calibrated: CalibratedRun) -> SamplePriors | None:
     """Priors that show which samples are deep. For a tiled run, its subsample is enough to tell."""
-    return _learn(subsample_as_tile(calibrated) if calibrated.inputs.tiled else calibrated)
+    if not calibrated.inputs.tiled:
+        return learn_priors(calibrated)
+    survey = survey_tile(calibrated, [calibrated.subsample])
+    batches = calibrated.subsample.by_sample()
+    return _learn(calibrated.calibration, survey, survey.subsample, batches, calibrated.threads)
 
 
-def _learn(calibrated: CalibratedRun) -> SamplePriors | None:
-    model = calibrated.calibration.model
+def _learn(
+    calibration: Calibration, survey: Survey, subsample: Batch, batches: Iterable[Batch], threads: int
+) -> SamplePriors | None:
+    model = calibration.model
     if model is None:
         return None
     # A single read has no others to learn from.
-    if model.context is None or calibrated.survey.reads.total() == 1 or not calibrated.survey.flows:
-        return SamplePriors(MarkovPrior(model.transitions, model.longest_charged))
-    method = calibrated.calibration.requested_method
-    settings = PriorSettings(
-        model.transitions,
-        model.shared_noise,
-        model.context.limit,
-        method.cautious,
-        model.longest_charged,
+    if calibration.context is None or survey.reads.total() == 1 or not survey.flows:
+        return SamplePriors(model.chain)
+
+    def weigh(batch: Batch) -> SampleBatch:
+        evidence = batch.likelihoods or model.emission.evidence(
+            with_all_signals(batch.reads), batch.reads.stored_lengths()
+        )
+        return SampleBatch(batch.sample, _decodable(batch), with_kept_calls(evidence, batch))
+
+    # Reads that a sheet leaves unassigned are a mixture of samples, and must not inform each other.
+    return learn_places(
+        (weigh(batch) for batch in subsample.by_sample() if batch.sample in survey.flows),
+        model.chain,
+        calibration.requested_method,
+        limit=calibration.context.limit,
+        shared_noise=model.shared_noise,
         tail_freedom=model.emission.tail_freedom(),
-        threads=calibrated.threads,
+        flows=survey.flows,
+        batches=(partial(weigh, batch) for batch in batches if batch.sample in survey.flows),
+        threads=threads,
     )
-    return PRIORS[method.prior](_RunEvidence(calibrated, model), settings)
 
 
 def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | None = None) -> Called:
@@ -119,13 +131,11 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
         return Called(calibration, batch, stored, evidence=certain, decoded=certain, posterior=certain)
 
     decodable = with_cut_starts(_decodable(batch))
-    evidence, residuals = batch.likelihoods or model.emission.evidence_and_residuals(
-        with_all_signals(reads), stored
-    )
-    prior = priors.of(batch.sample) if priors else MarkovPrior(model.transitions, model.longest_charged)
-    decoded = prior.posterior(evidence, decodable, residuals)
-    if calibration.front_end.odds_power != 1:
-        decoded = decoded.tempered(calibration.front_end.odds_power)
+    evidence = batch.likelihoods or model.emission.evidence(with_all_signals(reads), stored)
+    prior = priors.of(batch.sample) if priors else model.chain
+    decoded = prior.posterior(evidence, decodable)
+    if calibration.phasing:
+        decoded = decoded.tempered(calibration.phasing.odds_power)
     decoded = with_kept_calls(decoded, batch)
     posterior = decoded
     if by_table:
@@ -145,34 +155,7 @@ def with_kept_calls(evidence: Evidence, batch: Batch) -> Evidence:
     if not kept.any():
         return evidence
     certain = Evidence.certain(batch.as_given().stored_lengths())
-    return Evidence(*(np.where(kept[:, None], *pair) for pair in zip(certain, evidence, strict=True)))
-
-
-@dataclass(frozen=True, eq=False)
-class _RunEvidence:
-    """The `RunEvidence` that priors learn from."""
-
-    calibrated: CalibratedRun
-    model: RunModel
-
-    @property
-    def flows(self) -> Mapping[str, int]:
-        return self.calibrated.survey.flows
-
-    def subsamples(self) -> Iterator[SampleBatch]:
-        return map(self._with_evidence, filter(self._has_sample, self.calibrated.subsample.by_sample()))
-
-    def map(self, stage: str, work: Callable[[SampleBatch], Result]) -> Iterator[Result]:
-        batches = filter(self._has_sample, self.calibrated.run.sample_batches(stage))
-        return in_order(lambda batch: work(self._with_evidence(batch)), batches, self.calibrated.threads)
-
-    def _has_sample(self, batch: Batch) -> bool:
-        """Reads that a sheet leaves unassigned are a mixture of samples, and must not inform each other."""
-        return batch.sample in self.flows
-
-    def _with_evidence(self, batch: Batch) -> SampleBatch:
-        reads = _decodable(batch)
-        evidence, residuals = batch.likelihoods or self.model.emission.evidence_and_residuals(
-            with_all_signals(batch.reads), reads.stored_lengths()
-        )
-        return SampleBatch(batch.sample, batch.start, reads, with_kept_calls(evidence, batch), residuals)
+    lengths, shorter, longer = (
+        np.where(kept[:, None], *pair) for pair in zip(certain[:3], evidence[:3], strict=True)
+    )
+    return Evidence(lengths, shorter, longer, evidence.residuals)

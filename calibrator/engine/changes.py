@@ -8,7 +8,6 @@ import numpy as np
 
 from calibrator import io
 from calibrator.core.cut_ends import inserts_for
-from calibrator.core.evidence import Evidence
 from calibrator.core.reads import Inserts, Reads
 from calibrator.engine.called import Called
 from calibrator.engine.calling import call_batch
@@ -52,7 +51,7 @@ def changes_of(called: Called) -> np.ndarray:
     changes["base"] = np.array(list(written.flow_order), object)[where[1]]
     changes["old_length"] = old[where]
     changes["new_length"] = new[where]
-    changes["probability"] = Evidence(*(values[where] for values in called.posterior)).probabilities()[:, 1]
+    changes["probability"] = called.posterior.take(where).probabilities()[:, 1]
     changes["reason"] = _reasons(called, where, lengths[where])
 
     old_ns = _ns_by_flow(given)
@@ -113,7 +112,7 @@ def _reasons(called: Called, where: tuple[np.ndarray, ...], new: np.ndarray) -> 
     method = called.calibration.requested_method
     if method.calls_by_table:
         return reasons
-    by_signal = Evidence(*(values[where] for values in called.evidence))
+    by_signal = called.evidence.take(where)
     is_by_signal = (by_signal.lengths == new) | (by_signal.plain_calls() == new)
     # A front end that calls the reads, as for phasing, does so from the pattern of all their flows.
     is_by_front_end = called.stored[where] == new

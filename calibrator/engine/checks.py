@@ -14,7 +14,7 @@ from calibrator.engine.survey import Survey
 from calibrator.notices import Notice
 from calibrator.notices.fitting import ALREADY_CALIBRATED, HOLDS_POSTERIORS, IMPLAUSIBLE_CHANGES, UNLIKE_INPUT
 from calibrator.notices.jobs import FEW_WELLS
-from calibrator.signals.interface import CannotFit
+from calibrator.signals.summary import CannotFit
 from calibrator.thresholds.table import Thresholds
 
 logger = logging.getLogger(__name__)
@@ -90,7 +90,7 @@ def inputs_off_levels(calibrated: CalibratedRun) -> list[str]:
     """The inputs whose signals do not lie at the calibration's levels, even on the run's scale."""
     calibration = calibrated.calibration
     # A front end that calls reads scales each by itself, and fixed thresholds belong to no run.
-    if calibration.model is None or calibration.front_end.calls_reads or calibration.method is FIXED:
+    if calibration.model is None or calibration.phasing or calibration.method is FIXED:
         return []
     subsample = calibrated.subsample.fittable()
     sources = []

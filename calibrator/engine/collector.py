@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from calibrator.core.evidence import Evidence
 from calibrator.core.reads import Reads
 from calibrator.engine.called import Called
 
@@ -41,6 +42,8 @@ def _joined(parts: Sequence[Any], order: np.ndarray) -> Any:
     first = parts[0]
     if isinstance(first, Reads):
         return Reads.concatenate(parts)[order]
+    if isinstance(first, Evidence):
+        return Evidence.concatenate(parts).take(order)
     if isinstance(first, np.ndarray):
         return np.concatenate(parts)[order]
     members = [_joined(same, order) for same in zip(*parts, strict=True)]

@@ -8,28 +8,25 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from calibrator.calibration import Calibration, ContextLimits, RunModel
+from calibrator.calibration import Calibration, ContextLimits
 from calibrator.core.methods import CHAIN, CONTEXT, FIXED, STORED, ThresholdSource
 from calibrator.core.reads import Reads
 from calibrator.engine import checks
 from calibrator.engine.batch import Batch
 from calibrator.engine.calibrated_run import CalibratedRun, rescaling_stage, through_front_end
 from calibrator.engine.inputs import InputRun
-from calibrator.engine.suitability import unsuited_inputs
+from calibrator.engine.suitability import fit_model, unsuited_inputs
 from calibrator.engine.survey import survey_run
 from calibrator.errors import InputError
 from calibrator.groups.comparison import GroupFinding, compare_groups
 from calibrator.groups.stored import Groups
 from calibrator.notices import Notice
 from calibrator.notices import fitting as notices
-from calibrator.phasing.front_ends import FrontEnd, front_end_for
-from calibrator.places.interface import SamplePriors
-from calibrator.places.learning import DEEP_OVERLAP
+from calibrator.phasing import Phasing, holds_phasing
+from calibrator.places.learning import DEEP_OVERLAP, SamplePriors
 from calibrator.qc import IndependenceResult, assess_independence
-from calibrator.signals.interface import CannotFit
 from calibrator.signals.options import FitOptions
-from calibrator.signals.registry import emission_model_for
-from calibrator.signals.summary import FitSummary
+from calibrator.signals.summary import CannotFit, FitSummary
 from calibrator.thresholds.table import Thresholds
 
 logger = logging.getLogger(__name__)
@@ -87,7 +84,7 @@ class Fit:
             method = CONTEXT if priors.learned else CHAIN
             why = priors.explanation
         logger.debug("the method is %s. %s", method.name, why)
-        summary = replace(self.summary, method=method.name, reason=f"{why} {self.summary.reason}".strip())
+        summary = replace(self.summary, reason=f"{why} {self.summary.reason}".strip())
         calibrated = replace(self.calibrated, calibration=replace(self.calibration, method=method))
         return replace(self, calibrated=calibrated, summary=summary)
 
@@ -99,12 +96,12 @@ def fit_run(run: InputRun, options: FitOptions, *, will_call: bool = True) -> Fi
     drawn = survey.subsample.fittable()
     # Merging inputs may have renamed read groups, but the front end will meet each input's own names.
     as_read = replace(drawn.reads, columns=drawn.reads.columns | {"group": drawn.read_groups})
-    front_end = front_end_for(as_read).fit(as_read, options.threads)
-    logger.debug("the front end is %s", front_end.kind)
+    front_end = Phasing.fit(as_read, options.threads) if _is_phased(as_read) else None
+    logger.debug("the front end is %s", "phasing" if front_end else "identity")
     corrected = through_front_end(run, survey, front_end, options.threads)
     subsample = corrected.subsample
     try:
-        if known_obstacle := front_end.obstacle(as_read):
+        if front_end and (known_obstacle := front_end.obstacle(as_read)):
             raise CannotFit(known_obstacle, readable=True)
         # A sum that is split among threads depends on their number, so linear algebra gets only one.
         with threadpool_limits(1, "blas"):
@@ -136,15 +133,19 @@ def use_calibration(run: InputRun, saved: Calibration, name: str, threads: int) 
     if as_read.has_signals != (saved.thresholds is not None):
         raise InputError(survey.source, _OTHER_KIND[as_read.has_signals])
     calibration = saved.for_flows(as_read.flow_order, survey.source)
-    if as_read.phased and not calibration.front_end.changes_reads:
+    if as_read.phased and not calibration.phasing:
         cause = "its signals still hold phasing, but the calibration was made without any"
         raise InputError(survey.source, cause)
-    if as_read.calls and front_end_for(as_read) is not type(calibration.front_end):
+    if as_read.calls and _is_phased(as_read) != bool(calibration.phasing):
         run.notices.add(notices.OTHER_FRONT_END(survey.source))
-    corrected = through_front_end(run, survey, calibration.front_end, threads)
+    corrected = through_front_end(run, survey, calibration.phasing, threads)
     calibrated = CalibratedRun.of(run, survey, calibration, corrected, threads)
     run.notices.add(*checks.rewritten_inputs(calibrated), *unsuited_inputs(calibrated, name))
     return calibrated
+
+
+def _is_phased(reads: Reads) -> bool:
+    return reads.has_signals and holds_phasing(reads)
 
 
 def _fit_groups(run: InputRun, subsample: Batch) -> tuple[Groups, list[GroupFinding], Batch]:
@@ -159,11 +160,11 @@ def _fit_groups(run: InputRun, subsample: Batch) -> tuple[Groups, list[GroupFind
 
 
 def _fit_model(
-    reads: Reads, front_end: FrontEnd, groups: Groups, options: FitOptions
+    reads: Reads, front_end: Phasing | None, groups: Groups, options: FitOptions
 ) -> tuple[Calibration, FitSummary]:
-    emission = emission_model_for(reads)
-    logger.debug("the emission model is %s", emission.kind)
-    fit = emission.fit(reads, replace(options, trust_in_calls=front_end.trust_in_calls))
+    trust = front_end.trust_in_calls if front_end else 0.0
+    model, thresholds, summary = fit_model(reads, replace(options, trust_in_calls=trust))
+    logger.debug("the emission model is %s", model.emission.kind)
 
     method = options.method
     context = None
@@ -174,30 +175,25 @@ def _fit_model(
         flow_order=reads.flow_order,
         key=reads.key,
         max_quality=int(options.max_quality),
-        front_end=front_end,
-        thresholds=fit.summary.thresholds,
-        model=RunModel(fit.model, fit.transitions, fit.peaks, fit.shared_noise, context, fit.longest_charged),
+        phasing=front_end,
+        thresholds=thresholds,
+        model=model,
+        context=context,
         groups=Groups() if method is FIXED else groups,
     )
     # The numbers are rounded as in the file, so that a fitted calibration and a loaded one call alike.
-    calibration = replace(Calibration.from_dict(calibration.to_dict()), front_end=front_end)
-    summary = replace(
-        fit.summary,
-        method=calibration.method.name,
-        reason=front_end.explanation or fit.summary.reason,
-        thresholds=calibration.thresholds,
-    )
-    return calibration, summary
+    calibration = replace(Calibration.from_dict(calibration.to_dict()), phasing=front_end)
+    return calibration, replace(summary, reason=front_end.explanation) if front_end else summary
 
 
 def _uncalibrated(
-    reads: Reads, front_end: FrontEnd, options: FitOptions, obstacle: CannotFit, will_call: bool
+    reads: Reads, front_end: Phasing | None, options: FitOptions, obstacle: CannotFit, will_call: bool
 ) -> tuple[Calibration, FitSummary]:
     method = FIXED if options.method is FIXED else STORED
     notice: Notice = obstacle.notice
     if method is FIXED or reads.calls is None:
         fallback = notices.Fallback.ROUNDING
-    elif front_end.calls_reads and notice.code != notices.TOO_SMALL_FOR_PHASING.code:
+    elif front_end and notice.code != notices.TOO_SMALL_FOR_PHASING.code:
         fallback = notices.Fallback.FRONT_END
     else:
         fallback = notices.Fallback.STORED
@@ -205,10 +201,7 @@ def _uncalibrated(
         notice = notices.with_fallback(notice, fallback)
     table = Thresholds.fixed(reads.flow_order)
     summary = FitSummary(
-        requested=options.method.name,
-        method=method.name,
         reason=f"{notice[0].upper()}{notice[1:]}.",
-        thresholds=table,
         valleys=table,
         count_match=None,
         miscalibrated=False,

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from calibrator.core.evidence import Evidence
 from calibrator.core.subsample import every_nth
 from calibrator.decoding.qualities import expected_errors
 from calibrator.engine.calibrated_run import CalibratedRun
@@ -41,7 +38,7 @@ def preview_run(calibrated: CalibratedRun) -> Preview:
 def _try_trimming(called: Called) -> list[TrimmingTrial]:
     rows = every_nth(called.stored.size, _TRIAL_FLOWS)
     reads = called.inserts_as_reads()[rows]
-    posterior = Evidence(*(np.ascontiguousarray(part[rows]) for part in called.decoded))
+    posterior = called.decoded.take(rows).copy()
     untrimmed = RunCounters.of(reads, reads)
     trials = []
     for quality in _TRIAL_QUALITIES:

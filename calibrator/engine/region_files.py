@@ -29,7 +29,8 @@ from calibrator.io.compression import GzipStream
 from calibrator.io.messenger import reason
 from calibrator.io.streams import reporting
 from calibrator.notices import Notice
-from calibrator.places.interface import Prior, SamplePriors, Site
+from calibrator.places.interface import Site
+from calibrator.places.learning import SamplePriors
 from calibrator.report.limits import ChosenLimits
 from calibrator.samples.trimming import Trimming
 from calibrator.signals.options import FitOptions
@@ -68,7 +69,7 @@ class Plan:
         survey = survey_run(run)
         if survey.fingerprint() != self.calibration.fitted_run:
             raise InputError(survey.source, "it has changed since it was fitted; fit it again")
-        corrected = through_front_end(run, survey, self.calibration.front_end, threads)
+        corrected = through_front_end(run, survey, self.calibration.phasing, threads)
         calibrated = CalibratedRun.of(run, survey, self.calibration, corrected, threads)
         return Fit(calibrated, self.summary, self.options, self.groups, self.mixed)
 
@@ -120,9 +121,9 @@ def joined_priors(found: Sequence[Found], folders: Sequence[Path]) -> SamplePrio
         for folder in folders:
             yield from (item for item in load(folder / FOUND_FILE) if not isinstance(item, Found))
 
-    alone = each[0].default
+    alone = each[0].chain
     is_deep = any(region.is_deep for region in found)
-    learned: dict[str, Prior] = {"": SitesOfTiles(alone, by_tile)} if is_deep else {}
+    learned: dict[str, Any] = {"": SitesOfTiles(by_tile)} if is_deep else {}
     tiled = [priors for priors in each if isinstance(priors, TiledPriors)]
     if not tiled:
         return replace(each[0], learned=learned)

@@ -9,7 +9,8 @@ from typing import Any
 
 from calibrator import io
 from calibrator.io.tables import as_text, tab_separated
-from calibrator.places.interface import SamplePriors, Site, SiteStrand
+from calibrator.places.interface import Site, SiteStrand
+from calibrator.places.learning import SamplePriors
 
 SITES_FILE = "sites.tsv"
 _SHOWN = 6

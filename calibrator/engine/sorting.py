@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrator.core.evidence import Evidence
+from calibrator.core.evidence import IMPOSSIBLE, Evidence
 from calibrator.core.headers import read_groups_of
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div, every_nth
@@ -19,7 +19,6 @@ from calibrator.engine.batch import Batch
 from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.calling import call_batch, with_kept_calls
 from calibrator.engine.inputs import InputRun
-from calibrator.engine.likelihoods import Likelihoods
 from calibrator.engine.regrouping import by_sample
 from calibrator.engine.run import Run
 from calibrator.engine.survey import Survey
@@ -28,7 +27,7 @@ from calibrator.io.source import Openable
 from calibrator.io.text.lines import listed
 from calibrator.notices import Notices
 from calibrator.notices.samples import SAMPLES_POOLED
-from calibrator.places.interface import SamplePriors
+from calibrator.places.learning import SamplePriors
 from calibrator.samples.assignment import Demultiplexer, Outcome
 from calibrator.samples.clipping import clipped_to, with_inserts
 from calibrator.samples.constructs import UNASSIGNED
@@ -134,7 +133,7 @@ class Sorter:
         if self._is_ignored.any():
             reads = leave_out(reads, self._is_ignored[assignment.constructs], IGNORED)
         if likelihoods:
-            likelihoods.clear_from(assignment.inserts.end)
+            _clear_from(likelihoods, assignment.inserts.end)
         return replace(
             batch,
             reads=reads,
@@ -156,18 +155,28 @@ class Sorter:
         logger.debug("%.1f%% of %d reads match %s", 100 * share, len(some), self.sheet.name)
         notices.add(*diagnose(self.sheet, some.reads, evidence, share))
 
-    def _evidence(self, batch: Batch) -> tuple[Evidence, Likelihoods | None]:
+    def _evidence(self, batch: Batch) -> tuple[Evidence, Evidence | None]:
         """What reads are assigned by, and what the emission model said, if the calibration has one."""
         calibration = self._unsorted.calibration if self._unsorted else None
         if calibration is None or calibration.model is None:
             return plain_evidence(batch.reads), None
         stored = batch.reads.stored_lengths()
-        evidence, residuals = calibration.model.emission.evidence_and_residuals(batch.reads, stored)
-        likelihoods = None if residuals is None else Likelihoods(evidence, residuals)
-        power = calibration.front_end.odds_power
-        if power != 1:
-            evidence = evidence.tempered(power)
+        likelihoods = calibration.model.emission.evidence(batch.reads, stored)
+        evidence = (
+            likelihoods.tempered(calibration.phasing.odds_power) if calibration.phasing else likelihoods
+        )
         return with_kept_calls(evidence, batch), likelihoods
+
+
+def _clear_from(evidence: Evidence, ends: np.ndarray) -> None:
+    """Forget the flows beyond each read's new end, of which the emission model would say nothing."""
+    from calibrator.samples.clipping_kernels import fill_from
+
+    fill_from(evidence.lengths, ends, 0)
+    fill_from(evidence.shorter, ends, IMPOSSIBLE)
+    fill_from(evidence.longer, ends, IMPOSSIBLE)
+    if evidence.residuals is not None:
+        fill_from(evidence.residuals.view(np.uint8), ends, 0)
 
 
 class _SortedRun(Run):

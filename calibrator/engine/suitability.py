@@ -7,16 +7,21 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from calibrator.core.methods import CHAIN, FIXED
+from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
+from calibrator.decoding.decode import MarkovPrior
 from calibrator.decoding.qualities import expected_errors
 from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.calling import call_batch
 from calibrator.engine.checks import inputs_off_levels
 from calibrator.notices import Notice
 from calibrator.notices.fitting import OTHER_LEVELS, OTHER_NOISE
-from calibrator.places.markov import MarkovPrior
-from calibrator.signals.interface import CannotFit
+from calibrator.signals.model import Model
 from calibrator.signals.options import FitOptions
+from calibrator.signals.stored_probabilities.fit import fit_probability_model
+from calibrator.signals.student_t.fit import fit_signal_model
+from calibrator.signals.summary import CannotFit, FitSummary
+from calibrator.thresholds.table import Thresholds
 
 logger = logging.getLogger(__name__)
 
@@ -25,6 +30,10 @@ _MOST_FLOWS = 150_000
 # A fit always favours its own calls, so a calibration has to be clearly worse before that counts.
 _CLEARLY_MORE = 1.3
 _ERRORS_PER_KB = 0.5
+
+
+def fit_model(reads: Reads, options: FitOptions) -> tuple[Model, Thresholds | None, FitSummary]:
+    return fit_signal_model(reads, options) if reads.has_signals else fit_probability_model(reads, options)
 
 
 def unsuited_inputs(calibrated: CalibratedRun, name: str) -> list[Notice]:
@@ -56,15 +65,19 @@ def _errors_under_own_fit(calibrated: CalibratedRun) -> tuple[float, float, floa
         return None
     batch = subsample.take(evenly_spaced(len(subsample), len(subsample) * _MOST_FLOWS // flows))
     reads = batch.reads
-    options = FitOptions(CHAIN, trust_in_calls=calibration.front_end.trust_in_calls)
+    options = FitOptions(
+        CHAIN, trust_in_calls=calibration.phasing.trust_in_calls if calibration.phasing else 0.0
+    )
     try:
         with threadpool_limits(1, "blas"):
-            fit = type(calibration.model.emission).fit(reads, options)
+            model, _, _ = fit_model(reads, options)
     except CannotFit:
         return None
     # Both are compared under the chain, so that it does not matter what other reads would add.
     applied = call_batch(batch, replace(calibration, method=CHAIN))
-    posterior = MarkovPrior(fit.transitions).posterior(fit.model.evidence(reads, applied.stored), reads)
+    posterior = MarkovPrior(model.chain.transitions).posterior(
+        model.emission.evidence(reads, applied.stored), reads
+    )
 
     def errors_per_kb(lengths: np.ndarray) -> float:
         return expected_errors(posterior, lengths, reads.inserts).per_kb()[0]

@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from calibrator.core.evidence import Evidence
+from calibrator.calibration import Calibration
 from calibrator.core.limits import batch_size
-from calibrator.core.reads import Reads
 from calibrator.core.threads import in_order
+from calibrator.decoding.decode import MarkovPrior
 from calibrator.engine.batch import Batch
 from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.spool import Spool
-from calibrator.engine.survey import survey_batches
+from calibrator.engine.survey import Survey, survey_batches
 from calibrator.engine.tiles import Tile, Tiler, numbered
-from calibrator.places.interface import Prior, SamplePriors, Site
+from calibrator.places.interface import Site
+from calibrator.places.learning import SamplePriors
 
 if TYPE_CHECKING:
     from calibrator.engine.sorted_inputs import SortedInputs
 
-Learn = Callable[[CalibratedRun], SamplePriors | None]
+Learn = Callable[[Calibration, Survey, Batch, Iterable[Batch], int], SamplePriors | None]
 
 _FEWEST_READS = 5  # Fewer cannot outvote a signal, and a sparse run has very many such tiles.
 _MOST_LEARNERS = 3  # So many threads keep up with the one that reads, and each more holds another tile.
@@ -54,7 +54,7 @@ class TiledPriors(SamplePriors):
     reads_in_deep_tiles: int = 0
 
     @classmethod
-    def of_counts(cls, alone: Prior, learned: dict[str, Prior], reads: int, deep: int) -> TiledPriors:
+    def of_counts(cls, alone: MarkovPrior, learned: dict[str, Any], reads: int, deep: int) -> TiledPriors:
         found = "none is deep enough for context"
         if deep:
             found = f"{deep / reads:.0%} of its reads lie in deep ones"
@@ -72,7 +72,10 @@ class _RunPriors:
 
     def __init__(self, calibrated: CalibratedRun, learn: Learn) -> None:
         self._calibrated = calibrated
-        self._priors = learn(calibrated)
+        batches = calibrated.run.sample_batches("finding places")
+        self._priors = learn(
+            calibrated.calibration, calibrated.survey, calibrated.subsample, batches, calibrated.threads
+        )
 
     def informed(self) -> Iterator[Informed]:
         """One pass over the run, or over its region."""
@@ -96,8 +99,8 @@ class _TilePriors:
         self._calibrated = calibrated
         self._inputs = inputs
         self._learn = learn
-        # With no flows to learn from, each read is called by itself.
-        self._alone = learn(replace(calibrated, survey=replace(calibrated.survey, flows=Counter())))
+        model = calibrated.calibration.model
+        self._alone = SamplePriors(model.chain) if model else None
         self._sites: dict[str, Spool[list[Site]]] = {}
         self._reads = 0
         self._reads_in_deep_tiles = 0
@@ -113,9 +116,9 @@ class _TilePriors:
             pass
         if self._alone is None:
             return None
-        alone = self._alone.default
-        learned: dict[str, Prior] = {
-            sample: SitesOfTiles(alone, partial(_items_of, spool)) for sample, spool in self._sites.items()
+        alone = self._alone.chain
+        learned: dict[str, Any] = {
+            sample: SitesOfTiles(partial(_items_of, spool)) for sample, spool in self._sites.items()
         }
         return TiledPriors.of_counts(alone, learned, self._reads, self._reads_in_deep_tiles)
 
@@ -152,7 +155,9 @@ class _TilePriors:
         # A tile that has only margins, or lies outside the region, need not be learned.
         if not any(map(len, map(self._inputs.inside, tile.own_batches()))):
             return _Learned(self._alone, {})
-        priors = self._learn(_as_run(replace(self._calibrated, threads=threads), tile))
+        survey = survey_tile(self._calibrated, tile.batches("sampling"))
+        batches = tile.sample_batches("finding places")
+        priors = self._learn(self._calibrated.calibration, survey, survey.subsample, batches, threads)
         if priors is None or not priors.learned:
             return _Learned(self._alone, {})
         return _Learned(priors, {sample: list(prior.sites()) for sample, prior in priors.learned.items()})
@@ -170,20 +175,12 @@ class _TilePriors:
                 yield Informed(batch, learned.priors)
 
 
-def subsample_as_tile(calibrated: CalibratedRun) -> CalibratedRun:
-    """The subsample as a run of its own."""
-    tile = calibrated.inputs.enter_context(Tile(0))
-    tile.add(calibrated.subsample, is_own=True)
-    return _as_run(calibrated, tile)
-
-
-def _as_run(calibrated: CalibratedRun, tile: Tile) -> CalibratedRun:
-    """A tile as a run of its own. Its reads have been through every stage already."""
-    survey = survey_batches(map(_for_learning, tile.batches("sampling")), calibrated.survey.source)
+def survey_tile(calibrated: CalibratedRun, batches: Iterable[Batch]) -> Survey:
+    survey = survey_batches(map(_for_learning, batches), calibrated.survey.source)
     # The reads that a sheet leaves unassigned have no flows, so that they never inform each other.
     if "" not in calibrated.survey.flows:
         del survey.flows[""]
-    return replace(calibrated, survey=survey, run=tile, subsample=survey.subsample)
+    return survey
 
 
 def _for_learning(batch: Batch) -> Batch:
@@ -192,15 +189,11 @@ def _for_learning(batch: Batch) -> Batch:
     return replace(batch, reads=replace(batch.reads, columns=columns))
 
 
-class SitesOfTiles(Prior):
+class SitesOfTiles:
     """What is left of one sample's priors once their tiles are done. ``by_tile`` gives each one's sites."""
 
-    def __init__(self, alone: Prior, by_tile: Callable[[], Iterable[list[Site]]]) -> None:
-        self._alone = alone
+    def __init__(self, by_tile: Callable[[], Iterable[list[Site]]]) -> None:
         self.by_tile = by_tile
-
-    def posterior(self, evidence: Evidence, reads: Reads, residuals: np.ndarray | None = None) -> Evidence:
-        return self._alone.posterior(evidence, reads, residuals)
 
     def sites(self) -> Iterator[Site]:
         """Neighbouring tiles both find the sites in their margins, and the first one's account stands."""

@@ -71,7 +71,7 @@ def export(
     left_out = [] if group is not None or format == "lookup" else list(saved.groups.groupings)
     if format == "thresholds":
         content = threshold_table(thresholds)
-        if saved.front_end.changes_reads:
+        if saved.phasing:
             notices.add(kinds.CORRECTED_THRESHOLDS())
     elif format == "torrent":
         chip = saved.groups.chip

@@ -180,11 +180,11 @@ def _count_stored(fit: Fit, table: SampleTable | None) -> RunTotals:
 
 
 def _without_method(fit: Fit) -> Fit:
-    summary = replace(fit.summary, method="none")
+    summary = fit.summary
     if fit.calibration.model is None:
         return replace(fit, summary=summary)
     subsample = fit.calibrated.subsample
-    if fit.calibration.front_end.calls_reads:
+    if fit.calibration.phasing:
         # The fit knew only the front end's calls, and took them for surer than they are.
         before, after = call_batch(subsample, fit.calibration).expected_errors().per_kb()
         summary = replace(summary, errors_before=before, errors_after=after)

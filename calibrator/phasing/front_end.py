@@ -17,8 +17,6 @@ from calibrator.notices.fitting import TOO_SMALL_FOR_PHASING
 from calibrator.phasing import fitting, well_filters
 from calibrator.phasing.comparison import Verdict, judge_stored_calls
 from calibrator.phasing.correction import correct_called_reads, correct_wells
-from calibrator.phasing.detection import holds_phasing
-from calibrator.phasing.interface import FrontEnd
 from calibrator.phasing.levels import PhasedLevels
 from calibrator.phasing.traces import Traces, called_traces, read_groups, well_traces
 
@@ -57,14 +55,11 @@ _STORED_FIELDS = (*_HIGHEST_VALUES, *_SWITCHES)
 
 
 @dataclass(frozen=True, eq=False)
-class Phasing(FrontEnd):
+class Phasing:
     """A run's phasing (CAFIE) rates and signal levels."""
 
-    kind = "phasing"
-    calls_reads = True
     batch_signals = 500_000  # The search needs many working arrays.
     subsample_signals = 1_200_000  # The search is slow, and the fit needs no more.
-    takes_fewer_flows = False
 
     carry_forward: float
     incomplete_extension: float
@@ -76,10 +71,6 @@ class Phasing(FrontEnd):
     keeps_calls: bool  # It is true if the run was large enough, yet ours could not be shown to be better.
     excepted_groups: tuple[str, ...]  # The read groups for which the opposite of ``keeps_calls`` holds.
     levels: PhasedLevels
-
-    @classmethod
-    def is_needed(cls, subsample: Reads) -> bool:
-        return holds_phasing(subsample)
 
     @classmethod
     def fit(cls, subsample: Reads, threads: int = 1) -> Phasing:
@@ -157,6 +148,7 @@ class Phasing(FrontEnd):
         return correct_called_reads(self, reads)
 
     def obstacle(self, subsample: Reads) -> Notice | None:
+        """Why the run that this was fitted to cannot be calibrated, if there is a reason."""
         # Raw wells have no stored calls to fall back on, so they are called however few they are.
         if self.recalls or subsample.calls is None:
             return None
@@ -173,10 +165,12 @@ class Phasing(FrontEnd):
 
     @property
     def trust_in_calls(self) -> float:
+        """The log odds in favour of a call that is passed on, for what the signals no longer show."""
         return _TRUST_IN_KEPT_CALLS if self._keeps_some_calls else _TRUST_IN_SEARCH
 
     @property
     def odds_power(self) -> float:
+        """The power to which posterior odds are raised, as corrected signals look surer than they are."""
         return _ODDS_POWER_OF_KEPT_CALLS if self._keeps_some_calls else _ODDS_POWER
 
     @property

@@ -117,14 +117,13 @@ class Flowgrams(NamedTuple):
     ends: np.ndarray
 
     @classmethod
-    def of(cls, reads: Reads, evidence: Evidence, residuals: np.ndarray | None) -> "Flowgrams":
+    def of(cls, reads: Reads, evidence: Evidence) -> "Flowgrams":
         """Reads with no signals have no ``residuals``, and the odds of their lengths stand in."""
-        if residuals is None:
-            residuals = evidence.implied_residuals()
+        residuals = evidence.implied_residuals() if evidence.residuals is None else evidence.residuals
         inserts = reads.inserts
         # The last homopolymer of a key or a barcode is no part of the sample's DNA.
         firsts = np.minimum(inserts.first + (inserts.lead > 0), inserts.end)
-        return cls(*evidence, residuals, encode(reads.flow_order), firsts, inserts.end)
+        return cls(*evidence[:3], residuals, encode(reads.flow_order), firsts, inserts.end)
 
 
 class Places(NamedTuple):

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.evidence import Evidence
+from calibrator.core.evidence import USUAL_TAIL_FREEDOM, Evidence
+from calibrator.core.methods import Method
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
+from calibrator.core.threads import in_order
+from calibrator.decoding.decode import MarkovPrior
 from calibrator.places.collector import Observations, PlaceCollector
 from calibrator.places.grid import WidthSums, make_grid
-from calibrator.places.interface import Prior, PriorSettings, RunEvidence, SampleBatch, SamplePriors
 from calibrator.places.layout import Flowgrams, Places
 from calibrator.places.likelihood_grid import Grids
-from calibrator.places.markov import MarkovPrior
 from calibrator.places.prior import PlacePrior
 
 logger = logging.getLogger(__name__)
@@ -40,6 +43,26 @@ _CHANCE_DIFFERENCES = 4  # A count up to this lies within two standard errors of
 _NO_WITNESS_COLUMNS = ("keep_stored", "no_witness")
 
 
+class SampleBatch(NamedTuple):
+    """Some reads of one sample, and their likelihoods."""
+
+    sample: str
+    reads: Reads
+    evidence: Evidence
+
+
+@dataclass(frozen=True)
+class SamplePriors:
+    """The prior of each sample."""
+
+    chain: MarkovPrior  # This serves the samples that have learned nothing from their own reads.
+    learned: dict[str, PlacePrior] = field(default_factory=dict)
+    explanation: str = ""  # A sentence for the report about where other reads are used, and why.
+
+    def of(self, sample: str) -> PlacePrior | MarkovPrior:
+        return self.learned.get(sample, self.chain)
+
+
 class _Witnessing(NamedTuple):
     """A batch, and which of its reads are witnesses."""
 
@@ -53,8 +76,8 @@ class _Witnessing(NamedTuple):
         for name in _NO_WITNESS_COLUMNS:
             if name in given.reads.columns:
                 is_witness &= ~given.reads.columns[name].astype(bool)
-        batch = Flowgrams.of(given.reads, given.evidence, given.residuals)
-        return cls(batch, np.flatnonzero(is_witness), given.residuals is not None)
+        batch = Flowgrams.of(given.reads, given.evidence)
+        return cls(batch, np.flatnonzero(is_witness), given.evidence.residuals is not None)
 
     def observations(self, is_padded: bool) -> Observations:
         return Observations.of(self.batch, self.reads, is_padded)
@@ -70,57 +93,62 @@ class _Fitted(NamedTuple):
     overlap: float
 
 
-def learn_places(run: RunEvidence, settings: PriorSettings) -> SamplePriors:
-    """Each sample's places, from its subsample where that is enough, or else from a pass over the run."""
-    subsamples = {batch.sample: _Witnessing.of(batch) for batch in run.subsamples()}
-    grids = _grids_for(subsamples.values(), settings)
-    is_padded = _are_amplicons(subsamples.values())
+def learn_places(
+    subsamples: Iterable[SampleBatch],
+    chain: MarkovPrior,
+    method: Method,
+    *,
+    limit: float,
+    shared_noise: float,
+    tail_freedom: float = USUAL_TAIL_FREEDOM,
+    flows: Mapping[str, int] | None = None,
+    batches: Iterable[Callable[[], SampleBatch]] = (),
+    threads: int = 1,
+) -> SamplePriors:
+    """Each sample's places, from its subsample where that is enough, or else from all its reads.
+
+    ``subsamples`` has one batch for each sample. If those are not all the reads, ``flows`` gives each
+    sample's flows up to the ends of its inserts, and ``batches`` gives all the reads. It is gone through once
+    at most, and each of its items is a function that makes a batch, so that the threads share that work.
+    ``limit`` is the highest odds in favour of a read's own call that other reads may overrule.
+    """
+    drawn = {batch.sample: _Witnessing.of(batch) for batch in subsamples}
+    if flows is None:
+        flows = {sample: subsample.flows() for sample, subsample in drawn.items()}
+    grids = _grids_for(drawn.values(), shared_noise, tail_freedom)
+    fit = partial(_fit, grids=grids, least_overlap=DEEP_OVERLAP if method.cautious else 0.0, threads=threads)
+    is_padded = _are_amplicons(drawn.values())
     fitted = {}
-    for sample, subsample in subsamples.items():
-        collector = _collected(subsample, is_padded)
-        enough = _fit_if_enough(subsample, collector, run.flows[sample], grids, settings)
-        if enough:
+    for sample, subsample in drawn.items():
+        if enough := _fit_if_enough(subsample, _collected(subsample, is_padded), flows[sample], fit):
             fitted[sample] = enough
-    collectors = _collect(run, [sample for sample in run.flows if sample not in fitted], is_padded)
+    unfitted = {sample: size for sample, size in flows.items() if sample not in fitted}
+    collectors = _collect(batches, unfitted, is_padded, threads)
     for sample in list(collectors):
-        fitted[sample] = _fit(collectors.pop(sample), grids, settings)
+        fitted[sample] = fit(collectors.pop(sample))
 
     deep = {}
-    for sample in run.flows:
+    for sample in flows:
         places, overlap = fitted[sample]
         logger.debug("sample %r: other reads cover %.3f of its homopolymers", sample, overlap)
         if places is not None:
             deep[sample] = places
-    chain = MarkovPrior(settings.transitions, settings.longest_charged)
-    learned: dict[str, Prior] = dict(_priors(deep, subsamples, settings))
+    private_rate, floor = _error_rates(deep, drawn, method.is_consensus)
+    learned = {
+        sample: PlacePrior(places, chain, limit, method.is_consensus, private_rate, floor)
+        for sample, places in deep.items()
+    }
     highest_overlap = max(each.overlap for each in fitted.values())
     return SamplePriors(chain, learned, _explain(highest_overlap, len(deep), len(fitted)))
 
 
-def learn_consensus(run: RunEvidence, settings: PriorSettings) -> SamplePriors:
-    return learn_places(run, settings._replace(consensus=True))
-
-
-def learn_from_batch(
-    reads: Reads, evidence: Evidence, residuals: np.ndarray | None, settings: PriorSettings
-) -> PlacePrior | None:
-    """The places of reads that are all in memory, or None if they overlap too little."""
-    witnessing = _Witnessing.of(SampleBatch("", 0, reads, evidence, residuals))
-    collector = _collected(witnessing, _are_amplicons([witnessing]))
-    places, _ = _fit(collector, _grids_for([witnessing], settings), settings)
-    if places is None:
-        return None
-    return _priors({"": places}, {"": witnessing}, settings)[""]
-
-
-def _grids_for(subsamples: Iterable[_Witnessing], settings: PriorSettings) -> Grids:
+def _grids_for(subsamples: Iterable[_Witnessing], shared_noise: float, tail_freedom: float) -> Grids:
     widths = WidthSums()
     has_signals = True
     for subsample in subsamples:
         widths.add(subsample.batch, subsample.reads)
         has_signals = subsample.has_signals
-    grid = make_grid(widths.typical_widths(), settings.shared_noise, settings.tail_freedom)
-    return Grids.of(grid, has_signals)
+    return Grids.of(make_grid(widths.typical_widths(), shared_noise, tail_freedom), has_signals)
 
 
 def _are_amplicons(subsamples: Iterable[_Witnessing]) -> bool:
@@ -145,25 +173,25 @@ def _collected(witnessing: _Witnessing, is_padded: bool) -> PlaceCollector:
     return collector
 
 
-def _fit(collector: PlaceCollector, grids: Grids, settings: PriorSettings) -> _Fitted:
+def _fit(collector: PlaceCollector, grids: Grids, least_overlap: float, threads: int) -> _Fitted:
     overlap = collector.share_deeper_than(1)
     if collector.names_collide():
         logger.debug("reads that share a place's name disagree on its length, as if by chance")
         overlap = 0.0
-    if overlap <= (DEEP_OVERLAP if settings.cautious else 0.0):
+    if overlap <= least_overlap:
         return _Fitted(None, overlap)
-    return _Fitted(collector.fit(grids, settings.threads), overlap)
+    return _Fitted(collector.fit(grids, threads), overlap)
 
 
 def _fit_if_enough(
-    subsample: _Witnessing, collector: PlaceCollector, flows: int, grids: Grids, settings: PriorSettings
+    subsample: _Witnessing, collector: PlaceCollector, flows: int, fit: Callable[[PlaceCollector], _Fitted]
 ) -> _Fitted | None:
     """The places of the subsample, unless those of the whole sample, with so many flows, would say more."""
     if subsample.flows() == flows:
-        return _fit(collector, grids, settings)
+        return fit(collector)
     if collector.share_deeper_than(_ENOUGH_WITNESSES) < 0.5:
         return None
-    fitted = _fit(collector, grids, settings)
+    fitted = fit(collector)
     if fitted.places is None:
         return None
     runs, deep_runs, *_ = _agreement(fitted.places, subsample)
@@ -171,21 +199,22 @@ def _fit_if_enough(
     return fitted if deep_runs >= _ENOUGH_FITTED * runs else None
 
 
-def _collect(run: RunEvidence, samples: list[str], is_padded: bool) -> dict[str, PlaceCollector]:
-    """Go through the run once. The samples share the memory by their sizes."""
-    if not samples:
+def _collect(
+    batches: Iterable[Callable[[], SampleBatch]], flows: Mapping[str, int], is_padded: bool, threads: int
+) -> dict[str, PlaceCollector]:
+    """Go through the batches for the samples in ``flows``, which share the memory by their sizes."""
+    if not flows:
         return {}
-    total = sum(run.flows[sample] for sample in samples) + 1
-    collectors = {
-        sample: PlaceCollector(run.flows[sample], run.flows[sample] / total, is_padded) for sample in samples
-    }
+    total = sum(flows.values()) + 1
+    collectors = {sample: PlaceCollector(size, size / total, is_padded) for sample, size in flows.items()}
 
-    def observe(batch: SampleBatch) -> tuple[str, Observations | None]:
+    def observe(make_batch: Callable[[], SampleBatch]) -> tuple[str, Observations | None]:
+        batch = make_batch()
         if batch.sample not in collectors:
             return batch.sample, None
         return batch.sample, _Witnessing.of(batch).observations(is_padded)
 
-    for sample, observations in run.map("finding places", observe):
+    for sample, observations in in_order(observe, batches, threads):
         if observations is not None:
             collectors[sample].add(observations)
     return collectors
@@ -199,10 +228,10 @@ def _agreement(places: Places, subsample: _Witnessing) -> np.ndarray:
     return np.array(count_agreement(places, subsample.batch, reads), float)
 
 
-def _priors(
-    deep: Mapping[str, Places], subsamples: Mapping[str, _Witnessing], settings: PriorSettings
-) -> dict[str, PlacePrior]:
-    """How often clear signals disagree with their places is measured over all samples, as it is rare."""
+def _error_rates(
+    deep: Mapping[str, Places], subsamples: Mapping[str, _Witnessing], is_consensus: bool
+) -> tuple[float, float]:
+    """A `PlacePrior`'s private rate and error floor. Both are rare, so all samples are measured together."""
     totals = np.zeros(8)
     for sample, places in deep.items():
         if sample in subsamples:
@@ -211,7 +240,7 @@ def _priors(
     # A private length can be a base shorter or a base longer.
     private_rate = min((other_lengths + 1) / (runs + _PRIOR_RUNS) / 2, _HIGHEST_PRIVATE_RATE)
     # What noise explains is in the qualities already.
-    errors = substitutions if settings.consensus else substitutions + max(other_lengths - by_noise, 0)
+    errors = substitutions if is_consensus else substitutions + max(other_lengths - by_noise, 0)
     # A few differences among the few deep bases of a shallow run must not lower every quality.
     errors = max(errors - _CHANCE_DIFFERENCES, 0)
     # In a community, most differences belong to rare organisms, whose reads have several each. Errors strike
@@ -222,7 +251,7 @@ def _priors(
     logger.debug(
         "%d clear lengths and %d substitutions differ in %d bases", other_lengths, substitutions, bases
     )
-    return {sample: PlacePrior(places, settings, private_rate, floor) for sample, places in deep.items()}
+    return private_rate, floor
 
 
 def _explain(overlap: float, deep: int, samples: int) -> str:

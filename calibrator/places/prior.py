@@ -8,9 +8,9 @@ import numpy as np
 
 from calibrator.core.evidence import STEPS_PER_NAT, Evidence
 from calibrator.core.reads import Reads
-from calibrator.places.interface import Prior, PriorSettings, Site
+from calibrator.decoding.decode import MarkovPrior
+from calibrator.places.interface import Site
 from calibrator.places.layout import Flowgrams, Objections, Places, Rules
-from calibrator.places.markov import MarkovPrior
 from calibrator.places.sites import find_sites
 
 # Beyond the limit, an empty flow is still looked up this far, because other reads then raise the qualities.
@@ -18,22 +18,26 @@ _FURTHER_NATS = 3.5
 
 
 @dataclass(frozen=True, eq=False)
-class PlacePrior(Prior):
+class PlacePrior:
     places: Places
-    settings: PriorSettings
+    chain: MarkovPrior
+    limit: float  # The highest odds in favour of a read's own call that other reads may overrule.
+    is_consensus: bool  # Whether other reads overrule every length that has no real support.
     private_rate: float  # How often a molecule has a given length that its place does not.
-    error_floor: float = 0.0
-    tie_odds: float = 3.0  # Most ties are protected lengths, which the other reads outweigh.
+    error_floor: float = 0.0  # The probability that a base is wrong although its signal is clear.
+    # No cost is below 0, so that one also stands for the lengths that are likelier than the call. These are
+    # their typical odds. Most such ties are protected lengths, which the other reads outweigh.
+    tie_odds: float = 3.0
 
-    def posterior(self, evidence: Evidence, reads: Reads, residuals: np.ndarray | None = None) -> Evidence:
+    def posterior(self, evidence: Evidence, reads: Reads) -> Evidence:
+        """Decode a batch. No read's result depends on the others in it."""
         from calibrator.places.prior_kernels import inform
 
-        informed = Evidence(*(values.copy() for values in evidence))
-        rules = self._rules(has_signals=residuals is not None)
+        informed = evidence.copy()
+        rules = self._rules(has_signals=evidence.residuals is not None)
         objections = Objections(*np.zeros((2, *evidence.lengths.shape), np.uint8))
-        inform(self.places, rules, Flowgrams.of(reads, evidence, residuals), informed, objections)
-        chain = MarkovPrior(self.settings.transitions, self.settings.longest_charged)
-        posterior = chain.posterior(informed, reads)
+        inform(self.places, rules, Flowgrams.of(reads, evidence), informed, objections)
+        posterior = self.chain.posterior(informed, reads)
         # Stored probabilities are written back for variant callers, which weigh the reads against each other.
         if rules.has_signals:
             _add_objections(posterior, evidence, objections)
@@ -43,14 +47,14 @@ class PlacePrior(Prior):
         return find_sites(self.places)
 
     def _rules(self, has_signals: bool) -> Rules:
-        log_limit = math.log(self.settings.limit)
+        log_limit = math.log(self.limit)
         return Rules(
             log_limit=log_limit,
             doubtful=int(min(log_limit + _FURTHER_NATS, 16) * STEPS_PER_NAT),
             # A user who raises the limit expects it to be reached.
-            private_rate=max(min(self.private_rate, 0.1 / self.settings.limit), 1e-12),
-            longest_charged=int(self.settings.longest_charged),
-            is_consensus=self.settings.consensus,
+            private_rate=max(min(self.private_rate, 0.1 / self.limit), 1e-12),
+            longest_charged=int(self.chain.longest_charged),
+            is_consensus=self.is_consensus,
             has_signals=has_signals,
         )
 

@@ -13,6 +13,7 @@ from calibrator.report.limits import ChosenLimits, Limits, limits_for
 from calibrator.report.preview import Preview
 from calibrator.signals.summary import FitSummary
 from calibrator.theory.arguments import ION_CYCLE
+from calibrator.thresholds.table import Thresholds
 
 _ION_READ_NAME = re.compile(r"(\w+:)?\d+:\d+")  # Ion Torrent names a read by its run, row and column.
 
@@ -37,6 +38,12 @@ class Findings:
         The subsample that the fit used.
     fit, independence
         What the fit and the test of independence made of that subsample.
+    method, requested_method, reason : str
+        The method that was used, the one that was asked for, and why the first was chosen.
+    thresholds : Thresholds or None
+        The table that calibration.json holds. It is None if there are no signals.
+    errors_before, errors_after : float or None
+        The expected errors per kb in the stored calls and in the new ones, or None without a model.
     counters : RunCounters
         Totals over all reads.
     preview : Preview
@@ -73,6 +80,12 @@ class Findings:
     platform: str | None = None
     sample: Reads
     fit: FitSummary
+    method: str
+    requested_method: str
+    reason: str
+    thresholds: Thresholds | None
+    errors_before: float | None
+    errors_after: float | None
     independence: IndependenceResult
     counters: RunCounters
     preview: Preview = field(default_factory=Preview)

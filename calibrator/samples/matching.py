@@ -94,7 +94,7 @@ class Matcher:
     """Looks for oligos in one batch of reads."""
 
     def __init__(self, evidence: Evidence, flow_order: str) -> None:
-        self.evidence = Evidence(*(np.ascontiguousarray(values) for values in evidence))
+        self.evidence = Evidence(*map(np.ascontiguousarray, evidence[:3]))
         self.nucleotides = encode(flow_order)
 
     def best(self, tries: Tries, wanted: np.ndarray, costs: Costs) -> np.ndarray:

@@ -45,7 +45,7 @@ def enumerate_paths(evidence, order, transitions):
             for step, cost in ((0, 0), (-1, less), (1, more))
             if cost < IMPOSSIBLE
         ]
-        for best, less, more in zip(*(values[0] for values in evidence), strict=True)
+        for best, less, more in zip(*(values[0] for values in evidence[:3]), strict=True)
     ]
     for path in itertools.product(*options):
         lengths = np.array([length for length, _ in path])

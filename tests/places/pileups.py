@@ -7,15 +7,14 @@ import numpy as np
 from calibrator import Reads
 from calibrator.core.evidence import IMPOSSIBLE, RESIDUAL_STEPS, STEPS_PER_NAT, Evidence
 from calibrator.core.flow_order import flows_of, spell_out
+from calibrator.core.methods import CONSENSUS, CONTEXT
 from calibrator.core.reads import Inserts
-from calibrator.places.interface import PriorSettings
-from calibrator.places.learning import learn_from_batch
-from calibrator.places.markov import MarkovPrior
+from calibrator.decoding.decode import MarkovPrior
+from calibrator.places.learning import SampleBatch, learn_places
 from calibrator.simulation import random_genome
 
 ORDER = spell_out("TACG", 240)
-EVEN = np.full((4, 4), 0.25)
-SETTINGS = PriorSettings(EVEN, shared_noise=0.3, limit=30.0, cautious=False, tail_freedom=30.0)
+CHAIN = MarkovPrior(np.full((4, 4), 0.25))
 LEFT = random_genome(50, seed=1) + "GC"
 RIGHT = "TC" + random_genome(50, seed=2)
 
@@ -56,7 +55,6 @@ def both_strands(sequence: str, reads: int, seed: int = 0) -> list[np.ndarray]:
 class Pileup:
     reads: Reads
     evidence: Evidence
-    residuals: np.ndarray | None
 
     @classmethod
     def of(cls, *parts: np.ndarray) -> "Pileup":
@@ -70,23 +68,24 @@ class Pileup:
             costs.append(3 * np.log1p(distances**2 / 5) * STEPS_PER_NAT)
         shorter = np.where(lengths > 0, costs[0] - costs[1], IMPOSSIBLE)
         evidence = Evidence(
-            *(each.round().astype(np.uint8) for each in (lengths, shorter, costs[2] - costs[1]))
+            *(each.round().astype(np.uint8) for each in (lengths, shorter, costs[2] - costs[1])),
+            residuals=((signals - lengths) * RESIDUAL_STEPS).round().astype(np.int8),
         )
-        residuals = ((signals - lengths) * RESIDUAL_STEPS).round().astype(np.int8)
         reads = Reads.from_signals(signals, ORDER, "")
         zeros = np.zeros_like(ends)
-        return cls(
-            replace(reads, calls=None, inserts=Inserts(zeros, ends, zeros, zeros)), evidence, residuals
-        )
+        return cls(replace(reads, calls=None, inserts=Inserts(zeros, ends, zeros, zeros)), evidence)
 
-    def prior(self, **settings):
-        return learn_from_batch(self.reads, self.evidence, self.residuals, SETTINGS._replace(**settings))
+    def prior(self, consensus=False, limit=30.0):
+        batch = SampleBatch("", self.reads, self.evidence)
+        method = CONSENSUS if consensus else CONTEXT
+        priors = learn_places([batch], CHAIN, method, limit=limit, shared_noise=0.3, tail_freedom=30.0)
+        return priors.learned.get("")
 
     def posterior(self, **settings) -> Evidence:
-        return self.prior(**settings).posterior(self.evidence, self.reads, self.residuals)
+        return self.prior(**settings).posterior(self.evidence, self.reads)
 
     def by_chain(self) -> Evidence:
-        return MarkovPrior(EVEN).posterior(self.evidence, self.reads)
+        return CHAIN.posterior(self.evidence, self.reads)
 
     def sequences(self, **settings) -> list[str]:
         return self.reads.with_lengths(self.posterior(**settings).lengths).sequences()

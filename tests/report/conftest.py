@@ -23,16 +23,20 @@ def make_report():
     expected = ffcm(32).pmf(np.arange(33))
     windows = (1000 * expected).round().astype(int)
     match = CountMatch([0.5, 0.01, 0.002], True, True, 32, expected, np.roll(windows, -3), windows)
-    summary = FitSummary("auto", "chain", "It fits best.", table, table, match, True, 200.0, 8.0)
+    summary = FitSummary("", table, match, True, None, None)
+    outcome = {"method": "chain", "requested_method": "auto", "reason": "It fits best.", "thresholds": table}
+    outcome |= {"errors_before": 200.0, "errors_after": 8.0}
 
     def make(rows=slice(None), fit=None, **changes):
+        fit = fit or {}
         reads, lengths = run.reads[rows], run.lengths[rows]
         arguments = {
             "command": "calibrate",
             "inputs": ["runs/dim.sff"],
             "options": {"method": "auto", "format": ["fastq", "sff"]},
             "sample": reads,
-            "fit": replace(summary, **fit or {}),
+            "fit": replace(summary, **{name: value for name, value in fit.items() if name not in outcome}),
+            **{name: fit.get(name, value) for name, value in outcome.items()},
             "independence": assess_independence(reads, (reads.signals / GAIN + 0.5).astype(np.uint8)),
             "counters": RunCounters.of(
                 reads, reads.with_lengths(lengths, np.full(lengths.shape, 30, np.uint8))

@@ -76,7 +76,7 @@ def test_a_genome_is_not_taken_for_a_failed_run(make_report):
         ("qc", {"miscalibrated": False, "errors_before": 8.1}, "would gain little"),
         ("qc", NO_FIT, "Keep the instrument"),
         ("calibrate", {}, "Use the new reads"),
-        ("calibrate", {"requested": "fixed", "method": "fixed"}, "calibrate again"),
+        ("calibrate", {"requested_method": "fixed", "method": "fixed"}, "calibrate again"),
         ("calibrate", {"miscalibrated": False, "method": "stored"}, "as they are"),
     ],
 )

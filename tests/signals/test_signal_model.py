@@ -62,7 +62,7 @@ def test_costs_are_those_of_two_sided_t_distributions(model, reads):
     )
     compared = 0
     for place in range(0, len(rows), 3):
-        best, shorter, longer = (int(values[rows[place], flows[place]]) for values in evidence)
+        best, shorter, longer = (int(values[rows[place], flows[place]]) for values in evidence[:3])
         own = cost(model, best, scaled[place], predictors[place])
         for length, steps in ((best - 1, shorter), (best + 1, longer)):
             if steps < 200:
@@ -189,11 +189,9 @@ def test_residuals_are_measured_from_the_predicted_means(model, reads):
     )
     signals = reads.signals.copy()
     signals[0, 20:24] = [0.0, 0.7, 1.2, 3.0]  # The means are 0.1, 0.9, 2.1 and 3.3.
-    evidence, residuals = plain.evidence_and_residuals(
-        replace(reads, signals=signals), reads.stored_lengths()
-    )
+    evidence = plain.evidence(replace(reads, signals=signals), reads.stored_lengths())
     assert evidence.lengths[0, 20:24].tolist() == [0, 1, 1, 3]
-    assert (residuals[0, 20:24] / sm.RESIDUAL_STEPS).tolist() == [-0.125, -0.25, 0.25, -0.25]
+    assert (evidence.residuals[0, 20:24] / sm.RESIDUAL_STEPS).tolist() == [-0.125, -0.25, 0.25, -0.25]
 
 
 def test_stored_calls_that_mean_nothing_get_no_trust(model, reads):

@@ -26,7 +26,8 @@ def errors(run, reads):
 def test_drift_is_undone_and_reported(gain):
     sound, drifted = simulate(400), simulate(400, gain=gain, decay=0.2, offset=0.1)
     assert errors(drifted, recall(drifted.reads)) < errors(sound, sound.reads)
-    assert fit_signal_model(drifted.reads, FitOptions()).summary.miscalibrated
+    _, _, summary = fit_signal_model(drifted.reads, FitOptions())
+    assert summary.miscalibrated
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -126,7 +127,7 @@ def test_a_skewed_genome_is_neither_made_worse_nor_taken_for_a_deep_run(letters)
 
 def test_a_sound_run_is_not_called_miscalibrated_and_its_errors_are_foreseen():
     run = simulate(1000)
-    summary = fit_signal_model(run.reads, FitOptions()).summary
+    _, _, summary = fit_signal_model(run.reads, FitOptions())
     kilobases = sum(map(len, run.sequences)) / 1000
     assert not summary.miscalibrated
     assert summary.errors_before == pytest.approx(errors(run, run.reads) / kilobases, rel=0.25)

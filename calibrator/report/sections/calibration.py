@@ -28,21 +28,22 @@ _NO_HISTOGRAMS: dict[str, Any] = {"step": None, "stretches": []}
 def gather(findings: Findings) -> dict[str, Any]:
     fit = findings.fit
     reads = findings.sample
+    thresholds = findings.thresholds
     return {
-        "method": fit.method,
-        "method_requested": fit.requested,
-        "method_reason": fit.reason,
+        "method": findings.method,
+        "method_requested": findings.requested_method,
+        "method_reason": findings.reason,
         "calibration": {
             "status": _status(findings),
             "readable": fit.readable,
             "miscalibration": None if findings.raw_wells else fit.miscalibration,
-            "expected_errors_per_kb_before": None if findings.raw_wells else fit.errors_before,
-            "expected_errors_per_kb_after": fit.errors_after,
+            "expected_errors_per_kb_before": None if findings.raw_wells else findings.errors_before,
+            "expected_errors_per_kb_after": findings.errors_after,
         },
         "calls": _calls(findings),
         "ffcm": _count_match(fit.count_match),
-        "thresholds": _threshold_table(fit.thresholds, reads) if fit.thresholds else None,
-        "signals": _signal_histograms(reads, fit.thresholds) if fit.thresholds else _NO_HISTOGRAMS,
+        "thresholds": _threshold_table(thresholds, reads) if thresholds else None,
+        "signals": _signal_histograms(reads, thresholds) if thresholds else _NO_HISTOGRAMS,
         "offsets": findings.offsets,
         "phasing": findings.phasing,
     }
@@ -56,7 +57,7 @@ def _status(findings: Findings) -> str:
         return "mixed"
     if _is_miscalibrated(findings):
         return "miscalibrated"
-    if fit.count_match is None and fit.errors_before is None:
+    if fit.count_match is None and findings.errors_before is None:
         return "unknown"
     return "sound"
 

@@ -10,11 +10,11 @@ from calibrator.core.flow_order import encode
 from calibrator.core.methods import ThresholdSource
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
+from calibrator.decoding.decode import MarkovPrior
 from calibrator.decoding.qualities import expected_errors
 from calibrator.notices import Notice
 from calibrator.notices import ultima as notices
-from calibrator.places.markov import MarkovPrior
-from calibrator.signals.interface import EmissionFit
+from calibrator.signals.model import Model
 from calibrator.signals.options import FitOptions
 from calibrator.signals.stored_probabilities.counts import CountMatcher, MatchedOffsets
 from calibrator.signals.stored_probabilities.model import LONGEST_CHARGED, TRANSITIONS, ProbabilityModel
@@ -34,10 +34,11 @@ _FEWEST_JUDGED = 100_000
 _MARGIN = 0.7
 _READS_FOR_ERRORS = 3_000
 _CLEARLY_MORE = 1.02
+_CHAIN = MarkovPrior(TRANSITIONS, LONGEST_CHARGED)
 
 
-def fit_probability_model(subsample: Reads, options: FitOptions) -> EmissionFit:
-    """This never fails, since offsets of zero leave any run as it is."""
+def fit_probability_model(subsample: Reads, options: FitOptions) -> tuple[Model, None, FitSummary]:
+    """As `fit_signal_model`, with no table. This never fails, since offsets of zero change nothing."""
     stored = subsample.stored_lengths()
     costs = stated_costs(Alternatives.of(subsample))
     learned, judged = _learn_from_overlaps(subsample, stored, costs)
@@ -54,10 +55,7 @@ def fit_probability_model(subsample: Reads, options: FitOptions) -> EmissionFit:
     if source is ThresholdSource.COUNTS:
         warnings = _count_notices(matched, is_worse=judged > 0 and after > _CLEARLY_MORE * before)
     summary = FitSummary(
-        requested=options.method.name,
-        method=options.method.name,
         reason=_describe_overlaps(judged) if source is ThresholdSource.MODEL else "",
-        thresholds=None,
         valleys=None,
         count_match=count_match,
         miscalibrated=before > 2 * after + 1,
@@ -67,15 +65,8 @@ def fit_probability_model(subsample: Reads, options: FitOptions) -> EmissionFit:
         offsets=model.offsets.between_lengths(),
         miscalibration=before / (after + 0.5),
     )
-    return EmissionFit(
-        model=model,
-        transitions=TRANSITIONS,
-        peaks=None,
-        # The offsets are fitted to real errors, so no further ones hide from the qualities.
-        shared_noise=0.0,
-        summary=summary,
-        longest_charged=LONGEST_CHARGED,
-    )
+    # The offsets are fitted to real errors, so no further ones hide from the qualities.
+    return Model(model, _CHAIN, shared_noise=0.0), None, summary
 
 
 def _learn_from_overlaps(reads: Reads, stored: np.ndarray, costs: np.ndarray) -> tuple[ProbabilityModel, int]:
@@ -104,7 +95,7 @@ def _match_counts(
 
 def _posterior(reads: Reads, model: ProbabilityModel) -> Evidence:
     evidence = model.evidence(reads, reads.stored_lengths())
-    return MarkovPrior(TRANSITIONS, LONGEST_CHARGED).posterior(evidence, reads)
+    return _CHAIN.posterior(evidence, reads)
 
 
 def _errors_per_kb(

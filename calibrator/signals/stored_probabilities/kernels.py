@@ -152,7 +152,7 @@ def _divide_side(job: Restating, restated: Alternatives, read: int, flow: int, s
 @kernel
 def fill_alternatives(job: Restating, restated: Alternatives) -> None:
     """Fill in ``restated``, which starts with no entries."""
-    lengths, shorter, longer = job.posterior
+    lengths, shorter, longer, _ = job.posterior
     for read in range(lengths.shape[0]):
         for flow in range(lengths.shape[1]):
             if min(shorter[read, flow], longer[read, flow]) > job.weakest:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,13 +15,10 @@ from calibrator.core.flow_order import encode
 from calibrator.core.headers import HOLDS_POSTERIORS
 from calibrator.core.reads import MAX_LENGTH, Reads
 from calibrator.core.stored_json import checked_array
-from calibrator.signals.interface import EmissionFit, EmissionModel
+from calibrator.signals.model import EmissionModel
 from calibrator.signals.stored_probabilities.offsets import FLOWS_PER_BAND, LENGTH_CLASSES, LENGTHS, Offsets
 from calibrator.signals.stored_probabilities.posteriors import restate
 from calibrator.signals.stored_probabilities.sides import LONGER, SHORTER, side_tables, stated_costs
-
-if TYPE_CHECKING:
-    from calibrator.signals.options import FitOptions
 
 # The instrument's prior is unknown. It is taken to be this chain, which the model divides out and the decoder
 # puts back, so a read by itself has the same posteriors whatever the chain is. Only other reads replace it.
@@ -45,16 +42,6 @@ class ProbabilityModel(EmissionModel):
 
     offsets: Offsets
     margin: float = 0.0  # The log odds by which another length must be likelier to take a call's place.
-
-    @classmethod
-    def accepts(cls, subsample: Reads) -> bool:
-        return not subsample.has_signals
-
-    @classmethod
-    def fit(cls, subsample: Reads, options: FitOptions) -> EmissionFit:
-        from calibrator.signals.stored_probabilities.fit import fit_probability_model
-
-        return fit_probability_model(subsample, options)
 
     def evidence(self, reads: Reads, stored: np.ndarray) -> Evidence:
         from calibrator.signals.stored_probabilities.kernels import StoredCalls, fill_evidence

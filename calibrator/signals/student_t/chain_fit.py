@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import MAX_LENGTH, Reads
-from calibrator.places.markov import MarkovPrior
+from calibrator.decoding.decode import MarkovPrior
 from calibrator.thresholds.composition import estimate_background
 
 logger = logging.getLogger(__name__)

@@ -215,7 +215,7 @@ def _choose_lengths(scaled: np.ndarray, stored: np.ndarray, block: _Block, evide
     """Note the cheapest candidate of each flow, and what those beside it cost more."""
     nearest = block.nearest
     costs = block.costs
-    lengths, shorter, longer = evidence
+    lengths, shorter, longer, _ = evidence
     for flow in range(len(stored)):
         low = costs[_SHORTER, flow]
         middle = costs[_NEAREST, flow]
@@ -281,7 +281,7 @@ def fill_evidence(reads: Flowgrams, model: ModelArrays, outputs: Outputs) -> Non
     """Evaluate the model on every flow up to each read's end."""
     rounded = new_rounded_read(reads.signals.shape[1])
     block = _new_block()
-    lengths, shorter, longer = outputs.evidence
+    lengths, shorter, longer, _ = outputs.evidence
     has_trust = model.trust[0, 1] + model.trust[1, 1] + model.trust[2, 1] > 0
     flows_done = 0
     for read in range(len(reads.ends)):
@@ -300,7 +300,7 @@ def fill_evidence(reads: Flowgrams, model: ModelArrays, outputs: Outputs) -> Non
                 _cost_candidate(scaled, candidate, model.densities, block)
             if is_trusted:
                 _favour_stored_calls(reads.instrument_signals[read, flows], stored, model.trust, block)
-            evidence = Evidence(lengths[read, flows], shorter[read, flows], longer[read, flows])
+            evidence = Evidence(lengths[read, flows], shorter[read, flows], longer[read, flows], None)
             _choose_lengths(scaled, stored, block, evidence)
             if len(outputs.residuals):
                 residuals = outputs.residuals[read, flows]

@@ -1,6 +1,6 @@
 """The maximisation step: fitting the signal model to a run's own decoded reads.
 
-A *row* is one flow of one read. The expectation step is the decoder's, and `training` alternates the two.
+A *row* is one flow of one read. The expectation step is the decoder's, and `fit` alternates the two.
 """
 
 from dataclasses import replace
@@ -13,7 +13,8 @@ from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads, round_half_up
 from calibrator.core.subsample import ceil_div
 from calibrator.core.threads import in_order
-from calibrator.places.interface import Prior
+from calibrator.decoding.decode import MarkovPrior
+from calibrator.places.prior import PlacePrior
 from calibrator.signals.level_fit import LONGEST_FITTED
 from calibrator.signals.smoothing import FlowSmoother
 from calibrator.signals.student_t.divided_reads import DividedReads
@@ -100,7 +101,6 @@ class SignalFit:
         self._weights = start.flow_weights.astype(np.float32)[self._flows]
         self._nucleotides = encode(reads.flow_order)[self._flows].astype(np.int64)
         self.evidence, self._signals, features = self.model.evidence_and_features(reads, stored)
-        self.residuals: np.ndarray | None = None  # They are known after the first improvement.
         self._regression = Regression(features, self._flows, reads.flows, smoother)
         self._predictors = self._regression.values
 
@@ -124,23 +124,11 @@ class SignalFit:
             self._fit_valleys(assignments, posterior)
         intercepts, coefficients = self._regression.parameters()
         self.model = replace(self.model, intercepts=intercepts, coefficients=coefficients)
-        lengths, shorter, longer, self.residuals = self._reads.map(self._weigh)
-        self.evidence = Evidence(lengths, shorter, longer)
+        self.evidence = self._reads.map(lambda reads, rows: self.model.evidence(reads, self._stored[rows]))
 
-    def decode(self, prior: Prior) -> Evidence:
-        """The expectation step, which can follow only an improvement."""
-        residuals = self.residuals
-        assert residuals is not None
-
-        def decode_part(reads: Reads, rows: slice) -> Evidence:
-            evidence = Evidence(*(values[rows] for values in self.evidence))
-            return prior.posterior(evidence, reads, residuals[rows])
-
-        return Evidence(*self._reads.map(decode_part))
-
-    def _weigh(self, reads: Reads, rows: slice) -> list[np.ndarray]:
-        evidence, residuals = self.model.evidence_and_residuals(reads, self._stored[rows])
-        return [*evidence, residuals]
+    def decode(self, prior: MarkovPrior | PlacePrior) -> Evidence:
+        """The expectation step. It can follow only an improvement, as the first evidence has no residuals."""
+        return self._reads.map(lambda reads, rows: prior.posterior(self.evidence.take(rows), reads))
 
     def typical_lengths(self, longest: int) -> np.ndarray:
         """Lengths × flows: the mean of each length from 0, on the scale of the levels, in an average read."""
@@ -153,7 +141,7 @@ class SignalFit:
     def _assign(self, posterior: Evidence) -> _Assignments:
         """Each usable row's call, and the lengths beside it that are not too unlikely."""
         rows = self._usable
-        lengths, shorter_costs, longer_costs = (values.take(self._indices[rows]) for values in posterior)
+        lengths, shorter_costs, longer_costs = (values.take(self._indices[rows]) for values in posterior[:3])
         odds = ODDS.astype(np.float32)
         shorter = odds[shorter_costs]
         longer = odds[longer_costs]
@@ -305,7 +293,7 @@ class SignalFit:
 
 def _log_odds_of_longer(evidence: Evidence, indices: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The log odds of ``lengths + 1`` against ``lengths``, or NaN where neither is the best."""
-    best, shorter, longer = (values.take(indices).astype(np.float32) for values in evidence)
+    best, shorter, longer = (values.take(indices).astype(np.float32) for values in evidence[:3])
     if_longer_is_best = np.where(best == lengths + 1, shorter, np.nan)
     return np.where(best == lengths, -longer, if_longer_is_best) / STEPS_PER_NAT
 

@@ -21,8 +21,7 @@ from calibrator.core.reads import Reads
 from calibrator.core.stored_json import checked_array, rounded
 from calibrator.core.subsample import ceil_div
 from calibrator.signals.checks import suits_levels
-from calibrator.signals.interface import EmissionFit, EmissionModel
-from calibrator.signals.options import FitOptions
+from calibrator.signals.model import EmissionModel
 from calibrator.thresholds.levels import Levels
 
 if TYPE_CHECKING:
@@ -98,16 +97,6 @@ class SignalModel(EmissionModel):
     # Valleys × (any flow, a flow whose caller overruled its signal): log odds in favour of the stored call.
     trust: np.ndarray
 
-    @classmethod
-    def accepts(cls, subsample: Reads) -> bool:
-        return True
-
-    @classmethod
-    def fit(cls, subsample: Reads, options: FitOptions) -> EmissionFit:
-        from calibrator.signals.student_t.fit import fit_signal_model  # That module imports this one.
-
-        return fit_signal_model(subsample, options)
-
     def suits(self, reads: Reads) -> bool:
         return suits_levels(reads, self.levels)
 
@@ -160,20 +149,14 @@ class SignalModel(EmissionModel):
         )
 
     def evidence(self, reads: Reads, stored: np.ndarray) -> Evidence:
-        return self._evaluate(reads, stored)
-
-    def evidence_and_residuals(self, reads: Reads, stored: np.ndarray) -> tuple[Evidence, np.ndarray]:
-        """As `evidence`, and each signal's distance from the mean of its likeliest length.
-
-        The distances are int8, reads × flows. ``RESIDUAL_STEPS`` of them reach to the next length's mean.
-        """
+        """The residuals are measured from each likeliest length's mean, in parts of the way to the next."""
         residuals = np.zeros(reads.signals.shape, np.int8)
-        return self._evaluate(reads, stored, residuals=residuals), residuals
+        return self._evaluate(reads, stored, residuals=residuals)._replace(residuals=residuals)
 
     def evidence_and_features(
         self, reads: Reads, stored: np.ndarray
     ) -> tuple[Evidence, np.ndarray, np.ndarray]:
-        """As `evidence`, and the scaled signal and the features of each flow up to the reads' ends.
+        """Evidence without residuals, and the scaled signal and the features of each flow up to the ends.
 
         Those flows are laid end to end, and the features have a column for each.
         """

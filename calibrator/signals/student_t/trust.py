@@ -52,7 +52,7 @@ def measure_trust(reads: Reads, stored: np.ndarray, posterior: Evidence) -> np.n
         logger.debug("the stored calls earn no trust: their signals show no sign of being clipped")
         return np.zeros((VALLEYS, 2))
 
-    is_wrong = 1 - _probability_of(calls, Evidence(*(values[inside] for values in posterior)))
+    is_wrong = 1 - _probability_of(calls, posterior.take(inside))
     rounding_errors = np.bincount(valleys, is_wrong * ~is_overruled, VALLEYS)
     pile += _CAUTION * np.sqrt(at_clip + 1)
     corrected = np.minimum(pile / (rounding_errors + 1), _MOST_CORRECTED)

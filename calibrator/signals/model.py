@@ -1,43 +1,27 @@
-"""What the engine asks of an emission model."""
+"""The model of a run: how lengths give signals, and which lengths to expect."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from calibrator.core.evidence import ODDS, Evidence
-from calibrator.core.reads import MAX_LENGTH, Reads
-from calibrator.notices import Notice
-
-if TYPE_CHECKING:
-    from calibrator.signals.options import FitOptions
-    from calibrator.signals.peaks import Peaks
-    from calibrator.signals.summary import FitSummary
-
-
-class CannotFit(Exception):
-    """The reads cannot be calibrated. The engine then keeps their stored calls, and gives the notice."""
-
-    def __init__(self, notice: Notice, *, readable: bool = False) -> None:
-        """``readable`` says that the signals do spell bases, and are only too few."""
-        super().__init__(notice)
-        self.notice = notice
-        self.readable = readable
+from calibrator.core.evidence import ODDS, USUAL_TAIL_FREEDOM, Evidence
+from calibrator.core.reads import Reads
+from calibrator.decoding.decode import MarkovPrior
+from calibrator.signals.peaks import Peaks
 
 
 @dataclass(frozen=True, eq=False)
-class EmissionFit:
-    """A fitted model, with what else its fit learned about the run."""
+class Model:
+    """What a fit learns about a run that can be calibrated."""
 
-    model: EmissionModel
-    transitions: np.ndarray  # The probability of each base after each other, 4 × 4.
-    peaks: Peaks | None  # None for reads without signals.
+    emission: EmissionModel
+    chain: MarkovPrior
     shared_noise: float  # The part of a signal's error that all reads of one place have in common.
-    summary: FitSummary  # This holds the table of thresholds too.
-    longest_charged: int = MAX_LENGTH  # Further bases do not make a homopolymer less probable.
+    peaks: Peaks | None = None  # None for reads without signals.
 
 
 class EmissionModel(ABC):
@@ -48,29 +32,12 @@ class EmissionModel(ABC):
     # A model that needs none has no thresholds or peaks either, and overrides `with_posterior`.
     needs_signals: ClassVar[bool] = True
 
-    @classmethod
-    @abstractmethod
-    def accepts(cls, subsample: Reads) -> bool:
-        """Whether these reads hold what the model explains."""
-
-    @classmethod
-    @abstractmethod
-    def fit(cls, subsample: Reads, options: FitOptions) -> EmissionFit:
-        """Learn from reads that have been through the front end, or raise `CannotFit`."""
-
     @abstractmethod
     def evidence(self, reads: Reads, stored: np.ndarray) -> Evidence:
         """The likelihoods of each flow up to the end of the insert, with no prior on the sequence.
 
         ``stored`` is ``reads.stored_lengths()``. No read's result may depend on the others in its batch.
         """
-
-    def evidence_and_residuals(self, reads: Reads, stored: np.ndarray) -> tuple[Evidence, np.ndarray | None]:
-        """As `evidence`, and how far each signal lies above its likeliest length, if there are signals.
-
-        The distances are int8, reads × flows, in ``RESIDUAL_STEPS`` to a base.
-        """
-        return self.evidence(reads, stored), None
 
     @abstractmethod
     def first_flows(self, flows: int) -> Self:
@@ -95,7 +62,7 @@ class EmissionModel(ABC):
 
     def tail_freedom(self) -> float:
         """The degrees of freedom of a Student t distribution whose tails are as heavy as the signals'."""
-        return 10.0
+        return USUAL_TAIL_FREEDOM
 
     def error_odds(self) -> np.ndarray:
         """For each cost in a posterior, the odds that qualities should give to that alternative length."""
