@@ -1,10 +1,7 @@
 """The verdicts that a user sees, from a file to its report."""
 
-import subprocess
-import sys
-
 import pytest
-from support import ROOT, shared
+from support import shared
 
 from calibrator.cli.main import main
 from calibrator.report import load_report
@@ -50,27 +47,3 @@ def test_a_real_genome_is_dependent_and_normal(tmp_path):
     report = check(shared("data/454-ecoli-long/run.sff"), tmp_path)
     assert (report["independence"]["verdict"], report["summary"]["cause"]) == ("dependent", "sample")
     assert "normal for a real genome" in report["summary"]["sample"]
-
-
-def test_the_script_measures_size_and_power():
-    command = [sys.executable, ROOT / "scripts" / "independence_size", "--runs", "6", "--power-runs", "1"]
-    table = subprocess.run(command, capture_output=True, text=True, check=False).stdout
-    rows = [line.strip("| ").split(" | ") for line in table.splitlines()[2:]]
-    rejected = {label: float(combined.rstrip("%")) for label, _, combined, *_ in rows}
-    assert rejected["independent, all"] <= 34
-    assert rejected["human-like dinucleotides"] == rejected["a base repeats at 0.34"] == 100
-
-
-def test_the_script_measures_the_test_along_the_flows():
-    command = [
-        sys.executable,
-        ROOT / "scripts" / "independence_size",
-        "--drift",
-        "--runs",
-        "3",
-        "--power-runs",
-        "2",
-    ]
-    table = subprocess.run(command, capture_output=True, text=True, check=False).stdout
-    assert "| human-like | falls | 2 | 100.0% |" in table
-    assert "| independent | sound | 3 | 100.0% |" not in table

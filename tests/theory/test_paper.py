@@ -1,13 +1,10 @@
 """The figures and formulas that the paper prints."""
 
 import math
-import runpy
-import sys
 from itertools import combinations
 
 import numpy as np
 import pytest
-from support import ROOT
 
 from calibrator import theory
 
@@ -101,9 +98,10 @@ def test_sample_sequence():
     assert theory.rseq("AAAACCTTT") == "ACT"
 
 
-def test_figures_are_drawn(tmp_path, monkeypatch):
-    pytest.importorskip("matplotlib")
-    monkeypatch.setattr(sys, "argv", ["paper_figures", str(tmp_path), "--format", "svg"])
-    runpy.run_path(str(ROOT / "scripts" / "paper_figures"), run_name="__main__")
+def test_figures_are_drawn(tmp_path):
+    figures = pytest.importorskip("benchmarks.figures")
+    figures.main(
+        [str(tmp_path), "--format=svg", "--only=signals_given_cycles", "--only=cycles_given_signals"]
+    )
     assert "N(199.167, 33.681)" in (tmp_path / "signals_given_cycles.svg").read_text()
     assert "N(100.500, 6.603)" in (tmp_path / "cycles_given_signals.svg").read_text()

@@ -7,8 +7,9 @@ import sys
 
 import pytest
 from Bio import SeqIO
-from support import ROOT, program, shared
+from support import program, shared
 
+import benchmarks.mothur
 import calibrator
 
 edlib = pytest.importorskip("edlib")
@@ -125,7 +126,7 @@ def test_many_runs(follow, calibrated, tmp_path):
     assert sorted(row.split("\t")[1] for row in rows) == ["200", "300"]
 
 
-def test_mothur_comparison(execute, amplicons, tmp_path):
+def test_mothur_comparison(amplicons, tmp_path, capsys):
     program("mothur")
     path, run = amplicons
     shutil.copy(path, tmp_path / "run.sff")
@@ -135,7 +136,8 @@ def test_mothur_comparison(execute, amplicons, tmp_path):
     (tmp_path / "truth.fasta.gz").write_bytes(gzip.compress(truth.encode()))
     calibrator.calibrate(path, tmp_path)
     calibrator.export(tmp_path / "calibration.json", tmp_path / "lookup.txt", format="lookup")
-    table = execute(sys.executable, ROOT / "scripts/mothur_comparison", ".", "--lookup", "lookup.txt").stdout
-    without, _, with_us = (row.split(" | ") for row in table.splitlines()[2:5])
+    benchmarks.mothur.main([str(tmp_path), "--lookup", str(tmp_path / "lookup.txt")])
+    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| as sequenced")]
+    without, _, with_us = (row.split(" | ") for row in rows)
     assert int(without[3]) < 150 < int(with_us[3])
     assert float(with_us[5].strip(" |")) < 1

@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Measure accuracy on simulated runs, and print the tables of docs/accuracy.md.
 
 All of them together take about ten minutes.
@@ -11,10 +10,11 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from scoring import by_key, count_errors, print_table, reverse_complement
 
 import calibrator
-from calibrator import Calibrator, Reads, simulate
+from benchmarks.scoring import by_key, count_errors, recall, reverse_complement
+from benchmarks.tables import print_table
+from calibrator import Reads, simulate
 from calibrator.core.defaults import MAX_QUALITY
 from calibrator.simulation import Simulated, random_genome
 
@@ -44,17 +44,13 @@ SHARES = (0.5, 0.1, 0.02)
 READS_PER_AMPLICON = 1_000
 
 
-def recall(reads: Reads, **options: object) -> Reads:
-    return Calibrator(threads=1, **options).fit(reads).call(reads)
-
-
 def errors(run: Simulated, reads: Reads) -> int:
     return count_errors(dict(zip(run.reads.names, run.sequences, strict=True)), by_key(reads))
 
 
-def error_ratio(runs: list[Simulated], **options: object) -> float:
+def error_ratio(runs: list[Simulated], method: str = "auto") -> float:
     """Our errors over those of the stored calls, pooled over the runs."""
-    ours = sum(errors(run, recall(run.reads, **options)) for run in runs)
+    ours = sum(errors(run, recall(run.reads, method)) for run in runs)
     return ours / sum(errors(run, run.reads) for run in runs)
 
 

@@ -1,7 +1,10 @@
-#!/usr/bin/env python3
-"""Draw the figure of docs/method.md from two simulated runs. Needs the extra `plots`."""
+"""Draw the figure of docs/method.md, and the two of Yong Kong's paper. Needs the extra `plots`.
+
+The paper is "Distributions of positive signals in pyrosequencing".
+"""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +13,18 @@ from matplotlib.figure import Figure
 
 from calibrator import Calibrator, simulate
 from calibrator.simulation import StrandShift, random_genome
+from calibrator.theory import frlm, frlm_moments
+from calibrator.theory.plot import likely_counts
 
 BLUE = "#0072B2"
 ORANGE = "#D55E00"
 GREY = "#555555"
 LONGEST_DRAWN = 4
 SHIFTED_LENGTH = 2
+COMPOSITIONS = [
+    ("equal probabilities", None, BLUE, "o"),
+    ("1/3, 1/11, 100/231, 1/7", (1 / 3, 1 / 11, 100 / 231, 1 / 7), ORANGE, "s"),
+]
 
 
 def draw_drift(axes: Axes) -> None:
@@ -61,15 +70,51 @@ def draw_place(axes: Axes) -> None:
     axes.legend(edgecolor="none", framealpha=1)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("output", type=Path, nargs="?", default=Path(__file__).parents[1] / "docs/method.png")
-    output = parser.parse_args().output
+def method_figure() -> Figure:
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     for axes, draw in zip(figure.subplots(1, 2, width_ratios=(3, 2)), (draw_drift, draw_place), strict=True):
         draw(axes)
         axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(output, dpi=100)
+    return figure
+
+
+def paper_figure(label: str, **given: int) -> Figure:
+    figure = Figure(figsize=(7, 4.4), layout="constrained")
+    axes = figure.subplots()
+    for name, probabilities, colour, marker in COMPOSITIONS:
+        exact = frlm(**given, probabilities=probabilities)
+        normal = frlm_moments(**given, probabilities=probabilities).normal()
+        counts = likely_counts(exact)
+        grid = np.linspace(counts[0], counts[-1], 400)
+        axes.plot(counts, exact.pmf(counts), marker, color=colour, markersize=4, label=f"exact, {name}")
+        normal_label = f"N({normal.mean():.3f}, {normal.var():.3f})"
+        axes.plot(grid, normal.pdf(grid), color=colour, label=normal_label)
+    axes.set(xlabel=label, ylabel="Probability")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+FIGURES = {
+    "method": method_figure,
+    "signals_given_cycles": partial(paper_figure, "Positive signals r in f = 100 flow cycles", cycles=100),
+    "cycles_given_signals": partial(paper_figure, "Flow cycles f for r = 200 positive signals", signals=200),
+}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "folder", type=Path, nargs="?", default=Path(), help="for the figures (default: here)"
+    )
+    parser.add_argument("--only", action="append", choices=FIGURES, help="draw this figure; may be repeated")
+    parser.add_argument("--format", choices=["png", "svg", "pdf"], default="png")
+    args = parser.parse_args(arguments)
+    args.folder.mkdir(parents=True, exist_ok=True)
+    for name in args.only or FIGURES:
+        path = args.folder / f"{name}.{args.format}"
+        FIGURES[name]().savefig(path, dpi=100)
+        print(path)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Count the frameshifts that bcftools calls in a haploid sample that has none, before and after calibration.
 
 It needs minimap2, samtools and bcftools.
@@ -12,9 +11,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import edlib
-from scoring import print_table, reverse_complement, sequences_in
 
 import calibrator
+from benchmarks.scoring import reverse_complement, sequences_in
+from benchmarks.tables import print_table
 
 LEAST_QUAL = 20
 FLANK = 9  # A row of sites.tsv spells at least so many bases on either side.

@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Measure the errors that calibration leaves in Ultima Genomics' reads, and the variants that it keeps.
 
 FOLDER has run.bam, reference.fasta, truth.fasta.gz, instrument.fasta.gz and variants.tsv. Needs bcftools.
@@ -12,22 +11,24 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from scoring import (
+
+import calibrator
+from benchmarks.scoring import (
+    KEPT_COLUMNS,
+    LENGTH_CLASSES,
     by_key,
     count_errors,
     count_indels,
-    print_table,
     private_variants,
+    recall,
     reverse_complement,
     sequences_in,
 )
-
-import calibrator
-from calibrator import Calibrator, Reads
+from benchmarks.tables import print_table
+from calibrator import Reads
 from calibrator.simulation import PlantedVariant, simulate_genome
 
 METHODS = ("auto", "chain", "ffcm")
-LENGTH_CLASSES = ((1, 2), (3, 3), (4, 6))
 # Each class has a variant in one read of so many. More would teach the fit that clear calls are often wrong.
 READS_PER_VARIANT = 20
 NEAR = 20  # A call within so many bases of a known variant may be another spelling of it.
@@ -39,10 +40,6 @@ SHARES = (0.5, 0.05)
 GENOME = {"size": 20_000, "depth": 100, "binned": True, "seed": 1}
 VARIANT_SPACING = 100
 FLANK = 8
-
-
-def recall(reads: Reads, method: str) -> Reads:
-    return Calibrator(method=method, threads=1).fit(reads).call(reads)
 
 
 def variants_kept(reads: Reads, called: Reads, method: str) -> list[str]:
@@ -73,7 +70,7 @@ def errors_and_private_variants(folder: Path) -> None:
         ours = by_key(called)
         ratios = [count(truth, ours) / count(truth, instrument) for count in (count_errors, count_indels)]
         rows.append([method, *(f"{ratio:.3f}" for ratio in ratios), *variants_kept(reads, called, method)])
-    header = ["Method", "Error ratio", "Indel ratio", "Kept: 1- and 2-mers", "3-mers", "4- to 6-mers"]
+    header = ["Method", "Error ratio", "Indel ratio", *KEPT_COLUMNS]
     print_table("Errors and private variants", header, rows)
 
 

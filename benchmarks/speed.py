@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Time whole processes beside other programs on the same file, and print the tables of docs/performance.md.
 
 Commands take turns, and each one's quickest turn counts, so that a busy machine slows them all alike.
@@ -6,19 +5,16 @@ Commands take turns, and each one's quickest turn counts, so that a busy machine
 
 import argparse
 import json
-import os
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
-from typing import NamedTuple
 
 import pysam
-from scoring import print_table
 
-CALIBRATOR = [sys.executable, "-m", "calibrator"]
+from benchmarks.processes import CALIBRATOR, Cost, measure
+from benchmarks.tables import print_table
+
 BIOPYTHON = "import sys; from Bio import SeqIO; SeqIO.convert(sys.argv[1], 'sff-trim', sys.argv[2], 'fastq')"
 FIRST_READS = "import sys, calibrator as c; c.write(next(c.open(sys.argv[1]))[:1000], sys.argv[2])"
 LIKE_A_PLATE = "--reads 100000 --flows 1779 --fragment-length 490 --genome-size 11000 --noise 0.9"
@@ -28,27 +24,6 @@ LIKE_A_BACTERIUM = "--flows 800 --fragment-length 400 --noise 0.9"
 ION_COPIES = 25
 ULTIMA_BASES = 2_100_000  # At 30× this gives over 200,000 reads.
 HUMAN_BASES = 3_100_000_000
-PARTS = ("sff", "diverse", "samples", "ion", "ultima")
-
-
-class Cost(NamedTuple):
-    seconds: float
-    cpu_seconds: float
-    megabytes: float
-
-
-def measure(command: list, **environment: str) -> Cost:
-    with tempfile.TemporaryFile("w+") as log:
-        start = time.perf_counter()
-        process = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | environment)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            log.seek(0)
-            sys.exit(f"{' '.join(map(str, command))} failed:\n{log.read()}")
-    peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Cost(seconds, usage.ru_utime + usage.ru_stime, peak_bytes / 1e6)
 
 
 def take_turns(commands: dict[str, list], turns: int) -> dict[str, Cost]:
@@ -192,6 +167,15 @@ def benchmark_ultima(scratch: Path, args: argparse.Namespace) -> None:
     show(f"Ultima Genomics: a 30× human genome would take {core_hours:.1f} core-hours", costs)
 
 
+PARTS = {
+    "sff": benchmark_sff,
+    "diverse": benchmark_diverse,
+    "samples": benchmark_samples,
+    "ion": benchmark_ion,
+    "ultima": benchmark_ultima,
+}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=PARTS, action="append", help="a part to run; may be repeated")
@@ -202,19 +186,12 @@ def main() -> None:
     parser.add_argument("--turns", type=int, default=3, help="at least 2, since the first may compile")
     parser.add_argument("--quick", action="store_true", help="leave out the largest runs")
     args = parser.parse_args()
-    benchmarks = {
-        "sff": benchmark_sff,
-        "diverse": benchmark_diverse,
-        "samples": benchmark_samples,
-        "ion": benchmark_ion,
-        "ultima": benchmark_ultima,
-    }
     chosen = args.only or PARTS
     if {"ion", "ultima"} & set(chosen) and not shutil.which("samtools"):
         parser.error("the parts ion and ultima need samtools")
     for part in chosen:
         with tempfile.TemporaryDirectory() as folder:
-            benchmarks[part](Path(folder), args)
+            PARTS[part](Path(folder), args)
 
 
 if __name__ == "__main__":

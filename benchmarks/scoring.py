@@ -1,4 +1,4 @@
-"""Counting errors against per-read truth, for the accuracy benchmarks."""
+"""Counting errors against per-read truth, and planting variants."""
 
 import re
 from dataclasses import replace
@@ -7,8 +7,17 @@ from pathlib import Path
 import edlib
 import numpy as np
 
-from calibrator import Reads
+from calibrator import Calibrator, Reads
 from calibrator.io.sequences import read_sequences
+
+# The shortest and longest homopolymer of each class in which variants are planted.
+LENGTH_CLASSES = ((1, 2), (3, 3), (4, 6))
+KEPT_COLUMNS = ("Kept: 1- and 2-mers", "3-mers", "4- to 6-mers")
+
+
+def recall(reads: Reads, method: str = "auto") -> Reads:
+    """The reads as a calibration that is fitted to them calls them."""
+    return Calibrator(method, threads=1).fit(reads).call(reads)
 
 
 def read_key(name: str) -> str:
@@ -32,11 +41,6 @@ def count_errors(truth: dict[str, str], reads: dict[str, str]) -> int:
 def with_signals(reads: Reads, signals: np.ndarray, lengths: np.ndarray) -> Reads:
     """As a file would hold them."""
     return replace(reads, signals=signals.clip(min=0).round(2).astype(np.float32)).with_lengths(lengths)
-
-
-def print_table(title: str, header: list[str], rows: list[list[str]]) -> None:
-    lines = [header, ["---"] * len(header), *rows]
-    print(f"\n{title}\n", *(f"| {' | '.join(cells)} |" for cells in lines), sep="\n", flush=True)
 
 
 def count_indels(truth: dict[str, str], reads: dict[str, str]) -> int:

@@ -1,7 +1,6 @@
-#!/usr/bin/env python3
 """Compare our methods with two general read correctors, and print that table of docs/accuracy.md.
 
-FOLDER is as for scripts/accuracy. IonHammer and Fiona come from Debian's packages spades and seqan-apps.
+FOLDER is as for benchmarks.accuracy. IonHammer and Fiona come from Debian's packages spades and seqan-apps.
 """
 
 import argparse
@@ -16,17 +15,18 @@ from pathlib import Path
 
 import edlib
 import numpy as np
-from scoring import (
+
+import calibrator
+from benchmarks.scoring import (
     by_key,
     count_indels,
-    print_table,
     private_variants,
     read_key,
+    recall,
     reverse_complement,
     sequences_in,
 )
-
-import calibrator
+from benchmarks.tables import print_table
 from calibrator import Calibrator, Reads
 
 IONHAMMER = Path("/usr/libexec/spades/spades-ionhammer")
@@ -46,7 +46,7 @@ Corrector = Callable[[Reads, int], dict[str, str]]
 
 
 def ours(method: str, reads: Reads, genome_size: int) -> dict[str, str]:
-    return by_key(Calibrator(method, threads=1).fit(reads).call(reads))
+    return by_key(recall(reads, method))
 
 
 def ionhammer(fastq: Path, genome_size: int) -> list[Path]:

@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Measure how often the tests reject simulated runs: their size, then their power.
 
 The exit status is 1 if a size lies outside 3 to 7%, or a power under 99% (95% along the flows). Those
@@ -14,6 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import calibrator
+from benchmarks.tables import print_row, print_table
 from calibrator.qc import assess_drift
 from calibrator.simulation import Simulated, simulate
 from calibrator.theory import Background
@@ -46,31 +46,30 @@ def acyclic_order(flows: int = 800) -> str:
 
 
 def simulated_runs(
-    args: argparse.Namespace, count: int, backgrounds: list[Background]
+    count: int, backgrounds: list[Background], reads: int, seed: int = 0, order_from: str | None = None
 ) -> Iterator[tuple[str, Simulated]]:
     """Runs with the names of their flow orders: every order, background and kind of fragment in turn."""
-    acyclic = calibrator.read(args.order_from).flow_order if args.order_from else acyclic_order()
+    acyclic = calibrator.read(order_from).flow_order if order_from else acyclic_order()
     orders = {"cyclic": ("TACG", 400), "Ion": ("ion", 400), "acyclic": (acyclic, len(acyclic))}
     designs = itertools.cycle(itertools.product(FRAGMENT_LENGTHS, backgrounds, orders))
     for number in range(count):
         fragment_length, background, name = next(designs)
         flow_order, flows = orders[name]
         run = simulate(
-            args.reads,
+            reads,
             flow_order=flow_order,
             flows=flows,
             fragment_length=fragment_length,
             background=background,
-            seed=args.seed + number,
+            seed=seed + number,
         )
         yield name, run
 
 
-def show(label: str, rejected: list) -> np.ndarray:
+def show(labels: list[str], rejected: list) -> np.ndarray:
     """Print a row of the table, and return the share of runs that each test rejected."""
     shares = np.atleast_1d(np.mean(rejected, axis=0))
-    cells = [label, str(len(rejected)), *(f"{share:.1%}" for share in shares)]
-    print(f"| {' | '.join(cells)} |", flush=True)
+    print_row([*labels, len(rejected), *(f"{share:.1%}" for share in shares)])
     return shares
 
 
@@ -86,20 +85,20 @@ def independence_rejections(run: Simulated) -> list[bool]:
 
 
 def measure_independence(args: argparse.Namespace) -> bool:
-    print("| Bases | Runs | Combined | Counts | Transitions | Run lengths |\n|---|---|---|---|---|---|")
+    print_table("Independence", ["Bases", "Runs", "Combined", "Counts", "Transitions", "Run lengths"])
     by_order = defaultdict(list)
-    for name, run in simulated_runs(args, args.runs, INDEPENDENT):
+    for name, run in simulated_runs(args.runs, INDEPENDENT, args.reads, args.seed, args.order_from):
         by_order[name].append(independence_rejections(run))
     for name, rejected in by_order.items():
-        show(f"independent, {name} order", rejected)
-    combined, counts, *_ = show("independent, all", list(itertools.chain(*by_order.values())))
+        show([f"independent, {name} order"], rejected)
+    combined, counts, *_ = show(["independent, all"], list(itertools.chain(*by_order.values())))
     passed = is_right_size(combined) and is_right_size(counts)
     for label, background in (
         ("human-like dinucleotides", HUMAN_LIKE),
         ("a base repeats at 0.34", REPEATING),
     ):
-        runs = simulated_runs(args, args.power_runs, [background])
-        power = show(label, [independence_rejections(run) for _, run in runs])[0]
+        runs = simulated_runs(args.power_runs, [background], args.reads, args.seed, args.order_from)
+        power = show([label], [independence_rejections(run) for _, run in runs])[0]
         passed = passed and power >= 0.99
     return passed
 
@@ -130,16 +129,16 @@ def rejects_drift(run: Simulated, stored: np.ndarray) -> bool:
 
 
 def measure_drift(args: argparse.Namespace) -> bool:
-    print("| Bases | 0\\|1 threshold | Runs | Rejected |\n|---|---|---|---|")
+    print_table("Along the flows", ["Bases", r"0\|1 threshold", "Runs", "Rejected"])
     passed = True
     for label, backgrounds in (("independent", INDEPENDENT), ("human-like", [HUMAN_LIKE])):
-        runs = simulated_runs(args, args.runs, backgrounds)
-        [size] = show(f"{label} | sound", [rejects_drift(run, run.reads.stored_lengths()) for _, run in runs])
+        runs = simulated_runs(args.runs, backgrounds, args.reads, args.seed, args.order_from)
+        [size] = show([label, "sound"], [rejects_drift(run, run.reads.stored_lengths()) for _, run in runs])
         passed = passed and is_right_size(size)
         for movement, direction in (("rises", 1), ("falls", -1)):
-            runs = simulated_runs(args, args.power_runs, backgrounds)
+            runs = simulated_runs(args.power_runs, backgrounds, args.reads, args.seed, args.order_from)
             rejected = [rejects_drift(run, drifted_calls(run, direction)) for _, run in runs]
-            [power] = show(f"{label} | {movement}", rejected)
+            [power] = show([label, movement], rejected)
             passed = passed and power >= 0.95
     return passed
 

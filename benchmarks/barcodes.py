@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Measure --samples on simulated barcoded runs, and print the tables of docs/accuracy.md.
 
 Needs cutadapt and mothur.
@@ -12,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 from Bio import SeqIO
-from scoring import print_table
 
 import calibrator
+from benchmarks.tables import print_table
 from calibrator.simulation import BarcodedSample, Simulated, simulate
 
 PRIMER = "GTGYCAGCMGCCGCGGTAA"

@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Denoise a 454 amplicon run in mothur with and without calibration, and print a Markdown table.
 
 Errors are edit distances from the truth, on the same stretch of the same reads in every row: the reads that
@@ -7,7 +6,6 @@ Needs mothur, and the extra `evaluate`.
 """
 
 import argparse
-import gzip
 import shutil
 import subprocess
 import sys
@@ -16,9 +14,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import edlib
-from Bio import SeqIO
 
 import calibrator
+from benchmarks.scoring import sequences_in
+from benchmarks.tables import print_row, print_table
 
 MIN_FLOWS, MAX_FLOWS = 360, 450
 MARGIN = 12  # flows before MIN_FLOWS, so that where a read is cut never counts as an error
@@ -32,14 +31,9 @@ class Outcome(NamedTuple):
     denoised: dict[str, str]
 
 
-def read_fasta(path: Path) -> dict[str, str]:
-    with (gzip.open if path.suffix == ".gz" else open)(path, "rt") as file:
-        return {record.id: str(record.seq).upper() for record in SeqIO.parse(file, "fasta")}
-
-
 def true_stretches(folder: Path) -> dict[str, str]:
     """The part of each read's truth that lies within the flows compared."""
-    truth, run = read_fasta(folder / "truth.fasta.gz"), calibrator.read(folder / "run.sff")
+    truth, run = sequences_in(folder / "truth.fasta.gz"), calibrator.read(folder / "run.sff")
     calls, stretches = run.stored_calls(), {}
     for name, start, stop in zip(run.names, calls.offsets, calls.offsets[1:], strict=False):
         if name in truth:
@@ -72,7 +66,7 @@ def denoise(sff: Path, lookup: Path) -> Outcome:
         if not trimmed:
             return Outcome({}, {})
         mothur("shhh.flows(flow=in.trim.flow, lookup=lookup.txt)", folder)
-        sequences = read_fasta(folder / "in.trim.shhh.fasta")
+        sequences = sequences_in(folder / "in.trim.shhh.fasta")
         clusters = map(str.split, (folder / "in.trim.shhh.names").read_text().splitlines())
         return Outcome(
             trimmed, {read: sequences[lead] for lead, reads in clusters for read in reads.split(",")}
@@ -99,14 +93,13 @@ def with_and_without(sff: Path, stock: Path) -> dict[tuple[str, str], Outcome]:
         }
 
 
-def print_table(rows: list[tuple[tuple[str, ...], Outcome]], stretches: dict[str, str]) -> None:
+def print_comparison(rows: list[tuple[tuple[str, ...], Outcome]], stretches: dict[str, str]) -> None:
     kept = [outcome.denoised for _, outcome in rows if outcome.denoised]
     common = {name: truth for name, truth in stretches.items() if all(name in reads for reads in kept)}
-    print("| Run | Signals | Lookup | Reads kept | Errors per kb, trimmed | Errors per kb, denoised |")
-    print("|---|---|---|--:|--:|--:|")
+    header = ["Run", "Signals", "Lookup", "Reads kept", "Errors per kb, trimmed", "Errors per kb, denoised"]
+    print_table("Denoised by mothur", header)
     for labels, outcome in rows:
-        cells = [*labels, str(len(outcome.denoised)), *(errors_per_kb(reads, common) for reads in outcome)]
-        print("|", " | ".join(cells), "|")
+        print_row([*labels, len(outcome.denoised), *(errors_per_kb(reads, common) for reads in outcome)])
     print(
         f"\nErrors are counted in the same {sum(map(len, common.values())):,} bases of {len(common):,} reads."
     )
@@ -118,12 +111,12 @@ def print_table(rows: list[tuple[tuple[str, ...], Outcome]], stretches: dict[str
         )
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds run.sff, in flow order TACG, and truth.fasta.gz")
     parser.add_argument("drifted", type=Path, nargs="*", help="SFF files of the same reads, miscalibrated")
     parser.add_argument("--lookup", type=Path, default=STOCK_LOOKUP, help="the stock table (%(default)s)")
-    args = parser.parse_args()
+    args = parser.parse_args(arguments)
     runs = [("as sequenced", args.folder / "run.sff"), *((path.stem, path) for path in args.drifted)]
     for path in (*(path for _, path in runs), args.folder / "truth.fasta.gz", args.lookup):
         if not path.is_file():
@@ -135,7 +128,7 @@ def main() -> None:
         for label, sff in runs
         for given, outcome in with_and_without(sff, args.lookup).items()
     ]
-    print_table(rows, true_stretches(args.folder))
+    print_comparison(rows, true_stretches(args.folder))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Call variants on simulated diploid panels before and after calibration, and print a Markdown table.
 
 The commands are those of "From an aligned BAM to a VCF" in docs/bam.md. Needs bcftools and freebayes.
@@ -14,6 +13,7 @@ import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from benchmarks.tables import print_row, print_table
 from calibrator.simulation import simulate_panel
 
 PAGE = Path(__file__).resolve().parent.parent / "docs/bam.md"
@@ -111,13 +111,13 @@ def main() -> None:
     parser.add_argument("--amplicons", type=int, default=20, help="each has three variants")
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
-    print("| Panel | Caller | Planted | Found before | Found after | Lost | False indels before | After |")
-    print("|---|---|--:|--:|--:|--:|--:|--:|")
+    columns = ["Planted", "Found before", "Found after", "Lost", "False indels before", "After"]
+    print_table("Variant calls", ["Panel", "Caller", *columns])
     for kind in args.kind or PANELS:
         with tempfile.TemporaryDirectory() as folder:
             table = measure(kind, args.amplicons, args.seed, Path(folder))
         for caller, counts in table.items():
-            print(f"| {kind} | {caller} | {' | '.join(map(str, counts))} |", flush=True)
+            print_row([kind, caller, *counts])
 
 
 if __name__ == "__main__":

@@ -1,5 +1,4 @@
-#!/usr/bin/env python3
-"""Measure errors and variants kept on real runs, and print the tables of docs/accuracy.md.
+"""Measure errors and variants kept on real runs, for the tables of docs/accuracy.md and docs/export.md.
 
 Each subfolder of FOLDER has a run (run.sff, run.bam or 1.wells), truth.fasta.gz with the true bases of a
 stretch of each read, and instrument.fasta.gz with the instrument's calls. Truth is used only for scoring.
@@ -12,33 +11,36 @@ from pathlib import Path
 import edlib
 import numpy as np
 from scipy.stats import spearmanr
-from scoring import (
+
+import calibrator
+from benchmarks.scoring import (
+    KEPT_COLUMNS,
+    LENGTH_CLASSES,
     by_key,
     count_errors,
     count_indels,
-    print_table,
     private_variants,
     read_key,
+    recall,
     sequences_in,
     with_signals,
 )
-
-import calibrator
+from benchmarks.tables import print_table
 from calibrator import Calibrator, Reads
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import round_half_up
 from calibrator.phasing import Phasing
 
 RUN_FILES = ("run.sff", "run.bam", "1.wells")
-LENGTH_CLASSES = ((1, 2), (3, 3), (4, 6))
 GAINS = (0.55, 0.75, 1.4)
 DRAWS = 10
-OTHER_METHODS = {"consensus": {"method": "consensus"}, "chain": {"method": "chain"}}
+OTHER_METHODS = ("consensus", "chain")
 
 
 class Dataset:
     def __init__(self, path: Path) -> None:
         self.name = path.parent.name + ("" if path.stem == "run" else f" ({path.name})")
+        self.is_sff = path.suffix == ".sff"
         self.reads = calibrator.read(path)
         self.truth = sequences_in(path.with_name("truth.fasta.gz"))
         self._instrument = sequences_in(path.with_name("instrument.fasta.gz"))
@@ -54,20 +56,15 @@ class Dataset:
         return np.array([count_errors(truth, ours), count_errors(truth, self._instrument)])
 
 
-def recall(reads: Reads, **options: object) -> tuple[Reads, str]:
-    model = Calibrator(threads=1, **options).fit(reads)
-    return model.call(reads), model.method_
-
-
 def ratio(errors: np.ndarray) -> str:
     return f"{errors[0] / errors[1]:.2f}"
 
 
-def variants_kept(reads: Reads, called: Reads, **options: object) -> list[str]:
+def variants_kept(reads: Reads, called: Reads, method: str = "auto") -> list[str]:
     """Make one homopolymer of each read a base longer or shorter, and see whether its call follows."""
     if reads.phased:  # that stage looks at one read at a time, so the variants go in after it
         reads = Phasing.fit(reads).correct(reads)
-        called, _ = recall(reads, **options)
+        called = recall(reads, method)
     rng = np.random.default_rng(1)
     stored = reads.stored_lengths()
     before = called.stored_lengths().astype(int)
@@ -79,7 +76,7 @@ def variants_kept(reads: Reads, called: Reads, **options: object) -> list[str]:
         change = np.zeros(stored.shape, int)
         change[rows, flows] = steps
         spiked = with_signals(reads, reads.signals + change, stored + change)
-        moved = recall(spiked, **options)[0].stored_lengths() - before
+        moved = recall(spiked, method).stored_lengths() - before
         shares.append(f"{np.mean((moved * change)[rows, flows] > 0):.1%}")
     return shares
 
@@ -95,7 +92,7 @@ def drifted(reads: Reads, gain: float) -> Reads:
 def few_reads(data: Dataset, count: int) -> str:
     rng = np.random.default_rng(count)
     draws = (np.sort(rng.choice(len(data.reads), count, replace=False)) for _ in range(DRAWS))
-    return ratio(sum(data.errors(recall(data.reads[rows])[0], whole_run=False) for rows in draws))
+    return ratio(sum(data.errors(recall(data.reads[rows]), whole_run=False) for rows in draws))
 
 
 def score_qualities(data: Dataset, reads: Reads) -> np.ndarray:
@@ -140,11 +137,19 @@ def method_rows(data: Dataset, called: Reads, method: str) -> list[list[str]]:
     ratios = [f"**{ratio(errors)}**", f"**{data.indel_ratio(called)}**"]
     rows = [[data.name, per_kb, f"auto: {method}", *ratios, *variants_kept(data.reads, called)]]
     if method == "context":
-        for label, options in OTHER_METHODS.items():
-            called, _ = recall(data.reads, **options)
+        for other in OTHER_METHODS:
+            called = recall(data.reads, other)
             ratios = [ratio(data.errors(called)), data.indel_ratio(called)]
-            rows.append(["", "", label, *ratios, *variants_kept(data.reads, called, **options)])
+            rows.append(["", "", other, *ratios, *variants_kept(data.reads, called, other)])
     return rows
+
+
+def export_row(data: Dataset, model: Calibrator, called: Reads) -> list[str]:
+    """How much of the gain reaches a program that takes our thresholds, or that rounds our signals."""
+    reads = data.reads
+    by_table = reads.with_lengths(model.thresholds_.call(reads.signals))
+    by_signals = reads.with_lengths(round_half_up(model.transform(reads)))
+    return [data.name, *(ratio(data.errors(route)) for route in (by_table, by_signals, called))]
 
 
 def stress_row(data: Dataset) -> list[str]:
@@ -152,7 +157,7 @@ def stress_row(data: Dataset) -> list[str]:
     for gain in GAINS:
         run = drifted(data.reads, gain)
         rounded, instrument = data.errors(run)
-        cells.append(f"{rounded / instrument:.0f} → {ratio(data.errors(recall(run)[0]))}")
+        cells.append(f"{rounded / instrument:.0f} → {ratio(data.errors(recall(run)))}")
     return [data.name, *cells, few_reads(data, 50), few_reads(data, 200)]
 
 
@@ -171,23 +176,27 @@ def main() -> None:
     methods = []
     stress = []
     qualities = []
+    exports = []
     for data in map(Dataset, paths):
         if not data.reads.has_signals:
             continue
-        called, method = recall(data.reads)
-        methods += method_rows(data, called, method)
+        model = Calibrator(threads=1).fit(data.reads)
+        called = model.call(data.reads)
+        methods += method_rows(data, called, model.method_)
+        if data.is_sff:
+            exports.append(export_row(data, model, called))
         qualities.append(quality_row(data, called))
         if not (data.reads.phased or args.quick):
             stress.append(stress_row(data))
 
-    kept = ["Kept: 1- and 2-mers", "3-mers", "4- to 6-mers"]
-    header = ["Run", "Instrument, errors per kb", "Method", "Error ratio", "Indel ratio", *kept]
+    header = ["Run", "Instrument, errors per kb", "Method", "Error ratio", "Indel ratio", *KEPT_COLUMNS]
     print_table("Errors", header, methods)
     header = ["Run", *(f"Gain {gain}" for gain in GAINS), "50 reads", "200 reads"]
     print_table("Drifted and small", header, stress)
     header = ["Run", "Predicted errors per kb", "Observed", "Of them indels", "Ranking"]
     header += ["By stored qualities", "By those, of the stored calls"]
     print_table("Qualities", header, qualities)
+    print_table("Exported", ["Run", "The table", "Rewritten signals, rounded", "Our own calls"], exports)
 
 
 if __name__ == "__main__":

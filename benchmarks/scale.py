@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Compare a large simulated genome with a small one, time a pile-up, and print the tables of docs/scale.md.
 
 The exit status is 1 if the large genome's error ratio is not within 10% of the small one's, if any run needs
@@ -6,8 +5,6 @@ The exit status is 1 if the large genome's error ratio is not within 10% of the 
 """
 
 import argparse
-import os
-import subprocess
 import sys
 import tempfile
 from bisect import bisect_left
@@ -19,9 +16,11 @@ from typing import NamedTuple
 import edlib
 import numpy as np
 import pysam
-from scoring import print_table, reverse_complement
 
-CALIBRATOR = [sys.executable, "-m", "calibrator"]
+from benchmarks.processes import CALIBRATOR, Cost, measure
+from benchmarks.scoring import reverse_complement
+from benchmarks.tables import print_table
+
 THREADS = 2
 MOST_MEGABYTES = 1000
 RATIO_TOLERANCE = 0.1
@@ -30,11 +29,6 @@ FALSE_ALARM = 0.05  # Chance alone takes some heterozygote of a genome beyond th
 FEWEST_READS = 4  # An allele with fewer reads is not judged lost.
 WORST_SHOWN = 12
 TRUE, STORED, CALLED = range(3)
-
-
-class Cost(NamedTuple):
-    cpu_seconds: float
-    megabytes: float
 
 
 class Heterozygote(NamedTuple):
@@ -77,24 +71,15 @@ class Score(NamedTuple):
         return int(((before >= FEWEST_READS) & (self.support[:, CALLED] < before / 2)).any(axis=1).sum())
 
 
-def measure(*arguments: object) -> Cost:
-    process = subprocess.Popen([*CALIBRATOR, *map(str, arguments)])
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        sys.exit(f"calibrator {arguments[0]} failed")
-    peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Cost(usage.ru_utime + usage.ru_stime, peak_bytes / 1e6)
-
-
 def simulated(run: Path, size: int, depth: int) -> Path:
     if not run.exists():
-        measure("simulate", "--ultima", "--genome-size", size, "--depth", depth, "-o", run)
+        measure([*CALIBRATOR, "simulate", "--ultima", f"--genome-size={size}", f"--depth={depth}", "-o", run])
     return run
 
 
 def calibrate(run: Path) -> Cost:
-    return measure("calibrate", run, "-o", run.with_suffix(".out"), "--aligned", "--threads", THREADS, "-q")
+    output = run.with_suffix(".out")
+    return measure([*CALIBRATOR, "calibrate", run, "-o", output, "--aligned", f"--threads={THREADS}"])
 
 
 def heterozygotes(run: Path) -> list[Heterozygote]:

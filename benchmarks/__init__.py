@@ -1,0 +1,1 @@
+"""The measurements that docs/ shows. Run each from the checkout, as ``python -m benchmarks.NAME``."""
