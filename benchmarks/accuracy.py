@@ -28,7 +28,7 @@ from benchmarks.scoring import (
 from benchmarks.tables import print_table
 from calibrator import Calibrator, Reads
 from calibrator.core.flow_order import encode
-from calibrator.core.reads import round_half_up
+from calibrator.core.flowgrams import round_half_up
 from calibrator.phasing import Phasing
 
 RUN_FILES = ("run.sff", "run.bam", "1.wells")

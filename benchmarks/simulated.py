@@ -15,7 +15,7 @@ import calibrator
 from benchmarks.scoring import by_key, count_errors, recall, reverse_complement
 from benchmarks.tables import print_table
 from calibrator import Reads, simulate
-from calibrator.core.defaults import MAX_QUALITY
+from calibrator.core.limits import MAX_QUALITY
 from calibrator.simulation import Simulated, random_genome
 
 HARMLESS = {

@@ -6,8 +6,8 @@ import os
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from calibrator.core.flowgrams import MAX_LENGTH
 from calibrator.core.methods import AUTO, FIXED, METHODS, STORED, Method
-from calibrator.core.reads import MAX_LENGTH
 from calibrator.core.stored_json import (
     CALIBRATION_KIND,
     CALIBRATION_VERSION,

@@ -16,8 +16,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from calibrator import io
 from calibrator.calibration import Calibration
-from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.core.evidence import probabilities_by_length
+from calibrator.core.limits import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.core.methods import STORED, method_named
 from calibrator.core.reads import Reads
 from calibrator.core.threads import thread_count
@@ -392,7 +392,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         >>> str(model.predict_records(run, trim=False)[0].seq[:4])
         'tcag'
         """
-        from calibrator.io.records import records_from_reads
+        from calibrator.io.biopython import records_from_reads
 
         reads = self.call(X)
         records = records_from_reads(reads, trim)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from calibrator.errors import InputError
-from calibrator.io.text.cells import is_missing
+from calibrator.io.text.lines import is_missing
 from calibrator.io.text.sheet import Sheet
 
 # These columns are optional, and are passed to the options of the same names.

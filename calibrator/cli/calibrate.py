@@ -14,7 +14,7 @@ from calibrator.cli.options import (
 from calibrator.cli.report_options import add_report_options, conclude, report_options
 from calibrator.cli.sample_options import add_sample_options, sample_options
 from calibrator.cli.terminal import progress_bar
-from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
+from calibrator.core.limits import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.core.methods import METHODS
 
 

@@ -2,7 +2,7 @@
 
 import argparse
 
-from calibrator.core.defaults import EXPORT_FORMATS
+from calibrator.core.limits import EXPORT_FORMATS
 
 
 def _pair(text: str) -> tuple[int, int]:

@@ -376,7 +376,7 @@ def _write_batches(
 
 
 def _write_chip(stream: BinaryIO, truth: _TruthFiles, reads: int, options: dict[str, Any]) -> int:
-    from calibrator.io.wells.hdf5 import write_wells
+    from calibrator.io.wells import write_wells
     from calibrator.simulation import simulate_chip
 
     if not stream.seekable():

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from calibrator.core.columns import MOST_ALTERNATIVES, column
+from calibrator.core.evidence import IMPOSSIBLE, STEPS_PER_NAT
+from calibrator.core.jit import borrowing_helper
 from calibrator.core.reads import Reads
 from calibrator.errors import UsageError
 
@@ -38,3 +41,10 @@ class Alternatives(NamedTuple):
 
     def as_columns(self) -> dict[str, np.ndarray]:
         return {"alternative_steps": self.steps, "alternative_costs": self.costs}
+
+
+@borrowing_helper
+def cost_of(probability: float) -> int:
+    """A probability as the cost that `Evidence` and `Alternatives` hold."""
+    cost = 0.5 - STEPS_PER_NAT * math.log(np.float32(probability))
+    return int(min(max(cost, 0), IMPOSSIBLE))

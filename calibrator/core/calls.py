@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
 
 import numpy as np
 
 from calibrator.core.flow_order import end_of_key
-from calibrator.core.inserts import Inserts
+from calibrator.core.flowgrams import Inserts
 
 UNKNOWN_QUALITY = 20  # This is given to bases that come from rounding alone.
 _SPARE_BASES = 2  # The kernel that spells bases writes so far ahead, to avoid a branch.
@@ -29,19 +31,19 @@ class Calls:
         cls, lengths: np.ndarray, flow_order: str, inserts: Inserts, qualities: np.ndarray | None = None
     ) -> Calls:
         """Spell out reads × flows lengths. Each base takes its flow's value from ``qualities``."""
-        from calibrator.core.calls_kernels import Bases, clip_inserts, spell_bases
-
         if qualities is None:
             qualities = np.full(lengths.shape, UNKNOWN_QUALITY, np.uint8)
         lengths = np.ascontiguousarray(lengths, np.uint8)
         offsets = _offsets_of(lengths.sum(axis=1, dtype=np.uint32))
         total = offsets[-1]
         room = total + _SPARE_BASES
-        spelled = Bases(offsets, np.empty(room, np.uint8), np.empty(room, np.int32))
+        spelled = _kernels().Bases(offsets, np.empty(room, np.uint8), np.empty(room, np.int32))
         scores = np.empty(room, np.uint8)
-        spell_bases(lengths, qualities, np.frombuffer(flow_order.encode(), np.uint8), spelled, scores)
+        _kernels().spell_bases(
+            lengths, qualities, np.frombuffer(flow_order.encode(), np.uint8), spelled, scores
+        )
         clips = np.zeros((len(lengths), 4), np.int32)
-        clip_inserts(lengths, offsets, inserts, clips)
+        _kernels().clip_inserts(lengths, offsets, inserts, clips)
         return cls(offsets, spelled.letters[:total], spelled.flows[:total], scores[:total], clips)
 
     @classmethod
@@ -71,20 +73,16 @@ class Calls:
         An insert starts right after the last clipped base, so that a first base which these calls missed
         can be called again. If they missed the end of the ``key``, that still stays out.
         """
-        from calibrator.core.calls_kernels import Bases, locate_inserts
-
         inserts = Inserts(*np.zeros((4, len(self.clips)), np.int32))
         starts, stops = self.insert_bounds()
-        bases = Bases(self.offsets, self.bases, self.flows)
-        locate_inserts(bases, starts, stops, end_of_key(key, flow_order), inserts)
+        bases = _kernels().Bases(self.offsets, self.bases, self.flows)
+        _kernels().locate_inserts(bases, starts, stops, end_of_key(key, flow_order), inserts)
         return inserts
 
     def lengths(self, flows: int) -> np.ndarray:
         """Reads × flows: the number of bases on each flow. An N is no incorporation."""
-        from calibrator.core.calls_kernels import count_bases
-
         lengths = np.zeros((len(self.clips), flows), np.uint8)
-        count_bases(self.offsets, self.bases, self.flows, lengths)
+        _kernels().count_bases(self.offsets, self.bases, self.flows, lengths)
         return lengths
 
     def take(self, rows: np.ndarray) -> Calls:
@@ -106,3 +104,8 @@ def _offsets_of(sizes: np.ndarray) -> np.ndarray:
     offsets = np.zeros(len(sizes) + 1, np.int64)
     np.cumsum(sizes, dtype=np.int64, out=offsets[1:])
     return offsets
+
+
+def _kernels() -> ModuleType:
+    """They are loaded on first use, because `Thresholds` imports this module and needs numpy alone."""
+    return import_module("calibrator.core.calls_kernels")

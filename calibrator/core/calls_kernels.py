@@ -1,10 +1,10 @@
-"""Conversions between bases and lengths along the flows."""
+"""Conversions between bases and lengths along the flows. `calls` says why they stand apart."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.inserts import Inserts
+from calibrator.core.flowgrams import Inserts
 from calibrator.core.jit import kernel
 
 _N = ord("N")

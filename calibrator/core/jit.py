@@ -1,7 +1,4 @@
-"""The one place that sets numba's options.
-
-Import this, and the modules of kernels, only inside the functions that need them: numba is slow to load.
-"""
+"""The one place that sets numba's options."""
 
 import logging
 from collections.abc import Callable

@@ -1,4 +1,9 @@
-"""Limits far above any real run, so that a damaged or hostile file cannot use up memory or time."""
+"""Limits and defaults. The commands show some in their help, so nothing here may be slow to import.
+
+The limits lie far above any real run, so that a damaged or hostile file cannot use up memory or time.
+"""
+
+from __future__ import annotations
 
 from calibrator.errors import InputError
 
@@ -53,3 +58,8 @@ def check_names(name: str, read_names: list[str], reads_before: int) -> None:
     for number, read_name in enumerate(read_names, reads_before + 1):
         if len(read_name) > MAX_NAME_LENGTH:
             raise InputError(name, f"a name is longer than the limit of {MAX_NAME_LENGTH:,} bytes", number)
+
+
+EXPORT_FORMATS = ("thresholds", "lookup", "torrent")
+CONTEXT_LIMIT = 30.0
+MAX_QUALITY = 41  # Unless told otherwise, vsearch clamps or refuses higher qualities.

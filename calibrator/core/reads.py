@@ -9,18 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calibrator.core.calls import UNKNOWN_QUALITY, Calls
+from calibrator.core.calls import Calls
 from calibrator.core.cut_ends import inserts_for
 from calibrator.core.flow_order import encode, end_of_key, spell_out
+from calibrator.core.flowgrams import Inserts, checked_signals, find_read_ends, round_half_up
 from calibrator.core.headers import merge_headers
-from calibrator.core.inserts import Inserts
-from calibrator.core.read_ends import find_read_ends
 from calibrator.errors import InputError, UsageError
-
-__all__ = ["MAX_LENGTH", "UNKNOWN_QUALITY", "Calls", "Inserts", "Reads", "checked_signals", "round_half_up"]
-
-MAX_LENGTH = 255  # A homopolymer's length is held in one byte.
-_LARGEST_SIGNAL = 1e10  # This is above any 32-bit count.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -244,28 +238,3 @@ class Reads:
         text = calls.bases.tobytes().decode("latin-1")
         starts, stops = calls.insert_bounds()
         return [text[start:stop] for start, stop in zip(starts, stops, strict=True)]
-
-
-def round_half_up(signals: np.ndarray) -> np.ndarray:
-    """The lengths that fixed thresholds at n + 0.5 give."""
-    return np.clip(signals + np.float32(0.5), 0, MAX_LENGTH).astype(np.uint8)
-
-
-def checked_signals(signals: ArrayLike) -> np.ndarray:
-    """A copy as float32 reads × flows, all finite. One read may be given as a single row."""
-    try:
-        given = np.asarray(signals)
-        if given.dtype.kind == "c" or given.ndim == 0:
-            raise TypeError
-        with np.errstate(over="ignore"):
-            values = np.array(given, np.float32, order="C", ndmin=2)
-    except (TypeError, ValueError):
-        raise InputError("signals", "expected real numbers, as reads × flows") from None
-    if values.ndim != 2 or values.shape[1] == 0:
-        raise InputError("signals", f"expected reads × flows, but the shape is {values.shape}")
-    is_sensible = np.abs(values) <= _LARGEST_SIGNAL
-    if not is_sensible.all():
-        read, flow = np.argwhere(~is_sensible)[0]
-        what = f"beyond ±{_LARGEST_SIGNAL:g}" if np.isfinite(values[read, flow]) else "NaN or infinite"
-        raise InputError("signals", f"flow {flow + 1} is {what}", read=int(read) + 1)
-    return values

@@ -7,7 +7,8 @@ import numpy as np
 
 from calibrator.core.evidence import Evidence
 from calibrator.core.flow_order import NUCLEOTIDES, encode, previous_same_flows
-from calibrator.core.reads import MAX_LENGTH, Reads
+from calibrator.core.flowgrams import MAX_LENGTH
+from calibrator.core.reads import Reads
 
 
 @dataclass(frozen=True, eq=False)

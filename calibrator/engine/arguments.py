@@ -8,10 +8,10 @@ from numbers import Real
 from typing import Any, TypeAlias
 
 from calibrator import io
-from calibrator.core.reads import Reads, checked_signals
+from calibrator.core.flowgrams import checked_signals
+from calibrator.core.reads import Reads
 from calibrator.errors import InputError, UsageError
-from calibrator.io.bare_signals import find_key
-from calibrator.io.flow_orders import cycle_of
+from calibrator.io.inference import cycle_of, find_key
 from calibrator.io.source import Openable
 from calibrator.theory import Background
 
@@ -36,7 +36,7 @@ def list_inputs(given: Any, flow_order: str | None, key: str | None) -> list[Giv
         if all(_is_input(item) for item in given):
             return given
         if _is_record(given[0]):
-            from calibrator.io.records import reads_from_records
+            from calibrator.io.biopython import reads_from_records
 
             return [reads_from_records(given)]
     return [_from_bare_signals(given, flow_order, key)]

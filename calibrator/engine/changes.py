@@ -11,8 +11,8 @@ from calibrator.core.cut_ends import inserts_for
 from calibrator.core.reads import Inserts, Reads
 from calibrator.engine.called import Called
 from calibrator.engine.calling import call_batch
-from calibrator.io.compression import GzipStream
-from calibrator.io.tables import as_text, tab_separated
+from calibrator.io.streams import GzipStream
+from calibrator.io.text.sheet import as_text, tab_separated
 
 CHANGES_FILE = "changes.tsv.gz"
 THRESHOLD = "threshold"

@@ -25,8 +25,7 @@ from calibrator.engine.run import Progress, Run, no_progress
 from calibrator.engine.spool import Spool
 from calibrator.errors import InputError, UsageError
 from calibrator.groups.labels import ReadLabels
-from calibrator.io.detect import detect_format
-from calibrator.io.reader import NoReadsError, open_source
+from calibrator.io.reader import NoReadsError, detect_format, open_source
 from calibrator.io.source import Openable, Source
 from calibrator.notices import Notices
 from calibrator.notices.jobs import GIVEN_TWICE, NO_READS

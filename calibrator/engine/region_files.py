@@ -25,9 +25,8 @@ from calibrator.engine.tile_priors import SitesOfTiles, TiledPriors
 from calibrator.engine.totals import RunTotals
 from calibrator.errors import InputError
 from calibrator.groups.comparison import GroupFinding
-from calibrator.io.compression import GzipStream
-from calibrator.io.messenger import reason
-from calibrator.io.streams import reporting
+from calibrator.io.source import reason
+from calibrator.io.streams import GzipStream, reporting
 from calibrator.notices import Notice
 from calibrator.places.interface import Site
 from calibrator.places.learning import SamplePriors

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from calibrator import io
-from calibrator.io.tables import as_text, tab_separated
+from calibrator.io.text.sheet import as_text, tab_separated
 from calibrator.places.interface import Site, SiteStrand
 from calibrator.places.learning import SamplePriors
 

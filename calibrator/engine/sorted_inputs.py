@@ -16,7 +16,7 @@ from calibrator.core.subsample import ceil_div
 from calibrator.engine import tiles
 from calibrator.engine.batch import Batch
 from calibrator.errors import InputError
-from calibrator.io.bam import parts, sorted_file
+from calibrator.io.bam import sorted_file
 from calibrator.io.bam.regions import UNMAPPED, Genome, Region, Span
 from calibrator.io.bam.sorted_file import Layout
 from calibrator.io.source import Source
@@ -85,7 +85,7 @@ class SortedInputs:
         return all(layout.index for layout in self.layouts)
 
     def positions(self, reads: Reads) -> np.ndarray:
-        return parts.read_positions(reads, self.genome)
+        return sorted_file.read_positions(reads, self.genome)
 
     def in_order(self, with_parts: bool) -> Iterator[InputReads]:
         """All that the region's tiles need. No batch starts at a lower position than the one before it."""
@@ -136,7 +136,7 @@ class SortedInputs:
         """What the region has of a batch, which may be nothing."""
         if self.region is None or not len(batch):
             return batch
-        reads, is_needed = parts.cut_to(batch.reads, self.region, self.genome)
+        reads, is_needed = sorted_file.cut_to(batch.reads, self.region, self.genome)
         return replace(batch, reads=reads).take(is_needed)
 
 

@@ -1,23 +1,9 @@
-"""Readers and writers, one module a format, behind one `open` and one `create_writer`."""
+"""Readers and writers, a module or a folder for each format, behind one `open` and one `create_writer`.
 
-from calibrator.io.formats import EXTENSIONS, FORMATS, Format, format_of, input_stem, output_format
-from calibrator.io.outputs import Outputs
-from calibrator.io.reader import Reader, open, read
-from calibrator.io.source import rereadable
-from calibrator.io.writer import Writer, create_writer
+The names are listed in ``__init__.pyi``. Each is imported on first use, so that a program that only writes a
+small file, or only inspects an HDF5 file, does not wait for numba.
+"""
 
-__all__ = [
-    "EXTENSIONS",
-    "FORMATS",
-    "Format",
-    "Outputs",
-    "Reader",
-    "Writer",
-    "create_writer",
-    "format_of",
-    "input_stem",
-    "open",
-    "output_format",
-    "read",
-    "rereadable",
-]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

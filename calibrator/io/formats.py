@@ -1,4 +1,4 @@
-"""The one table of file formats. A new format is a folder of code and an entry in `FORMATS`."""
+"""The one table of file formats. A new format is a module and an entry in `FORMATS`."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from pathlib import PurePath
 from typing import Any
 
 from calibrator.errors import UsageError
+
+_COMPRESSION_EXTENSIONS = (".gz", ".bz2", ".xz", ".zst")
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,8 @@ class Format:
     name: str  # As in --format and `Reader.format`.
     title: str  # As in messages.
     extensions: tuple[str, ...]  # Outputs are given the first.
-    detector: str | None = None  # A function that says whether a `Source` has this format.
+    starts: tuple[bytes, ...] = ()  # A file of this format begins with one of these.
+    detector: str | None = None  # Failing that, a function says whether a `Source` has the format.
     reader: str | None = None  # A function that makes batches of `Reads` from a `Source`.
     writer: str | None = None  # A subclass of `Writer`.
     holds_signals: bool = True
@@ -31,27 +34,27 @@ class Format:
     is_compressed: bool = False  # Compression is part of the format, so .gz makes no sense.
 
 
-# An input has the first format whose detector accepts it, so those with no magic number come last.
+# An input has the first format that fits it, so those with no magic number come last.
 _TABLE = (
     Format(
         name="fastq",
         title="FASTQ",
         extensions=(".fastq", ".fq"),
-        writer="text.sequence_writer:FastqWriter",
+        writer="sequences:FastqWriter",
         holds_signals=False,
     ),
     Format(
         name="fasta",
         title="FASTA",
         extensions=(".fasta", ".fa", ".fna"),
-        writer="text.sequence_writer:FastaWriter",
+        writer="sequences:FastaWriter",
         holds_signals=False,
     ),
     Format(
         name="sff",
         title="SFF",
         extensions=(".sff",),
-        detector="sff.layout:is_sff",
+        starts=(b".sff",),
         reader="sff.reader:read_batches",
         writer="sff.writer:SffWriter",
     ),
@@ -59,7 +62,7 @@ _TABLE = (
         name="bam",
         title="BAM",
         extensions=(".bam",),
-        detector="bam.detect:is_bam",
+        starts=(b"BAM\x01",),
         reader="bam.reader:read_batches",
         writer="bam.writer:BamWriter",
         holds_alignments=True,
@@ -70,7 +73,7 @@ _TABLE = (
         name="sam",
         title="SAM",
         extensions=(".sam",),
-        detector="bam.detect:is_sam",
+        starts=(b"@HD\t", b"@SQ\t", b"@RG\t", b"@PG\t", b"@CO\t"),
         reader="bam.reader:read_batches",
         writer="bam.writer:SamWriter",
         holds_alignments=True,
@@ -80,7 +83,7 @@ _TABLE = (
         name="cram",
         title="CRAM",
         extensions=(".cram",),
-        detector="bam.detect:is_cram",
+        starts=(b"CRAM\x01", b"CRAM\x02", b"CRAM\x03", b"CRAM\x04"),
         reader="bam.reader:read_batches",
         writer="bam.writer:CramWriter",
         holds_alignments=True,
@@ -91,15 +94,15 @@ _TABLE = (
         name="wells",
         title="1.wells",
         extensions=(".wells",),
-        detector="wells.reader:is_wells",
-        reader="wells.reader:read_batches",
+        detector="wells:is_wells",
+        reader="wells:read_batches",
         holds_raw_wells=True,
     ),
     Format(
         name="h5",
         title="HDF5",
         extensions=(".h5", ".hdf5"),
-        detector="hdf5.layout:is_hdf5",
+        detector="hdf5.guard:is_hdf5",
         reader="hdf5.reader:read_batches",
         writer="hdf5.writer:Hdf5Writer",
         holds_raw_wells=True,
@@ -108,35 +111,35 @@ _TABLE = (
         name="sff.txt",
         title="sffinfo text",
         extensions=(".sff.txt",),
-        detector="text.sffinfo_reader:is_sffinfo",
-        reader="text.sffinfo_reader:read_batches",
-        writer="text.sffinfo_writer:SffTextWriter",
+        detector="text.sffinfo:is_sffinfo",
+        reader="text.sffinfo:read_batches",
+        writer="text.sffinfo:SffTextWriter",
         is_slow=True,
     ),
     Format(
         name="raw",
         title=".raw",
         extensions=(".raw",),
-        detector="text.raw_reader:is_raw",
-        reader="text.raw_reader:read_batches",
+        detector="text.tables:is_raw",
+        reader="text.tables:read_raw_batches",
         is_slow=True,
     ),
     Format(
         name="flow",
         title=".flow",
         extensions=(".flow",),
-        detector="text.table_start:is_flow",
-        reader="text.table_reader:read_batches",
-        writer="text.table_writer:FlowWriter",
+        detector="text.table_layout:is_flow",
+        reader="text.tables:read_batches",
+        writer="text.tables:FlowWriter",
         is_slow=True,
     ),
     Format(
         name="dat",
         title=".dat",
         extensions=(".dat",),
-        detector="text.table_start:is_dat",
-        reader="text.table_reader:read_batches",
-        writer="text.table_writer:DatWriter",
+        detector="text.table_layout:is_dat",
+        reader="text.tables:read_batches",
+        writer="text.tables:DatWriter",
         is_slow=True,
     ),
 )
@@ -145,8 +148,6 @@ FORMATS = {format.name: format for format in _TABLE}
 INPUT_FORMATS = [format for format in _TABLE if format.reader]
 OUTPUT_FORMATS = [format for format in _TABLE if format.writer]
 EXTENSIONS = {format.name: format.extensions[0] for format in OUTPUT_FORMATS}
-
-_COMPRESSION_EXTENSIONS = (".gz", ".bz2", ".xz", ".zst")
 
 
 def load(code: str | None) -> Any:

@@ -9,16 +9,19 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from calibrator.core.jit import borrowing_helper, kernel
 from calibrator.core.limits import MAX_SEQUENCE_LINE_LENGTH
+from calibrator.core.reads import Reads
 from calibrator.errors import InputError
-from calibrator.io.detect import refuse_other_files
+from calibrator.io.read_names import printable_names
+from calibrator.io.reader import refuse_other_files
 from calibrator.io.source import Openable, Source
 from calibrator.io.text.lines import Line, head_lines, read_lines
-from calibrator.io.text.sequence_writer import MAX_PHRED, PHRED_OFFSET
+from calibrator.io.writer import EMPTY_INSERT, Writer
 
 _COMMENT_MARKS = (";", "#")
 # The header lines of SAM start with @ too.
@@ -27,6 +30,15 @@ _NOT_A_BASE = re.compile(r"[^ACGTURYKMSWBDHVNX.*\s-]", re.IGNORECASE | re.ASCII)
 # A FASTA file may come from an alignment, whose gaps are dropped. In FASTQ, each letter has a quality.
 _FASTA_AS_DNA = str.maketrans("UX", "TN", ".*- \t\v\f")
 _FASTQ_AS_DNA = str.maketrans("U.", "TN")
+
+PHRED_OFFSET = 33
+MAX_PHRED = 93
+_MARKUP_BYTES = 5  # A FASTQ record has so many besides its name's line, its bases and its qualities.
+
+_NEWLINE = ord("\n")
+_PLUS = ord("+")
+_FASTA_MARK = ord(">")
+_FASTQ_MARK = ord("@")
 
 
 class SequenceRecord(NamedTuple):
@@ -152,3 +164,74 @@ class _FastqFeed(io.TextIOBase):
         elif self._is_at_bases:
             return _checked_bases(self._source, line)
         return line.text
+
+
+class FastaWriter(Writer):
+    one_flow_order = False
+    needs_signals = False
+    has_qualities: ClassVar[bool] = False
+
+    def _write(self, reads: Reads) -> None:
+        calls = reads.stored_calls()
+        starts, stops = calls.insert_bounds()
+        self.leave_out(EMPTY_INSERT, int(np.count_nonzero(starts >= stops)))
+        names = np.frombuffer(b"\n".join(printable_names(reads.names)) + b"\n", np.uint8)
+        name_offsets = np.append(0, np.flatnonzero(names == ord("\n")) + 1)
+        sequences = Sequences(names, name_offsets, calls.bases, calls.qualities, starts, stops)
+        room = len(names) + 2 * (stops - starts).sum() + _MARKUP_BYTES * len(reads)
+        text = np.empty(room, np.uint8)
+        size = lay_out(sequences, self.has_qualities, text)
+        self.stream.write(text[:size].data)
+
+
+class FastqWriter(FastaWriter):
+    has_qualities = True
+
+
+class Sequences(NamedTuple):
+    """The reads of a batch. Read i has the bases starts[i]:stops[i]."""
+
+    names: np.ndarray  # Each is followed by a newline.
+    name_offsets: np.ndarray
+    bases: np.ndarray
+    qualities: np.ndarray
+    starts: np.ndarray
+    stops: np.ndarray
+
+
+@borrowing_helper
+def _copy(source: np.ndarray, text: np.ndarray) -> int:
+    for index in range(len(source)):
+        text[index] = source[index]
+    return len(source)
+
+
+@borrowing_helper
+def _spell_qualities(qualities: np.ndarray, text: np.ndarray) -> int:
+    for index in range(len(qualities)):
+        text[index] = min(qualities[index], np.uint8(MAX_PHRED)) + np.uint8(PHRED_OFFSET)
+    return len(qualities)
+
+
+@kernel
+def lay_out(reads: Sequences, has_qualities: bool, text: np.ndarray) -> int:
+    """Fill ``text`` with a record for each read that has bases, and return the number of bytes."""
+    size = 0
+    for read in range(len(reads.starts)):
+        insert = slice(reads.starts[read], reads.stops[read])
+        if insert.stop <= insert.start:
+            continue
+        text[size] = _FASTQ_MARK if has_qualities else _FASTA_MARK
+        size += 1
+        size += _copy(reads.names[reads.name_offsets[read] : reads.name_offsets[read + 1]], text[size:])
+        size += _copy(reads.bases[insert], text[size:])
+        text[size] = _NEWLINE
+        size += 1
+        if has_qualities:
+            text[size] = _PLUS
+            text[size + 1] = _NEWLINE
+            size += 2
+            size += _spell_qualities(reads.qualities[insert], text[size:])
+            text[size] = _NEWLINE
+            size += 1
+    return size

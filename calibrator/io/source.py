@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import io
 import logging
 import os
@@ -10,23 +11,29 @@ import shutil
 import sys
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, Literal, Self, TypeAlias, cast
+from typing import Any, BinaryIO, Literal, Self, TypeAlias, cast
+
+from xopen import xopen
 
 from calibrator.core.cleanup import temporary_folder
-from calibrator.errors import InputError, OutputError, UsageError
-from calibrator.io.input_stream import HEAD_BYTES, InputStream
-from calibrator.io.messenger import Messenger, OnWarning, reason
+from calibrator.core.limits import check_expansion
+from calibrator.errors import CalibratorError, InputError, OutputError, UsageError
+from calibrator.io.formats import FORMATS
+from calibrator.notices import Notice, NoticeKind, issue
+
+OnWarning: TypeAlias = Callable[[Notice], object]
+
+HEAD_BYTES = 1 << 17
 
 logger = logging.getLogger(__name__)
 
 Openable: TypeAlias = "str | os.PathLike[str] | BinaryIO"
 Compression: TypeAlias = Literal["gz", "bz2", "xz", "zst"]
 
-BAM_MAGIC = b"BAM\x01"
 _COMPRESSION_MAGICS: dict[Compression, bytes] = {
     "gz": b"\x1f\x8b\x08",
     "bz2": b"BZh",
@@ -36,6 +43,108 @@ _COMPRESSION_MAGICS: dict[Compression, bytes] = {
 _MAX_COMPRESSIONS = 2  # Browsers sometimes compress a compressed download again.
 _BUFFER_BYTES = 1 << 16
 _COPY_BYTES = 1 << 20
+
+
+class Messenger:
+    """Speaks to the user about one file. Without ``on_warning``, notices become Python warnings."""
+
+    def __init__(self, name: str, on_warning: OnWarning | None = None) -> None:
+        self.name = name
+        self._on_warning = on_warning or issue
+        self._given: set[Notice] = set()
+
+    def warn(self, kind: NoticeKind, /, **facts: Any) -> None:
+        """Tell the user of something repaired or assumed. Each notice is given once, not for each batch."""
+        notice = kind(self.name, **facts)
+        if notice not in self._given:
+            self._given.add(notice)
+            self._on_warning(notice)
+
+    def error(self, cause: str, read: int | None = None, offset: int | None = None) -> InputError:
+        """The error for an input that cannot be used. ``read`` counts from 1, and ``offset`` is in bytes."""
+        return InputError(self.name, cause, read, offset)
+
+    def line_error(self, line: int, cause: str) -> InputError:
+        """The error for a line of text, which counts from 1."""
+        return self.error(f"line {line}: {cause}")
+
+
+def reason(error: BaseException) -> str:
+    """What went wrong, as the end of a one-line message."""
+    if getattr(error, "errno", None) == errno.EMFILE:
+        return "too many files are open; ulimit -n raises the limit"
+    message = getattr(error, "strerror", None) or error
+    text = " ".join(str(message).split())
+    if not text:
+        text = type(error).__name__
+    return text[0].lower() + text[1:]
+
+
+class InputStream(io.RawIOBase):
+    """A stream whose first bytes can be looked at, even in a pipe, and whose failures are all `InputError`.
+
+    If ``inner`` is a decompressor, ``compressed`` is the stream that it reads.
+    """
+
+    def __init__(self, name: str, inner: Any, compressed: InputStream | None = None) -> None:
+        self._name = name
+        self._inner = inner
+        self._compressed = compressed
+        self._unread = b""
+        self.consumed = 0  # The number of bytes taken from ``inner``.
+
+    def readable(self) -> bool:
+        return True
+
+    def look_ahead(self) -> bytes:
+        """The first bytes, which reading will then give again."""
+        head = memoryview(bytearray(HEAD_BYTES))
+        size = 0
+        while size < HEAD_BYTES:
+            count = self._fetch(head[size:])
+            if count == 0:
+                break
+            size += count
+        self._unread = bytes(head[:size])
+        return self._unread
+
+    def readinto(self, buffer: Any) -> int:
+        if not self._unread:
+            return self._fetch(memoryview(buffer))
+        count = min(len(buffer), len(self._unread))
+        buffer[:count] = self._unread[:count]
+        self._unread = self._unread[count:]
+        return count
+
+    def _fetch(self, buffer: memoryview) -> int:
+        try:
+            count = _read_into(self._inner, buffer)
+        except CalibratorError:
+            raise
+        except EOFError:
+            raise InputError(self._name, "truncated: the compressed data ends early") from None
+        except Exception as error:
+            # Each decompressor has exceptions of its own.
+            problem = "the compressed data is damaged" if self._compressed else "cannot be read"
+            raise InputError(self._name, f"{problem}: {reason(error)}") from error
+        self.consumed += count
+        if self._compressed:
+            check_expansion(self._name, self.consumed, self._stored_bytes())
+        return count
+
+    def _stored_bytes(self) -> int:
+        """How much of the file itself has been read, below all layers of compression."""
+        if self._compressed:
+            return self._compressed._stored_bytes()
+        return self.consumed
+
+
+def _read_into(stream: Any, buffer: memoryview) -> int:
+    if hasattr(stream, "readinto"):
+        return stream.readinto(buffer) or 0
+    data = stream.read(len(buffer))
+    buffer[: len(data)] = data
+    return len(data)
 
 
 class Source(Messenger):
@@ -104,7 +213,7 @@ class Source(Messenger):
             logger.debug("%s: its first bytes show %s compression", self.name, compression)
             layer = self._decompressed(layer, compression)
             inflated = _inflate(self.head)
-            if inflated.startswith(BAM_MAGIC):
+            if inflated.startswith(FORMATS["bam"].starts):
                 # BAM's compression is part of its format, so `path` keeps it.
                 self.head = inflated
                 return layer
@@ -113,8 +222,6 @@ class Source(Messenger):
         raise self.error("it is compressed several times over: decompress it first")
 
     def _decompressed(self, layer: InputStream, compression: Compression) -> InputStream:
-        from xopen import xopen
-
         decompressor = xopen(cast(BinaryIO, layer), "rb", format=compression, threads=0)
         self._resources.enter_context(decompressor)
         return InputStream(self.name, decompressor, compressed=layer)

@@ -11,15 +11,43 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, cast
+from weakref import WeakSet
+
+from xopen import xopen
 
 from calibrator.core import cleanup
 from calibrator.errors import OutputError
-from calibrator.io.messenger import reason
-from calibrator.io.quota import Quota
+from calibrator.io.source import reason
+
+_TEMPORARY_PREFIX = "calibrator-"
+
+# The compressed bytes depend on how the data is cut into writes, so it is always cut in the same way.
+_BLOCK_BYTES = 1 << 18
+
+
+class Quota:
+    """Lets only so many objects at a time hold something scarce, such as a file descriptor.
+
+    An object that is refused works in a slower way that needs none. One that is garbage gives up its claim.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._holders: WeakSet[object] = WeakSet()
+
+    def claim(self, holder: object) -> bool:
+        """Whether ``holder`` may have one. Threads that claim at the same moment may each get the last."""
+        if len(self._holders) >= self.size:
+            return False
+        self._holders.add(holder)
+        return True
+
+    def release(self, holder: object) -> None:
+        self._holders.discard(holder)
+
 
 # A run of 1,000 samples has thousands of files under way, and a process may be allowed only 256.
 _DESCRIPTORS = Quota(32)
-_TEMPORARY_PREFIX = "calibrator-"
 
 
 @contextmanager
@@ -208,3 +236,68 @@ def discard(temporary: BinaryIO) -> None:
     """Close a temporary file. Whatever mattered in it has been read back, or has failed already."""
     with suppress(OutputError):
         temporary.close()
+
+
+# A compressor takes about half a megabyte, which is too much to have for each of thousands of files.
+_COMPRESSORS = Quota(32)
+
+
+class GzipStream:
+    """Compresses into ``target``, with no name or time stamp, so that the same reads give the same bytes.
+
+    Of many streams, the later ones keep their data on disk until the end.
+    """
+
+    def __init__(self, target: BinaryIO) -> None:
+        self._target = target
+        self._sink: _Compressor | BinaryIO
+        if _COMPRESSORS.claim(self):
+            self._sink = _Compressor(target)
+        else:
+            self._sink = temporary_file()
+
+    def write(self, data: Any) -> None:
+        self._sink.write(data)
+
+    def finish(self) -> None:
+        if isinstance(self._sink, _Compressor):
+            self._sink.finish()
+            return
+        compressor = _Compressor(self._target)
+        self._sink.seek(0)
+        while block := self._sink.read(_BLOCK_BYTES):
+            compressor.write(block)
+        compressor.finish()
+
+    def release(self) -> None:
+        """Give up what the stream holds, whether or not it was finished."""
+        _COMPRESSORS.release(self)
+        if not isinstance(self._sink, _Compressor):
+            discard(self._sink)
+
+
+class _Compressor:
+    """It packs into memory, so that one which is left unfinished writes nothing when it is collected."""
+
+    def __init__(self, target: BinaryIO) -> None:
+        self._target = target
+        self._waiting = bytearray()
+        self._packed = io.BytesIO()
+        self._gzip = xopen(self._packed, "wb", format="gz", threads=0)
+
+    def write(self, data: Any) -> None:
+        self._waiting.extend(data)
+        while len(self._waiting) >= _BLOCK_BYTES:
+            self._gzip.write(self._waiting[:_BLOCK_BYTES])
+            del self._waiting[:_BLOCK_BYTES]
+        self._drain()
+
+    def finish(self) -> None:
+        self._gzip.write(self._waiting)
+        self._gzip.close()
+        self._drain()
+
+    def _drain(self) -> None:
+        self._target.write(self._packed.getvalue())
+        self._packed.seek(0)
+        self._packed.truncate()

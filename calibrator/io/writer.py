@@ -12,10 +12,9 @@ from typing import BinaryIO, ClassVar, Self, TypeAlias, cast
 from calibrator.core.limits import MAX_FLOWS
 from calibrator.core.reads import Reads
 from calibrator.errors import OutputError, UsageError
-from calibrator.io.compression import GzipStream
 from calibrator.io.formats import load, output_format
-from calibrator.io.messenger import Messenger, OnWarning
-from calibrator.io.streams import CheckedStream, discard, reporting, temporary_file
+from calibrator.io.source import Messenger, OnWarning
+from calibrator.io.streams import CheckedStream, GzipStream, discard, reporting, temporary_file
 from calibrator.notices import writing
 
 # Opens a file beside an output, such as its index. It is given the suffix to add to the output's name.

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from calibrator import io
-from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
+from calibrator.core.limits import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.core.methods import method_named
 from calibrator.core.threads import thread_count
 from calibrator.engine import ReaderOptions, as_run, call_run, fit_run

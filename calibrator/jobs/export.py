@@ -7,7 +7,7 @@ import os
 
 from calibrator import io
 from calibrator.calibration import Calibration
-from calibrator.core.defaults import EXPORT_FORMATS
+from calibrator.core.limits import EXPORT_FORMATS
 from calibrator.core.methods import STORED
 from calibrator.errors import InputError, UsageError
 from calibrator.exports.lookup_table import lookup_table

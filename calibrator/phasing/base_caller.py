@@ -11,8 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from calibrator.core.calls import UNKNOWN_QUALITY
 from calibrator.core.flow_order import encode
-from calibrator.core.reads import UNKNOWN_QUALITY
 from calibrator.phasing.kernel_arguments import (
     WASHED_OUT_AGE,
     CallChanges,

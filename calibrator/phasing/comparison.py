@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.core.flow_order import NUCLEOTIDES, encode
-from calibrator.core.reads import MAX_LENGTH, round_half_up
+from calibrator.core.flowgrams import MAX_LENGTH, round_half_up
 from calibrator.phasing.base_caller import PhasedCaller
 from calibrator.phasing.levels import KNOT_SPACING
 from calibrator.phasing.traces import Traces, flows_before

@@ -6,7 +6,8 @@ import logging
 
 import numpy as np
 
-from calibrator.core.reads import MAX_LENGTH, Reads
+from calibrator.core.flowgrams import MAX_LENGTH
+from calibrator.core.reads import Reads
 from calibrator.core.subsample import every_nth
 from calibrator.phasing.model import phased_signals
 

@@ -9,7 +9,8 @@ import numpy as np
 from calibrator.core.columns import FLOWS_AFTER_INSERT, column, measured_flows
 from calibrator.core.cut_ends import has_cut_end, has_cut_start
 from calibrator.core.flow_order import end_of_key, flows_of
-from calibrator.core.reads import MAX_LENGTH, Reads, round_half_up
+from calibrator.core.flowgrams import MAX_LENGTH, round_half_up
+from calibrator.core.reads import Reads
 
 _EARLY_FLOWS = 64  # These stand in for the key where there is none.
 _SCALE_TOLERANCE = 0.25

@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from itertools import product, takewhile
 from typing import NamedTuple
 
-from calibrator.io.text.cells import is_comment, is_missing
-from calibrator.io.text.lines import quoted
+from calibrator.io.text.lines import is_comment, is_missing, quoted
 from calibrator.io.text.sheet import NamedRow, Row, Sheet
 from calibrator.samples.constructs import ONLY_SAMPLE, Construct
 from calibrator.samples.oligos import BASES_OF, reverse_complement

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from calibrator.core.reads import Reads
-from calibrator.io.tables import as_text, tab_separated
+from calibrator.io.text.sheet import as_text, tab_separated
 
 _ERROR_PROBABILITIES = 10 ** (np.arange(256) / -10)
 # QIIME 2 makes file names of its IDs, takes a line that starts with # for a comment, and reserves some words.

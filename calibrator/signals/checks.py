@@ -5,7 +5,8 @@ import logging
 import numpy as np
 
 from calibrator.core.flow_order import encode, flows_of, previous_same_flows
-from calibrator.core.reads import Reads, round_half_up
+from calibrator.core.flowgrams import round_half_up
+from calibrator.core.reads import Reads
 from calibrator.signals.level_fit import InsertSignals, levels_likelihood, refine_levels
 from calibrator.signals.smoothing import FlowSmoother
 from calibrator.thresholds.levels import Levels

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from numbers import Integral, Real
 
-from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
+from calibrator.core.limits import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.core.methods import AUTO, Method
 from calibrator.errors import UsageError
 from calibrator.theory import Background

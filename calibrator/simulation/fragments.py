@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.core.flow_order import encode, end_of_key, latest_flows
-from calibrator.core.reads import MAX_LENGTH, Inserts
+from calibrator.core.flowgrams import MAX_LENGTH
+from calibrator.core.reads import Inserts
 from calibrator.simulation.bases import cumulative_probabilities
 from calibrator.simulation.experiment import Experiment
 from calibrator.simulation.oligos import DegenerateOligos, leading_oligo, trailing_oligo

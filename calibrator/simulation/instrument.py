@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.core.flow_order import encode
-from calibrator.core.reads import round_half_up
+from calibrator.core.flowgrams import round_half_up
 from calibrator.simulation.experiment import Experiment
 from calibrator.simulation.fragments import next_flows
 

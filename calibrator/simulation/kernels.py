@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrator.core.flowgrams import MAX_LENGTH
 from calibrator.core.jit import helper, kernel
-from calibrator.core.reads import MAX_LENGTH, Inserts
+from calibrator.core.reads import Inserts
 from calibrator.simulation.oligos import Flank
 
 NO_BASE = 4  # This row of ``cumulative`` is for a first base.

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.core.flow_order import encode
-from calibrator.core.reads import Reads, round_half_up
+from calibrator.core.flowgrams import round_half_up
+from calibrator.core.reads import Reads
 from calibrator.theory import Background
 from calibrator.thresholds.composition import estimate_background
 from calibrator.thresholds.divergence import divergence

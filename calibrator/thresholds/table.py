@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calibrator.core.flow_order import NUCLEOTIDES, encode
-from calibrator.core.reads import MAX_LENGTH, checked_signals
+from calibrator.core.flowgrams import MAX_LENGTH, checked_signals
 from calibrator.core.stored_json import (
     CALIBRATION_KIND,
     CALIBRATION_VERSION,

@@ -5,7 +5,7 @@ import pytest
 
 import calibrator
 from calibrator.core.flow_order import encode, flows_of, spell_out
-from calibrator.core.read_ends import find_read_ends
+from calibrator.core.flowgrams import find_read_ends
 from calibrator.core.reads import Reads
 
 

@@ -5,7 +5,7 @@ from support import ROOT
 
 import calibrator
 from calibrator.cli.main import main
-from calibrator.core.defaults import CONTEXT_LIMIT, MAX_QUALITY
+from calibrator.core.limits import CONTEXT_LIMIT, MAX_QUALITY
 
 PYTHON, COMMANDS = (
     (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("python.md", "commands.md")

@@ -12,8 +12,8 @@ from calibrator import io
 from calibrator.core import limits
 from calibrator.core.flow_order import spell_out
 from calibrator.errors import CalibratorWarning, InputError
-from calibrator.io.flow_orders import CYCLE_ION
-from calibrator.io.sff import scanner
+from calibrator.io.inference import CYCLE_ION
+from calibrator.io.sff import reader
 from calibrator.simulation import simulate
 
 SFF = (FIXTURES / "run.sff").read_bytes()
@@ -120,7 +120,7 @@ def test_an_index_may_lie_anywhere(window, reads_before, monkeypatch, run, writt
     place = len(written("sff", run[:reads_before]))
     index = b".diy1.00" + bytes(range(256)) * 9 + b"odd"
     data = SFF[:8] + struct.pack(">QI", place, len(index)) + SFF[20:place] + index + b"\xaa" * 5 + SFF[place:]
-    monkeypatch.setattr(scanner, "_WINDOW_BYTES", window)
+    monkeypatch.setattr(reader, "_WINDOW_BYTES", window)
     assert_same(parsed(data, on_warning=pytest.fail), run)
 
 

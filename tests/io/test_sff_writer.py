@@ -8,10 +8,10 @@ from Bio import SeqIO
 from support import FIXTURES, program, shared
 
 from calibrator import io
-from calibrator.core.reads import round_half_up
+from calibrator.core.flowgrams import round_half_up
 from calibrator.errors import CalibratorWarning, InputError, OutputError
-from calibrator.io.records import reads_from_records, records_from_reads
-from calibrator.io.sff.storable import to_hundredths
+from calibrator.io.biopython import reads_from_records, records_from_reads
+from calibrator.io.sff.writer import to_hundredths
 from calibrator.simulation import simulate
 
 

@@ -11,7 +11,7 @@ from calibrator import io
 from calibrator.core import limits
 from calibrator.core.reads import Reads
 from calibrator.errors import CalibratorWarning, InputError
-from calibrator.io.flow_orders import CYCLE_ION
+from calibrator.io.inference import CYCLE_ION
 from calibrator.simulation import simulate
 
 FLOW, DAT, DUMP = ((FIXTURES / f"run.{format}").read_text() for format in ("flow", "dat", "sff.txt"))

@@ -9,7 +9,7 @@ from support import FIXTURES, shared
 
 from calibrator import io
 from calibrator.errors import InputError
-from calibrator.io.wells.hdf5 import write_wells
+from calibrator.io.wells import write_wells
 
 SIGNALS = np.random.default_rng(0).uniform(-1, 9, (70, 60, 8)).astype(np.float32)
 

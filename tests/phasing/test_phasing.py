@@ -7,8 +7,9 @@ import pytest
 from support import FIXTURES, shared
 
 from calibrator import Calibrator, io
-from calibrator.core.reads import Reads, round_half_up
-from calibrator.io.wells.hdf5 import write_wells
+from calibrator.core.flowgrams import round_half_up
+from calibrator.core.reads import Reads
+from calibrator.io.wells import write_wells
 from calibrator.phasing import Phasing, base_caller, holds_phasing
 from calibrator.phasing.trimming import ADAPTER
 from calibrator.qc.chip_map import ChipMap

@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 from support import shared
 
-from calibrator.core.reads import Reads, round_half_up
+from calibrator.core.flowgrams import round_half_up
+from calibrator.core.reads import Reads
 from calibrator.errors import UsageError
 from calibrator.io import read
 from calibrator.qc import assess_independence

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from calibrator import theory
-from calibrator.core.reads import round_half_up
+from calibrator.core.flowgrams import round_half_up
 from calibrator.errors import UsageError
 from calibrator.simulation import random_genome, simulate, simulate_batches, simulate_chip
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import calibrator
 from calibrator.cli.main import main
-from calibrator.core.defaults import EXPORT_FORMATS
+from calibrator.core.limits import EXPORT_FORMATS
 from calibrator.core.methods import METHODS
 
 SCHEMA = json.loads((files("calibrator") / "calibration.schema.json").read_text())

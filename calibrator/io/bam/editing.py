@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from array import array
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pysam
 from pysam import AlignedSegment
 
-from calibrator.io.bam import strand
-from calibrator.io.bam.realign import Realigner
+from calibrator.core.calls import UNKNOWN_QUALITY
+from calibrator.core.flow_order import NUCLEOTIDES
+from calibrator.io.bam.realign import Realigner, moved_boundaries
 from calibrator.io.bam.reference import Contig, is_aligned
-from calibrator.io.bam.strand import Bases, HardClips
+
+_KNOWN_BASES = bytes(letter if chr(letter) in NUCLEOTIDES else ord("N") for letter in range(256))
+_COMPLEMENT = bytes.maketrans(b"ACGT", b"TGCA")
 
 # These have a value for each base, in the record's order.
 _BASE_TAGS = ("OQ", "BI", "BD", "U2")
@@ -20,8 +24,6 @@ _BASE_TAGS = ("OQ", "BI", "BD", "U2")
 OLD_BASES_TAGS = (*_BASE_TAGS, "E2", "MM", "ML", "MN")
 # These compare the old bases with the reference. Scores such as AS stay, as the aligner's verdict.
 OLD_ALIGNMENT_TAGS = ("BQ", "ZQ", "UQ", "cs", "de", "dv", "nn", "XO", "XG")
-_OLD_BASES_TAGS = OLD_BASES_TAGS
-_OLD_ALIGNMENT_TAGS = OLD_ALIGNMENT_TAGS
 # These mean nothing without an alignment.
 _ALIGNMENT_TAGS = (
     *OLD_ALIGNMENT_TAGS,
@@ -29,6 +31,45 @@ _ALIGNMENT_TAGS = (
     *("XA", "XS", "XM", "XT", "XZ", "XN", "ms", "cm", "s1", "s2", "rl"),
 )
 _FLAGS_OF_THE_READ = pysam.FPAIRED | pysam.FREAD1 | pysam.FREAD2 | pysam.FQCFAIL | pysam.FDUP
+
+
+class Bases(NamedTuple):
+    letters: bytes  # Only A, C, G, T and N.
+    qualities: bytes  # Phred, with no offset.
+
+    def other_strand(self) -> Bases:
+        return Bases(self.letters.translate(_COMPLEMENT)[::-1], self.qualities[::-1])
+
+    def part(self, start: int | None, stop: int | None) -> Bases:
+        return Bases(self.letters[start:stop], self.qualities[start:stop])
+
+
+class HardClips(NamedTuple):
+    start: int
+    end: int
+
+
+def stored_bases(record: AlignedSegment) -> Bases:
+    """A record's bases in the order in which it holds them."""
+    letters = (record.query_sequence or "").encode().translate(_KNOWN_BASES)
+    qualities = record.query_qualities
+    if qualities is None:
+        return Bases(letters, bytes([UNKNOWN_QUALITY]) * len(letters))
+    return Bases(letters, bytes(qualities))
+
+
+def turned(bases: Bases, record: AlignedSegment) -> Bases:
+    """Bases in a record's order as they were sequenced, or the other way round."""
+    return bases.other_strand() if record.is_reverse else bases
+
+
+def hard_clips(record: AlignedSegment) -> HardClips:
+    """The bases that a record leaves out before the first and after the last that it has, as sequenced."""
+    cigar = record.cigartuples
+    if not cigar:
+        return HardClips(0, 0)
+    left, right = (length if code == pysam.CHARD_CLIP else 0 for code, length in (cigar[0], cigar[-1]))
+    return HardClips(right, left) if record.is_reverse else HardClips(left, right)
 
 
 def set_bases(record: AlignedSegment, bases: Bases) -> None:
@@ -40,7 +81,7 @@ def set_bases(record: AlignedSegment, bases: Bases) -> None:
 
 def rewrite_unaligned(record: AlignedSegment, new: Bases) -> None:
     """Make a record an unmapped read in the direction in which it was sequenced."""
-    old = strand.turned(strand.stored_bases(record), record)
+    old = turned(stored_bases(record), record)
     if old.letters != new.letters:
         _drop(record, OLD_BASES_TAGS)
     elif record.is_reverse:
@@ -58,28 +99,28 @@ def rewrite_unaligned(record: AlignedSegment, new: Bases) -> None:
 
 
 def rewrite_aligned(
-    family: Sequence[AlignedSegment], new: Bases, realigner: Realigner, contigs: Sequence[Contig]
+    records: Sequence[AlignedSegment], new: Bases, realigner: Realigner, contigs: Sequence[Contig]
 ) -> bool:
     """Give all records of a read its new bases, where they are. It says whether anything changed."""
-    main = family[0]
-    old = strand.turned(strand.stored_bases(main), main)
+    main = records[0]
+    old = turned(stored_bases(main), main)
     if old == new:
         return False
     has_links = old.letters != new.letters and main.has_tag("SA")
-    links = [_link_to(record, contigs) for record in family] if has_links else []
-    for other in family[1:]:
-        _rewrite_other(other, strand.hard_clips(main), old, new, realigner)
+    links = [_link_to(record, contigs) for record in records] if has_links else []
+    for other in records[1:]:
+        _rewrite_other(other, hard_clips(main), old, new, realigner)
     _rewrite(main, old, new, realigner)
     if has_links:
-        _relink(family, links, contigs)
+        _relink(records, links, contigs)
     return True
 
 
 def _rewrite(record: AlignedSegment, old: Bases, new: Bases, realigner: Realigner) -> None:
     """Both ``old`` and ``new`` are in the order in which they were sequenced."""
     has_bases = record.query_length > 0 or not record.is_secondary
-    old = strand.turned(old, record)
-    new = strand.turned(new, record)
+    old = turned(old, record)
+    new = turned(new, record)
     if old.letters != new.letters:
         _drop(record, OLD_BASES_TAGS + OLD_ALIGNMENT_TAGS)
         if is_aligned(record):
@@ -92,11 +133,9 @@ def _rewrite_other(
     record: AlignedSegment, main_clips: HardClips, old: Bases, new: Bases, realigner: Realigner
 ) -> None:
     """Edit the part of the read that a secondary or supplementary record holds."""
-    from calibrator.io.bam.realign_kernels import moved_boundaries
-
-    clips = strand.hard_clips(record)
+    clips = hard_clips(record)
     size = record.query_length or record.infer_query_length() or 0
-    own = strand.turned(strand.stored_bases(record), record)
+    own = turned(stored_bases(record), record)
     # Where the main record is clipped too, this one may reach beyond it. Those bases stay as they are.
     offset = clips.start - main_clips.start
     start = min(max(offset, 0), len(old.letters))
@@ -139,13 +178,13 @@ def _link_to(record: AlignedSegment, contigs: Sequence[Contig]) -> list[str]:
     ]
 
 
-def _relink(family: Sequence[AlignedSegment], old_links: list[list[str]], contigs: Sequence[Contig]) -> None:
+def _relink(records: Sequence[AlignedSegment], old_links: list[list[str]], contigs: Sequence[Contig]) -> None:
     """Make the SA tags name the records as they now are. Links to records that the file lacks are dropped."""
     new_links: dict[tuple[str, ...], str] = {}
-    for record, link in zip(family, old_links, strict=True):
+    for record, link in zip(records, old_links, strict=True):
         if is_aligned(record):
             new_links.setdefault(tuple(link[:3]), ",".join(_link_to(record, contigs)) + ";")
-    for record in family:
+    for record in records:
         if record.has_tag("SA"):
             places = [tuple(link.split(",")[:3]) for link in str(record.get_tag("SA")).split(";")]
             record.set_tag("SA", "".join(new_links.get(place, "") for place in places) or None)

@@ -1,25 +1,35 @@
-"""An open BAM, SAM or CRAM input, whose every failure is one clear line."""
+"""An open BAM, SAM or CRAM input, whose every failure is one clear line, and its records read by read."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, Self
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pysam
 from pysam import AlignedSegment
 
 from calibrator.core.cleanup import temporary_folder
 from calibrator.core.headers import fields_of
 from calibrator.errors import CalibratorError, InputError
-from calibrator.io.bam import cram, detect
-from calibrator.io.bam.htslib import AlignmentFile, cannot_spool, quietly
+from calibrator.io.bam import cram
+from calibrator.io.bam.htslib import AlignmentFile, cannot_spool, pack, quietly
+from calibrator.io.bam.packed import Packed, PackedRecords, join
 from calibrator.io.bam.reference import Contig, Reference, contigs_in, empty_reference
-from calibrator.io.messenger import reason
-from calibrator.io.source import Source
+from calibrator.io.formats import FORMATS
+from calibrator.io.source import Source, reason
 
 # Asked for only flags, contigs and positions, htslib decodes a CRAM file without its reference.
 _ONLY_POSITIONS = "required_fields=0xe"
+
+NOT_PRIMARY = pysam.FSECONDARY | pysam.FSUPPLEMENTARY
+_WHICH_MATE = pysam.FREAD1 | pysam.FREAD2
+_RECORDS_AT_ONCE = 2_000
+_REPEATS_ANOTHER = pysam.FDUP | NOT_PRIMARY
 
 
 class InputFile:
@@ -32,7 +42,7 @@ class InputFile:
         self.source = source
         self.reads_so_far = 0  # This is only for messages.
         self.reference = None if source.reference is None else Reference(source.reference)
-        self._is_cram = detect.is_cram(source)
+        self._is_cram = source.head.startswith(FORMATS["cram"].starts)
         self._resources = ExitStack()
         self._reference_path: str | None = None
         self._checked_contigs: set[int] = {-1}
@@ -138,7 +148,13 @@ class InputFile:
             raise self.source.error(f"it is damaged, or {self.reference.name} is not its reference")
 
     def _damaged(self, error: Exception) -> InputError:
-        kind = "CRAM" if self._is_cram else "BAM" if detect.is_bam(self.source) else "SAM"
+        kind = (
+            "CRAM"
+            if self._is_cram
+            else "BAM"
+            if self.source.head.startswith(FORMATS["bam"].starts)
+            else "SAM"
+        )
         if "EOF marker" in str(error):
             return self.source.error(f"truncated: the {kind} file lacks its end marker")
         cause = f"the {kind} file is damaged or truncated: {reason(error)[:200]}"
@@ -164,3 +180,149 @@ def _with_contigs(lines: list[str], contigs: list[Contig]) -> list[str]:
         return lines
     others = [line for line in lines if not line.startswith("@SQ\t")]
     return others + [f"@SQ\tSN:{contig.name}\tLN:{contig.length}" for contig in contigs]
+
+
+class ReadRecords(NamedTuple):
+    """A read's main record with its secondary and supplementary ones.
+
+    The main record is the primary one. If the file lacks that, as a slice of a genome may, it is the longest.
+    """
+
+    number: int  # The place of the main record in its file.
+    main: AlignedSegment
+    others: tuple[Packed, ...] = ()
+
+
+def records_by_read(file: InputFile, handle: pysam.AlignmentFile) -> Iterator[ReadRecords]:
+    """Each read of a whole file once, in the order of the main records. Advance it inside `file.guarded`."""
+    try:
+        # A read's records lie far apart in a sorted file, so the other ones wait in a database on disk.
+        with closing(sqlite3.connect("", check_same_thread=False)) as database:
+            others = _Others(database)
+            if file.contigs:
+                others.gather(file)
+            for number, record in enumerate(file.checked(handle.fetch(until_eof=True))):
+                if not others.count:
+                    yield ReadRecords(number, record)
+                elif not record.flag & NOT_PRIMARY or others.is_main(number, record):
+                    yield ReadRecords(number, record, others.take(number, record))
+    except sqlite3.OperationalError as error:
+        raise cannot_spool(error) from error
+
+
+class _Others:
+    """The secondary and supplementary records of a file, by read."""
+
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self.count = 0
+        self._database = database
+        database.execute("PRAGMA journal_mode = OFF")
+        database.execute("CREATE TABLE others (read, number, bases, has_primary, data)")
+        database.execute("CREATE INDEX by_read ON others (read)")
+
+    def gather(self, file: InputFile) -> None:
+        records = enumerate(file.checked(file.open().fetch(until_eof=True)))
+        wanted = ((number, record) for number, record in records if record.flag & NOT_PRIMARY)
+        while found := list(islice(wanted, _RECORDS_AT_ONCE)):
+            self._add(found, len(file.contigs))
+        if self.count:
+            again = file.open().fetch(until_eof=True)
+            reads = ((_read_of(record),) for record in again if not record.flag & NOT_PRIMARY)
+            self._database.executemany("UPDATE others SET has_primary = 1 WHERE read = ?", reads)
+
+    def is_main(self, number: int, record: AlignedSegment) -> bool:
+        """Whether a record that is not primary stands in for one that is missing."""
+        query = "SELECT number FROM others WHERE read = ? AND NOT has_primary ORDER BY bases DESC, number"
+        longest = self._database.execute(query, (_read_of(record),)).fetchone()
+        return longest == (number,)
+
+    def take(self, number: int, main: AlignedSegment) -> tuple[Packed, ...]:
+        """The other records of a read. If two reads share a name, the first takes them all."""
+        read = (_read_of(main),)
+        query = "SELECT number, data FROM others WHERE read = ? ORDER BY number"
+        rows = self._database.execute(query, read).fetchall()
+        if rows:
+            self._database.execute("DELETE FROM others WHERE read = ?", read)
+        return tuple(Packed(*row) for row in rows if row[0] != number)
+
+    def _add(self, found: list[tuple[int, AlignedSegment]], contigs: int) -> None:
+        packed = pack([record for _, record in found], contigs)
+        rows = [
+            (_read_of(record), number, record.query_length, data)
+            for (number, record), data in zip(found, packed, strict=True)
+        ]
+        self._database.executemany("INSERT INTO others VALUES (?, ?, ?, 0, ?)", rows)
+        self.count += len(rows)
+
+
+def _read_of(record: AlignedSegment) -> bytes:
+    """What the records of one read have in common."""
+    text = f"{record.flag & _WHICH_MATE} {record.query_name}"
+    return text.encode(errors="surrogateescape")
+
+
+class Records:
+    """The main records of some reads. Bases are in the order in which they were sequenced.
+
+    Attributes
+    ----------
+    main : list of pysam.AlignedSegment
+    packed : PackedRecords
+        The same records, in the form that is quick to read.
+    before : int
+        The number of reads in the file before these, for messages.
+    bases, qualities : numpy.ndarray
+        Those of all reads, end to end. Read ``i`` has ``offsets[i]:offsets[i + 1]``.
+    """
+
+    def __init__(self, file: InputFile, reads: Sequence[ReadRecords], before: int = 0) -> None:
+        self.file = file
+        self.before = before
+        self.main = [read.main for read in reads]
+        self._reads = reads
+        self._bytes = pack(self.main, len(file.contigs))
+        self.packed = PackedRecords.of(self._bytes)
+        self.names = self.packed.names()
+        self.sizes = self.packed.fields["bases"].astype(np.int64)
+        self.offsets = np.concatenate([[0], np.cumsum(self.sizes)])
+        self.bases, self.qualities = self.packed.sequenced_bases(self.offsets)
+        self._refuse_equal_signs()
+
+    def __len__(self) -> int:
+        return len(self.main)
+
+    @cached_property
+    def groups(self) -> list[str]:
+        """Each read's group. Some programs lose the tag, which does no harm if there is only one."""
+        stated = self.file.read_groups
+        only = stated[0].get("ID", "") if len(stated) == 1 else ""
+        return [name or only for name in self.packed.texts("RG")]
+
+    def has_masked_end(self) -> np.ndarray:
+        """Which reads start or end with an N, as when a primer was masked in place of being cut."""
+        rows = np.flatnonzero(self.sizes)
+        ends = self.bases[np.stack([self.offsets[rows], self.offsets[rows + 1] - 1])]
+        is_masked = np.zeros(len(self), bool)
+        is_masked[rows] = (ends == ord("N")).any(axis=0)
+        return is_masked
+
+    def _refuse_equal_signs(self) -> None:
+        """SAM allows = for a base that matches the reference. It has been unpacked as an N."""
+        rows = self.offsets.searchsorted(np.flatnonzero(self.bases == ord("N")), "right") - 1
+        for row in np.unique(rows).tolist():
+            if "=" in (self.main[row].query_sequence or ""):
+                cause = "its bases are written as =, as by samtools calmd -e: give the file from before that"
+                raise self.file.source.error(cause, self.before + row + 1)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The columns of `Reads` from which a writer gets these records back."""
+        joined = [
+            join([(read.number, main), *read.others])
+            for read, main in zip(self._reads, self._bytes, strict=True)
+        ]
+        return {
+            "record": np.array(joined, object),
+            "group": np.array(self.groups, object),
+            "program": np.array(self.packed.texts("PG"), object),
+            "no_witness": self.packed.has_flag(_REPEATS_ANOTHER),
+        }

@@ -16,7 +16,7 @@ from calibrator.core.headers import fields_of, with_field
 from calibrator.errors import InputError, OutputError
 from calibrator.io.bam.htslib import AlignmentFile, quietly
 from calibrator.io.bam.reference import Reference, contigs_in
-from calibrator.io.messenger import reason
+from calibrator.io.source import reason
 
 _MODES = {"bam": "wb", "sam": "w", "cram": "wc"}
 # These are as in `writer`, which says why.

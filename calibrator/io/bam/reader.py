@@ -9,10 +9,9 @@ from dataclasses import replace
 from itertools import chain, islice
 
 from calibrator.core.reads import Reads
-from calibrator.io.bam import platforms
-from calibrator.io.bam.families import Family, read_families
-from calibrator.io.bam.file import InputFile
-from calibrator.io.bam.records import Records
+from calibrator.io.bam.file import InputFile, ReadRecords, Records, records_by_read
+from calibrator.io.bam.ion import IonTagReader
+from calibrator.io.bam.ultima import UltimaTagReader
 from calibrator.io.source import Source
 
 logger = logging.getLogger(__name__)
@@ -29,22 +28,22 @@ _NO_FLOW_TAGS = (
 def read_batches(source: Source) -> Iterator[Reads]:
     with InputFile(source) as file:
         handle = file.open()
-        with closing(read_families(file, handle)) as families:  # type: ignore[type-var]
-            for reads in batches_of(file, families):
+        with closing(records_by_read(file, handle)) as by_read:  # type: ignore[type-var]
+            for reads in batches_of(file, by_read):
                 file.note_progress(handle)
                 yield reads
 
 
 def batches_of(
-    file: InputFile, families: Iterator[Family], head: Iterator[Family] | None = None
+    file: InputFile, by_read: Iterator[ReadRecords], head: Iterator[ReadRecords] | None = None
 ) -> Iterator[Reads]:
     """The reads of a whole file, or of any part of it. A part needs ``head``, the file's own first reads."""
-    first = _take(file, head or families, _FIRST_LOOK)
+    first = _take(file, head or by_read, _FIRST_LOOK)
     if not first:
         return
-    name, tag_reader = _recognise(file, first, head or families)
-    header = {"platform": name, "read_groups": file.read_groups, "lines": file.lines}
-    remaining = families if head else chain(first, families)
+    tag_reader = _recognise(file, first, head or by_read)
+    header = {"platform": tag_reader.platform, "read_groups": file.read_groups, "lines": file.lines}
+    remaining = by_read if head else chain(first, by_read)
     file.reads_so_far = 0
     while batch := _take(file, remaining, tag_reader.batch_size):
         records = Records(file, batch, before=file.reads_so_far - len(batch))
@@ -54,29 +53,28 @@ def batches_of(
 
 
 def _recognise(
-    file: InputFile, first: list[Family], families: Iterator[Family]
-) -> tuple[str, platforms.TagReader]:
-    """The platform's name and reader. Any further reads that had to be looked at are added to ``first``."""
+    file: InputFile, first: list[ReadRecords], by_read: Iterator[ReadRecords]
+) -> IonTagReader | UltimaTagReader:
+    """The reader of the file's tags. Any further reads that had to be looked at are added to ``first``."""
     for _ in range(_MOST_LOOKS):
         records = Records(file, first)
-        found = platforms.recognise(records)
-        if found is not None:
-            name, platform = found
-            logger.debug("%s: its reads have the tags of the platform %r", file.source.name, name)
-            if file.reference is not None:
-                file.reference.check_reads(records.main, file.contigs)
-            return name, platform.tag_reader(records)
-        more = _take(file, families, _FIRST_LOOK)
+        for tag_reader in (IonTagReader, UltimaTagReader):
+            if tag_reader.recognises(records):
+                logger.debug("%s: its reads have the tags of %r", file.source.name, tag_reader.platform)
+                if file.reference is not None:
+                    file.reference.check_reads(records.main, file.contigs)
+                return tag_reader(records)
+        more = _take(file, by_read, _FIRST_LOOK)
         if not more:
             break
         first += more
     raise file.source.error(_NO_FLOW_TAGS)
 
 
-def _take(file: InputFile, families: Iterator[Family], count: int) -> list[Family]:
+def _take(file: InputFile, by_read: Iterator[ReadRecords], count: int) -> list[ReadRecords]:
     taken = []
     with file.guarded():
-        for family in islice(families, count):
-            taken.append(family)
+        for read in islice(by_read, count):
+            taken.append(read)
             file.reads_so_far += 1
     return taken

@@ -22,7 +22,7 @@ from pysam import AlignedSegment
 from calibrator.core.headers import fields_of
 from calibrator.errors import InputError
 from calibrator.io.bam.htslib import scratch_folder
-from calibrator.io.messenger import reason
+from calibrator.io.source import reason
 
 _CHECKSUM_STEP = 1 << 22  # Bases are hashed so many at a time.
 _COMPARED_RECORDS = 200

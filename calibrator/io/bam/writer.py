@@ -8,29 +8,47 @@ from __future__ import annotations
 
 import re
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO, ClassVar, NamedTuple
 
 import numpy as np
 import pysam
+from pysam import AlignedSegment
 
 from calibrator.core.columns import column
 from calibrator.core.reads import Reads
 from calibrator.errors import OutputError, UsageError
-from calibrator.io.bam import bgzf, families
-from calibrator.io.bam.families import ELSEWHERE, Originals
-from calibrator.io.bam.header import OutputHeader
-from calibrator.io.bam.htslib import AlignmentFile, DamagedRecordError, pack, quietly, scratch_folder, unpack
-from calibrator.io.bam.packed import PackedRecords, starts_of
-from calibrator.io.bam.platforms import editor_of
+from calibrator.io.bam import editing
+from calibrator.io.bam.editing import Bases
+from calibrator.io.bam.header import OutputHeader, clean
+from calibrator.io.bam.htslib import (
+    AlignmentFile,
+    DamagedRecordError,
+    append_records,
+    pack,
+    quietly,
+    scratch_folder,
+    unpack,
+)
+from calibrator.io.bam.ion import IonTagWriter
+from calibrator.io.bam.packed import (
+    ELSEWHERE,
+    Originals,
+    PackedRecords,
+    split,
+    split_all,
+    starts_of,
+)
 from calibrator.io.bam.realign import Realigner
-from calibrator.io.bam.rebuild import Rebuilder, Rebuilt
-from calibrator.io.bam.reference import Reference, is_aligned
-from calibrator.io.bam.spool import UNSORTED, RecordSpool, SortKey
-from calibrator.io.messenger import Messenger, reason
+from calibrator.io.bam.reference import Contig, Reference, is_aligned
+from calibrator.io.bam.sorter import UNSORTED, RecordSpool, SortKey
+from calibrator.io.bam.ultima import UltimaTagWriter
+from calibrator.io.bam.ultima_editing import edit_records
+from calibrator.io.source import Messenger, reason
 from calibrator.io.streams import reporting
 from calibrator.io.writer import Writer
 from calibrator.notices import bam as notices
@@ -40,6 +58,8 @@ _NOT_IN_NAME = re.compile(r"[^!-?A-~]")
 _AFTER_ALL_CONTIGS = 1 << 31  # Records with no position come last in a sorted file.
 _LONGEST_BAI_CONTIG = 1 << 29
 _CRAM_FILE_NAME = slice(6, 26)
+
+_HIGHEST_QUALITY = 93  # SAM's text has no letter for a higher one.
 
 
 class _Numbered(NamedTuple):
@@ -105,7 +125,7 @@ class _RecordWriter(Writer):
 
     def _unaligned(self, reads: Reads) -> _Numbered:
         rebuilder = Rebuilder(reads, self._output_header.contigs)
-        if any(is_aligned(family.records[0]) for family in rebuilder.originals or []):
+        if any(is_aligned(read.records[0]) for read in rebuilder.originals or []):
             self._warn_of_job(notices.ALIGNMENTS_DROPPED)
         records = self._packed(list(rebuilder.unaligned()))
         return _Numbered([0] * len(records), records)
@@ -118,21 +138,20 @@ class _RecordWriter(Writer):
             rebuilt = self._realigned(reads if len(remaining) == len(reads) else reads[remaining])
             packed = self._packed(rebuilt)
             # A read may have several records, so the later rows are filled in first.
-            for row, family in zip(remaining[::-1].tolist(), reversed(rebuilt), strict=True):
-                numbers[row : row + 1] = family.numbers
-                records[row : row + 1] = packed[-len(family.numbers) :]
-                del packed[-len(family.numbers) :]
+            for row, read in zip(remaining[::-1].tolist(), reversed(rebuilt), strict=True):
+                numbers[row : row + 1] = read.numbers
+                records[row : row + 1] = packed[-len(read.numbers) :]
+                del packed[-len(read.numbers) :]
         return _Numbered(numbers, records)
 
     def _edited(self, reads: Reads, mains: list[bytes]) -> list[bytes]:
         """The new record of each read that its platform can edit quickly, and no bytes for the others."""
-        edit = editor_of(reads)
-        if edit is None:
+        if reads.has_signals:
             return [b""] * len(mains)
         packed = PackedRecords.of(mains)
         if not packed.are_whole():
             raise DamagedRecordError
-        return edit(reads, packed, self._output_header.contigs, self._reference)
+        return edit_records(reads, packed, self._output_header.contigs, self._reference)
 
     def _realigned(self, reads: Reads) -> list[Rebuilt]:
         contigs = self._output_header.contigs
@@ -143,7 +162,7 @@ class _RecordWriter(Writer):
         return rebuilt
 
     def _packed(self, rebuilt: list[Rebuilt]) -> list[bytes]:
-        records = [record for family in rebuilt for record in family.records]
+        records = [record for read in rebuilt for record in read.records]
         return pack(records, len(self._output_header.contigs))
 
     def _note_order(self, numbers: np.ndarray) -> None:
@@ -233,7 +252,7 @@ class BamWriter(_RecordWriter):
     def _write_file(self, path: Path) -> None:
         assert self._spool is not None
         self._create(path).close()
-        bgzf.append_records(path, self._spool.in_order())
+        append_records(path, self._spool.in_order())
 
     def _index_suffix(self) -> str:
         longest = max((contig.length for contig in self._output_header.contigs), default=0)
@@ -283,7 +302,7 @@ def _originals(reads: Reads) -> Originals | None:
     joined = column(reads, "record")
     if joined is None or not all(isinstance(value, bytes) and value for value in joined):
         return None
-    return families.split_all(joined.tolist())
+    return split_all(joined.tolist())
 
 
 def _sort_keys(numbers: list[int], records: list[bytes]) -> Iterable[SortKey]:
@@ -291,3 +310,93 @@ def _sort_keys(numbers: list[int], records: list[bytes]) -> Iterable[SortKey]:
     positions[contigs < 0] = 0
     contigs[contigs < 0] = _AFTER_ALL_CONTIGS
     return zip(contigs.tolist(), positions.tolist(), numbers, strict=True)
+
+
+class Rebuilt(NamedTuple):
+    """The records of one read, with the main one first."""
+
+    records: list[AlignedSegment]
+    numbers: list[int]  # The place of each in its input.
+
+
+class Rebuilder:
+    """``reads`` must have the IDs of the output's header, and names that BAM allows."""
+
+    def __init__(self, reads: Reads, contigs: Sequence[Contig]) -> None:
+        calls = reads.stored_calls()
+        self._reads = reads
+        self._contigs = contigs
+        self._write_tags = (IonTagWriter if reads.has_signals else UltimaTagWriter)(reads, calls)
+        self._letters = calls.bases.tobytes()
+        self._qualities = np.minimum(calls.qualities, _HIGHEST_QUALITY).tobytes()
+        starts, stops = calls.insert_bounds()
+        self._spans = list(map(slice, starts.tolist(), stops.tolist()))
+        self._groups = reads.columns["group"]
+        self._programs = column(reads, "program")
+        self.originals = _unpacked(reads, len(contigs))
+
+    def unaligned(self) -> Iterator[Rebuilt]:
+        """One unmapped record for each read."""
+        for row in range(len(self._reads)):
+            if self.originals is None:
+                record = self._new_record(row)
+                old_size = None
+            else:
+                record = self.originals[row].records[0]
+                old_size = record.query_length
+                editing.rewrite_unaligned(record, self._bases(row))
+            self._label(row, record, add_group=True)
+            self._write_tags(row, record, old_size)
+            yield Rebuilt([record], [0])
+
+    def aligned(self, realigner: Realigner) -> Iterator[Rebuilt]:
+        """Every original record. Those of a read with the same bases and qualities stay as they were."""
+        for row, read in enumerate(self.originals or []):
+            main, *others = read.records
+            old_size = main.query_length
+            has_changed = editing.rewrite_aligned(read.records, self._bases(row), realigner, self._contigs)
+            self._label(row, main, add_group=has_changed)
+            shared_tags = self._write_tags(row, main, old_size) if has_changed else []
+            for other in others:
+                self._label(row, other, add_group=has_changed)
+                self._write_tags.copy(row, shared_tags, main, other)
+            yield read
+
+    def _bases(self, row: int) -> Bases:
+        span = self._spans[row]
+        return Bases(self._letters[span], self._qualities[span])
+
+    def _new_record(self, row: int) -> AlignedSegment:
+        record = AlignedSegment()
+        record.query_name = self._reads.names[row]
+        record.flag = pysam.FUNMAP
+        editing.set_bases(record, self._bases(row))
+        texts = column(self._reads, "tags")
+        for field in [] if texts is None else str(texts[row]).split("\t"):
+            if field[2:5] == ":Z:" and field[:2].isalnum() and field[:2].isascii():
+                record.set_tag(field[:2], clean(field[5:]), "Z")
+        return record
+
+    def _label(self, row: int, record: AlignedSegment, add_group: bool) -> None:
+        """Give a record the read's name, and the IDs that its group and its program have in the output."""
+        if record.query_name != self._reads.names[row]:
+            record.query_name = self._reads.names[row]
+        group = self._groups[row]
+        is_stale = record.get_tag("RG") != group if record.has_tag("RG") else add_group
+        if is_stale:
+            record.set_tag("RG", group, "Z")
+        program = "" if self._programs is None else self._programs[row]
+        if program and record.has_tag("PG") and record.get_tag("PG") != program:
+            record.set_tag("PG", clean(program), "Z")
+
+
+def _unpacked(reads: Reads, contigs: int) -> list[Rebuilt] | None:
+    joined = column(reads, "record")
+    if joined is None or not all(isinstance(value, bytes) and value for value in joined):
+        return None
+    packed = [split(value) for value in joined]
+    records = unpack([data for read in packed for _, data in read], contigs)
+    if len(records) != sum(map(len, packed)):
+        raise DamagedRecordError
+    remaining = iter(records)
+    return [Rebuilt(list(islice(remaining, len(read))), [number for number, _ in read]) for read in packed]

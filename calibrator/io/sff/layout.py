@@ -64,10 +64,6 @@ class RecordArrays(NamedTuple):
     clips: np.ndarray
 
 
-def is_sff(source: Source) -> bool:
-    return source.head.startswith(MAGIC)
-
-
 def padded(size: Size) -> Size:
     """The size rounded up to a multiple of `ALIGNMENT`."""
     return size + -size % ALIGNMENT

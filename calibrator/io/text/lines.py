@@ -1,20 +1,56 @@
-"""The numbered lines of a text file, in any encoding and with any line ending."""
+"""Text as people save it: numbered lines in any usual encoding, their cells, and the numbers in those."""
 
+from __future__ import annotations
+
+import codecs
+import csv
 import io
+import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
+
 from calibrator.core.limits import MAX_LINE_LENGTH
 from calibrator.io.source import Source
-from calibrator.io.text import encoding
-from calibrator.io.text.cells import is_blank
 
 # Joined files have a byte order mark in the middle, and DOS ended a file with Ctrl-Z.
 _FILE_MARKS = "\ufeff\x1a"
 _LONGEST_QUOTATION = 30
 # So many titles, comments and other lines may stand above the start of a table or a dump.
 MAX_TITLE_LINES = 200
+
+# Bytes that are no UTF-8 are read as Windows-1252. This is decided byte by byte and not for the whole file,
+# because a stream may have its only accent in its last line.
+ERRORS = "calibrator.windows-1252"
+
+# The mark of little-endian UTF-32 starts with that of UTF-16, so it is tried first.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_EXAMINED_BYTES = 4096
+
+WHITE_SPACE = " "  # As a separator, it stands for any run of white space.
+SEPARATORS = ("\t", ";", ",", "|", WHITE_SPACE)
+
+# Spreadsheets fill an empty row with separators.
+_BLANK = re.compile(r'[\s,;|"]*')
+# "#1" is a likely name for a sample, and so is no comment.
+_COMMENT = re.compile(r"\s*#(?!\d)")
+# A spreadsheet quotes a comment that has a separator in it, and fills up its row.
+_QUOTED_COMMENT = re.compile(r'\s*"#(?!\d)([^"]|"")*"[\s,;|"]*')
+_OPENING_QUOTE = re.compile(r'(^|[\s,;|])"')
+_SUMMARY_LABEL = re.compile(
+    r'[\s,;|"]*((grand |sub)?totals?|sum|summe|gesamt|totaal|mean|average|median):?(["\s,;|]|$)',
+    re.IGNORECASE,
+)
+# How R, pandas, spreadsheets and YAML write a value that is not there.
+_MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"])
 
 
 class Line(NamedTuple):
@@ -26,7 +62,7 @@ class Line(NamedTuple):
 
 def head_text(head: bytes) -> str:
     """The first bytes of a file as text."""
-    return head.decode(encoding.encoding_of(head), encoding.ERRORS)
+    return head.decode(encoding_of(head), ERRORS)
 
 
 def head_lines(source: Source) -> Iterator[Line]:
@@ -45,7 +81,7 @@ def first_lines(source: Source) -> list[Line]:
 
 def read_lines(source: Source, limit: int = MAX_LINE_LENGTH) -> Iterator[Line]:
     """Every line of ``source``. One of more than ``limit`` characters is refused before it fills memory."""
-    stream = io.TextIOWrapper(source.stream, encoding.encoding_of(source.head), encoding.ERRORS)
+    stream = io.TextIOWrapper(source.stream, encoding_of(source.head), ERRORS)
     number = 0
     while text := stream.readline(limit + 1):
         number += 1
@@ -69,3 +105,100 @@ def listed(names: Sequence[str], most: int) -> str:
     """The first few of the user's names, quoted for a message."""
     shown = [quoted(name) for name in names[:most]]
     return ", ".join([*shown, "…"] if len(names) > most else shown)
+
+
+def encoding_of(head: bytes) -> str:
+    """The encoding of a file that starts with ``head``. Decode it with `ERRORS`."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows in its ASCII characters, each of which has one byte of zero.
+    first_bytes = head[0:_EXAMINED_BYTES:2]
+    second_bytes = head[1:_EXAMINED_BYTES:2]
+    if _is_mostly_zero(second_bytes) and not _is_mostly_zero(first_bytes):
+        return "utf-16-le"
+    if _is_mostly_zero(first_bytes) and not _is_mostly_zero(second_bytes):
+        return "utf-16-be"
+    return "utf-8-sig"
+
+
+def _is_mostly_zero(data: bytes) -> bool:
+    return data.count(0) > len(data) / 2
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeDecodeError):
+        raise error
+    if error.encoding != "utf-8":
+        return "\N{REPLACEMENT CHARACTER}", error.end
+    undecoded = error.object[error.start : error.end]
+    return undecoded.decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(ERRORS, _as_windows_1252)
+
+
+def split_cells(text: str, separator: str) -> list[str]:
+    """The cells of a line, without their quotes, the white space around them, and empty cells at the end."""
+    cells = quoted_cells(text, separator) if '"' in text else None
+    if cells is None:
+        if separator == WHITE_SPACE:
+            return text.split()
+        cells = text.split(separator)
+    cells = list(map(str.strip, cells))
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def quoted_cells(text: str, separator: str) -> list[str] | None:
+    """The cells by the rules of CSV, or None if the quotes break those rules, and so belong to the text."""
+    if separator == WHITE_SPACE:
+        text = text.replace("\t", " ").strip()
+    reader = csv.reader([text.rstrip(" ")], delimiter=separator, skipinitialspace=True, strict=True)
+    try:
+        return next(reader)
+    except csv.Error:
+        return None
+
+
+def has_unpaired_quote(text: str) -> bool:
+    return text.count('"') % 2 == 1
+
+
+def opens_quoted_cell(text: str) -> bool:
+    """Whether a line ends inside a quoted cell, which CSV lets go on in the next."""
+    return has_unpaired_quote(text) and _OPENING_QUOTE.search(text) is not None
+
+
+def is_blank(text: str) -> bool:
+    """Whether a line has no cell with anything in it."""
+    return _BLANK.fullmatch(text) is not None
+
+
+def is_comment(text: str) -> bool:
+    return bool(_COMMENT.match(text) or _QUOTED_COMMENT.fullmatch(text))
+
+
+def has_summary_label(text: str) -> bool:
+    """Whether a line starts as a spreadsheet's row of totals or means does."""
+    return _SUMMARY_LABEL.match(text) is not None
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty or says so, as R's ``NA`` does. Do not ask it of names, which may be "NA"."""
+    return cell.strip().lower() in _MISSING
+
+
+def numbers(cells: list[str]) -> np.ndarray | None:
+    """The cells as numbers, with a decimal point or comma, or None if any is something else."""
+    with suppress(ValueError):
+        return np.array(cells, np.float64)
+    plain_cells = [cell.replace(",", ".").replace("\N{MINUS SIGN}", "-") for cell in cells]
+    with suppress(ValueError):
+        return np.array(plain_cells, np.float64)
+    return None
+
+
+def is_number(cell: str) -> bool:
+    return numbers([cell]) is not None

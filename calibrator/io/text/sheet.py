@@ -1,31 +1,38 @@
-"""Small tables that people keep by hand or in a spreadsheet, such as sheets of samples and of barcodes."""
+"""Small tables that people keep by hand or open in a spreadsheet, such as sheets of samples."""
 
 from __future__ import annotations
 
+import csv
+import io
 import logging
 import re
-from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from calibrator.core.limits import MAX_SHEET_LENGTH
-from calibrator.io.messenger import Messenger
-from calibrator.io.source import Openable, Source
-from calibrator.io.text.cells import (
+from calibrator.io.source import Messenger, Openable, Source
+from calibrator.io.text.lines import (
+    MAX_TITLE_LINES,
     SEPARATORS,
     WHITE_SPACE,
+    Line,
     has_summary_label,
+    head_text,
     is_blank,
     is_comment,
+    is_number,
     quoted_cells,
+    read_lines,
     split_cells,
 )
-from calibrator.io.text.lines import MAX_TITLE_LINES, Line, head_text, read_lines
-from calibrator.io.text.signals import is_number
 
 logger = logging.getLogger(__name__)
 
 _MAX_LINES_IN_CELL = 20
 _SPREADSHEET_MAGICS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # These start .xlsx or .ods, and .xls.
+
+_STARTS_FORMULA = re.compile(r"\s*[=+\-@]")
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
 class Row(NamedTuple):
@@ -201,3 +208,16 @@ def _without_row_numbers(rows: list[Row], width: int) -> list[Row]:
         if len(row.cells) != width + 1 or row.cells[0] != str(number):
             return rows
     return [Row(row.line, row.cells[1:]) for row in rows]
+
+
+def as_text(name: str) -> str:
+    """An apostrophe keeps a spreadsheet from running a name as a formula."""
+    name = _CONTROL_CHARACTER.sub(" ", name)
+    return f"'{name}" if _STARTS_FORMULA.match(name) else name
+
+
+def tab_separated(lines: Iterable[Sequence[Any]]) -> bytes:
+    """A table as the bytes of a file. A cell that is None stays empty."""
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(lines)
+    return text.getvalue().encode(errors="surrogateescape")

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.alternatives import Alternatives
+from calibrator.core.alternatives import Alternatives, cost_of
 from calibrator.core.columns import MOST_ALTERNATIVES
-from calibrator.core.cost_kernels import cost_of
 from calibrator.core.evidence import BASE_COST, IMPOSSIBLE, ODDS, Evidence
 from calibrator.core.jit import borrowing_helper, kernel
 from calibrator.signals.stored_probabilities.model import LONGEST_CHARGED, CostTables

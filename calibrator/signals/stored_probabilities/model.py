@@ -12,8 +12,9 @@ from calibrator.core.alternatives import Alternatives
 from calibrator.core.columns import column, switch
 from calibrator.core.evidence import IMPOSSIBLE, STEPS_PER_NAT, Evidence
 from calibrator.core.flow_order import encode
+from calibrator.core.flowgrams import MAX_LENGTH
 from calibrator.core.headers import HOLDS_POSTERIORS
-from calibrator.core.reads import MAX_LENGTH, Reads
+from calibrator.core.reads import Reads
 from calibrator.core.stored_json import checked_array
 from calibrator.signals.model import EmissionModel
 from calibrator.signals.stored_probabilities.offsets import FLOWS_PER_BAND, LENGTH_CLASSES, LENGTHS, Offsets

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from calibrator.core.flowgrams import MAX_LENGTH
 from calibrator.core.jit import borrowing_helper, kernel
-from calibrator.core.reads import MAX_LENGTH
 from calibrator.places.layout import FLANK
 
 _FLANK_BITS = 2 * FLANK

@@ -5,7 +5,8 @@ import logging
 import numpy as np
 
 from calibrator.core.flow_order import encode
-from calibrator.core.reads import MAX_LENGTH, Reads
+from calibrator.core.flowgrams import MAX_LENGTH
+from calibrator.core.reads import Reads
 from calibrator.decoding.decode import MarkovPrior
 from calibrator.thresholds.composition import estimate_background
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from calibrator.core.evidence import ODDS, STEPS_PER_NAT, Evidence
 from calibrator.core.flow_order import encode
-from calibrator.core.reads import Reads, round_half_up
+from calibrator.core.flowgrams import round_half_up
+from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div
 from calibrator.core.threads import in_order
 from calibrator.decoding.decode import MarkovPrior

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.reads import Reads, round_half_up
+from calibrator.core.flowgrams import round_half_up
+from calibrator.core.reads import Reads
 from calibrator.core.threads import in_order
 from calibrator.signals.checks import fits_key, peaks_at_whole_numbers
 from calibrator.signals.level_fit import InsertSignals, levels_likelihood, refine_levels

@@ -9,8 +9,8 @@ import numpy as np
 from calibrator.core.alternatives import Alternatives
 from calibrator.core.flow_order import spell_out
 from calibrator.core.reads import Calls, Inserts
-from calibrator.io.bam.ultima import codec
-from calibrator.io.bam.ultima.codec import BaseValues, Spans
+from calibrator.io.bam import ultima_codec as codec
+from calibrator.io.bam.ultima_codec import BaseValues, Spans
 from calibrator.simulation.ultima.template import CYCLE, FLOWS, Fragments
 
 FLOW_ORDER = spell_out(CYCLE, FLOWS)

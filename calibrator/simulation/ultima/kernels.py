@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.alternatives import Alternatives
-from calibrator.core.cost_kernels import cost_of
+from calibrator.core.alternatives import Alternatives, cost_of
 from calibrator.core.jit import borrowing_helper, kernel
-from calibrator.io.bam.realign_kernels import DELETION, INSERTION, MATCH, SOFT_CLIP
+from calibrator.io.bam.realign import DELETION, INSERTION, MATCH, SOFT_CLIP
 from calibrator.simulation.ultima.instrument import Caller
 from calibrator.simulation.ultima.template import LONG_LENGTHS
 from calibrator.simulation.variants import INSERTED

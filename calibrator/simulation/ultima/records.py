@@ -11,7 +11,7 @@ import numpy as np
 import pysam
 
 from calibrator.io.bam.htslib import scratch_folder
-from calibrator.io.bam.ultima.codec import PHRED_OFFSET
+from calibrator.io.bam.ultima_codec import PHRED_OFFSET
 from calibrator.simulation.aligned_bam import MAPPING_QUALITY
 from calibrator.simulation.bases import reverse_complement
 from calibrator.simulation.ultima.instrument import FLOW_ORDER, LONGEST, Sequenced
@@ -90,7 +90,7 @@ def _records(window: Window, reference: np.ndarray) -> Iterator[pysam.AlignedSeg
 
 
 def _align(record: pysam.AlignedSegment, bases: str, window: Window, row: int, reference: np.ndarray) -> None:
-    from calibrator.io.bam.realign_kernels import describe_alignment
+    from calibrator.io.bam.realign import describe_alignment
     from calibrator.simulation.ultima.kernels import true_cigar
 
     fragments = window.fragments

@@ -110,7 +110,7 @@ def test_a_truncated_file_is_refused_and_htslib_stays_quiet(tmp_path, capfd, kee
 
 
 def test_batches_keep_the_order_and_a_stream_reads_like_a_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("calibrator.io.bam.ion.reading.batch_size", lambda flows: 256)
+    monkeypatch.setattr("calibrator.io.bam.ion.batch_size", lambda flows: 256)
     path = write(tmp_path / "in.bam", [record(f"read{number}") for number in range(700)])
     batches = list(io.open(streams.BytesIO(path.read_bytes())))
     assert [len(batch) for batch in batches] == [256, 256, 188]

@@ -11,7 +11,7 @@ from support import shared
 
 import calibrator
 from calibrator.errors import OutputError
-from calibrator.io.bam import ultima
+from calibrator.io.bam.ultima_editing import edit_records
 from calibrator.simulation import simulate_genome
 
 pytestmark = pytest.mark.filterwarnings("ignore::calibrator.CalibratorWarning")
@@ -35,7 +35,6 @@ def as_called(reads, lengths):
 @pytest.fixture
 def quick_rows(tmp_path, monkeypatch):
     """Writes reads in both ways, checks that the files agree, and says which reads took the quick one."""
-    edit_records = ultima.edit_records
 
     def compare(reads, **options):
         edited = []
@@ -45,13 +44,14 @@ def quick_rows(tmp_path, monkeypatch):
             edited.extend(records)
             return records
 
-        for name, editor in [("quick.bam", noting), ("general.bam", None)]:
-            monkeypatch.setattr(ultima, "edit_records", editor)
+        for name, editor in [("quick.bam", noting), ("general.bam", lambda reads, *_: [b""] * len(reads))]:
+            monkeypatch.setattr("calibrator.io.bam.writer.edit_records", editor)
             calibrator.write(reads, tmp_path / name, aligned=True, **options)
         quick, general = (tmp_path / name for name in ("quick.bam", "general.bam"))
         for ours, theirs in zip(records_of(quick), records_of(general), strict=True):
             assert ours.to_string() == theirs.to_string()
         assert gzip.decompress(quick.read_bytes()) == gzip.decompress(general.read_bytes())
+        assert len(edited) == len(reads) > 0
         return np.array(list(map(bool, edited)))
 
     return compare
@@ -76,7 +76,7 @@ def test_a_real_run(has_reference, quick_rows):
 
 
 def test_a_file_with_no_t0(quick_rows):
-    quick_rows(with_new_calls(calibrator.read(shared("samples/public/gatk/sample.bam"))))
+    assert quick_rows(with_new_calls(calibrator.read(shared("samples/public/gatk/sample.bam")))).any()
 
 
 def test_odd_records(quick_rows, tmp_path):

@@ -1,0 +1,13 @@
+from .formats import EXTENSIONS as EXTENSIONS
+from .formats import FORMATS as FORMATS
+from .formats import Format as Format
+from .formats import format_of as format_of
+from .formats import input_stem as input_stem
+from .formats import output_format as output_format
+from .outputs import Outputs as Outputs
+from .reader import Reader as Reader
+from .reader import open as open
+from .reader import read as read
+from .source import rereadable as rereadable
+from .writer import Writer as Writer
+from .writer import create_writer as create_writer

@@ -1,1 +1,0 @@
-"""Ion Torrent's raw 1.wells files."""
