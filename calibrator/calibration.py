@@ -19,9 +19,9 @@ from calibrator.core.stored_json import (
 )
 from calibrator.decoding.decode import MarkovPrior
 from calibrator.errors import InputError, UsageError
-from calibrator.groups.stored import Groups
 from calibrator.migrations import upgrade_calibration
 from calibrator.phasing import Phasing
+from calibrator.signals.groups import Groups
 from calibrator.signals.model import EmissionModel, Model
 from calibrator.signals.peaks import Peaks
 from calibrator.signals.stored_probabilities.model import ProbabilityModel

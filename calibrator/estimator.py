@@ -33,8 +33,7 @@ from calibrator.engine.inputs import InputRun
 from calibrator.engine.sites import site_rows
 from calibrator.engine.sorting import notice_barcodes, sorter_for
 from calibrator.errors import InputError, UsageError
-from calibrator.notices import Notices, issue
-from calibrator.notices.fitting import EMPTY_CALIBRATION
+from calibrator.notices import EMPTY_CALIBRATION, Notices, issue
 from calibrator.samples.trimming import Trimming
 from calibrator.signals.options import FitOptions
 from calibrator.thresholds.table import Thresholds

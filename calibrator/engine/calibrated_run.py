@@ -12,8 +12,8 @@ from calibrator.engine.batch import Batch
 from calibrator.engine.inputs import InputRun
 from calibrator.engine.run import Progress, Run, Stage
 from calibrator.engine.survey import Survey
-from calibrator.groups.stored import Groups
 from calibrator.phasing import Phasing
+from calibrator.signals.groups import Groups
 
 
 class Corrected(NamedTuple):

@@ -13,8 +13,8 @@ from calibrator.core.reads import Calls, Reads
 from calibrator.decoding.qualities import ExpectedErrors, expected_errors, flow_qualities
 from calibrator.decoding.rewrite import signals_for
 from calibrator.engine.batch import Batch
-from calibrator.groups.stored import INSTRUMENT_SIGNALS
 from calibrator.samples.trimming import NO_TRIMMING, Trimming
+from calibrator.signals.groups import INSTRUMENT_SIGNALS
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,14 @@ from calibrator.core.subsample import evenly_spaced
 from calibrator.engine.batch import Batch
 from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.survey import Survey
-from calibrator.notices import Notice
-from calibrator.notices.fitting import ALREADY_CALIBRATED, HOLDS_POSTERIORS, IMPLAUSIBLE_CHANGES, UNLIKE_INPUT
-from calibrator.notices.jobs import FEW_WELLS
+from calibrator.notices import (
+    ALREADY_CALIBRATED,
+    FEW_WELLS,
+    HOLDS_POSTERIORS,
+    IMPLAUSIBLE_CHANGES,
+    UNLIKE_INPUT,
+    Notice,
+)
 from calibrator.signals.summary import CannotFit
 from calibrator.thresholds.table import Thresholds
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from calibrator import notices
 from calibrator.calibration import Calibration, ContextLimits
 from calibrator.core.methods import CHAIN, CONTEXT, FIXED, STORED, ThresholdSource
 from calibrator.core.reads import Reads
@@ -18,13 +19,11 @@ from calibrator.engine.inputs import InputRun
 from calibrator.engine.suitability import fit_model, unsuited_inputs
 from calibrator.engine.survey import survey_run
 from calibrator.errors import InputError
-from calibrator.groups.comparison import GroupFinding, compare_groups
-from calibrator.groups.stored import Groups
 from calibrator.notices import Notice
-from calibrator.notices import fitting as notices
 from calibrator.phasing import Phasing, holds_phasing
 from calibrator.places.learning import DEEP_OVERLAP, SamplePriors
 from calibrator.qc import IndependenceResult, assess_independence
+from calibrator.signals.groups import GroupFinding, Groups, compare_groups
 from calibrator.signals.options import FitOptions
 from calibrator.signals.summary import CannotFit, FitSummary
 from calibrator.thresholds.table import Thresholds

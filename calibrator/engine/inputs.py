@@ -24,11 +24,10 @@ from calibrator.engine.names import distinct, file_label, sample_name
 from calibrator.engine.run import Progress, Run, no_progress
 from calibrator.engine.spool import Spool
 from calibrator.errors import InputError, UsageError
-from calibrator.groups.labels import ReadLabels
 from calibrator.io.reader import NoReadsError, detect_format, open_source
 from calibrator.io.source import Openable, Source
-from calibrator.notices import Notices
-from calibrator.notices.jobs import GIVEN_TWICE, NO_READS
+from calibrator.notices import GIVEN_TWICE, NO_READS, Notices
+from calibrator.signals.groups import ReadLabels
 
 if TYPE_CHECKING:
     from calibrator.engine.sorted_inputs import SortedInputs

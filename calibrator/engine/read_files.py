@@ -14,8 +14,7 @@ from calibrator import io
 from calibrator.core.headers import lines_of
 from calibrator.core.reads import Reads
 from calibrator.errors import UsageError
-from calibrator.notices import Notice, Notices
-from calibrator.notices.jobs import ALL_LEFT_OUT
+from calibrator.notices import ALL_LEFT_OUT, Notice, Notices
 
 if TYPE_CHECKING:
     from calibrator.engine.called import Called

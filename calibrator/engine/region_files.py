@@ -24,7 +24,6 @@ from calibrator.engine.survey import survey_run
 from calibrator.engine.tile_priors import SitesOfTiles, TiledPriors
 from calibrator.engine.totals import RunTotals
 from calibrator.errors import InputError
-from calibrator.groups.comparison import GroupFinding
 from calibrator.io.source import reason
 from calibrator.io.streams import GzipStream, reporting
 from calibrator.notices import Notice
@@ -32,6 +31,7 @@ from calibrator.places.interface import Site
 from calibrator.places.learning import SamplePriors
 from calibrator.report.limits import ChosenLimits
 from calibrator.samples.trimming import Trimming
+from calibrator.signals.groups import GroupFinding
 from calibrator.signals.options import FitOptions
 from calibrator.signals.summary import FitSummary
 from calibrator.version import __version__

@@ -17,11 +17,9 @@ from calibrator.engine.sorting import Sorter
 from calibrator.errors import OutputError, UsageError
 from calibrator.io.text.lines import listed
 from calibrator.io.writer import EMPTY_INSERT
-from calibrator.notices import Notices
-from calibrator.notices.samples import EARLIER_SAMPLE_FILES, SAMPLES_TRIMMED_AWAY, SAMPLES_WITHOUT_READS
+from calibrator.notices import EARLIER_SAMPLE_FILES, SAMPLES_TRIMMED_AWAY, SAMPLES_WITHOUT_READS, Notices
 from calibrator.samples import tables
-from calibrator.samples.constructs import UNASSIGNED
-from calibrator.samples.sheet import SampleSheet
+from calibrator.samples.sheet import UNASSIGNED, SampleSheet
 from calibrator.samples.trimming import leave_out
 
 _TABLE = "samples.tsv"

@@ -20,7 +20,7 @@ from calibrator.io.bam import sorted_file
 from calibrator.io.bam.regions import UNMAPPED, Genome, Region, Span
 from calibrator.io.bam.sorted_file import Layout
 from calibrator.io.source import Source
-from calibrator.notices.regions import OLD_INDEX
+from calibrator.notices import OLD_INDEX
 
 
 class AlignedInput(Protocol):

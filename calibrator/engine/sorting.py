@@ -25,18 +25,13 @@ from calibrator.engine.survey import Survey
 from calibrator.errors import UsageError
 from calibrator.io.source import Openable
 from calibrator.io.text.lines import listed
-from calibrator.notices import Notices
-from calibrator.notices.samples import SAMPLES_POOLED
+from calibrator.notices import SAMPLES_POOLED, Notices
 from calibrator.places.learning import SamplePriors
-from calibrator.samples.assignment import Demultiplexer, Outcome
-from calibrator.samples.clipping import clipped_to, with_inserts
-from calibrator.samples.constructs import UNASSIGNED
-from calibrator.samples.diagnosis import diagnose
-from calibrator.samples.discovery import barcode_notices
-from calibrator.samples.known_bases import known_base_errors
-from calibrator.samples.plain_evidence import plain_evidence
-from calibrator.samples.sheet import SampleSheet
-from calibrator.samples.trimming import leave_out
+from calibrator.samples.assignment import Demultiplexer, Outcome, known_base_errors
+from calibrator.samples.discovery import barcode_notices, diagnose
+from calibrator.samples.matching import plain_evidence
+from calibrator.samples.sheet import UNASSIGNED, SampleSheet
+from calibrator.samples.trimming import clipped_to, fill_from, leave_out, with_inserts
 
 logger = logging.getLogger(__name__)
 
@@ -170,8 +165,6 @@ class Sorter:
 
 def _clear_from(evidence: Evidence, ends: np.ndarray) -> None:
     """Forget the flows beyond each read's new end, of which the emission model would say nothing."""
-    from calibrator.samples.clipping_kernels import fill_from
-
     fill_from(evidence.lengths, ends, 0)
     fill_from(evidence.shorter, ends, IMPOSSIBLE)
     fill_from(evidence.longer, ends, IMPOSSIBLE)

@@ -14,8 +14,7 @@ from calibrator.decoding.qualities import expected_errors
 from calibrator.engine.calibrated_run import CalibratedRun
 from calibrator.engine.calling import call_batch
 from calibrator.engine.checks import inputs_off_levels
-from calibrator.notices import Notice
-from calibrator.notices.fitting import OTHER_LEVELS, OTHER_NOISE
+from calibrator.notices import OTHER_LEVELS, OTHER_NOISE, Notice
 from calibrator.signals.model import Model
 from calibrator.signals.options import FitOptions
 from calibrator.signals.stored_probabilities.fit import fit_probability_model

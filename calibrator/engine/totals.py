@@ -10,9 +10,8 @@ from calibrator.core.reads import Reads
 from calibrator.decoding.qualities import ExpectedErrors
 from calibrator.engine.called import Called
 from calibrator.qc import RunCounters
-from calibrator.qc.chip_map import ChipMap
-from calibrator.qc.counters import ComparedLengths
-from calibrator.samples.clipping import with_bounds
+from calibrator.qc.counters import ChipMap, ComparedLengths
+from calibrator.samples.trimming import with_bounds
 
 
 class _BatchTotals(NamedTuple):

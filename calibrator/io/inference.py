@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrator import notices
 from calibrator.core.flow_order import NUCLEOTIDES, encode, flows_of, previous_same_flows, spell_out
 from calibrator.core.limits import MAX_SIGNAL
 from calibrator.core.reads import Calls
 from calibrator.errors import UsageError
 from calibrator.io.source import Messenger, Source
-from calibrator.notices import reading
 from calibrator.theory.arguments import flow_cycle
 
 CYCLE_454 = flow_cycle("454")
@@ -99,7 +99,7 @@ def _check_given_order(source: Messenger, order: str, counts: np.ndarray, key: s
     if not _shows_key(counts.sum(axis=0), order, key):
         cause = f"the stored bases and the key {key} both contradict the flow order that was given"
         raise source.error(f"{cause}: leave out --flow-order, or give --key too")
-    source.warn(reading.GIVEN_ORDER_CONTRADICTED)
+    source.warn(notices.GIVEN_ORDER_CONTRADICTED)
     return order
 
 
@@ -121,12 +121,12 @@ def _repair_order(source: Messenger, stated: str, counts: np.ndarray) -> str:
     if _agrees(commonest, counts):
         cycle = _shortest_cycle(counts)
         if cycle:
-            source.warn(reading.HEADER_ORDER_REPLACED, cycle=cycle)
+            source.warn(notices.HEADER_ORDER_REPLACED, cycle=cycle)
             return spell_out(cycle, len(stated))
         codes = np.where(counts.any(axis=0), commonest, codes)
-        notice = reading.HEADER_ORDER_PARTLY_REPLACED
+        notice = notices.HEADER_ORDER_PARTLY_REPLACED
     else:
-        notice = reading.NO_SINGLE_ORDER
+        notice = notices.NO_SINGLE_ORDER
     if _UNKNOWN in codes:
         raise source.error(NO_FLOW_ORDER)
     source.warn(notice)
@@ -228,7 +228,7 @@ def infer_cycle(source: Source, signals: np.ndarray, ends: np.ndarray) -> str:
         )
         if impossible <= _IMPOSSIBLE_SHARE * len(steps_to):
             if cycle == CYCLE_ION:
-                source.warn(reading.ION_ORDER_ASSUMED)
+                source.warn(notices.ION_ORDER_ASSUMED)
             return cycle
     raise source.error("the file states no flow order and its signals do not fit TACG: give --flow-order")
 
@@ -254,7 +254,7 @@ def settle_key(source: Source, signals: np.ndarray, cycle: str, usual: str | Non
         return source.key
     key = find_key(signals, cycle)
     if not key:
-        source.warn(reading.NO_KNOWN_KEY)
+        source.warn(notices.NO_KNOWN_KEY)
     elif key != usual:
-        source.warn(reading.KEY_ASSUMED, key=key)
+        source.warn(notices.KEY_ASSUMED, key=key)
     return key

@@ -16,6 +16,7 @@ from typing import IO
 
 import numpy as np
 
+from calibrator import notices
 from calibrator.core import limits
 from calibrator.core.flow_order import end_of_key, spell_out
 from calibrator.core.limits import MAX_SIGNAL, check_flows
@@ -23,7 +24,6 @@ from calibrator.core.reads import Inserts, Reads
 from calibrator.io.hdf5.guard import contents_of, h5py, is_hdf5, reporting_damage
 from calibrator.io.inference import NO_FLOW_ORDER, USUAL_KEY
 from calibrator.io.source import Source, reason
-from calibrator.notices import reading
 
 # Torrent Suite spreads the signals between these two over 16 bits.
 _USUAL_LOW = -5.0
@@ -243,7 +243,7 @@ class WellBatcher:
         signals = np.array(signals, np.float32, order="C")
         is_sound = (np.abs(signals) <= MAX_SIGNAL).all(axis=1)
         if not is_sound.all():
-            self._source.warn(reading.WELLS_NOT_FINITE)
+            self._source.warn(notices.WELLS_NOT_FINITE)
             signals[~is_sound] = 0
         is_empty, is_masked = self._mask.look_up(rows, columns)
         chip_rows = rows.astype(np.int32) + self._first_row
@@ -297,7 +297,7 @@ class Mask:
         try:
             self._path = _find_mask(source, shape)
         except OSError as error:
-            source.warn(reading.MASK_UNREADABLE, cause=reason(error))
+            source.warn(notices.MASK_UNREADABLE, cause=reason(error))
         logger.debug("%s: its mask is %s", source.name, self._path or "missing, so every well is tried")
 
     def look_up(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -334,6 +334,6 @@ def _find_mask(source: Source, shape: tuple[int, int]) -> Path | None:
     rows, columns = shape
     expected_size = _HEADER.size + _FLAGS.itemsize * rows * columns
     if header != _HEADER.pack(rows, columns) or path.stat().st_size != expected_size:
-        source.warn(reading.MASK_OF_OTHER_CHIP, rows=rows, columns=columns)
+        source.warn(notices.MASK_OF_OTHER_CHIP, rows=rows, columns=columns)
         return None
     return path

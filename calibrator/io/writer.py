@@ -9,13 +9,13 @@ from collections import Counter
 from collections.abc import Callable
 from typing import BinaryIO, ClassVar, Self, TypeAlias, cast
 
+from calibrator import notices
 from calibrator.core.limits import MAX_FLOWS
 from calibrator.core.reads import Reads
 from calibrator.errors import OutputError, UsageError
 from calibrator.io.formats import load, output_format
 from calibrator.io.source import Messenger, OnWarning
 from calibrator.io.streams import CheckedStream, GzipStream, discard, reporting, temporary_file
-from calibrator.notices import writing
 
 # Opens a file beside an output, such as its index. It is given the suffix to add to the output's name.
 Companion: TypeAlias = Callable[[str], BinaryIO]
@@ -88,7 +88,7 @@ class Writer(ABC):
             if self.one_flow_order and reads.flow_order != self.flow_order:
                 raise OutputError(self.name, "it cannot hold runs that differ in flow order or length")
             if reads.phased and not self.holds_phased:
-                self.warn(writing.SIGNALS_HOLD_PHASING)
+                self.warn(notices.SIGNALS_HOLD_PHASING)
             if len(reads):
                 left_out_before = self.left_out.total()
                 self._write(reads)

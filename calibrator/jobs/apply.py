@@ -18,7 +18,7 @@ from calibrator.engine.sample_files import open_output
 from calibrator.engine.sorting import notice_barcodes, sorter_for
 from calibrator.errors import InputError, UsageError
 from calibrator.io.source import Openable
-from calibrator.notices.fitting import EMPTY_CALIBRATION
+from calibrator.notices import EMPTY_CALIBRATION
 from calibrator.samples.trimming import Trimming
 
 

@@ -6,17 +6,15 @@ import gzip
 import os
 
 from calibrator import io
+from calibrator import notices as kinds
 from calibrator.calibration import Calibration
 from calibrator.core.limits import EXPORT_FORMATS
 from calibrator.core.methods import STORED
 from calibrator.errors import InputError, UsageError
-from calibrator.exports.lookup_table import lookup_table
-from calibrator.exports.threshold_table import threshold_table
-from calibrator.exports.torrent import Block, checked_pair, torrent_json
-from calibrator.groups.grouping import Grouping
+from calibrator.exports import Block, checked_pair, lookup_table, threshold_table, torrent_json
 from calibrator.notices import Notices, issue
-from calibrator.notices import jobs as kinds
-from calibrator.thresholds.table import NO_THRESHOLDS
+from calibrator.signals.groups import Grouping
+from calibrator.thresholds.table import NO_THRESHOLDS, group_scales
 
 
 def export(
@@ -63,7 +61,7 @@ def export(
     saved = Calibration.load(calibration)
     if saved.thresholds is None:
         raise InputError(calibration, NO_THRESHOLDS)
-    thresholds = saved.thresholds.of_group(saved.groups, group)
+    thresholds = saved.thresholds.of_group(group_scales(saved.groups.to_list()), group)
     notices = Notices()
     if saved.method is STORED:
         notices.add(kinds.PLAIN_THRESHOLDS())

@@ -12,8 +12,7 @@ import numpy as np
 from calibrator.core.limits import MAX_FLOWS, MAX_SIGNAL
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
-from calibrator.notices import Notice
-from calibrator.notices.fitting import TOO_SMALL_FOR_PHASING
+from calibrator.notices import TOO_SMALL_FOR_PHASING, Notice
 from calibrator.phasing import fitting, well_filters
 from calibrator.phasing.comparison import Verdict, judge_stored_calls
 from calibrator.phasing.correction import correct_called_reads, correct_wells

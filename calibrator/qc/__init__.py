@@ -2,7 +2,6 @@
 
 from calibrator.qc.counters import RunCounters
 from calibrator.qc.drift import Drift, assess_drift
-from calibrator.qc.independence import assess_independence
-from calibrator.qc.result import IndependenceResult
+from calibrator.qc.independence import IndependenceResult, assess_independence
 
 __all__ = ["Drift", "IndependenceResult", "RunCounters", "assess_drift", "assess_independence"]

@@ -1,16 +1,18 @@
-"""Totals over all reads of a run, gathered batch by batch."""
+"""Totals over all reads of a run, and the map of its chip, gathered batch by batch."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from calibrator.core.columns import column
 from calibrator.core.evidence import ODDS, Evidence
+from calibrator.core.jit import borrowing_helper, helper, kernel
 from calibrator.core.reads import Inserts, Reads
+from calibrator.core.subsample import ceil_div
 
 LONGEST_COUNTED = 8  # Changes to longer homopolymers are counted with those of this length.
 # These are the columns of `RunCounters.changes`.
@@ -22,9 +24,18 @@ BEFORE = 0
 AFTER = 1
 ERROR_UNIT = 2e-5
 _QUALITIES = 256
+# How wrong the best length is expected to be, in ERROR_UNIT, by the costs of one base fewer and one more.
+# Looking that up is several times faster than dividing.
+_ODDS_OF_ERROR = ODDS[:, None] + ODDS
+_ERROR_OF_BEST = np.round(_ODDS_OF_ERROR / (1 + _ODDS_OF_ERROR) / ERROR_UNIT).astype(np.uint16)
+
+_N = ord("N")
+
+_MAP_CELLS = 64  # The map has at most so many cells along each side.
+_LONGEST_SIDE = 2**20  # No chip has more wells along a side.
 
 
-class InsertBases(NamedTuple):
+class _InsertBases(NamedTuple):
     """A batch's `Calls` in the form that kernels take, with where each insert starts and stops in them."""
 
     offsets: np.ndarray
@@ -35,7 +46,7 @@ class InsertBases(NamedTuple):
     stops: np.ndarray
 
     @classmethod
-    def of(cls, reads: Reads) -> InsertBases:
+    def of(cls, reads: Reads) -> _InsertBases:
         calls = reads.stored_calls()
         return cls(calls.offsets, calls.bases, calls.flows, calls.qualities, *calls.insert_bounds())
 
@@ -45,20 +56,6 @@ class ComparedLengths(NamedTuple):
 
     before: np.ndarray
     after: np.ndarray
-
-
-class ErrorTables(NamedTuple):
-    """What the costs of an `Evidence` come to. Looking them up is several times faster than dividing."""
-
-    odds: np.ndarray
-    error_of_best: np.ndarray  # This is in ERROR_UNIT, by the costs of one base fewer and one more.
-
-
-@cache
-def _error_tables() -> ErrorTables:
-    odds_of_error = ODDS[:, None] + ODDS
-    probabilities = odds_of_error / (1 + odds_of_error)
-    return ErrorTables(ODDS, np.round(probabilities / ERROR_UNIT).astype(np.uint16))
 
 
 def _no_rows(*columns: int) -> Callable[[], np.ndarray]:
@@ -101,17 +98,15 @@ class RunCounters:
     @classmethod
     def of(cls, stored: Reads, called: Reads) -> RunCounters:
         """Count one batch: the same reads before and after calling."""
-        from calibrator.qc.counter_kernels import count_changes, count_qualities
-
         if not len(called):
             return cls()
-        after = InsertBases.of(called)
-        before = after if stored is called else InsertBases.of(stored)
+        after = _InsertBases.of(called)
+        before = after if stored is called else _InsertBases.of(stored)
         inserts = called.inserts
         changes = np.zeros((LONGEST_COUNTED + 1, 3), np.int64)
-        reads_changed = count_changes(before, after, inserts.first, inserts.end, changes)
+        reads_changed = _count_changes(before, after, inserts.first, inserts.end, changes)
         qualities = np.zeros((4, _QUALITIES), np.int64)
-        count_qualities(after, qualities)
+        _count_qualities(after, qualities)
         return cls(
             reads_changed=reads_changed,
             changes=changes,
@@ -126,10 +121,8 @@ class RunCounters:
 
     def with_errors(self, posterior: Evidence, lengths: ComparedLengths, inserts: Inserts) -> RunCounters:
         """The counters of one batch, with the errors that ``posterior`` expects in its old and new calls."""
-        from calibrator.qc.counter_kernels import sum_errors_by_position
-
         errors = np.zeros((max(len(self.quality_sums), 1), 2), np.int64)
-        sum_errors_by_position(posterior, lengths, inserts, _error_tables(), errors)
+        _sum_errors_by_position(posterior, lengths, inserts, _ERROR_OF_BEST, errors)
         return replace(self, errors=errors)
 
     @property
@@ -202,11 +195,9 @@ class RunCounters:
         return RunCounters(**totals)
 
 
-def _quality_sums(calls: InsertBases) -> np.ndarray:
-    from calibrator.qc.counter_kernels import sum_qualities_by_position
-
+def _quality_sums(calls: _InsertBases) -> np.ndarray:
     sums = np.zeros((calls.stops - calls.starts).max(), np.int64)
-    sum_qualities_by_position(calls, sums)
+    _sum_qualities_by_position(calls, sums)
     return sums
 
 
@@ -216,3 +207,171 @@ def _add_counts(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     total = longer.copy()
     total[: len(shorter)] += shorter
     return total
+
+
+@borrowing_helper
+def _count_bases_by_flow(calls: _InsertBases, read: int, lengths: np.ndarray) -> None:
+    """The last entry of ``lengths`` takes any bases that lie beyond the last flow."""
+    last = len(lengths) - 1
+    for index in range(len(lengths)):
+        lengths[index] = 0
+    # Unsigned indices spare numba its check for negative ones.
+    for base in range(np.uint64(calls.offsets[read]), np.uint64(calls.offsets[read + 1])):
+        flow = np.uint32(min(calls.flows[base], last))
+        lengths[flow] += calls.bases[base] != _N
+
+
+@kernel
+def _count_changes(
+    stored: _InsertBases, called: _InsertBases, first: np.ndarray, end: np.ndarray, changes: np.ndarray
+) -> int:
+    """Count the flows from ``first`` to ``end`` into ``changes``, and return how many reads changed.
+
+    ``changes`` has a row for each stored length, the last of which takes all longer ones, and the columns
+    SHORTER, UNCHANGED and LONGER.
+    """
+    flows = 0
+    for read_end in end:
+        flows = max(flows, read_end)
+    before = np.zeros(flows + 1, np.int32)
+    after = np.zeros(flows + 1, np.int32)
+    longest = len(changes) - 1
+    reads_changed = 0
+    for read in range(len(first)):
+        _count_bases_by_flow(stored, read, before)
+        _count_bases_by_flow(called, read, after)
+        has_changed = False
+        for flow in range(np.uint64(first[read]), np.uint64(end[read])):
+            length = np.uint32(min(before[flow], longest))
+            direction = UNCHANGED + np.sign(after[flow] - before[flow])
+            changes[length, np.uint32(direction)] += 1
+            has_changed |= direction != UNCHANGED
+        reads_changed += has_changed
+    return reads_changed
+
+
+@kernel
+def _count_qualities(calls: _InsertBases, counts: np.ndarray) -> None:
+    """Count the inserts' bases into ``counts``, which is 4 × qualities and whose rows are to be added up."""
+    for read in range(len(calls.starts)):
+        for base in range(np.uint64(calls.starts[read]), np.uint64(calls.stops[read])):
+            # Neighbours often share a quality, so they take turns among the rows and need not wait.
+            counts[base & np.uint64(3), calls.qualities[base]] += 1
+
+
+@kernel
+def _sum_qualities_by_position(calls: _InsertBases, sums: np.ndarray) -> None:
+    """Add each base's quality to its position's entry of ``sums``, which reaches to the longest insert."""
+    for read in range(len(calls.starts)):
+        qualities = calls.qualities[calls.starts[read] : calls.stops[read]]
+        for position in range(len(qualities)):
+            sums[position] += qualities[position]
+
+
+@helper
+def _extra_error(call: int, best: int, shorter: float, longer: float) -> int:
+    """How much more wrong a call is expected to be than the best length, whose neighbours have these odds."""
+    excess = np.int64(call) - np.int64(best)
+    wrong = abs(excess) + shorter * abs(excess + 1) + longer * abs(excess - 1)
+    extra = (wrong - shorter - longer) / (1 + shorter + longer)
+    return int(extra / ERROR_UNIT + 0.5)
+
+
+@kernel
+def _sum_errors_by_position(
+    posterior: Evidence, compared: ComparedLengths, inserts: Inserts, table: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add to ``sums``, which has a row for each position in an insert and the columns BEFORE and AFTER.
+
+    Errors are whole multiples of ERROR_UNIT, so that the totals do not depend on the batches.
+    """
+    last = len(sums) - 1
+    of_best = np.zeros(len(sums), np.int64)
+    for read in range(len(inserts.first)):
+        flows = slice(inserts.first[read], inserts.end[read])
+        best = posterior.lengths[read, flows]
+        shorter = posterior.shorter[read, flows]
+        longer = posterior.longer[read, flows]
+        before = compared.before[read, flows]
+        after = compared.after[read, flows]
+        position = np.int64(-inserts.lead[read])
+        for flow in range(len(best)):
+            row = np.uint64(np.minimum(np.maximum(position, 0), last))
+            of_best[row] += table[shorter[flow], longer[flow]]
+            if before[flow] != best[flow] or after[flow] != best[flow]:
+                less = ODDS[shorter[flow]]
+                more = ODDS[longer[flow]]
+                sums[row, BEFORE] += _extra_error(before[flow], best[flow], less, more)
+                sums[row, AFTER] += _extra_error(after[flow], best[flow], less, more)
+            position += np.int64(after[flow])
+    for index in range(len(sums)):
+        sums[index, BEFORE] += of_best[index]
+        sums[index, AFTER] += of_best[index]
+
+
+class ChipMap:
+    """Counts wells, and those that gave a read, in square cells."""
+
+    def __init__(self) -> None:
+        self._shape = np.zeros(2, int)
+        self._cell_side = 0
+        self._wells = np.zeros((_MAP_CELLS, _MAP_CELLS), int)
+        self._kept = np.zeros((_MAP_CELLS, _MAP_CELLS), int)
+
+    def add(self, reads: Reads) -> None:
+        """Count a batch whose rejected wells have empty inserts. Reads with no position are passed over."""
+        rows = column(reads, "row")
+        columns = column(reads, "column")
+        if rows is None or columns is None or not len(reads):
+            return
+        positions = np.clip([rows, columns], 0, _LONGEST_SIDE).astype(int)
+        self._grow_to(np.maximum(positions.max(axis=1) + 1, _stated_shape(reads)))
+        cell_rows, cell_columns = positions // self._cell_side
+        cells = cell_rows * _MAP_CELLS + cell_columns
+        has_read = reads.inserts.end > reads.inserts.first
+        self._wells += _count_cells(cells)
+        self._kept += _count_cells(cells[has_read])
+
+    def to_dict(self) -> dict[str, Any] | None:
+        """The chip's size in wells, the side of a cell, and both counts by row and column of cells."""
+        if not self._cell_side:
+            return None
+        rows, columns = self._shape.tolist()
+        used = np.s_[: ceil_div(rows, self._cell_side), : ceil_div(columns, self._cell_side)]
+        return {
+            "rows": rows,
+            "columns": columns,
+            "bin": self._cell_side,
+            "wells": self._wells[used].tolist(),
+            "kept": self._kept[used].tolist(),
+        }
+
+    def _grow_to(self, shape: np.ndarray) -> None:
+        """A later batch may lie in a further block of the chip, and the cells must then grow."""
+        self._shape = np.maximum(self._shape, shape)
+        longest = int(self._shape.max())
+        if not self._cell_side:
+            self._cell_side = ceil_div(longest, _MAP_CELLS)
+        while longest > _MAP_CELLS * self._cell_side:
+            self._wells = _merge_cells(self._wells)
+            self._kept = _merge_cells(self._kept)
+            self._cell_side *= 2
+
+
+def _stated_shape(reads: Reads) -> tuple[int, int]:
+    """The chip's rows and columns according to the header, or zeros if it gives none that are plausible."""
+    match reads.header.get("chip"):
+        case [int(rows), int(columns)] if 0 < rows <= _LONGEST_SIDE and 0 < columns <= _LONGEST_SIDE:
+            return rows, columns
+    return 0, 0
+
+
+def _count_cells(cells: np.ndarray) -> np.ndarray:
+    return np.bincount(cells, minlength=_MAP_CELLS**2).reshape(_MAP_CELLS, _MAP_CELLS)
+
+
+def _merge_cells(counts: np.ndarray) -> np.ndarray:
+    """The same counts in cells of twice the side, which leaves three quarters of the map empty."""
+    half = _MAP_CELLS // 2
+    merged = counts.reshape(half, 2, half, 2).sum(axis=(1, 3))
+    return np.pad(merged, (0, half))

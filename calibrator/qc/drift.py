@@ -8,17 +8,14 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
-from calibrator.qc.contrasts import fit_background
-from calibrator.qc.homopolymers import Homopolymers
-from calibrator.qc.hotelling import hotelling_test
-from calibrator.qc.library import LEAST_READS, Stretches, find_new_stretches
-from calibrator.qc.windows import SETTLING_FLOWS, choose_windows, count_windows
+from calibrator.qc.inference import hotelling_test
+from calibrator.qc.library import LEAST_READS, Homopolymers, Stretches, find_new_stretches
+from calibrator.qc.windows import SETTLING_FLOWS, choose_windows, count_windows, fit_background
 from calibrator.theory import positive_probabilities, window_distributions
 
 logger = logging.getLogger(__name__)
@@ -73,17 +70,6 @@ class Drift:
     new: Trend
 
 
-class _Counted(NamedTuple):
-    """The flows that are counted and the positive signals expected on them, both reads × flows."""
-
-    mask: np.ndarray
-    expected: np.ndarray
-
-    def departures(self, lengths: np.ndarray) -> np.ndarray:
-        """Positive signals less those expected, which is 0 on flows that are not counted."""
-        return ((lengths > 0) & self.mask) - self.expected
-
-
 def assess_drift(reads: Reads, stored: np.ndarray | None, new: np.ndarray) -> Drift | None:
     """Count and test two sets of calls (reads × flows). The result is None if the reads are too few.
 
@@ -108,17 +94,17 @@ def assess_drift(reads: Reads, stored: np.ndarray | None, new: np.ndarray) -> Dr
     exact_means = distributions @ counts
     variances = (distributions @ counts**2 - exact_means**2).clip(min=0)
     dispersion = variances.sum() / max(exact_means.sum(), 1)
-    counted = _expect(mask, positive_probabilities(reads.flow_order, background), dispersion)
+    expected = _expect(mask, positive_probabilities(reads.flow_order, background), dispersion)
 
     windows = starts[:, None] + np.arange(grid.width)
     window_reads = mask.sum(axis=0)[windows].mean(axis=1).clip(min=1)
 
     def trend(lengths: np.ndarray) -> Trend:
-        departures = counted.departures(lengths)
+        departures = ((lengths > 0) & mask) - expected  # This is 0 on flows that are not counted.
         means = exact_means + departures.sum(axis=0)[windows].sum(axis=1) / window_reads
         if not is_testable:
             return Trend(means.tolist())
-        return Trend(means.tolist(), *_test(departures, counted))
+        return Trend(means.tolist(), *_test(departures, mask, expected))
 
     return Drift(
         window=grid.width,
@@ -153,8 +139,8 @@ def _drawn_windows(mask: np.ndarray, width: int) -> np.ndarray:
     return np.arange(covered[-1] + 1 - width, covered[0] - 1, -width)[::-1]
 
 
-def _expect(mask: np.ndarray, chances: np.ndarray, dispersion: float) -> _Counted:
-    """Each flow is expected to be positive with its exact chance, but for the last of each fragment.
+def _expect(mask: np.ndarray, chances: np.ndarray, dispersion: float) -> np.ndarray:
+    """Reads × flows: the exact chance that each is positive, but for the last flow of each fragment.
 
     A fragment ends after some number of bases, so it ends sooner where positive signals are dense, and those
     flows are lost. By renewal theory, what is left falls short by the count's variance over its mean, which
@@ -165,20 +151,20 @@ def _expect(mask: np.ndarray, chances: np.ndarray, dispersion: float) -> _Counte
     # A read that is counted up to the last flow was not ended by its fragment.
     is_last = mask[:, :last_flow] & ~mask[:, 1 : last_flow + 1]
     expected[:, :last_flow][is_last] -= dispersion
-    return _Counted(mask, expected)
+    return expected
 
 
-def _test(departures: np.ndarray, counted: _Counted) -> tuple[float, float]:
+def _test(departures: np.ndarray, mask: np.ndarray, expected: np.ndarray) -> tuple[float, float]:
     """The p-value and the change of a `Trend`."""
-    reads_by_flow = counted.mask.sum(axis=0)
+    reads_by_flow = mask.sum(axis=0)
     total = reads_by_flow.sum()
-    rate = max(counted.expected.sum(dtype=float), 1) / total
+    rate = max(expected.sum(dtype=float), 1) / total
     # A departure that every flow shares is the sample's, and is taken off.
-    departures = departures - counted.mask * np.float32(departures.sum(dtype=float) / total)
+    departures = departures - mask * np.float32(departures.sum(dtype=float) / total)
     shapes = _shapes(reads_by_flow)
     # The read is the unit, because its flows share its noise and its part of the genome. Unlike a matrix
     # product, einsum adds in the same order on any number of threads.
-    scores = np.einsum("rf,fd->rd", departures[counted.mask.any(axis=1)], shapes)
+    scores = np.einsum("rf,fd->rd", departures[mask.any(axis=1)], shapes)
     sums = scores.sum(axis=0)
     sound_sums = _SOUND_CHANGE * rate * total / np.ptp(shapes, axis=0)
     covariance = len(scores) * np.cov(scores.T) + np.diag(sound_sums**2)

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import logging
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
 from calibrator.errors import UsageError
-from calibrator.qc.bias import Bias, estimate_bias
-from calibrator.qc.blur import find_blurred_flow
-from calibrator.qc.homopolymers import Homopolymers
-from calibrator.qc.inference import Inference
-from calibrator.qc.library import LEAST_READS, find_new_stretches
-from calibrator.qc.result import Effect, Histogram, IndependenceResult, Library
+from calibrator.qc.inference import Effect, Inference, Outcome
+from calibrator.qc.library import LEAST_READS, Homopolymers, Library, find_new_stretches
+from calibrator.qc.miscalls import Bias, estimate_bias, find_blurred_flow
 from calibrator.qc.windows import WindowCounts, choose_windows, count_windows
 from calibrator.theory import Background
+
+TESTS = ("ffcm_counts", "transitions", "run_lengths")
 
 logger = logging.getLogger(__name__)
 
@@ -27,6 +26,97 @@ BACKGROUNDS = {
     "markov": "a first-order Markov chain",
     "reference": "the reference's base pairs",
 }
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Observed numbers beside those that the background expects."""
+
+    values: list[int]
+    observed: list[int]
+    expected: list[float]
+
+
+@dataclass(frozen=True, repr=False)
+class IndependenceResult:
+    """What `independence_test` found out about a run's bases.
+
+    Attributes
+    ----------
+    verdict : str
+        ``"consistent"`` with the background, ``"dependent"`` or ``"inconclusive"``.
+    pvalue : float
+        That of the three tests together. It is 1 for ``"inconclusive"``, as nothing was tested.
+    explanation : str
+        The verdict's grounds, in plain words.
+    alpha : float
+        The level of the tests and intervals.
+    background : str
+        ``"iid"``, ``"markov"`` or ``"reference"``.
+    library : Library
+        The ``kind`` of library, and how many independent reads it is worth.
+    tests : dict of str to Outcome
+        ``"ffcm_counts"``, ``"transitions"`` and ``"run_lengths"``, each with its own ``pvalue``.
+    effects : list of Effect
+        Each has a ``name``, and a ``ratio`` to expectation with an interval from ``low`` to ``high``.
+    largest_effect : Effect or None
+        None unless the verdict is ``"dependent"``.
+    bases_tested : int
+        The bases inside the tested windows.
+    blurred_after : int or None
+        The flow after which the signal is too blurred to call. Later flows were left out.
+    window : int
+        The flows in each counting window.
+    counts : Histogram or None
+        The windows, by their number of positive signals.
+    run_lengths : Histogram or None
+        The homopolymers, by length. The last class holds all longer ones.
+
+    Examples
+    --------
+    >>> import calibrator
+    >>> from calibrator.simulation import simulate
+    >>> from calibrator.theory import Background
+    >>> rare_cg = Background.markov([[0.25] * 4, [0.32, 0.31, 0.05, 0.32], [0.25] * 4, [0.25] * 4])
+    >>> result = calibrator.independence_test(simulate(200, background=rare_cg, seed=1).reads)
+    >>> result.verdict, result.largest_effect.name, result.library.kind
+    ('dependent', 'CG', 'shotgun')
+    """
+
+    verdict: str
+    pvalue: float
+    explanation: str
+    alpha: float
+    background: str
+    library: Library
+    tests: dict[str, Outcome] = field(default_factory=lambda: dict.fromkeys(TESTS, Outcome()))
+    effects: list[Effect] = field(default_factory=list)
+    largest_effect: Effect | None = None
+    bases_tested: int = 0
+    blurred_after: int | None = None
+    window: int = 0
+    counts: Histogram | None = None
+    run_lengths: Histogram | None = None
+
+    @property
+    def cause(self) -> str | None:
+        """The largest departure from the background, in plain words."""
+        effect = self.largest_effect
+        if effect is None:
+            return None
+        change = abs(effect.ratio - 1)
+        size = f"{change:.1%}" if change < 0.095 else f"{change:.0%}"
+        side = "above" if effect.ratio > 1 else "below"
+        return f"{effect.label} is {size} {side} expectation"
+
+    @property
+    def effective_reads(self) -> float:
+        """The number of independent reads that the run is worth."""
+        return self.library.effective_reads
+
+    def __repr__(self) -> str:
+        pvalue = "" if self.verdict == "inconclusive" else f", p = {self.pvalue:.3g}"
+        return f"<IndependenceResult: {self.verdict}{pvalue}. {self.explanation}>"
 
 
 def assess_independence(

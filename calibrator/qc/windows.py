@@ -1,4 +1,4 @@
-"""The windows of flows that are tested, and what is counted in them."""
+"""The windows of flows that are tested, what is counted in them, and the background that fits the counts."""
 
 from __future__ import annotations
 
@@ -6,12 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.qc.homopolymers import Homopolymers
-from calibrator.qc.library import Stretches
+from calibrator.core.jit import helper, kernel
+from calibrator.qc.library import Homopolymers, Stretches
+from calibrator.theory import Background
 
 LENGTH_CLASSES = 6  # Homopolymers of 1 to 5 bases have a class each, and all longer ones share the last.
 _WIDTH = 32  # This is a whole number of cycles of the 454 and Ion orders.
 SETTLING_FLOWS = 12  # After so many flows, the next base no longer depends on where the stretch began.
+CHANGES = ~np.eye(4, dtype=bool)  # These are the pairs of bases that differ.
+_PSEUDOCOUNT = 0.5
+_MOST_REPEATS = 0.99
+_COMPOSITION_ROUNDS = 30
 
 
 class WindowGrid(NamedTuple):
@@ -95,10 +100,8 @@ def _outlasts_window(
     A fragment ends after some number of bases, so the windows that merely fit inside it are poor in
     positive signals.
     """
-    from calibrator.qc.kernels import count_bases_left
-
     left = np.zeros((len(lengths), len(edges)), np.int64)
-    count_bases_left(lengths, stretches.end, edges, LENGTH_CLASSES, left)
+    _count_bases_left(lengths, stretches.end, edges, LENGTH_CLASSES, left)
     bases_in_windows = (left[:, :-1] - left[:, 1:])[fits]
     enough = bases_in_windows.mean() + 5 * bases_in_windows.std()
     outlasts_run = stretches.end > stretches.horizon
@@ -107,8 +110,6 @@ def _outlasts_window(
 
 def count_windows(lengths: np.ndarray, order: np.ndarray, grid: WindowGrid) -> WindowCounts:
     """Count within the windows. ``lengths`` has a row for each of ``grid.rows``."""
-    from calibrator.qc.kernels import count_in_windows
-
     # The neighbours of a window's first and last homopolymers lie outside it.
     first = grid.first - SETTLING_FLOWS
     end = np.minimum(grid.end + SETTLING_FLOWS, len(order))
@@ -120,5 +121,75 @@ def count_windows(lengths: np.ndarray, order: np.ndarray, grid: WindowGrid) -> W
         triples=np.zeros((reads, 4, 4, 4), np.int32),
         run_lengths=np.zeros((reads, 4, LENGTH_CLASSES), np.int32),
     )
-    count_in_windows(lengths, homopolymers, grid.first, grid.end, counts)
+    _count_in_windows(lengths, homopolymers, grid.first, grid.end, counts)
     return counts
+
+
+def fit_background(totals: WindowCounts, kind: str) -> Background:
+    """The "iid" or "markov" bases that fit best. Homopolymers of three or more count as one class."""
+    lengths = totals.run_lengths.clip(min=0) + _PSEUDOCOUNT
+    at_least_one = lengths.sum(axis=1)
+    at_least_two = lengths[:, 1:].sum(axis=1)
+    at_least_three = lengths[:, 2:].sum(axis=1)
+    if kind == "markov":
+        pairs = totals.triples.sum(axis=0).clip(min=0) + _PSEUDOCOUNT
+        pairs[~CHANGES] = 0
+        repeats = np.minimum(at_least_two / at_least_one, _MOST_REPEATS)
+        steps = pairs / pairs.sum(axis=1, keepdims=True) * (1 - repeats[:, None])
+        return Background.markov(steps + np.diag(repeats))
+    # The bases in the pooled class depend on the composition, so the two are found in turn.
+    shares = np.full(4, 0.25)
+    for _ in range(_COMPOSITION_ROUNDS):
+        bases = at_least_one + at_least_two + at_least_three / (1 - shares)
+        shares = bases / bases.sum()
+    return Background.iid(shares)
+
+
+@kernel
+def _count_bases_left(
+    lengths: np.ndarray, ends: np.ndarray, edges: np.ndarray, longest: int, left: np.ndarray
+) -> None:
+    """Fill ``left`` (reads × edges) with the bases from each edge up to the read's end.
+
+    No homopolymer counts for more than ``longest`` bases.
+    """
+    for read in range(lengths.shape[0]):
+        row = lengths[read]
+        end = ends[read]
+        total = 0
+        for edge in range(len(edges) - 1, -1, -1):
+            for flow in range(np.uint64(edges[edge]), np.uint64(end)):
+                total += min(row[flow], longest)
+            end = min(end, edges[edge])
+            left[read, edge] = total
+
+
+@helper
+def _first_at_or_after(flows: np.ndarray, index: int, flow: int) -> int:
+    while index < len(flows) and flows[index] < flow:
+        index += 1
+    return index
+
+
+@kernel
+def _count_in_windows(
+    lengths: np.ndarray, homopolymers: Homopolymers, first: np.ndarray, end: np.ndarray, counts: WindowCounts
+) -> None:
+    """Add each read's windows, from flow ``first`` to flow ``end``, to its row of ``counts``."""
+    width = counts.positives.shape[1] - 1
+    longest = counts.run_lengths.shape[2]
+    for read in range(lengths.shape[0]):
+        own = slice(homopolymers.offsets[read], homopolymers.offsets[read + 1])
+        bases = homopolymers.bases[own]
+        flows = homopolymers.flows[own]
+        start = _first_at_or_after(flows, 0, first[read])
+        for edge in range(first[read] + width, end[read] + 1, width):
+            stop = _first_at_or_after(flows, start, edge)
+            counts.positives[read, stop - start] += 1
+            for index in range(start, stop):
+                base = bases[index]
+                length = min(lengths[read, flows[index]], longest)
+                counts.run_lengths[read, base, length - 1] += 1
+                if 0 < index < len(bases) - 1:
+                    counts.triples[read, bases[index - 1], base, bases[index + 1]] += 1
+            start = stop

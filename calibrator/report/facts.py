@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from calibrator.notices.samples import RUN_SEEMS_BARCODED
+from calibrator.notices import RUN_SEEMS_BARCODED
 from calibrator.report.schema import Report
 
 _WORTHWHILE_CHANGE = 0.1  # A smaller share of the errors is within the uncertainty of their estimate.

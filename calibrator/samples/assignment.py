@@ -1,21 +1,33 @@
-"""Choosing each read's sample by its posterior, and finding where its insert lies."""
+"""Choosing each read's sample by its posterior, and finding where its insert lies.
+
+The bases of barcodes and primers are known with no reference, so their errors are counted here too.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from calibrator.core.evidence import STEPS_PER_NAT, Evidence
 from calibrator.core.flow_order import end_of_key
 from calibrator.core.reads import Inserts, Reads
-from calibrator.samples.clipping import overlap
-from calibrator.samples.constructs import Construct
-from calibrator.samples.far_end import FarEnd, FarEndFinder
-from calibrator.samples.matching import Costs, Matcher, following, is_found, no_matches, queries, steps
-from calibrator.samples.tries import Tries, gain_of, numbered
+from calibrator.samples.matching import (
+    FLOWS_PER_BASE,
+    Costs,
+    Matcher,
+    SeededSearch,
+    following,
+    is_found,
+    no_matches,
+    queries,
+    steps,
+)
+from calibrator.samples.oligos import ADAPTERS, Tries, gain_of, numbered
+from calibrator.samples.sheet import Construct
+from calibrator.samples.trimming import overlap
 
 _LEAST_ODDS = 99  # In favour of a read's sample, against all others and none.
 _FOREIGN_ODDS = 0.05  # The prior odds that a read's barcode is not in the sheet.
@@ -27,6 +39,15 @@ _MOST_BARCODE_COST = 2 * _COSTS.insertion - steps(5)
 _RIVAL_BARCODES = 4
 _RIVAL_PRIMERS = 3
 _PRIMER_REACH = 64  # The flows by which a primer may be late, as after a barcode that the sheet leaves out.
+
+# A primer of 20 bases with two errors nearly always keeps 7 in a row. Adapters are longer, and are looked for
+# in most reads, so their seeds must be rarer.
+_PRIMER_SEED = 7
+_ADAPTER_SEED = 9
+_UNANCHORED = Costs(late_start=0)
+_LEAST_UNANCHORED_SCORE = steps(1000)
+
+_EDIT_DISTANCE = Costs(substitution=1, insertion=1, deletion=1, late_start=0, margin=0)
 
 
 class Outcome(IntEnum):
@@ -69,7 +90,7 @@ class Demultiplexer:
     def __init__(self, constructs: Sequence[Construct], *, keep_primers: bool = False) -> None:
         self.constructs = constructs
         self._keep_primers = keep_primers
-        self._far_end = FarEndFinder(constructs)
+        self._far_end = _FarEndFinder(constructs)
         self._samples = numbered(each.sample for each in constructs)[1]
         self._barcode_gains = np.array([gain_of(each.barcode) for each in constructs])
         self._barcode_count = len({each.barcode for each in constructs})
@@ -155,7 +176,7 @@ class Demultiplexer:
         )
 
     def _score_reverse_barcodes(
-        self, far_end: FarEnd, rows: np.ndarray, constructs: np.ndarray
+        self, far_end: _FarEnd, rows: np.ndarray, constructs: np.ndarray
     ) -> np.ndarray:
         """What each candidate gains or loses by the barcode at the other end."""
         expected = self._far_end.reverse_barcode_numbers[constructs]
@@ -165,7 +186,7 @@ class Demultiplexer:
         return np.where(expected >= 0, scores, 0)
 
     def _has_other_reverse_barcode(
-        self, far_end: FarEnd, constructs: np.ndarray, own: np.ndarray
+        self, far_end: _FarEnd, constructs: np.ndarray, own: np.ndarray
     ) -> np.ndarray:
         """A chimera has the barcodes of two samples, in a pair that the sheet does not list."""
         expects_one = self._far_end.reverse_barcode_numbers[constructs] >= 0
@@ -192,7 +213,7 @@ class Demultiplexer:
         return own >= _LEAST_ODDS * (rivals + np.where(has_barcode, foreign, 0))
 
     def _assignment(
-        self, reads: Reads, evidence: Evidence, outcomes: np.ndarray, chosen: _Candidates, far_end: FarEnd
+        self, reads: Reads, evidence: Evidence, outcomes: np.ndarray, chosen: _Candidates, far_end: _FarEnd
     ) -> Assignment:
         rows = chosen.reads
         cuts = Inserts(*(values.copy() for values in reads.inserts))
@@ -236,3 +257,148 @@ def _members(offsets: np.ndarray, lists: np.ndarray) -> tuple[np.ndarray, np.nda
     rows = np.repeat(np.arange(len(lists)), sizes)
     within = np.arange(len(rows)) - (np.cumsum(sizes) - sizes)[rows]
     return rows, offsets[lists][rows] + within
+
+
+class _FarEnd(NamedTuple):
+    """Matches, for each of some reads."""
+
+    primers: np.ndarray
+    barcodes: np.ndarray  # Several for each read.
+    first_oligos: np.ndarray  # Whichever oligo ends the insert.
+
+    def take(self, rows: np.ndarray) -> _FarEnd:
+        return _FarEnd(*(values[rows] for values in self))
+
+
+class _FarEndFinder:
+    """Finds what follows a read's insert: its reverse primer, its reverse barcode and an adapter."""
+
+    def __init__(self, constructs: Sequence[Construct]) -> None:
+        primer_sets, self._primer_sets = numbered(each.reverse_primers for each in constructs)
+        self._primers = SeededSearch(primer_sets, _PRIMER_SEED)
+        self._has_primers = np.array([bool(each.reverse_primers) for each in constructs])
+        stated = [adapter for each in constructs for adapter in each.adapters]
+        self._adapters = SeededSearch([numbered([*stated, *ADAPTERS])[0]], _ADAPTER_SEED)
+
+        # The empty barcode is numbered first, so that constructs without one end up with -1.
+        barcodes, numbers = numbered(["", *(each.reverse_barcode for each in constructs)])
+        self.reverse_barcode_numbers = numbers[1:] - 1
+        self._barcodes = Tries.of([barcodes[1:] or [""]])
+
+    def find(self, matcher: Matcher, stretches: np.ndarray, constructs: np.ndarray) -> _FarEnd:
+        """``stretches`` are queries for all that follows the forward primer, in reads of ``constructs``."""
+        wanted = stretches.copy()
+        wanted["set"] = self._primer_sets[constructs]
+        primers = self._primers.find(matcher, wanted)
+
+        rest = np.flatnonzero(~is_found(primers))
+        adapters = no_matches(len(stretches))
+        adapters[rest] = self._adapters.find(matcher, stretches[rest])
+        # From here on, a read ends where its template does.
+        wanted["end"] = np.where(is_found(adapters), adapters["first_flow"] + 1, stretches["end"])
+        primers[rest] = self._primers.find_at_end(matcher, wanted[rest])
+        first_oligos = np.where(is_found(primers), primers, adapters)
+
+        barcodes = no_matches((len(stretches), _RIVAL_BARCODES))
+        has_barcode = self.reverse_barcode_numbers[constructs] >= 0
+        rows = np.flatnonzero(has_barcode & (primers["is_whole"] > 0))
+        barcodes[rows] = self._barcodes_after(matcher, stretches[rows], primers[rows])
+        rows = np.flatnonzero(has_barcode & ~self._has_primers[constructs])
+        barcodes[rows] = self._barcodes_at_end(matcher, wanted[rows])
+        best = barcodes[rows, barcodes["score"][rows].argmax(axis=1)]
+        first_oligos[rows[is_found(best)]] = best[is_found(best)]
+        return _FarEnd(primers, barcodes, first_oligos)
+
+    def _barcodes_after(self, matcher: Matcher, stretches: np.ndarray, primers: np.ndarray) -> np.ndarray:
+        wanted = following(primers, stretches["read"], stretches["end"])
+        wanted["most_cost"] = _MOST_BARCODE_COST
+        return matcher.several(self._barcodes, wanted, _COSTS, _RIVAL_BARCODES)
+
+    def _barcodes_at_end(self, matcher: Matcher, stretches: np.ndarray) -> np.ndarray:
+        """With no primer to mark its place, a barcode counts only if it ends where the template does."""
+        wanted = stretches.copy()
+        wanted["set"] = 0
+        wanted["flow"] = np.maximum(
+            wanted["end"] - FLOWS_PER_BASE * self._barcodes.longest[0], wanted["flow"]
+        )
+        wanted["latest"] = wanted["end"]
+        wanted["most_cost"] = _MOST_BARCODE_COST
+        matches = matcher.several(self._barcodes, wanted, _UNANCHORED, _RIVAL_BARCODES)
+        # The adapter's first base is flowed within a few flows of the barcode's last one.
+        ends_early = matches["last_flow"] < wanted["end"][:, None] - 3 * FLOWS_PER_BASE
+        matches[ends_early | (matches["score"] < _LEAST_UNANCHORED_SCORE)] = no_matches(1)
+        return matches
+
+
+def known_base_errors(
+    constructs: Sequence[Construct],
+    reads: Reads,
+    assignment: Assignment,
+    before: np.ndarray | None,
+    after: np.ndarray,
+) -> dict[str, Any] | None:
+    """The edit distances of two sets of calls from the oligos of the assigned reads, for the report.
+
+    ``before`` and ``after`` are lengths, reads × flows. Neither may have been called with the sheet's help.
+    """
+    parts = {}
+    for name, oligos, wanted in _known_oligos(constructs, reads, assignment):
+        if bases := sum(map(len, oligos)):
+            parts[name] = {
+                "bases": bases,
+                "errors_before": None if before is None else _edits(oligos, wanted, before, reads),
+                "errors_after": _edits(oligos, wanted, after, reads),
+            }
+    if not parts:
+        return None
+    totals: dict[str, Any] = {}
+    for figure in ("bases", "errors_before", "errors_after"):
+        values = [counts[figure] for counts in parts.values()]
+        totals[figure] = None if None in values else sum(filter(None, values))
+    return totals | {"parts": parts}
+
+
+def _known_oligos(
+    constructs: Sequence[Construct], reads: Reads, assignment: Assignment
+) -> Iterator[tuple[str, list[str], np.ndarray]]:
+    """For each kind of oligo: its name, the oligo of each of some reads, and where they start."""
+    rows = np.flatnonzero(assignment.constructs >= 0)
+    own = [constructs[number] for number in assignment.constructs[rows]]
+    if not _has_barcodes_from_header(reads):
+        flow, lead = end_of_key(reads.key, reads.flow_order)
+        yield "barcode", [each.tag for each in own], queries(len(rows), read=rows, flow=flow, lead=lead)
+
+    starts = assignment.primers[rows]
+    wanted = queries(len(rows), read=rows, flow=starts["first_flow"], lead=starts["before"])
+    yield "primer", [each.primer for each in own], wanted
+
+    rows = np.flatnonzero(assignment.reverse_primers["is_whole"])
+    matches = assignment.reverse_primers[rows]
+    pairs = zip(assignment.constructs[rows], matches["oligo"], strict=True)
+    primers = [_reverse_primer(constructs[number], index) for number, index in pairs]
+    flows = matches["first_flow"]
+    yield "reverse primer", primers, queries(len(rows), read=rows, flow=flows, latest=flows + 1)
+
+
+def _edits(oligos: list[str], starts: np.ndarray, lengths: np.ndarray, reads: Reads) -> int:
+    """The sum of the edit distances between the oligos and what ``lengths`` spell from each start."""
+    wanted = starts.copy()
+    distinct, wanted["set"] = numbered(oligos)
+    tries = Tries.of([[oligo] for oligo in distinct])
+    wanted["end"] = reads.inserts.end[wanted["read"]]
+    wanted["most_cost"] = tries.longest[wanted["set"]]
+    matcher = Matcher(Evidence.certain(lengths), reads.flow_order)
+    return int(matcher.best(tries, wanted, _EDIT_DISTANCE)["cost"].sum())
+
+
+def _reverse_primer(construct: Construct, index: int) -> str:
+    """Or nothing, in the rare read whose reverse primer was looked for as that of another construct."""
+    return construct.reverse_primers[index] if index < len(construct.reverse_primers) else ""
+
+
+def _has_barcodes_from_header(reads: Reads) -> bool:
+    """An Ion BAM states each read group's barcode, and does not store how a read's own was called."""
+    groups = reads.header.get("read_groups")
+    if not isinstance(groups, list):
+        return False
+    return any(len(group.get("KS", "")) > len(reads.key) for group in groups if isinstance(group, dict))

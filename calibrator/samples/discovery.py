@@ -1,4 +1,4 @@
-"""Noticing that a run is barcoded, with no sheet.
+"""Noticing that a run is barcoded, and saying what is wrong with a sheet that many reads do not match.
 
 Barcodes are a few unrelated sequences at the start of the reads, which say nothing about what follows. What
 follows is either one primer, or as varied as a genome. The variants of one gene are related, and the primers
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from difflib import SequenceMatcher
 from itertools import combinations, permutations
 from statistics import median
@@ -17,18 +17,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrator import notices
+from calibrator.core.evidence import Evidence
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
 from calibrator.notices import Notice
-from calibrator.notices import samples as notices
+from calibrator.samples.assignment import Demultiplexer
+from calibrator.samples.oligos import reverse_complement
+from calibrator.samples.sheet import Construct, SampleSheet
 
 logger = logging.getLogger(__name__)
 
-_MOST_READS = 4000
-_FEWEST_READS = 50
+_HEADS_EXAMINED = 4000
+_FEWEST_HEADS = 50
 _HEAD = 48  # The bases after the key that are looked at.
-_SHORTEST = 4
-_LONGEST = 18  # A longer start that reads share is a primer.
+_SHORTEST_BARCODE = 4
+_LONGEST_BARCODE = 18  # A longer start that reads share is a primer.
 _ANCHOR = 10  # The bases of a primer by which it is found.
 _READS_FOR_ANCHORS = 500
 _LEAST_ANCHORED = 0.1  # Of the reads, since a run may have several primers.
@@ -36,12 +40,19 @@ _STRAY_SHARE = 0.02
 _FEWEST_COPIES = 3
 _LEAST_COVERED = 0.6  # The share of the reads that the barcodes must account for.
 _NEARLY_ALL = 0.85
-_MOST_SIMILARITY = (
-    0.7  # Unrelated sequences have about half of their bases in common, and variants nearly all.
-)
+# Unrelated sequences have about half of their bases in common, and variants nearly all.
+_MOST_SIMILARITY = 0.7
 _ERROR_COPIES = 5  # A start is a misreading of a neighbour that has this many times its reads.
-_LISTED = 6
+_BARCODES_LISTED = 6
 _COMPARED = 30
+
+Change = Callable[[Construct], Construct]
+
+_USUAL_KEYS = ("TCAG", "GACT")
+_ALL_MATCH = 0.995  # One sample that is missing from a plate leaves twice as many reads unmatched.
+_SUSPECT_SHARE = 0.2  # Below this, changes to the sheet are tried.
+_ALMOST_NONE = 0.02  # Above this, the sheet may well be meant for a few samples of the run.
+_CLEAR_GAIN = 5  # A change is named if it matches this many times the reads.
 
 
 class Barcodes(NamedTuple):
@@ -52,15 +63,15 @@ class Barcodes(NamedTuple):
     def listing(self) -> str:
         """The commonest, with their shares of the reads."""
         shown = [f"{barcode} {count / self.reads:.0%}" for barcode, count in self.counts.items()]
-        if len(shown) > _LISTED:
-            shown[_LISTED:] = ["…"]
+        if len(shown) > _BARCODES_LISTED:
+            shown[_BARCODES_LISTED:] = ["…"]
         return ", ".join(shown)
 
 
 def find_barcodes(reads: Reads) -> Barcodes | None:
     """The barcodes that the reads seem to start with, if there are several."""
     heads, clipped = _heads(reads)
-    if len(heads) < _FEWEST_READS:
+    if len(heads) < _FEWEST_HEADS:
         return None
     for starts in _possible_starts(heads):
         # The starts may come from the reads of one primer, but barcodes are common to all.
@@ -101,7 +112,7 @@ def _heads(reads: Reads) -> tuple[list[str], int]:
     starts, stops = calls.insert_bounds()
     firsts = calls.offsets[:-1] + len(reads.key)
     rows = np.flatnonzero(stops >= firsts + _HEAD)
-    rows = rows[evenly_spaced(len(rows), _MOST_READS)]
+    rows = rows[evenly_spaced(len(rows), _HEADS_EXAMINED)]
     heads = [calls.bases[first : first + _HEAD].tobytes().decode("latin-1") for first in firsts[rows]]
     clipped = int(np.median((starts - firsts)[rows])) if len(rows) else 0
     return heads, clipped
@@ -149,8 +160,8 @@ def _is_varied(counts: Mapping[str, int]) -> bool:
 
 def _before_varied_bases(heads: Sequence[str]) -> list[str]:
     """The starts of the length after which reads that agreed so far part ways, as random bases do."""
-    pairs = [_agreeing_pairs(heads, length) for length in range(_LONGEST + 5)]
-    for length in range(_LONGEST, _SHORTEST, -1):
+    pairs = [_agreeing_pairs(heads, length) for length in range(_LONGEST_BARCODE + 5)]
+    for length in range(_LONGEST_BARCODE, _SHORTEST_BARCODE, -1):
         still_agree = pairs[length] > 0.7 * pairs[length - 1] and pairs[length] >= len(heads)
         if still_agree and pairs[length + 4] < 0.1 * pairs[length]:
             return [head[:length] for head in heads]
@@ -188,7 +199,9 @@ def _commonest_neighbours(counts: Mapping[str, int]) -> dict[str, int]:
 def _as_barcodes(starts: Sequence[str]) -> list[str]:
     """The true starts, if they are several, unrelated, and cover most reads."""
     counts = {
-        start: count for start, count in _true_starts(starts).items() if _SHORTEST <= len(start) <= _LONGEST
+        start: count
+        for start, count in _true_starts(starts).items()
+        if _SHORTEST_BARCODE <= len(start) <= _LONGEST_BARCODE
     }
     neighbours = _commonest_neighbours(counts)
     distinct = sum(count for start, count in counts.items() if not neighbours[start])
@@ -215,3 +228,88 @@ def _count_starting_with(barcodes: Sequence[str], heads: Sequence[str]) -> dict[
     starts = Counter(head[:length] for head in heads for length in lengths)
     counts = Counter({barcode: starts[barcode] for barcode in barcodes})
     return dict(counts.most_common())
+
+
+def diagnose(sheet: SampleSheet, reads: Reads, evidence: Evidence, share: float) -> list[Notice]:
+    """A warning with the likely cause, if only a ``share`` of these reads match."""
+    if share >= _ALL_MATCH:
+        return []
+    wrong_sheet = _wrong_sheet(sheet, reads, evidence, share) if share < _SUSPECT_SHARE else []
+    return wrong_sheet or _missing_rows(sheet, reads, evidence)
+
+
+def _missing_rows(sheet: SampleSheet, reads: Reads, evidence: Evidence) -> list[Notice]:
+    is_matched = Demultiplexer(sheet.constructs).assign(reads, evidence).constructs >= 0
+    found = unmatched_barcodes(reads, is_matched)
+    if found is None:
+        return []
+    share = sum(found.counts.values()) / found.reads
+    barcodes = list(found.counts)
+    return [notices.UNMATCHED_BARCODES(sheet.name, share=share, listing=found.listing(), barcodes=barcodes)]
+
+
+def _wrong_sheet(sheet: SampleSheet, reads: Reads, evidence: Evidence, share: float) -> list[Notice]:
+    """The change to the whole sheet that would match most, or else that none helps."""
+    best_share = 0.0
+    best_change = ""
+    for name, change in _changes(reads.key):
+        constructs = tuple(map(change, sheet.constructs))
+        if constructs == sheet.constructs or not all(each.barcode or each.primer for each in constructs):
+            continue
+        changed_share = float((Demultiplexer(constructs).assign(reads, evidence).constructs >= 0).mean())
+        logger.debug("%.1f%% of the reads would match with %s", 100 * changed_share, name)
+        # Simpler changes come first, and one that asks less of a read always matches a few more.
+        if changed_share > 1.5 * best_share:
+            best_share = changed_share
+            best_change = name
+    if best_share > max(_CLEAR_GAIN * share, _ALMOST_NONE):
+        return [
+            notices.SHEET_WOULD_MATCH(sheet.name, share=share, better_share=best_share, change=best_change)
+        ]
+    if share < _ALMOST_NONE:
+        found = find_barcodes(reads)
+        if found:
+            return [notices.OTHER_BARCODES(sheet.name, share=share, listing=found.listing())]
+        return [notices.FEW_READS_MATCH(sheet.name, share=share)]
+    return []
+
+
+def _changes(key: str) -> Iterator[tuple[str, Change]]:
+    yield "the reverse complement of each barcode", _reverse_barcode
+    yield "the reverse complement of each primer", _reverse_primer
+    yield (
+        "the reverse complement of each barcode and primer",
+        lambda each: _reverse_primer(_reverse_barcode(each)),
+    )
+    if key:
+        yield f"the key {key} taken off the start of each sequence", lambda each: _without_key(each, key)
+    for usual in _USUAL_KEYS:
+        if usual != key:
+            yield f"the key {usual} before each sequence (--key sets it)", _with_key(usual)
+    yield "the forward and reverse primers exchanged", _exchange_primers
+    yield "the barcodes alone, without the primers", lambda each: each._replace(primer="")
+
+
+def _reverse_barcode(construct: Construct) -> Construct:
+    return construct._replace(barcode=reverse_complement(construct.barcode))
+
+
+def _reverse_primer(construct: Construct) -> Construct:
+    return construct._replace(primer=reverse_complement(construct.primer))
+
+
+def _without_key(construct: Construct, key: str) -> Construct:
+    if construct.barcode:
+        return construct._replace(barcode=construct.barcode.removeprefix(key))
+    return construct._replace(primer=construct.primer.removeprefix(key))
+
+
+def _with_key(key: str) -> Change:
+    return lambda construct: construct._replace(linker=key + construct.linker)
+
+
+def _exchange_primers(construct: Construct) -> Construct:
+    if not construct.reverse_primers:
+        return construct
+    primer = reverse_complement(construct.reverse_primers[0])
+    return construct._replace(primer=primer, reverse_primers=(reverse_complement(construct.primer),))

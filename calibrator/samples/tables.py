@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from calibrator.core.jit import kernel
 from calibrator.core.reads import Reads
 from calibrator.io.text.sheet import as_text, tab_separated
 
@@ -19,7 +20,7 @@ _ERROR_PROBABILITIES = 10 ** (np.arange(256) / -10)
 _NOT_A_QIIME_ID = re.compile(
     r'^[#=+\-@]|[/\\"\x00-\x1f]|^\.*$|^((sample|feature)[ _-]?)?(id|name)$', re.IGNORECASE
 )
-_COLUMNS = (
+_FIGURES = (
     "reads",
     "left_out",
     "bases",
@@ -41,13 +42,11 @@ class SampleCounts:
 
     @classmethod
     def of(cls, reads: Reads) -> SampleCounts:
-        from calibrator.samples.clipping_kernels import count_qualities
-
         calls = reads.stored_calls()
         starts, stops = calls.insert_bounds()
         is_kept = reads.columns.get("left_out", np.full(len(reads), "")) == ""
         counts = cls(Counter((stops - starts)[is_kept].tolist()), left_out=int((~is_kept).sum()))
-        count_qualities(calls.qualities, starts[is_kept], stops[is_kept], counts.qualities)
+        _count_qualities(calls.qualities, starts[is_kept], stops[is_kept], counts.qualities)
         return counts
 
     def add(self, other: SampleCounts) -> None:
@@ -73,9 +72,9 @@ class SampleCounts:
 
 def samples_table(rows: Iterable[Mapping[str, Any]]) -> bytes:
     """samples.tsv. Each row has a ``name``, ``barcodes`` and a ``file`` beside its counts."""
-    lines: list[Sequence[Any]] = [("sample", *_COLUMNS, "barcodes", "file")]
+    lines: list[Sequence[Any]] = [("sample", *_FIGURES, "barcodes", "file")]
     for row in rows:
-        figures = [row[column] for column in _COLUMNS]
+        figures = [row[column] for column in _FIGURES]
         lines.append([as_text(row["name"]), *figures, ",".join(row["barcodes"]), row["file"]])
     return tab_separated(lines)
 
@@ -92,3 +91,12 @@ def qiime_id(name: str, stem: str) -> str:
         if not _NOT_A_QIIME_ID.search(choice):
             return choice
     return f"sample_{stem}"
+
+
+@kernel
+def _count_qualities(
+    qualities: np.ndarray, starts: np.ndarray, stops: np.ndarray, counts: np.ndarray
+) -> None:
+    for read in range(len(starts)):
+        for quality in qualities[starts[read] : stops[read]]:
+            counts[quality] += 1

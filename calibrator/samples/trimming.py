@@ -1,4 +1,7 @@
-"""Cutting the 3′ ends of called reads by their qualities, and leaving out what is then too short."""
+"""Narrowing inserts to given bounds, or by their qualities, leaving out what is then too short.
+
+What the instrument clipped never comes back.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibrator.core.reads import Calls, Reads
+from calibrator.core.jit import helper, kernel
+from calibrator.core.reads import Calls, Inserts, Reads
 from calibrator.errors import UsageError
-from calibrator.samples.clipping import with_bounds
 
 TOO_SHORT = "too short"
 _HIGHEST_QUALITY = 93
@@ -40,11 +43,9 @@ class Trimming:
         """The reads with their right clips moved. Those too short are emptied, and marked as left out."""
         if not self:
             return reads
-        from calibrator.samples.clipping_kernels import find_quality_stops
-
         calls = reads.stored_calls()
         starts, stops = calls.insert_bounds()
-        find_quality_stops(calls.qualities, starts, int(self.quality), stops)
+        _find_quality_stops(calls.qualities, starts, int(self.quality), stops)
         is_short = stops - starts < self.min_length
         trimmed = _with_stops(reads, calls, np.where(is_short, starts, stops))
         return leave_out(trimmed, is_short, TOO_SHORT) if self.min_length else trimmed
@@ -71,3 +72,98 @@ def _with_stops(reads: Reads, calls: Calls, new_stops: np.ndarray) -> Reads:
         tail=np.where(is_cut, located.tail, reads.inserts.tail),
     )
     return replace(reads, calls=calls, inserts=inserts)
+
+
+def overlap(one: Inserts, other: Inserts) -> Inserts:
+    """What lies inside both."""
+    first = np.maximum(one.first, other.first)
+    end = np.minimum(one.end, other.end)
+    lead = np.maximum(
+        np.where(one.first == first, one.lead, 0), np.where(other.first == first, other.lead, 0)
+    )
+    tail = np.maximum(np.where(one.end == end, one.tail, 0), np.where(other.end == end, other.tail, 0))
+    bounds = (first, np.maximum(end, first), lead, tail)
+    return Inserts(*(values.astype(np.int32) for values in bounds))
+
+
+def with_inserts(reads: Reads, inserts: Inserts) -> Reads:
+    """The same reads and bases, clipped to narrower ``inserts``."""
+    calls = reads.calls and clipped_to(reads.calls, inserts)
+    return replace(reads, inserts=inserts, calls=calls)
+
+
+def clipped_to(calls: Calls, inserts: Inserts) -> Calls:
+    """The same bases, with clips that keep only what lies inside ``inserts`` too."""
+    starts, stops = calls.insert_bounds()
+    _narrow_bounds(calls.offsets, calls.flows, inserts, starts, stops)
+    return with_bounds(calls, starts, stops)
+
+
+def with_bounds(calls: Calls, starts: np.ndarray, stops: np.ndarray) -> Calls:
+    """The same bases, with inserts from ``starts`` to ``stops``.
+
+    The bounds go into the quality clips, since mothur reads no others.
+    """
+    left = starts - calls.offsets[:-1]
+    right = stops - calls.offsets[:-1]
+    # Crossed clips mark an empty insert, and a right clip of 0 would mean that there is none.
+    is_empty = right <= left
+    crossing = np.minimum(np.maximum(left, 1), np.diff(calls.offsets))
+    clips = calls.clips.copy()
+    clips[:, 0] = np.where(is_empty, crossing, left) + 1
+    clips[:, 1] = np.where(is_empty, crossing, right)
+    return replace(calls, clips=clips)
+
+
+@helper
+def _bases_before(flows: np.ndarray, flow: int) -> int:
+    """A binary search, since flows never fall within a read."""
+    low = 0
+    high = len(flows)
+    while low < high:
+        middle = (low + high) // 2
+        if flows[middle] < flow:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@kernel
+def _narrow_bounds(
+    offsets: np.ndarray, flows: np.ndarray, inserts: Inserts, starts: np.ndarray, stops: np.ndarray
+) -> None:
+    """Move ``starts`` and ``stops`` inwards, until they lie inside ``inserts``."""
+    for read in range(len(starts)):
+        own = flows[offsets[read] : offsets[read + 1]]
+        first = inserts.first[read]
+        end = inserts.end[read]
+        left = min(_bases_before(own, first) + inserts.lead[read], _bases_before(own, first + 1))
+        right = max(_bases_before(own, end) - inserts.tail[read], _bases_before(own, end - 1))
+        starts[read] = max(starts[read], offsets[read] + left)
+        stops[read] = max(min(stops[read], offsets[read] + right), starts[read])
+
+
+@kernel
+def _find_quality_stops(qualities: np.ndarray, starts: np.ndarray, cutoff: int, stops: np.ndarray) -> None:
+    """Move each stop back by the rule of BWA and cutadapt.
+
+    Going back from the end, the shortfalls below ``cutoff`` are summed until the sum turns negative. The read
+    is cut where the sum was highest, so a few good bases do not save a poor end.
+    """
+    for read in range(len(starts)):
+        shortfall = 0
+        highest = 0
+        for base in range(stops[read] - 1, starts[read] - 1, -1):
+            shortfall += cutoff - qualities[base]
+            if shortfall < 0:
+                break
+            if shortfall > highest:
+                highest = shortfall
+                stops[read] = base
+
+
+@kernel
+def fill_from(values: np.ndarray, ends: np.ndarray, filler: int) -> None:
+    for read in range(len(ends)):
+        values[read, ends[read] :] = filler

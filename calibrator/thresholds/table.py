@@ -1,4 +1,4 @@
-"""The plain threshold table and the loop that applies it. This module needs numpy alone."""
+"""The thresholding loop, and the table of thresholds that it calls with."""
 
 from __future__ import annotations
 
@@ -20,16 +20,39 @@ from calibrator.core.stored_json import (
     rounded,
 )
 from calibrator.core.subsample import ceil_div
-from calibrator.errors import InputError
-from calibrator.groups.scale import Scale
-from calibrator.groups.stored import Groups
-from calibrator.notices import issue
-from calibrator.notices.jobs import NO_GROUPS
+from calibrator.errors import InputError, UsageError
+from calibrator.notices import NO_GROUPS, issue
+from calibrator.thresholds.levels import Scale
 
 NO_THRESHOLDS = "thresholds need flow signals, and this calibration is for Ultima Genomics' probabilities"
 TABLE_LENGTHS = 10  # Each nucleotide and window has the thresholds 0|1 up to 9|10.
 _WINDOW = 20
 _COMMON_LENGTHS = 4  # Few signals pass more thresholds than this.
+_NAMES_SHOWN = 8
+
+# By kind of group and by name: the scales that lead from the run's levels to the group's, in order.
+GroupScales = dict[str, dict[str, list[Scale]]]
+
+
+def call_lengths(signals: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """The thresholding loop. A signal's length is the number of its flow's thresholds that it reaches.
+
+    ``signals`` is reads × flows, ``cuts`` is flows × thresholds, and both are float32. The lengths are uint8.
+    """
+    lengths = np.zeros(signals.shape, np.uint8)
+    for cut in cuts.T[:_COMMON_LENGTHS].copy():
+        reached = signals >= cut
+        lengths += reached.view(np.uint8)
+
+    # Only the few signals that reached all of those are compared with the rest of the table.
+    rare = np.flatnonzero(reached)
+    values = signals.ravel()[rare]
+    own_cuts = cuts[rare % signals.shape[1]]
+    in_table = (values[:, None] >= own_cuts).sum(axis=1)
+    last_spacing = own_cuts[:, -1] - own_cuts[:, -2]
+    beyond = np.floor((values - own_cuts[:, -1]) / last_spacing)
+    lengths.ravel()[rare] = in_table + beyond.clip(0, MAX_LENGTH - TABLE_LENGTHS)
+    return lengths
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,17 +115,26 @@ class Thresholds:
             raise InputError(path, NO_THRESHOLDS)
         with damage_reported(path):
             table = cls.from_dict(document["flow_order"], document["thresholds"])
-            groups = Groups.from_list(document.get("groups", []))
+            groups = group_scales(document.get("groups", []))
         return table.of_group(groups, group)
 
-    def of_group(self, groups: Groups, name: str | None) -> Thresholds:
-        """The run's table, moved to the levels of one group."""
+    def of_group(self, groups: GroupScales, name: str | None) -> Thresholds:
+        """The run's table, moved to the levels of one group.
+
+        ``name`` may start with the kind, as in ``"read group:a"``, where two kinds use the same name.
+        """
         if name is None:
             return self
         if not groups:
             issue(NO_GROUPS(group=name), stacklevel=3)
             return self
-        return self.scaled(groups.scales_of(name))
+        for kind, scales in groups.items():
+            own_name = name if name in scales else name.removeprefix(f"{kind}:")
+            if own_name in scales:
+                return self.scaled(scales[own_name])
+        known = [repr(name) for scales in groups.values() for name in scales]
+        shown = ", ".join(known[:_NAMES_SHOWN]) + (", ..." if len(known) > _NAMES_SHOWN else "")
+        raise UsageError(f"the calibration has no group {name!r}; name one of {shown}, or none for the run's")
 
     def scaled(self, scales: list[Scale]) -> Thresholds:
         """The table for signals that have been through these scales."""
@@ -142,21 +174,7 @@ class Thresholds:
 
     def call_batch(self, signals: np.ndarray) -> np.ndarray:
         """As `call`, for float32 reads × flows that have been checked. The lengths are uint8."""
-        cuts = self.by_flow(self.cuts)[: signals.shape[1]].astype(np.float32)
-        lengths = np.zeros(signals.shape, np.uint8)
-        for cut in cuts.T[:_COMMON_LENGTHS].copy():
-            reached = signals >= cut
-            lengths += reached.view(np.uint8)
-
-        # Only the few signals that reached all of those are compared with the rest of the table.
-        rare = np.flatnonzero(reached)
-        values = signals.ravel()[rare]
-        own_cuts = cuts[rare % signals.shape[1]]
-        in_table = (values[:, None] >= own_cuts).sum(axis=1)
-        last_spacing = own_cuts[:, -1] - own_cuts[:, -2]
-        beyond = np.floor((values - own_cuts[:, -1]) / last_spacing)
-        lengths.ravel()[rare] = in_table + beyond.clip(0, MAX_LENGTH - TABLE_LENGTHS)
-        return lengths
+        return call_lengths(signals, self.by_flow(self.cuts)[: signals.shape[1]].astype(np.float32))
 
     def straighten(self, signals: np.ndarray) -> np.ndarray:
         """Signals on the scale where each level is a whole number and each threshold n + 0.5."""
@@ -244,3 +262,16 @@ class Thresholds:
         if not (above_level & below_next).all():
             raise ValueError("the thresholds do not rise with length")
         return cls(flow_order, window, cuts, levels)
+
+
+def group_scales(stored: list[dict[str, Any]]) -> GroupScales:
+    """From the groups of a calibration.json. A group's own scale comes before those that enclose it."""
+    by_kind = {grouping["kind"]: grouping["groups"] for grouping in stored}
+
+    def scales_of(group: dict[str, Any]) -> list[Scale]:
+        outer = [groups.get(group["inside"].get(kind)) for kind, groups in reversed(by_kind.items())]
+        return [Scale.from_dict(each["scale"]) for each in (group, *outer) if each and each["scale"]]
+
+    return {
+        kind: {name: scales_of(group) for name, group in groups.items()} for kind, groups in by_kind.items()
+    }

@@ -12,7 +12,7 @@ from calibrator.core.reads import Reads
 from calibrator.io.wells import write_wells
 from calibrator.phasing import Phasing, base_caller, holds_phasing
 from calibrator.phasing.trimming import ADAPTER
-from calibrator.qc.chip_map import ChipMap
+from calibrator.qc.counters import ChipMap
 from calibrator.simulation import simulate, simulate_chip
 
 ION = {"flows": 400, "flow_order": "ion", "noise": 0.5, "phasing": (0.005, 0.005, 0.0005), "seed": 1}

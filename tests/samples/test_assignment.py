@@ -5,14 +5,12 @@ import pytest
 
 from calibrator.core.flow_order import flows_of, spell_out
 from calibrator.core.reads import Reads
-from calibrator.samples.assignment import Demultiplexer, Outcome
-from calibrator.samples.clipping import with_inserts
-from calibrator.samples.constructs import Construct
-from calibrator.samples.diagnosis import diagnose
-from calibrator.samples.known_bases import known_base_errors
+from calibrator.samples.assignment import Demultiplexer, Outcome, known_base_errors
+from calibrator.samples.discovery import diagnose
+from calibrator.samples.matching import plain_evidence
 from calibrator.samples.oligos import ADAPTERS, reverse_complement
-from calibrator.samples.plain_evidence import plain_evidence
-from calibrator.samples.sheet import SampleSheet
+from calibrator.samples.sheet import Construct, SampleSheet
+from calibrator.samples.trimming import with_inserts
 
 ORDER = spell_out("TACG", 400)
 A = "ACGAGTGCGT"

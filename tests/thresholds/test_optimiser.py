@@ -9,9 +9,8 @@ from scipy import stats
 from calibrator import Calibrator, CalibratorWarning, simulate
 from calibrator.signals.student_t.valleys import USUAL_SHAPE, ValleySignals, fit_valley
 from calibrator.theory import Background, ffcm
-from calibrator.thresholds.divergence import divergence
+from calibrator.thresholds.counts import CountingWindows, divergence
 from calibrator.thresholds.optimiser import match_counts
-from calibrator.thresholds.windows import CountingWindows
 
 SKEWED = Background.iid([0.35, 0.15, 0.2, 0.3])
 AT_RICH = Background.iid([0.42, 0.08, 0.08, 0.42])

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from pysam import AlignedSegment
 
+from calibrator import notices
 from calibrator.core import columns
 from calibrator.core.columns import NO_ADAPTER, Adapter, column
 from calibrator.core.flow_order import NUCLEOTIDES, previous_same_flows, spell_out
@@ -24,7 +25,6 @@ from calibrator.io.bam.file import Records
 from calibrator.io.bam.header import is_converted
 from calibrator.io.bam.ion_placement import Placement, Placer
 from calibrator.io.inference import USUAL_KEY
-from calibrator.notices import bam as notices
 
 logger = logging.getLogger(__name__)
 

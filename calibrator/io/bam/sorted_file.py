@@ -27,6 +27,7 @@ import numpy as np
 import pysam
 from pysam import AlignedSegment
 
+from calibrator import notices
 from calibrator.core.headers import fields_of
 from calibrator.core.reads import Reads
 from calibrator.errors import InputError
@@ -35,7 +36,6 @@ from calibrator.io.bam.packed import ELSEWHERE, Packed, join, split, start_of_ma
 from calibrator.io.bam.reader import batches_of
 from calibrator.io.bam.regions import UNMAPPED, UNMAPPED_NAME, Genome, Region, Span
 from calibrator.io.source import Source
-from calibrator.notices import regions as notices
 
 logger = logging.getLogger(__name__)
 

@@ -13,6 +13,7 @@ import numpy as np
 import pysam
 from pysam import AlignedSegment
 
+from calibrator import notices
 from calibrator.core import headers
 from calibrator.core.alternatives import Alternatives
 from calibrator.core.columns import column, switch
@@ -26,7 +27,6 @@ from calibrator.io.bam.editing import hard_clips, stored_bases, turned
 from calibrator.io.bam.file import Records
 from calibrator.io.bam.packed import MISSING, values_of_bases
 from calibrator.io.bam.ultima_codec import PHRED_OFFSET, BaseValues, Spans
-from calibrator.notices import ultima as notices
 
 _USUAL_LONGEST = 12  # Files that do not state their longest length have this one.
 _LONGEST_CYCLE = 32  # A flow order of no more letters is a cycle, and does not give the number of flows.

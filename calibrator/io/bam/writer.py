@@ -19,6 +19,7 @@ import numpy as np
 import pysam
 from pysam import AlignedSegment
 
+from calibrator import notices
 from calibrator.core.columns import column
 from calibrator.core.reads import Reads
 from calibrator.errors import OutputError, UsageError
@@ -51,7 +52,6 @@ from calibrator.io.bam.ultima_editing import edit_records
 from calibrator.io.source import Messenger, reason
 from calibrator.io.streams import reporting
 from calibrator.io.writer import Writer
-from calibrator.notices import bam as notices
 
 _LONGEST_NAME = 254
 _NOT_IN_NAME = re.compile(r"[^!-?A-~]")

@@ -15,6 +15,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from calibrator import notices
 from calibrator.core import limits
 from calibrator.core.flow_order import encode, spell_out
 from calibrator.core.reads import Calls, Inserts, Reads
@@ -24,7 +25,6 @@ from calibrator.io.inference import HUNDREDTHS, checked_signals, cycle_of, is_in
 from calibrator.io.read_names import decode_names
 from calibrator.io.sff.layout import offsets_of
 from calibrator.io.source import Source
-from calibrator.notices import reading
 
 FORMAT = "flowgram-calibrator"
 # Raise this whenever a reader of the present version would misread the new files.
@@ -206,7 +206,7 @@ def read_foreign_batches(source: Source, file: h5py.File, contents: Contents) ->
         if rows.start == 0:
             needs_scaling = is_in_hundredths(signals)
         if needs_scaling:
-            source.warn(reading.DATASET_IN_HUNDREDTHS, dataset=path)
+            source.warn(notices.DATASET_IN_HUNDREDTHS, dataset=path)
             signals /= HUNDREDTHS
         if key is None:
             key = settle_key(source, signals, cycle, usual=None)

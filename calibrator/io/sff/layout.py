@@ -9,10 +9,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from calibrator import notices
 from calibrator.core.flow_order import NUCLEOTIDES
 from calibrator.core.reads import Calls
 from calibrator.io.source import Source
-from calibrator.notices import reading
 
 MAGIC = b".sff"
 VERSION = 1
@@ -98,7 +98,7 @@ def settle_key(source: Source, stated: str) -> str:
         return source.key
     key = stated.upper()
     if not set(key) <= set(NUCLEOTIDES):
-        source.warn(reading.KEY_IGNORED)
+        source.warn(notices.KEY_IGNORED)
         return ""
     return key
 
@@ -107,9 +107,9 @@ def warn_of_odd_clips(source: Source, calls: Calls) -> None:
     sizes = np.diff(calls.offsets)[:, None]
     rights = calls.clips[:, RIGHT_CLIPS]
     if (rights > sizes).any():
-        source.warn(reading.CLIPS_BEYOND_READS)
+        source.warn(notices.CLIPS_BEYOND_READS)
     first_bases = calls.clips[:, LEFT_CLIPS].max(axis=1)
     last_bases = np.where(rights > 0, rights, sizes).min(axis=1)
     # A left clip just after the right one is the ordinary way to mark an empty insert.
     if (first_bases > last_bases + 1).any():
-        source.warn(reading.CROSSED_CLIPS)
+        source.warn(notices.CROSSED_CLIPS)

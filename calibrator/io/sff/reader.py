@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from calibrator import notices
 from calibrator.core import limits
 from calibrator.core.jit import helper, kernel
 from calibrator.core.reads import Calls, Reads
@@ -36,7 +37,6 @@ from calibrator.io.sff.layout import (
     warn_of_odd_clips,
 )
 from calibrator.io.source import Source
-from calibrator.notices import reading
 
 _CUT_HEADER = "truncated: the file ends inside its header"
 _BYTE_ORDER_READS = 200  # So many reads are enough to tell the byte order by.
@@ -82,7 +82,7 @@ def read_batches(source: Source) -> Iterator[Reads]:
             flow_order = settle_flow_order(source, stated_order, batch.calls, key, source.flow_order)
             is_swapped = _is_little_endian(batch.signals, batch.calls)
             if is_swapped:
-                source.warn(reading.BYTES_SWAPPED)
+                source.warn(notices.BYTES_SWAPPED)
                 batch = _unpack(source, stretch, header.flows, is_swapped)
         warn_of_odd_clips(source, batch.calls)
         inserts = batch.calls.inserts(flow_order, key)
@@ -128,7 +128,7 @@ def _unpack(source: Source, stretch: Stretch, flows: int, is_swapped: bool) -> _
         read = stretch.reads_before + int(damaged[0]) + 1
         raise source.error("a read is damaged: its bases are not all letters", read)
     if faults.any():
-        source.warn(reading.BASES_OUTSIDE_FLOWS)
+        source.warn(notices.BASES_OUTSIDE_FLOWS)
         np.clip(arrays.flows, 0, flows - 1, out=arrays.flows)
     names = decode_names(arrays.names.tobytes(), arrays.name_offsets[1:])
     calls = Calls(arrays.base_offsets, arrays.bases, arrays.flows, arrays.qualities, arrays.clips)
@@ -313,16 +313,16 @@ class Scanner:
         if self._index == padded(self._end) and following and not is_read:
             self._end = self._index + self._header.index_length
             if self._end > file_size:
-                self._source.warn(reading.INDEX_CUT_SHORT)
+                self._source.warn(notices.INDEX_CUT_SHORT)
         else:
             if self._index != _NO_INDEX:
-                self._source.warn(reading.INDEX_MISSING)
+                self._source.warn(notices.INDEX_MISSING)
             if is_index:
                 # It is an index that the header does not point to, and it holds no reads.
                 return
         ignored = file_size - padded(self._end)
         if ignored > 0:
-            notice = reading.UNCOUNTED_READS_IGNORED if is_read else reading.LAST_BYTES_IGNORED
+            notice = notices.UNCOUNTED_READS_IGNORED if is_read else notices.LAST_BYTES_IGNORED
             self._source.warn(notice, size=ignored)
 
     def _read_to_end(self) -> int:

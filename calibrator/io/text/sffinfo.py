@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrator import notices
 from calibrator.core import limits
 from calibrator.core.reads import Calls, Reads
 from calibrator.errors import InputError
@@ -38,7 +39,6 @@ from calibrator.io.text.lines import (
 )
 from calibrator.io.text.tables import signal_texts
 from calibrator.io.writer import Writer
-from calibrator.notices import reading
 
 _FIRST_LABELS = ("common header", "magic number")
 _CLIP_LABELS = ("clip qual left", "clip qual right", "clip adap left", "clip adap right")
@@ -166,7 +166,7 @@ def read_batches(source: Source) -> Iterator[Reads]:
     if done < stated_reads:
         raise source.error(f"truncated: the file ends after {done:,} of its {stated_reads:,} reads")
     if done > stated_reads:
-        source.warn(reading.HEADER_COUNTS_TOO_FEW, stated=stated_reads, found=done)
+        source.warn(notices.HEADER_COUNTS_TOO_FEW, stated=stated_reads, found=done)
 
 
 def _batches(source: Source, header: _Section, sections: Iterator[_Section]) -> Iterator[Reads]:
@@ -189,7 +189,7 @@ def _batches(source: Source, header: _Section, sections: Iterator[_Section]) -> 
             flow_order = settle_flow_order(source, stated_order, calls, key, source.flow_order)
             needs_scaling = is_in_hundredths(signals) and not (signals % 1).any()
         if needs_scaling:
-            source.warn(reading.SIGNALS_IN_HUNDREDTHS)
+            source.warn(notices.SIGNALS_IN_HUNDREDTHS)
             signals /= HUNDREDTHS
         layout.warn_of_odd_clips(source, calls)
         done += len(batch)

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrator import notices
 from calibrator.core import limits
 from calibrator.core.flow_order import spell_out
 from calibrator.core.reads import Reads
@@ -47,7 +48,6 @@ from calibrator.io.text.table_layout import (
     sizes_of,
 )
 from calibrator.io.writer import EMPTY_INSERT, Writer
-from calibrator.notices import reading, writing
 
 logger = logging.getLogger(__name__)
 
@@ -80,7 +80,7 @@ def read_batches(source: Source) -> Iterator[Reads]:
     if done < stated_reads:
         raise source.error(f"truncated: the file ends after {done:,} of its {stated_reads:,} reads")
     if done > stated_reads:
-        source.warn(reading.FIRST_LINE_COUNTS_TOO_FEW, stated=stated_reads, found=done)
+        source.warn(notices.FIRST_LINE_COUNTS_TOO_FEW, stated=stated_reads, found=done)
 
 
 def _batches_of_rows(source: Source, rows: Iterator[FlowRow], flows: int) -> Iterator[Reads]:
@@ -96,11 +96,11 @@ def _batches_of_rows(source: Source, rows: Iterator[FlowRow], flows: int) -> Ite
         limits.check_names(source.name, names, done)
         ends = np.array([row.length for row in batch])
         if ends.max() > flows:
-            source.warn(reading.LENGTHS_BEYOND_FLOWS)
+            source.warn(notices.LENGTHS_BEYOND_FLOWS)
         if done == 0:
             needs_scaling = is_in_hundredths(signals)
         if needs_scaling:
-            source.warn(reading.SIGNALS_IN_HUNDREDTHS)
+            source.warn(notices.SIGNALS_IN_HUNDREDTHS)
             signals /= HUNDREDTHS
         if done == 0:
             cycle = infer_cycle(source, signals, ends)
@@ -140,7 +140,7 @@ def _without_summary(source: Source, lines: Iterable[Line]) -> Iterator[Line]:
             held = []
             yield line
     for line in held:
-        source.warn(reading.SUMMARY_ROW_IGNORED, line=line.number)
+        source.warn(notices.SUMMARY_ROW_IGNORED, line=line.number)
 
 
 def _rows(source: Source, lines: Iterable[Line], start: TableStart) -> Iterator[FlowRow]:
@@ -302,12 +302,12 @@ class DatWriter(_TableWriter):
 
     def _start(self, reads: Reads) -> None:
         if reads.flow_order != spell_out(CYCLE_454, reads.flows):
-            self.warn(writing.AMPLICONNOISE_FLOW_ORDER)
+            self.warn(notices.AMPLICONNOISE_FLOW_ORDER)
 
     def _write(self, reads: Reads) -> None:
         lines = self._lines(reads)
         if any(len(line) >= _DAT_LINE_BYTES for line in lines):
-            self.warn(writing.AMPLICONNOISE_LONG_LINES, limit=_DAT_LINE_BYTES)
+            self.warn(notices.AMPLICONNOISE_LONG_LINES, limit=_DAT_LINE_BYTES)
         self.stream.write(b"".join(lines))
 
     def _header(self) -> bytes:

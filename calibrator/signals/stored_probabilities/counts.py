@@ -13,10 +13,8 @@ from calibrator.core.reads import Reads
 from calibrator.signals.stored_probabilities.offsets import FLOWS_PER_BAND, Offsets
 from calibrator.signals.stored_probabilities.sides import LONGER, SHORTER, side_tables
 from calibrator.theory import Background
-from calibrator.thresholds.composition import estimate_background
-from calibrator.thresholds.divergence import divergence
+from calibrator.thresholds.counts import CountingWindows, divergence, estimate_background
 from calibrator.thresholds.optimiser import CountMatch
-from calibrator.thresholds.windows import CountingWindows
 
 # A count that needs a larger offset is off because of the sample's sequence, and not because of its calls.
 _LARGEST_OFFSET = 3 * STEPS_PER_NAT

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from calibrator import notices
 from calibrator.core.alternatives import Alternatives
 from calibrator.core.evidence import Evidence
 from calibrator.core.flow_order import encode
@@ -13,7 +14,6 @@ from calibrator.core.subsample import evenly_spaced
 from calibrator.decoding.decode import MarkovPrior
 from calibrator.decoding.qualities import expected_errors
 from calibrator.notices import Notice
-from calibrator.notices import ultima as notices
 from calibrator.signals.model import Model
 from calibrator.signals.options import FitOptions
 from calibrator.signals.stored_probabilities.counts import CountMatcher, MatchedOffsets

@@ -8,7 +8,7 @@ from calibrator.core.flow_order import encode
 from calibrator.core.flowgrams import MAX_LENGTH
 from calibrator.core.reads import Reads
 from calibrator.decoding.decode import MarkovPrior
-from calibrator.thresholds.composition import estimate_background
+from calibrator.thresholds.counts import estimate_background
 
 logger = logging.getLogger(__name__)
 

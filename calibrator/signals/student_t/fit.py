@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from calibrator import notices
 from calibrator.core.evidence import Evidence
 from calibrator.core.flow_order import encode
 from calibrator.core.methods import AUTO, ThresholdSource
@@ -13,7 +14,6 @@ from calibrator.core.subsample import evenly_spaced
 from calibrator.decoding.decode import MarkovPrior
 from calibrator.decoding.qualities import expected_errors
 from calibrator.notices import Notice
-from calibrator.notices import fitting as notices
 from calibrator.places.learning import SampleBatch, learn_places
 from calibrator.signals.checks import fits_flow_order, has_peaks
 from calibrator.signals.model import Model

@@ -1,15 +1,29 @@
-"""Histograms of the positive signals in windows of flows, as observed and under the exact distribution."""
+"""Counts of positive signals in windows of flows: as observed, as the theory expects, and how far apart.
+
+The optimiser makes that distance small. What is expected depends on the bases, so they are modelled here too.
+"""
+
+import math
+from functools import cache
 
 import numpy as np
 
 from calibrator.core.flow_order import NUCLEOTIDES, encode, flows_of
-from calibrator.core.reads import Reads
+from calibrator.core.reads import Inserts, Reads
 from calibrator.theory import Background, positive_probabilities, window_distributions
 
 _WIDEST = 32  # The flows of a window, unless the reads are very short.
 _MARGIN = 4  # Windows stay clear of a read's ends, whose flows are positive by construction.
 _BAND_WINDOWS = 1000  # A band is widened until the reads have this many windows in it.
 _MOST_SHORTFALL = 0.05
+
+_PSEUDOCOUNT = 0.5  # It keeps a count that the theory rules out from being infinitely bad.
+_LEAST_DIVERGENCE = 1e-6
+
+# Longer homopolymers count as this long, so that one wild signal cannot tilt the composition.
+_LONGEST_COUNTED = 12
+# This is added to every count, so that nothing is impossible.
+_EXTRA_BASES = 1
 
 
 class CountingWindows:
@@ -121,3 +135,62 @@ def _tilt(distributions: np.ndarray, shortfall: np.ndarray) -> np.ndarray:
     counts = np.arange(distributions.shape[1])
     weights = distributions * np.exp(-np.outer(shortfall * mean / variance, counts))
     return weights / weights.sum(axis=1, keepdims=True)
+
+
+def divergence(observed: np.ndarray, expected: np.ndarray) -> float:
+    """The Kullback-Leibler divergence in nats a window, less what sampling alone would give.
+
+    It is summed over the five counts of `CountingWindows`, so that one nucleotide's false positives cannot
+    cancel another's misses.
+    """
+    sizes, mean_terms = _terms_by_chance()
+    histograms = observed[..., 0].size
+    by_chance = np.interp(expected, sizes, mean_terms).sum() - histograms / 2
+    excess = _terms(observed, expected).sum() - by_chance
+    windows = observed[0].sum()
+    return max(float(excess / windows), _LEAST_DIVERGENCE)
+
+
+def _terms(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    return observed * np.log((observed + _PSEUDOCOUNT) / (expected + _PSEUDOCOUNT))
+
+
+@cache
+def _terms_by_chance() -> tuple[np.ndarray, np.ndarray]:
+    """Several expected counts, and the mean of `_terms` for a Poisson count of each. It tends to a half."""
+    sizes = np.geomspace(1e-6, 100, 60)[:, None]
+    counts = np.arange(200)
+    log_factorials = [math.lgamma(count + 1) for count in counts]
+    poisson = np.exp(counts * np.log(sizes) - sizes - log_factorials)
+    return sizes[:, 0], (poisson * _terms(counts, sizes)).sum(axis=1)
+
+
+def estimate_background(
+    lengths: np.ndarray, nucleotides: np.ndarray, inserts: Inserts, kind: str
+) -> Background:
+    """Independent bases (``"iid"``) or a first-order chain (``"markov"``) that fits the inserts' calls."""
+    is_inside = inserts.mask(lengths.shape[1], margin=1)
+    counted = np.minimum(lengths, _LONGEST_COUNTED) * is_inside
+    if kind == "iid":
+        bases = _count_bases(counted, nucleotides) + _EXTRA_BASES
+        return Background.iid(bases / bases.sum())
+    pairs = _count_pairs(counted, nucleotides) + _EXTRA_BASES
+    return Background.markov(pairs / pairs.sum(axis=1, keepdims=True))
+
+
+def _count_bases(lengths: np.ndarray, nucleotides: np.ndarray) -> np.ndarray:
+    by_flow = lengths.sum(axis=0, dtype=np.uint32)
+    return np.bincount(nucleotides, weights=by_flow, minlength=4)
+
+
+def _count_pairs(lengths: np.ndarray, nucleotides: np.ndarray) -> np.ndarray:
+    """How often each base follows each other, 4 × 4."""
+    reads, flows = np.nonzero(lengths)
+    bases = nucleotides[flows]
+    first_bases = bases[:-1]
+    second_bases = bases[1:]
+    is_same_read = reads[:-1] == reads[1:]
+    is_pair = is_same_read & (first_bases != second_bases)
+    between_homopolymers = np.bincount(4 * first_bases + second_bases, weights=is_pair, minlength=16)
+    within_homopolymers = np.bincount(bases, weights=lengths[reads, flows] - 1, minlength=4)
+    return between_homopolymers.reshape(4, 4) + np.diag(within_homopolymers)

@@ -1,4 +1,4 @@
-"""Estimating the scale of some signals against the nominal one, on which an n-mer gives n."""
+"""Fitting a gain and an offset to a group's signals, along the flows or across a chip."""
 
 from __future__ import annotations
 
@@ -9,21 +9,25 @@ import numpy as np
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
-from calibrator.groups.scale import KNOTS, Scale
+from calibrator.thresholds.levels import KNOTS, Scale
 
 USUAL_WIDTH = 0.1  # The width of the peak of 0-mers in an ordinary run, in bases.
 # Peaks count as at least this wide. Between narrower ones, a small shift would change no call.
 _NARROWEST = 0.07
 _WIDENING = 0.3  # Each base of a homopolymer adds this share to the width of its peak.
-_FREEDOM = 4  # Each peak is a Student t distribution with so many degrees of freedom.
-_LONGEST_FITTED = 3  # Longer homopolymers are too often miscalled, and their signals fall short.
-_ROUNDS = 4
+_PEAK_FREEDOM = 4  # Each peak is a Student t distribution with so many degrees of freedom.
+_LONGEST_SCALED = 3  # Longer homopolymers are too often miscalled, and their signals fall short.
+_SCALE_ROUNDS = 4
 _SIGNALS_FOR_QUANTILES = 300
 _LEAST_GAIN = 0.1  # A fit may take no knot below this share of the gain that it started from.
 # Prior standard deviations of the overall value, of each step between knots, and of a nucleotide's own part.
 # They shrink a small group towards the reference in all but its overall gain and offset.
 _GAIN_PRIOR = (0.5, 0.05, 0.02)
 _OFFSET_PRIOR = (0.3, 0.02, 0.01)
+
+# The prior standard deviations of the constant, the two slopes and the three curvatures.
+_SURFACE_PRIOR = np.array([0.3, 0.1, 0.1, 0.01, 0.01, 0.01])
+_SURFACE_GAINS = (0.2, 5.0)  # A surface is kept between these, even far from any read.
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +75,7 @@ def log_likelihoods(signals: GroupSignals, scale: Scale, width: float) -> np.nda
     """
     gain, offset = signals.by_flow(scale)
     lengths, distances, widths = _nearest((signals.values - offset) / gain, width)
-    falloff = (_FREEDOM + 1) / 2 * np.log1p(distances**2 / _FREEDOM)
+    falloff = (_PEAK_FREEDOM + 1) / 2 * np.log1p(distances**2 / _PEAK_FREEDOM)
     return -np.log(gain * widths) - falloff - np.log(4) * np.clip(lengths - 1, 0, 10)
 
 
@@ -95,7 +99,7 @@ def rough_levels(values: np.ndarray) -> tuple[float, float]:
 def fit_scale(signals: GroupSignals, last_flow: int, width: float) -> Scale:
     """Start both from the nominal scale and from the signals' quantiles, and keep the likelier result."""
     starts = [Scale.uniform(1, 0, last_flow), _from_quantiles(signals, last_flow)]
-    fits = [refine_scale(signals, start, width, _ROUNDS) for start in starts]
+    fits = [refine_scale(signals, start, width, _SCALE_ROUNDS) for start in starts]
     return max(fits, key=lambda scale: log_likelihoods(signals, scale, width).sum())
 
 
@@ -114,8 +118,8 @@ def refine_scale(signals: GroupSignals, start: Scale, width: float, rounds: int)
 def regression_weights(values: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
     """Each value's nearest length, and its precision, which is lower for a value that lies far from there."""
     lengths, distances, widths = _nearest(values, width)
-    precisions = 1 / (widths**2 * (1 + distances**2 / _FREEDOM))
-    return lengths, np.where(lengths <= _LONGEST_FITTED, precisions, 0)
+    precisions = 1 / (widths**2 * (1 + distances**2 / _PEAK_FREEDOM))
+    return lengths, np.where(lengths <= _LONGEST_SCALED, precisions, 0)
 
 
 def regress(
@@ -185,3 +189,49 @@ def _basis(nucleotides: np.ndarray, position: np.ndarray, prior: tuple[float, fl
     ramps = np.clip(position[:, None] - np.arange(KNOTS - 1), 0, 1)
     is_nucleotide = nucleotides[:, None] == np.arange(4)
     return np.hstack([np.full((len(position), 1), overall), step * ramps, own * is_nucleotide])
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """A gain and an offset, each quadratic in a position whose two coordinates run from -1 to 1.
+
+    Levels change smoothly across an Ion Torrent chip, from its inlet to its outlet. A region alone has too
+    few reads to show a small difference, but the whole chip shows the slope.
+    """
+
+    of_gain: np.ndarray
+    of_offset: np.ndarray
+
+    @classmethod
+    def fit(cls, signals: GroupSignals, positions: np.ndarray, width: float) -> Surface:
+        """``positions`` has a row for each read of ``signals``, which are on the nominal scale."""
+        terms = _terms(positions)
+        surface = cls(np.zeros(len(_SURFACE_PRIOR)), np.zeros(len(_SURFACE_PRIOR)))
+        for _ in range(_SCALE_ROUNDS):
+            lengths, weights = regression_weights(surface._removed(signals, positions).values, width)
+            of_offset, of_gain = regress(signals.values, lengths, weights, signals.reads, terms, terms)
+            surface = cls(of_gain, of_offset)
+        return surface
+
+    def scale_at(self, position: np.ndarray, last_flow: int) -> Scale:
+        gain, offset = self._at(position[None])
+        return Scale.uniform(float(gain[0]), float(offset[0]), last_flow)
+
+    def log_likelihoods(self, signals: GroupSignals, positions: np.ndarray, width: float) -> np.ndarray:
+        gain, _ = self._at(positions)
+        flat = log_likelihoods(self._removed(signals, positions), Scale.uniform(1, 0, 1), width)
+        return flat - np.log(gain)[signals.reads]
+
+    def _at(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        terms = _terms(positions)
+        return np.clip(1 + terms @ self.of_gain, *_SURFACE_GAINS), terms @ self.of_offset
+
+    def _removed(self, signals: GroupSignals, positions: np.ndarray) -> GroupSignals:
+        gain, offset = self._at(positions)
+        return replace(signals, values=(signals.values - offset[signals.reads]) / gain[signals.reads])
+
+
+def _terms(positions: np.ndarray) -> np.ndarray:
+    """Columns that are scaled by their priors, so that every coefficient has the same ridge penalty."""
+    y, x = positions.T
+    return np.column_stack([np.ones(len(x)), x, y, x * x, x * y, y * y]) * _SURFACE_PRIOR

@@ -1,0 +1,542 @@
+"""Files, read groups and regions whose signals are brighter or dimmer than the run's.
+
+`ReadLabels` says which groups a read is in. `compare_groups` gives a group levels of its own if they predict
+its held-out signals better. A calibration keeps those as `Groups`, which puts each read on the run's scale.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+import re
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calibrator.core.columns import column
+from calibrator.core.flow_order import encode
+from calibrator.core.reads import Reads
+from calibrator.core.stored_json import checked_array
+from calibrator.core.subsample import ceil_div, evenly_spaced
+from calibrator.signals.group_scales import (
+    USUAL_WIDTH,
+    GroupSignals,
+    Surface,
+    fit_scale,
+    log_likelihoods,
+    peak_width,
+    refine_scale,
+    rough_levels,
+)
+from calibrator.thresholds.levels import Scale
+
+FILE = "file"
+READ_GROUP = "read group"
+PLATE_REGION = "plate region"
+CHIP_REGION = "chip region"
+KINDS = (FILE, READ_GROUP, PLATE_REGION, CHIP_REGION)
+
+# A 454 name holds seven characters for the run, two digits for the region and five characters for the well.
+_PLATE_NAME = re.compile(r"([A-Z0-9]{7}\d\d)[A-Z0-9]{5}(?![A-Za-z0-9])")
+_CHIP_NAME = re.compile(r"[^:]*:(\d{1,6}):(\d{1,6})(?![\d:])")
+_READS_IN_REGION = 60  # A region with fewer reads in the subsample could hardly show its levels.
+_MOST_REGIONS = 8  # This many lie along each side of a chip.
+_GRID_MARGIN = 0.02  # The subsample misses the outermost wells, so the grid reaches this much further.
+
+logger = logging.getLogger(__name__)
+
+_MOST_CANDIDATES = 8
+_SIGNALS_TO_MATCH = 4000
+# Signals overrule a name if another group's levels suit them better by so many nats a signal, and in all.
+_CLEARLY_BETTER = 0.03
+_DECISIVE = 15.0
+
+INSTRUMENT_SIGNALS = "instrument_signals"
+_OFF_NOMINAL = 0.15  # Calls that were rounded from signals whose gain was this far from 1 are of no use.
+
+_SIGNALS_FOR_RUN = 40_000
+_SIGNALS_FOR_CHIP = 60_000
+_SIGNALS_FOR_GROUPS = 200_000  # The groups of one kind share these.
+_SIGNALS_FOR_GROUP = (3_000, 40_000)  # The least and the most that one group is given.
+_FEWEST_GROUP_SIGNALS = 100
+_ALIKE = 0.1  # Groups whose rough gains lie within this share of each other can be fitted together.
+# These are held-out log-likelihoods for each signal, in nats. The least is about 2% of gain, which the
+# emission model corrects read by read anyway. The overwhelming one needs no test, however few the reads.
+_LEAST_IMPROVEMENT = 0.01
+_OVERWHELMING = 0.25
+_SIGNIFICANT = 3.0  # This counts standard errors between reads, since each read has a gain of its own.
+_READS_FOR_STANDARD_ERROR = 8  # With fewer, the standard error is itself too uncertain to test by.
+
+
+class ChipGrid(NamedTuple):
+    """Equal regions of an Ion Torrent chip. Wells beyond the grid count to the nearest region."""
+
+    first_row: int
+    first_column: int
+    region_rows: int
+    region_columns: int
+    regions: int  # The number along each side.
+
+    @classmethod
+    def covering(cls, wells: np.ndarray, finest: bool) -> ChipGrid | None:
+        """The ``finest`` grid, or one with enough wells in each region. None if there are too few."""
+        if len(wells) < 2 * _READS_IN_REGION:
+            return None
+        supported = min(max(math.isqrt(len(wells) // _READS_IN_REGION), 2), _MOST_REGIONS)
+        regions = _MOST_REGIONS if finest else supported
+        margin = (_GRID_MARGIN * np.ptp(wells, axis=0)).astype(int)
+        first_row, first_column = np.maximum(wells.min(axis=0) - margin, 0).tolist()
+        end_row, end_column = (wells.max(axis=0) + margin + 1).tolist()
+        region_rows = ceil_div(end_row - first_row, regions)
+        region_columns = ceil_div(end_column - first_column, regions)
+        return cls(first_row, first_column, region_rows, region_columns, regions)
+
+    def positions(self, wells: np.ndarray) -> np.ndarray:
+        """Rows and columns as coordinates that run from -1 to 1 across the grid."""
+        extent = self.regions * np.array([self.region_rows, self.region_columns])
+        return 2 * (wells - [self.first_row, self.first_column]) / extent - 1
+
+    def middles(self) -> dict[str, np.ndarray]:
+        """The row and column of the middle of each region, by its name."""
+        middles = {}
+        for down, across in np.ndindex(self.regions, self.regions):
+            row = self.first_row + (down + 0.5) * self.region_rows - 0.5
+            column = self.first_column + (across + 0.5) * self.region_columns - 0.5
+            middles[self.region_at(int(row), int(column))] = np.array([row, column])
+        return middles
+
+    def region_at(self, row: int, column: int) -> str:
+        """A region is named for its first column and row, as Torrent Suite names the blocks of a chip."""
+        down = min(max((row - self.first_row) // self.region_rows, 0), self.regions - 1)
+        across = min(max((column - self.first_column) // self.region_columns, 0), self.regions - 1)
+        return (
+            f"X{self.first_column + across * self.region_columns}_Y{self.first_row + down * self.region_rows}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ReadLabels:
+    """What is known of where each read of a batch came from. A missing group is ``""``."""
+
+    reads: Reads
+    files: list[str]
+    read_groups: list[str]
+
+    def names(self, kind: str, grid: ChipGrid | None, known: Collection[str]) -> np.ndarray:
+        """Each read's group of this kind. A read group that is ``known`` as ``file/ID`` goes by that name."""
+        if kind == FILE:
+            names = self.files
+        elif kind == READ_GROUP:
+            pairs = zip(self.files, self.read_groups, strict=True)
+            names = [f"{file}/{group}" if f"{file}/{group}" in known else group for file, group in pairs]
+        elif kind == PLATE_REGION:
+            names = [found[1] if found else "" for found in map(_PLATE_NAME.match, self.reads.names)]
+        elif grid is None:
+            names = [""] * len(self.reads)
+        else:
+            names = [grid.region_at(row, column) if row >= 0 else "" for row, column in self.wells.tolist()]
+        return np.array(names, object)
+
+    def shared_read_groups(self) -> set[str]:
+        """``file/ID`` for each read group whose ID another file uses too."""
+        files_of: dict[str, set[str]] = {}
+        for file, group in set(zip(self.files, self.read_groups, strict=True)):
+            files_of.setdefault(group, set()).add(file)
+        shared: set[str] = set()
+        for group, files in files_of.items():
+            if group and len(files) > 1:
+                shared.update(f"{file}/{group}" for file in files)
+        return shared
+
+    def chip_grid(self, finest: bool = False) -> ChipGrid | None:
+        has_insert = self.reads.inserts.end > self.reads.inserts.first
+        return ChipGrid.covering(self.wells[has_insert & (self.wells[:, 0] >= 0)], finest)
+
+    @cached_property
+    def wells(self) -> np.ndarray:
+        """Reads × 2: each read's row and column on an Ion Torrent chip, or -1 where they are unknown."""
+        rows = column(self.reads, "row")
+        columns = column(self.reads, "column")
+        if rows is not None and columns is not None:
+            return np.column_stack([rows, columns]).astype(np.int64)
+        matches = map(_CHIP_NAME.match, self.reads.names)
+        wells = [(int(found[1]), int(found[2])) if found else (-1, -1) for found in matches]
+        return np.array(wells, np.int64).reshape(-1, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    scale: Scale | None  # Its signals against the run's, or None if it borrows the run's levels.
+    inside: dict[str, str] = field(default_factory=dict)  # Groups of earlier kinds that hold all its reads.
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The groups of one kind, of which at least one has levels of its own."""
+
+    kind: str
+    groups: dict[str, Group]
+    run_scale: Scale  # The run's signals against the nominal levels.
+    width: float  # The width of the run's peaks.
+    grid: ChipGrid | None = None
+
+    def names(self, labels: ReadLabels) -> np.ndarray:
+        return labels.names(self.kind, self.grid, self.groups)
+
+    def matched_to(self, subsample: Reads, names: np.ndarray) -> Grouping:
+        """For reads whose names may mislead: files are renamed, and many are simply called run.sff."""
+        if self.kind == CHIP_REGION:
+            return self
+        groups = dict(self.groups)
+        for name in self.groups.keys() & set(names):
+            signals = GroupSignals.thinned(subsample, np.flatnonzero(names == name), _SIGNALS_TO_MATCH)
+            candidates = [self.groups[name].scale, *self._candidates()]
+            totals = np.array([self._log_likelihoods(signals, scale).sum() for scale in candidates])
+            if totals.max() - totals[0] > max(_CLEARLY_BETTER * len(signals.values), _DECISIVE):
+                logger.debug("%s %r has the levels of another group, and takes those", self.kind, name)
+                groups[name] = Group(candidates[int(totals.argmax())])
+        return replace(self, groups=groups)
+
+    def rescale(self, reads: Reads, names: np.ndarray) -> Reads:
+        """The reads with their signals on the run's scale."""
+        signals = reads.signals.copy()
+        nucleotides = encode(reads.flow_order)
+        for scale, rows in self._rows_by_scale(reads, names):
+            if scale is not None:
+                signals[rows] = scale.to_reference(signals[rows], nucleotides)
+        return replace(reads, signals=signals)
+
+    def _rows_by_scale(self, reads: Reads, names: np.ndarray) -> list[tuple[Scale | None, np.ndarray]]:
+        rows = _rows_by_name(names)
+        chosen = [(self.groups[name].scale, own) for name, own in rows.items() if name in self.groups]
+        strangers = [own for name, own in rows.items() if name not in self.groups]
+        if strangers:
+            chosen += self._by_signals(reads, np.sort(np.concatenate(strangers)))
+        return chosen
+
+    def _by_signals(self, reads: Reads, rows: np.ndarray) -> list[tuple[Scale | None, np.ndarray]]:
+        """A read of no known group, such as a bare row of signals, takes the levels that suit it best."""
+        signals = GroupSignals.of(reads, rows)
+        candidates = self._candidates()
+        totals = np.zeros((len(candidates), len(rows)))
+        for number, scale in enumerate(candidates):
+            totals[number] = np.bincount(signals.reads, self._log_likelihoods(signals, scale), len(rows))
+        best = totals.argmax(axis=0)
+        return [(scale, rows[best == number]) for number, scale in enumerate(candidates)]
+
+    def _candidates(self) -> list[Scale | None]:
+        """The run's levels first, and then groups' levels from the dimmest to the brightest."""
+        scales = [group.scale for group in self.groups.values() if group.scale]
+        scales.sort(key=lambda scale: scale.gain.mean())
+        some = [scales[number] for number in evenly_spaced(len(scales) - 1, _MOST_CANDIDATES - 1)]
+        return [None, *some, *scales[-1:]]
+
+    def _log_likelihoods(self, signals: GroupSignals, scale: Scale | None) -> np.ndarray:
+        levels = self.run_scale if scale is None else scale.after(self.run_scale)
+        return log_likelihoods(signals, levels, self.width)
+
+    def to_dict(self) -> dict[str, Any]:
+        groups = {}
+        for name, group in self.groups.items():
+            groups[name] = {"scale": group.scale.to_dict() if group.scale else None, "inside": group.inside}
+        return {
+            "kind": self.kind,
+            "grid": self.grid._asdict() if self.grid else None,
+            "run_scale": self.run_scale.to_dict(),
+            "width": round(self.width, 6),
+            "groups": groups,
+        }
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> Grouping:
+        if saved["kind"] not in KINDS:
+            raise ValueError("a kind of group is unknown to this version")
+        groups = {}
+        for name, group in saved["groups"].items():
+            scale = None if group["scale"] is None else Scale.from_dict(group["scale"])
+            groups[name] = Group(scale, {kind: str(outer) for kind, outer in group["inside"].items()})
+        if not any(group.scale for group in groups.values()):
+            raise ValueError(f"no {saved['kind']} has levels of its own")
+        grid = None
+        if saved["grid"] is not None:
+            numbers = [saved["grid"][name] for name in ChipGrid._fields]
+            grid = ChipGrid(*checked_array("the chip's grid", numbers, (5,), least=0).astype(int).tolist())
+            if min(grid.region_rows, grid.region_columns, grid.regions) < 1 or grid.regions > 100:
+                raise ValueError("the chip's grid is impossible")
+        width = float(checked_array("the width of the peaks", saved["width"], (), least=1e-3))
+        return cls(saved["kind"], groups, Scale.from_dict(saved["run_scale"]), width, grid)
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """A read's signals go through one scale of each grouping, in order, to reach the run's levels."""
+
+    groupings: tuple[Grouping, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.groupings)
+
+    @property
+    def chip(self) -> Grouping | None:
+        return next((grouping for grouping in self.groupings if grouping.kind == CHIP_REGION), None)
+
+    def matched_to(self, labels: ReadLabels) -> Groups:
+        """The groups for a run of which ``labels`` describes a subsample. See `Grouping.matched_to`."""
+        reads = labels.reads
+        matched = []
+        for grouping in self.groupings:
+            names = grouping.names(labels)
+            matched.append(grouping.matched_to(reads, names))
+            reads = matched[-1].rescale(reads, names)
+        return Groups(tuple(matched))
+
+    def rescale(self, labels: ReadLabels) -> Reads:
+        """The reads with their signals on the run's scale, and their stored calls as they were.
+
+        The emission model judges stored calls by the signals that they were made from, so those are kept in
+        a column. They are NaN for a read whose stored calls deserve no trust.
+        """
+        given = labels.reads
+        reads = replace(given, calls=given.stored_calls())
+        for grouping in self.groupings:
+            reads = grouping.rescale(reads, grouping.names(labels))
+        gains = _gains(given.signals, reads.signals) * self.groupings[-1].run_scale.gain.mean()
+        is_sound = np.abs(gains - 1) < _OFF_NOMINAL
+        instrument_signals = np.where(is_sound[:, None], given.signals, np.float32(np.nan))
+        return replace(reads, columns=reads.columns | {INSTRUMENT_SIGNALS: instrument_signals})
+
+    def to_list(self) -> list[dict[str, Any]]:
+        return [grouping.to_dict() for grouping in self.groupings]
+
+    @classmethod
+    def from_list(cls, saved: list[dict[str, Any]]) -> Groups:
+        return cls(tuple(Grouping.from_dict(grouping) for grouping in saved))
+
+
+def _gains(given: np.ndarray, rescaled: np.ndarray) -> np.ndarray:
+    """The gain that was taken out of each read."""
+    return (given.std(axis=1) + 1e-9) / (rescaled.std(axis=1) + 1e-9)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupFinding:
+    """What the comparison found for one group, whether or not it got its own levels."""
+
+    kind: str
+    name: str
+    reads: int  # Those in the subsample.
+    own_levels: bool
+    scale: Scale  # Its signals against the run's.
+    improvement: float  # In nats for each signal.
+
+    def describe(self, run_threshold: float) -> dict[str, Any]:
+        """As plain data. ``run_threshold`` is the run's mean threshold between 0-mers and 1-mers."""
+        return {
+            "kind": self.kind,
+            "name": self.name,
+            "reads": self.reads,
+            "own_levels": self.own_levels,
+            "gain": float(self.scale.gain.mean()),
+            "offset": float(self.scale.offset.mean()),
+            "improvement": self.improvement,
+            "threshold": self.scale.typical(run_threshold) if self.own_levels else run_threshold,
+        }
+
+
+def compare_groups(labels: ReadLabels) -> tuple[list[Grouping], list[GroupFinding]]:
+    """Compare the groups of each kind in turn, on signals from which the earlier kinds have been removed.
+
+    So a barcode with few reads still gets the levels of its file, and all barcodes share a chip's regions.
+    """
+    reads = labels.reads
+    groupings = []
+    findings = []
+    earlier: dict[str, np.ndarray] = {}
+    for kind in KINDS:
+        grid = labels.chip_grid() if kind == CHIP_REGION else None
+        names = labels.names(kind, grid, labels.shared_read_groups())
+        if len(set(names)) < 2 or any(_same_division(names, others) for others in earlier.values()):
+            continue
+        run = _RunLevels.of(reads, _rows_by_name(names))
+        if run is None:
+            continue
+        expected: dict[str, Scale] = {}
+        if grid and (surface := run.chip_surface(reads, labels.wells, grid)):
+            coarse = grid
+            grid = labels.chip_grid(finest=True) or coarse
+            names = labels.names(kind, grid, ())
+            for name, middle in grid.middles().items():
+                expected[name] = surface.scale_at(coarse.positions(middle), run.scale.last_flow)
+
+        rows = _rows_by_name(names)
+        signals = _signals_by_name(reads, rows)
+        groups = {name: Group(run.against_run(scale)) for name, scale in expected.items()}
+        for name, own_rows in rows.items():
+            scale, improvement, own_levels = run.judge(signals[name], expected.get(name))
+            finding = GroupFinding(kind, name, len(own_rows), own_levels, run.against_run(scale), improvement)
+            _log(finding)
+            findings.append(finding)
+            groups[name] = Group(finding.scale if own_levels else None, _enclosing(own_rows, earlier))
+        if any(group.scale for group in groups.values()):
+            # The numbers are rounded as in the file, so that a fitted calibration and a loaded one agree.
+            grouping = Grouping.from_dict(Grouping(kind, groups, run.scale, run.width, grid).to_dict())
+            groupings.append(grouping)
+            reads = grouping.rescale(reads, names)
+        earlier[kind] = names
+    return groupings, findings
+
+
+@dataclass(frozen=True, eq=False)
+class _RunLevels:
+    """The levels that groups are measured against. They are taken out of a group's signals before its fit."""
+
+    scale: Scale
+    width: float
+    rough_gain: float  # What `rough_levels` finds in the run itself, which is not exactly 1.
+
+    @classmethod
+    def of(cls, reads: Reads, rows: dict[str, np.ndarray]) -> _RunLevels | None:
+        signals = _signals_by_name(reads, rows)
+        signals = {name: own for name, own in signals.items() if len(own.values) >= _FEWEST_GROUP_SIGNALS}
+        if not signals:
+            return None
+        typical = GroupSignals.thinned(reads, _typical_rows(signals, rows), _SIGNALS_FOR_RUN)
+        last_flow = max(int(np.quantile(typical.flows, 0.99)), 1)
+        scale = fit_scale(typical, last_flow, USUAL_WIDTH)
+        # If this fit had not settled, every group would seem to gain from a fit of its own.
+        scale = refine_scale(typical, scale, USUAL_WIDTH, rounds=4)
+        typical = typical.to_reference(scale)
+        return cls(scale, peak_width(typical), rough_levels(typical.values)[1])
+
+    @property
+    def nominal(self) -> Scale:
+        return Scale.uniform(1, 0, self.scale.last_flow)
+
+    def against_run(self, scale: Scale) -> Scale:
+        """A fitted scale, as a map from the run's own signals and not from nominal ones."""
+        return self.scale.after(scale).after(self.scale.inverse())
+
+    def chip_surface(self, reads: Reads, wells: np.ndarray, grid: ChipGrid) -> Surface | None:
+        """How the levels change across the chip, if that predicts held-out signals better."""
+        on_chip = np.flatnonzero(wells[:, 0] >= 0)
+        signals = GroupSignals.thinned(reads, on_chip, _SIGNALS_FOR_CHIP).to_reference(self.scale)
+        positions = grid.positions(wells[signals.rows])
+
+        def fit_and_test(training: GroupSignals, held_out: GroupSignals) -> np.ndarray:
+            return Surface.fit(training, positions, self.width).log_likelihoods(
+                held_out, positions, self.width
+            )
+
+        borrowed = log_likelihoods(signals, self.nominal, self.width)
+        improvement, counts = _hold_out(signals, borrowed, fit_and_test)
+        logger.debug("a smooth change across the chip adds %.3f nats a signal; used: %s", improvement, counts)
+        return Surface.fit(signals, positions, self.width) if counts else None
+
+    def judge(self, signals: GroupSignals, expected: Scale | None) -> tuple[Scale, float, bool]:
+        """A group's scale, what it gains by that, and whether it should have it.
+
+        ``expected`` is the scale that its place on the chip gives it, unless its own signals know better.
+        """
+        if len(signals.values) < _FEWEST_GROUP_SIGNALS:
+            return expected or self.nominal, 0.0, expected is not None
+        signals = signals.to_reference(self.scale)
+        if expected is None:
+            return self._against_nominal(signals)
+        by_place = log_likelihoods(signals, expected, self.width)
+        borrowed = log_likelihoods(signals, self.nominal, self.width)
+        improvement = float((by_place - borrowed).mean())
+        departure, further, departs = self._against_nominal(signals.to_reference(expected))
+        if departs:
+            return expected.after(departure), improvement + further, True
+        return expected, improvement, True
+
+    def _against_nominal(self, signals: GroupSignals) -> tuple[Scale, float, bool]:
+        last_flow = self.scale.last_flow
+        borrowed = log_likelihoods(signals, self.nominal, self.width)
+        # Most groups are like the run. One step of the fit shows that, with no need to hold anything out.
+        scale = refine_scale(signals, self.nominal, self.width, rounds=1)
+        improvement = float((log_likelihoods(signals, scale, self.width) - borrowed).mean())
+        is_alike = abs(rough_levels(signals.values)[1] / self.rough_gain - 1) < _ALIKE
+        if is_alike and improvement <= _LEAST_IMPROVEMENT:
+            return scale, improvement, False
+
+        def fit_and_test(training: GroupSignals, held_out: GroupSignals) -> np.ndarray:
+            return log_likelihoods(held_out, fit_scale(training, last_flow, self.width), self.width)
+
+        improvement, counts = _hold_out(signals, borrowed, fit_and_test)
+        if counts:
+            scale = fit_scale(signals, last_flow, self.width)
+        return scale, improvement, counts
+
+
+def _hold_out(
+    signals: GroupSignals,
+    borrowed: np.ndarray,
+    fit_and_test: Callable[[GroupSignals, GroupSignals], np.ndarray],
+) -> tuple[float, bool]:
+    """Fit on alternate reads and test on the others, against the log-likelihoods of ``borrowed`` levels.
+
+    The result is the improvement for each signal, and whether it counts.
+    """
+    is_even = signals.reads % 2 == 0
+    if is_even.all():
+        return 0.0, False
+    gained = -borrowed
+    for held_out in (is_even, ~is_even):
+        gained[held_out] += fit_and_test(signals.where(~held_out), signals.where(held_out))
+    by_read = np.bincount(signals.reads, gained)
+    standard_error = by_read.std(ddof=1) / np.sqrt(len(by_read))
+    is_significant = (
+        len(by_read) >= _READS_FOR_STANDARD_ERROR and by_read.mean() > _SIGNIFICANT * standard_error
+    )
+    improvement = float(gained.mean())
+    return improvement, improvement > (_LEAST_IMPROVEMENT if is_significant else _OVERWHELMING)
+
+
+def _signals_by_name(reads: Reads, rows: dict[str, np.ndarray]) -> dict[str, GroupSignals]:
+    most = int(np.clip(_SIGNALS_FOR_GROUPS // len(rows), *_SIGNALS_FOR_GROUP))
+    return {name: GroupSignals.thinned(reads, own, most) for name, own in rows.items()}
+
+
+def _log(finding: GroupFinding) -> None:
+    logger.debug(
+        "%s %r: gain %.3f, and levels of its own add %.3f nats a signal, so it %s",
+        finding.kind,
+        finding.name,
+        finding.scale.gain.mean(),
+        finding.improvement,
+        "gets them" if finding.own_levels else "borrows the run's",
+    )
+
+
+def _typical_rows(signals: dict[str, GroupSignals], rows: dict[str, np.ndarray]) -> np.ndarray:
+    """The reads of the groups that are about as bright as that of the median read.
+
+    A fit to all reads would lie between unlike groups, and suit none of them.
+    """
+    gains = {name: rough_levels(own.values)[1] for name, own in signals.items()}
+    ordered = sorted(gains, key=lambda name: gains[name])
+    reads_so_far = np.cumsum([len(rows[name]) for name in ordered])
+    median = gains[ordered[int(np.searchsorted(reads_so_far, reads_so_far[-1] / 2, side="right"))]]
+    alike = [rows[name] for name in ordered if abs(gains[name] / median - 1) < _ALIKE / 2]
+    return np.sort(np.concatenate(alike))
+
+
+def _rows_by_name(names: np.ndarray) -> dict[str, np.ndarray]:
+    rows: dict[str, list[int]] = {}
+    for row, name in enumerate(names.tolist()):
+        rows.setdefault(name, []).append(row)
+    return {name: np.array(own) for name, own in rows.items()}
+
+
+def _same_division(names: np.ndarray, others: np.ndarray) -> bool:
+    """Whether two kinds divide the reads alike, as when each file is one region of a plate."""
+    pairs = set(zip(names.tolist(), others.tolist(), strict=True))
+    return len(pairs) == len(set(names)) == len(set(others))
+
+
+def _enclosing(rows: np.ndarray, earlier: dict[str, np.ndarray]) -> dict[str, str]:
+    return {kind: names[rows[0]] for kind, names in earlier.items() if len(set(names[rows])) == 1}
