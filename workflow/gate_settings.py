@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from calibrator.report import load_report
-from calibrator.report.gates import GATES, gates_met
-from calibrator.report.limits import parse_limits
+from calibrator.report.grading import GATES, gates_met, parse_limits
 
 
 @dataclass(frozen=True)

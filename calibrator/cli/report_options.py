@@ -56,7 +56,7 @@ def _error_rate(text: str) -> float:
 
 def report_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords that these options give to a job."""
-    from calibrator.report.limits import parse_limits
+    from calibrator.report.grading import parse_limits
 
     return {"background": args.background, "name": args.name, "limits": parse_limits(args.limit)}
 
@@ -64,7 +64,7 @@ def report_options(args: argparse.Namespace) -> dict[str, Any]:
 def conclude(report: dict[str, Any], args: argparse.Namespace) -> int:
     """Print the closing lines, and return the exit status."""
     from calibrator.report import MULTIQC_FILES, summary_lines
-    from calibrator.report.gates import gates_met
+    from calibrator.report.grading import gates_met
 
     tell_warnings(report["warnings"])
     if not args.quiet:

@@ -9,7 +9,7 @@ from calibrator.engine.called import Called
 from calibrator.engine.calling import call_batch
 from calibrator.engine.totals import count_called, without_left_out
 from calibrator.qc import RunCounters, assess_drift
-from calibrator.report.preview import Preview, TrimmingTrial
+from calibrator.report.build import Preview, TrimmingTrial
 from calibrator.samples.trimming import Trimming
 
 _FLOWS = 1_500_000  # These show a drift of half a per cent, and take little time beside the fit.

@@ -29,7 +29,7 @@ from calibrator.io.streams import GzipStream, reporting
 from calibrator.notices import Notice
 from calibrator.places.interface import Site
 from calibrator.places.learning import SamplePriors
-from calibrator.report.limits import ChosenLimits
+from calibrator.report.grading import ChosenLimits
 from calibrator.samples.trimming import Trimming
 from calibrator.signals.groups import GroupFinding
 from calibrator.signals.options import FitOptions

@@ -25,7 +25,7 @@ from calibrator.engine.totals import RunTotals
 from calibrator.errors import InputError
 from calibrator.io.source import Openable
 from calibrator.jobs.report_files import ReportFiles, background_files, describe_background, report_of
-from calibrator.report.limits import ChosenLimits, checked_limits
+from calibrator.report.grading import ChosenLimits, checked_limits
 from calibrator.samples.trimming import Trimming
 from calibrator.signals.options import FitOptions
 

@@ -21,7 +21,7 @@ from calibrator.io.source import Openable
 from calibrator.jobs.report_files import ReportFiles, background_files, describe_background, report_of
 from calibrator.notices import issue
 from calibrator.qc import IndependenceResult
-from calibrator.report.limits import ChosenLimits, checked_limits
+from calibrator.report.grading import ChosenLimits, checked_limits
 from calibrator.signals.options import FitOptions
 
 _NO_METHOD = (

@@ -17,7 +17,7 @@ from calibrator.engine.totals import RunTotals
 from calibrator.errors import OutputError, UsageError
 from calibrator.qc import IndependenceResult
 from calibrator.report import MULTIQC_FILES, build_report, multiqc_files, render_html
-from calibrator.report.limits import ChosenLimits
+from calibrator.report.grading import ChosenLimits
 from calibrator.theory import Background
 
 

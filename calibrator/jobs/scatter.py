@@ -29,7 +29,7 @@ from calibrator.errors import InputError, UsageError
 from calibrator.jobs.calibrate import check_any_base, with_expected_errors
 from calibrator.jobs.report_files import ReportFiles, background_files, describe_background, report_of
 from calibrator.notices import ALL_LEFT_OUT, NOT_SCATTERED, Notice, NoticeKind, added_up
-from calibrator.report.limits import ChosenLimits, checked_limits
+from calibrator.report.grading import ChosenLimits, checked_limits
 from calibrator.samples.trimming import Trimming
 from calibrator.signals.options import FitOptions
 

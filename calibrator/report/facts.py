@@ -1,14 +1,77 @@
-"""Small questions that several parts of the report ask of its data."""
+"""What all parts of the report share: reading report.json, small questions about it, and numbers in words."""
 
 from __future__ import annotations
 
+import os
 from typing import Any, NamedTuple
 
+from calibrator.core.stored_json import load_document
+from calibrator.errors import InputError
 from calibrator.notices import RUN_SEEMS_BARCODED
-from calibrator.report.schema import Report
+
+Report = dict[str, Any]
+
+KIND = "calibrator report"
+SCHEMA_VERSION = [1, 1]  # A new key raises the minor number, and any other change the major.
+# Every version has these keys. Code that reads any other key must allow for its absence.
+_REQUIRED: dict[str, Any] = {
+    "tool_version": str,
+    "command": str,
+    "method": str,
+    "method_requested": str,
+    "method_reason": str,
+    "inputs": list,
+    "outputs": list,
+    "warnings": list,
+    "qualities": list,
+    "options": dict,
+    "summary": dict,
+    "calibration": dict,
+    "reads": dict,
+    "calls": dict,
+    "ffcm": dict,
+    "independence": dict,
+    "thresholds": dict | None,
+    "signals": dict,
+    "read_lengths": dict,
+}
 
 _WORTHWHILE_CHANGE = 0.1  # A smaller share of the errors is within the uncertainty of their estimate.
 _DRIFT_ALPHA = 0.001  # A facility grades thousands of runs, so a drift must be this sure to count.
+
+
+def load_report(path: str | os.PathLike[str]) -> Report:
+    """Read a report.json of this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, as `calibrate` or `quality_control` wrote it.
+
+    Returns
+    -------
+    dict
+        Its content. docs/report.md lists the keys.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, is damaged, or needs a newer release.
+
+    Examples
+    --------
+    >>> import calibrator
+    >>> from calibrator.simulation import simulate
+    >>> _ = calibrator.write(simulate(100, seed=1).reads, "run.sff")
+    >>> _ = calibrator.quality_control("run.sff", "out")
+    >>> calibrator.load_report("out/report.json")["reads"]["input"]
+    100
+    """
+    report = load_document(path, KIND, SCHEMA_VERSION)
+    for name, kind in _REQUIRED.items():
+        if name not in report or not isinstance(report[name], kind):
+            raise InputError(path, f"it is damaged: {name!r} is missing or of the wrong type")
+    return report
 
 
 class ErrorRates(NamedTuple):
@@ -113,3 +176,47 @@ def errors_by_qualities(report: Report) -> float | None:
         return None
     expected = sum(bases * 10 ** (-quality / 10) for quality, bases in enumerate(report["qualities"]))
     return 1000 * expected / report["reads"]["bases"]
+
+
+def count(number: float) -> str:
+    return f"{number:,.0f}"
+
+
+def plural(number: int, noun: str) -> str:
+    """The number with its noun, as in "1 read" and "2,000 reads"."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def percent(share: float) -> str:
+    if 0 < share < 1e-4:
+        return "under 0.01%"
+    if share < 0.1:
+        return f"{100 * share:.2g}%"
+    return f"{share:.0%}"
+
+
+def change(ratio: float) -> str:
+    """A ratio as a signed percentage, so that 0.9 is "−10.0%"."""
+    return f"{ratio - 1:+.1%}".replace("-", "−")
+
+
+def signed(value: float) -> str:
+    # Adding zero turns a negative zero into a plain one.
+    return f"{round(value, 2) + 0.0:+.2f}".replace("-", "−")
+
+
+def rate(errors: float) -> str:
+    """Errors per kb."""
+    if 0 < errors < 0.05:
+        return "under 0.1"
+    return f"{errors:,.0f}" if errors >= 10 else f"{errors:.1f}"
+
+
+def length_errors(per_kb: float) -> str:
+    """A rate of expected errors, with what it covers."""
+    return f"{rate(per_kb)} expected errors per kb in homopolymer length"
+
+
+def probability(pvalue: float) -> str:
+    """With its sign, as it follows a "p". Smaller values would claim more than is known."""
+    return "< 0.0001" if pvalue < 1e-4 else f"= {pvalue:.2g}"

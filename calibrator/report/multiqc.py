@@ -7,7 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from calibrator.report import facts
-from calibrator.report.schema import Report
+from calibrator.report.facts import Report
 
 _PARTS = ("stats", "thresholds", "errors", "samples")
 MULTIQC_FILES = tuple(f"calibrator_{part}_mqc.json" for part in _PARTS)

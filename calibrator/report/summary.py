@@ -5,10 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from calibrator.report import facts
-from calibrator.report.formatting import percent, plural, rate
-from calibrator.report.grading import faults
-from calibrator.report.limits import is_worse
-from calibrator.report.schema import Report
+from calibrator.report.facts import Report, percent, plural, rate
+from calibrator.report.grading import faults, is_worse
 
 _GENOME_SIZED = 0.9  # Genomes depart from independence by less than this, even in their lack of CG.
 _OWN_REFERENCE = 0.1  # Uneven coverage moves the rate of a pair of bases by a few per cent.

@@ -10,9 +10,7 @@ from support import shared, tool
 import calibrator
 from calibrator.cli.main import main
 from calibrator.errors import UsageError
-from calibrator.report.checks import CHECKS
-from calibrator.report.grading import grade_run
-from calibrator.report.limits import CHECK_NAMES, Limits, limits_for, parse_limits
+from calibrator.report.grading import CHECKS, Limits, grade_run, limits_for, parse_limits
 from calibrator.report.summary import summarise
 
 SOUND = {"miscalibrated": False, "errors_before": 8.0, "errors_after": 6.0}
@@ -77,7 +75,6 @@ def test_checks_apply_only_where_they_can(make_report, plate):
     group = {"kind": "file", "name": "a", "own_levels": True, "gain": 0.8}
     assert statuses(make_report(groups=[group, group | {"gain": 1.0}]))["group_gain_percent"] == "warn"
     assert statuses(make_report(raw_wells=True))["lost_wells_percent"] == "pass"
-    assert set(CHECKS) == set(CHECK_NAMES)
 
 
 def test_wells_that_gave_no_read_do_not_hide_unassigned_ones(make_report, plate):

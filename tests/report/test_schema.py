@@ -4,7 +4,7 @@ import pytest
 from support import FIXTURES
 
 from calibrator.report import load_report, multiqc_files, render_html, summary_lines
-from calibrator.report.schema import SCHEMA_VERSION
+from calibrator.report.facts import SCHEMA_VERSION
 
 
 def keys(section, prefix=""):
