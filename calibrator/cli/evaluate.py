@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from calibrator.evaluation import evaluate
-    from calibrator.evaluation.table import format_evaluation
+    from calibrator.evaluation.result import format_evaluation
 
     options = reader_options(args)
     evaluation = evaluate(*args.reads, reference=args.reference, per_read=args.per_read, **options)

@@ -207,7 +207,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _run_ultima(args: argparse.Namespace) -> int:
     from calibrator.simulation import simulate_genome
-    from calibrator.simulation.truth_files import beside
+    from calibrator.simulation.genomes import beside
 
     if args.genome_size is None:
         raise UsageError("--ultima needs --genome-size")
@@ -246,7 +246,7 @@ def _is_pipe_or_device(path: str) -> bool:
 
 
 def _default_truth_path(output: str) -> str:
-    from calibrator.simulation.truth_files import beside
+    from calibrator.simulation.genomes import beside
 
     if _is_pipe_or_device(output):
         raise UsageError("with a pipe or a device as the output, name a file for --truth")
@@ -255,7 +255,7 @@ def _default_truth_path(output: str) -> str:
 
 def _companion_stem(args: argparse.Namespace) -> str | None:
     """The NAME of files such as NAME.sheet.tsv: that of the run or, if it is no file, of its truth."""
-    from calibrator.simulation.truth_files import beside
+    from calibrator.simulation.genomes import beside
 
     if not _is_pipe_or_device(args.output):
         return beside(args.output, "")
@@ -288,7 +288,7 @@ def _given_options(args: argparse.Namespace, names: Iterable[str]) -> dict[str, 
 def _experiment_options(args: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     """The keywords of `simulate`, and the files that were read to make them."""
     from calibrator.simulation import Experiment
-    from calibrator.simulation.sample_design import read_design, read_templates
+    from calibrator.simulation.sheets import read_design, read_templates
 
     options = _given_options(args, [field.name for field in fields(Experiment)])
     input_paths = [path for path in (args.templates, args.background, args.design) if path]
@@ -323,8 +323,8 @@ class _TruthFiles:
     """The true bases of each read, and the companion files that barcoded runs and panels have."""
 
     def __init__(self, outputs: Outputs, writer: Writer, stem: str | None, experiment: Experiment) -> None:
+        from calibrator.simulation.run import SAMPLE_TABLE_HEADER
         from calibrator.simulation.sheets import sheet_text
-        from calibrator.simulation.truth_files import SAMPLE_TABLE_HEADER
 
         self.outputs = outputs
         self.companions: list[str] = []
@@ -346,7 +346,7 @@ class _TruthFiles:
         return stream
 
     def write(self, batch: Simulated) -> None:
-        from calibrator.simulation.truth_files import sample_table_rows
+        from calibrator.simulation.run import sample_table_rows
 
         self._writer.write(batch.true_reads)
         if self._sample_table is not None:
@@ -388,9 +388,8 @@ def _write_chip(stream: BinaryIO, truth: _TruthFiles, reads: int, options: dict[
 
 
 def _write_panel(stream: BinaryIO, format: str, path: str, truth: _TruthFiles, panel: Panel) -> int:
+    from calibrator.simulation.genomes import fasta_text, vcf_text
     from calibrator.simulation.panel import write_panel_bam
-    from calibrator.simulation.truth_files import fasta_text
-    from calibrator.simulation.variants import vcf_text
 
     truth.add_companion(".reference.fasta", fasta_text(panel.reference))
     truth.add_companion(".truth.vcf", vcf_text(panel.reference, panel.variants))
@@ -407,7 +406,7 @@ def _write_genome(outputs: Outputs, path: str, experiment: Experiment) -> None:
     import gzip
 
     from calibrator.simulation import random_genome
-    from calibrator.simulation.truth_files import fasta_text
+    from calibrator.simulation.genomes import fasta_text
 
     assert experiment.genome_size is not None
     genome = random_genome(experiment.genome_size, experiment.seed, experiment.background)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import sqlite3
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import closing
 from importlib.util import find_spec
@@ -14,16 +14,24 @@ from typing import Any, NoReturn
 import numpy as np
 
 from calibrator.errors import CalibratorError, InputError, OutputError, UsageError
-from calibrator.evaluation.alignment import TrueStretch, TruthAlignment, align
-from calibrator.evaluation.counters import ErrorCounters
-from calibrator.evaluation.inputs import Input, input_name, named_reads
-from calibrator.evaluation.mapping import Mapper
-from calibrator.evaluation.result import FLOW_WINDOW, LONGEST_CLASS, Evaluation
-from calibrator.evaluation.store import ReadStore, ReadVersion
+from calibrator.evaluation.alignment import Mapper, TrueStretch, TruthAlignment, align
+from calibrator.evaluation.inputs import Input, ReadStore, ReadVersion, input_name, named_reads
+from calibrator.evaluation.result import (
+    BAND,
+    FLOW_WINDOW,
+    KINDS,
+    LONGEST_CLASS,
+    Errors,
+    Evaluation,
+    InputEvaluation,
+    QualityBand,
+)
 from calibrator.io.sequences import read_sequences
 from calibrator.io.streams import reporting
 
 logger = logging.getLogger(__name__)
+
+_QUALITIES = 256  # A quality is held in one byte.
 
 
 def evaluate(
@@ -106,7 +114,7 @@ class _Comparison:
 
     def __init__(self, names: list[str], mapper: Mapper | None) -> None:
         self._mapper = mapper
-        self._inputs = [ErrorCounters(name) for name in names]
+        self._inputs = [_ErrorCounters(name) for name in names]
         self._compared = 0
         self._discordant = 0
         self._bases = 0
@@ -179,3 +187,80 @@ def _flow_windows(versions: list[ReadVersion], alignments: list[TruthAlignment])
             flows = version.flows[alignment.read_positions]
             return flows - flows % FLOW_WINDOW
     return None
+
+
+class _ErrorCounters:
+    """One input's reads, and its errors by homopolymer length, by flow and by quality."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.reads = 0
+        self.missing = 0
+        self.unmapped = 0
+        self.perfect = 0
+        self._by_length = np.zeros((LONGEST_CLASS + 1, len(KINDS)), np.int64)
+        self._by_flow: defaultdict[int, list[int]] = defaultdict(lambda: [0, 0, 0])
+        self._bases_by_quality = np.zeros(_QUALITIES, np.int64)
+        self._errors_by_quality = np.zeros(_QUALITIES, np.int64)
+
+    def count_read(self, read: ReadVersion | None, is_in_reference: bool) -> None:
+        """Count a read, whether or not it can be compared. None stands for one that this input lacks."""
+        if read is None:
+            self.missing += 1
+            return
+        self.reads += 1
+        if not is_in_reference:
+            self.unmapped += 1
+
+    def count_errors(self, read: ReadVersion, alignment: TruthAlignment, windows: np.ndarray | None) -> None:
+        """Count a compared read's errors. ``windows`` has the first flow of each true base's window."""
+        if not alignment.errors:
+            self.perfect += 1
+        for error in alignment.errors:
+            length_class = min(error.length, LONGEST_CLASS)
+            self._by_length[length_class, error.kind] += 1
+            if windows is not None:
+                window = int(windows[error.true_position])
+                self._by_flow[window][error.kind] += 1
+        if read.qualities is not None:
+            self._count_qualities(read.qualities, alignment)
+
+    def _count_qualities(self, qualities: np.ndarray, alignment: TruthAlignment) -> None:
+        self._bases_by_quality += np.bincount(qualities[alignment.covered], minlength=_QUALITIES)
+        for error in alignment.errors:
+            # An alignment cannot tell the suspects apart, so the one with the lowest quality is blamed.
+            lowest = qualities[error.suspects].min()
+            self._errors_by_quality[lowest] += 1
+
+    def result(self, bases: int, bases_by_flow: Counter[int]) -> InputEvaluation:
+        """The counts, as rates of the reference bases that were compared."""
+        totals = self._by_length.sum(axis=0).tolist()
+        by_length = {}
+        for length, counts in enumerate(self._by_length.tolist()):
+            by_length[length] = Errors(bases, *counts)
+        by_flow = {}
+        for flow in sorted(bases_by_flow):
+            by_flow[flow] = Errors(bases_by_flow[flow], *self._by_flow[flow])
+        bands = [self._band(lowest) for lowest in range(0, _QUALITIES, BAND)]
+        return InputEvaluation(
+            name=self.name,
+            reads=self.reads,
+            missing=self.missing,
+            unmapped=self.unmapped,
+            perfect=self.perfect,
+            errors=Errors(bases, *totals),
+            by_length=by_length,
+            by_flow=by_flow,
+            qualities=tuple(band for band in bands if band.bases),
+        )
+
+    def _band(self, lowest: int) -> QualityBand:
+        qualities = np.arange(lowest, min(lowest + BAND, _QUALITIES))
+        error_probabilities = 10 ** (-qualities / 10)
+        bases = self._bases_by_quality[qualities]
+        return QualityBand(
+            lowest=lowest,
+            bases=int(bases.sum()),
+            predicted_errors=float(bases @ error_probabilities),
+            observed_errors=int(self._errors_by_quality[qualities].sum()),
+        )

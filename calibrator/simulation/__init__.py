@@ -1,14 +1,10 @@
 """Seeded runs with known truth."""
 
-from calibrator.simulation.barcodes import BarcodedSample, random_barcodes
-from calibrator.simulation.bases import random_genome
-from calibrator.simulation.chip import Chip, simulate_chip
-from calibrator.simulation.experiment import Experiment
+from calibrator.simulation.experiment import BarcodedSample, Experiment, StrandShift, random_barcodes
+from calibrator.simulation.genomes import PlantedVariant, random_genome
 from calibrator.simulation.panel import Panel, simulate_panel
-from calibrator.simulation.run import Simulated, simulate, simulate_batches
-from calibrator.simulation.shifts import StrandShift
-from calibrator.simulation.ultima.genome import Genome, simulate_genome
-from calibrator.simulation.variants import PlantedVariant
+from calibrator.simulation.run import Chip, Simulated, simulate, simulate_batches, simulate_chip
+from calibrator.simulation.ultima import Genome, simulate_genome
 
 __all__ = [
     "BarcodedSample",

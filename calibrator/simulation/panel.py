@@ -1,34 +1,45 @@
-"""A diploid amplicon panel with planted variants, read on both strands."""
+"""A diploid amplicon panel with planted variants, read on both strands, and its aligned Ion Torrent BAM."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+import shutil
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import cycle, pairwise, product
-from typing import Any, BinaryIO
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+import pysam
 
+from calibrator.core.reads import Reads
 from calibrator.errors import UsageError
-from calibrator.simulation.alignments import ReadAlignment, align, called_positions
-from calibrator.simulation.bases import random_genome, reverse_complement
-from calibrator.simulation.run import Simulated, simulate
-from calibrator.simulation.variants import (
+from calibrator.io import Outputs, create_writer
+from calibrator.io.bam.htslib import scratch_folder
+from calibrator.simulation.genomes import (
+    INSERTED,
     VARIANT_KINDS,
     Haplotype,
     PlantedVariant,
     Region,
+    beside,
+    fasta_text,
     haplotypes,
     lies_in,
+    random_genome,
     random_variant,
+    reverse_complement,
     vcf_text,
 )
+from calibrator.simulation.run import Simulated, simulate
 from calibrator.theory.arguments import whole_number
 
-CONTIG = "panel"
+_PANEL_CONTIG = "panel"
 SPACING = 100  # This many bases of the reference lie between two amplicons.
-MARGIN = 15  # Drawn variants lie about this far from an amplicon's ends, and twice as far from each other.
+_VARIANT_MARGIN = (
+    15  # Drawn variants lie about this far from an amplicon's ends, and twice as far from each other.
+)
 MAX_AMPLICONS = 10_000
 MAX_AMPLICON_LENGTH = 10_000
 
@@ -43,6 +54,8 @@ _FOREIGN_OPTIONS = (
     "primer",
     "reverse_primer",
 )
+
+MAPPING_QUALITY = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +128,6 @@ class Panel:
         >>> os.path.exists("panel.truth.vcf")
         True
         """
-        from calibrator.io import Outputs
-        from calibrator.simulation.truth_files import beside, fasta_text
-
         path = os.fspath(bam)
         with Outputs() as outputs:
             outputs.add(beside(path, ".reference.fasta")).write(fasta_text(self.reference).encode())
@@ -134,7 +144,7 @@ class Panel:
             true_positions = true_positions[::-1]
 
         true_lengths = self._insert_lengths(read, self.run.lengths[read])
-        positions = called_positions(true_positions, true_lengths, self._insert_lengths(read, calls))
+        positions = _called_positions(true_positions, true_lengths, self._insert_lengths(read, calls))
         if is_reverse:
             positions = positions[::-1]
             bases = reverse_complement(bases)
@@ -151,9 +161,7 @@ class Panel:
 
 def write_panel_bam(panel: Panel, stream: BinaryIO, index_stream: BinaryIO) -> None:
     """Write the panel's stored calls as an aligned BAM file and its index."""
-    from calibrator.simulation.aligned_bam import write_aligned_bam
-
-    write_aligned_bam(panel.run.reads, panel.alignments(), panel.reference, stream, index_stream)
+    _write_aligned_bam(panel.run.reads, panel.alignments(), panel.reference, stream, index_stream)
 
 
 def simulate_panel(
@@ -200,7 +208,7 @@ def simulate_panel(
     seed = whole_number(options.get("seed", 0), "the seed", most=2**64 - 1)
     regions = _lay_out_amplicons(amplicons, amplicon_length)
     background = options.pop("background", None)
-    reference = {CONTIG: random_genome(regions[-1].stop + SPACING, seed, background)}
+    reference = {_PANEL_CONTIG: random_genome(regions[-1].stop + SPACING, seed, background)}
 
     if isinstance(variants, Sequence):
         planted = list(variants)
@@ -220,7 +228,7 @@ def _lay_out_amplicons(count: int, length: int) -> list[Region]:
     count = whole_number(count, "the number of amplicons", 1, MAX_AMPLICONS)
     length = whole_number(length, "the amplicon length", 1, MAX_AMPLICON_LENGTH)
     starts = [SPACING + number * (length + SPACING) for number in range(count)]
-    return [Region(CONTIG, start, start + length) for start in starts]
+    return [Region(_PANEL_CONTIG, start, start + length) for start in starts]
 
 
 def _check_inside(variants: list[PlantedVariant], amplicons: list[Region]) -> None:
@@ -235,7 +243,7 @@ def _draw_variants(
     """Cut each amplicon into ``count`` equal parts, and draw a variant in the middle of each."""
     length = amplicons[0].stop - amplicons[0].start
     name = f"the number of variants in an amplicon of {length} bases"
-    count = whole_number(count, name, 0, length // (2 * MARGIN + 1))
+    count = whole_number(count, name, 0, length // (2 * _VARIANT_MARGIN + 1))
     if len(shares) == 0:
         raise UsageError("variants need at least one share")
     # The reference was drawn with the bare seed, so this stream is independent of it.
@@ -246,7 +254,222 @@ def _draw_variants(
         edges = np.linspace(amplicon.start, amplicon.stop, count + 1).astype(int)
         for start, stop in pairwise(edges.tolist()):
             share, kind = next(designs)
-            middle = Region(amplicon.contig, start + MARGIN, stop - MARGIN)
+            middle = Region(amplicon.contig, start + _VARIANT_MARGIN, stop - _VARIANT_MARGIN)
             variants.append(random_variant(reference, middle, kind, share, rng))
     _check_inside(variants, amplicons)
     return variants
+
+
+# The alignments follow from the truth, with no search.
+
+
+class ReadAlignment(NamedTuple):
+    """A read on the reference, in the terms of a SAM record."""
+
+    contig: str
+    position: int  # of the first aligned base, counted from 0
+    is_reverse: bool
+    cigar: str  # with indels to the left
+    bases: str  # on the reference's strand
+    edit_distance: int  # the NM tag
+    mismatches: str  # the MD tag
+
+
+@dataclass
+class _Operation:
+    code: str
+    size: int
+
+
+def _called_positions(positions: np.ndarray, true_lengths: np.ndarray, calls: np.ndarray) -> np.ndarray:
+    """The reference position of each called base of a read, given that of each true base.
+
+    Both ``true_lengths`` and ``calls`` count the insert's bases on each flow. Where a homopolymer is called
+    too long the spare bases are inserted, and where it is called too short it loses its last ones.
+    """
+    flows = np.repeat(np.arange(len(calls)), calls)
+    true_starts = np.cumsum(true_lengths) - true_lengths
+    called_starts = np.cumsum(calls) - calls
+    within_flow = np.arange(len(flows)) - called_starts[flows]
+    is_true = within_flow < true_lengths[flows]
+    true_bases = true_starts[flows] + within_flow
+    called = np.full(len(flows), INSERTED)
+    called[is_true] = positions[true_bases[is_true]]
+    return called
+
+
+def align(
+    bases: str, positions: np.ndarray, contig: str, reference: str, is_reverse: bool
+) -> ReadAlignment | None:
+    """The alignment of bases on the reference's strand whose positions are known. None if none has one."""
+    aligned = np.flatnonzero(positions != INSERTED)
+    if len(aligned) == 0:
+        return None
+    first = int(aligned[0])
+    stop = int(aligned[-1]) + 1
+    start = int(positions[first])
+    query = bases[first:stop]
+    target = reference[start : positions[stop - 1] + 1]
+
+    operations = _shift_indels_left(_operations(positions[first:stop]), query, target)
+    edit_distance, mismatches = _describe_edits(operations, query, target)
+    clipped = [_Operation("S", first), *operations, _Operation("S", len(bases) - stop)]
+    cigar = "".join(f"{operation.size}{operation.code}" for operation in clipped if operation.size)
+    return ReadAlignment(contig, start, is_reverse, cigar, bases, edit_distance, mismatches)
+
+
+def _append(operations: list[_Operation], code: str, size: int) -> None:
+    if size == 0:
+        return
+    if operations and operations[-1].code == code:
+        operations[-1].size += size
+    else:
+        operations.append(_Operation(code, size))
+
+
+def _operations(positions: np.ndarray) -> list[_Operation]:
+    operations: list[_Operation] = []
+    expected = int(positions[0])
+    for position in positions.tolist():
+        if position == INSERTED:
+            _append(operations, "I", 1)
+            continue
+        _append(operations, "D", position - expected)
+        _append(operations, "M", 1)
+        expected = position + 1
+    return operations
+
+
+def _shift_indels_left(operations: list[_Operation], query: str, target: str) -> list[_Operation]:
+    """Move each indel to the left as far as the same bases stay paired, as aligners do."""
+    shifted: list[_Operation] = []
+    in_query = 0
+    in_target = 0
+    for operation in operations:
+        steps = 0
+        if operation.code != "M" and shifted[-1].code == "M":
+            # An alignment has to start with a paired base.
+            room = shifted[-1].size - 1 if len(shifted) == 1 else shifted[-1].size
+            if operation.code == "I":
+                steps = _steps_left(query, in_query, operation.size, room)
+            else:
+                steps = _steps_left(target, in_target, operation.size, room)
+            shifted[-1].size -= steps
+            if shifted[-1].size == 0:
+                shifted.pop()
+        _append(shifted, operation.code, operation.size)
+        _append(shifted, "M", steps)
+        if operation.code != "D":
+            in_query += operation.size
+        if operation.code != "I":
+            in_target += operation.size
+    return shifted
+
+
+def _steps_left(bases: str, start: int, size: int, room: int) -> int:
+    """How far a gap opposite ``bases[start : start + size]`` can move left and leave the same bases."""
+    steps = 0
+    while steps < room and bases[start - steps - 1] == bases[start + size - steps - 1]:
+        steps += 1
+    return steps
+
+
+def _describe_edits(operations: list[_Operation], query: str, target: str) -> tuple[int, str]:
+    """The values of the tags NM and MD."""
+    edits = 0
+    description = ""
+    matches = 0
+    for operation in operations:
+        size = operation.size
+        if operation.code == "M":
+            for read_base, reference_base in zip(query[:size], target[:size], strict=True):
+                if read_base == reference_base:
+                    matches += 1
+                    continue
+                description += f"{matches}{reference_base}"
+                matches = 0
+                edits += 1
+        else:
+            edits += size
+        if operation.code == "D":
+            description += f"{matches}^{target[:size]}"
+            matches = 0
+        else:
+            query = query[size:]
+        if operation.code != "I":
+            target = target[size:]
+    return edits, f"{description}{matches}"
+
+
+def _write_aligned_bam(
+    reads: Reads,
+    alignments: Sequence[ReadAlignment | None],
+    reference: Mapping[str, str],
+    stream: BinaryIO,
+    index_stream: BinaryIO,
+) -> None:
+    """Write the reads with their flow tags and alignments to ``stream``, and the index beside it."""
+    # pysam needs files with names, which the streams may not have yet.
+    with scratch_folder() as folder:
+        unaligned = Path(folder, "unaligned.bam")
+        aligned = Path(folder, "aligned.bam")
+        with unaligned.open("w+b") as file, create_writer(file, "bam", name=str(unaligned)) as writer:
+            writer.write(reads)
+        _add_alignments(unaligned, aligned, dict(zip(reads.names, alignments, strict=True)), reference)
+        copy_with_index(aligned, stream, index_stream)
+
+
+def copy_with_index(bam: Path, stream: BinaryIO, index_stream: BinaryIO) -> None:
+    """Index a sorted BAM file, and copy both files to the streams."""
+    pysam.index(str(bam))
+    for path, destination in [(bam, stream), (Path(f"{bam}.bai"), index_stream)]:
+        with path.open("rb") as source:
+            shutil.copyfileobj(source, destination)
+
+
+def _add_alignments(
+    unaligned: Path,
+    aligned: Path,
+    alignments: Mapping[str, ReadAlignment | None],
+    reference: Mapping[str, str],
+) -> None:
+    with pysam.AlignmentFile(str(unaligned), check_sq=False) as source:
+        header = _aligned_header(source.header, reference)
+        records = [pysam.AlignedSegment.fromstring(record.to_string(), header) for record in source]
+    for record in records:
+        alignment = alignments[str(record.query_name)]
+        if alignment is not None:
+            _set_alignment(record, alignment)
+    records.sort(key=lambda record: (record.is_unmapped, record.reference_id, record.reference_start))
+    with pysam.AlignmentFile(str(aligned), "wb", header=header) as destination:
+        for record in records:
+            destination.write(record)
+
+
+def _aligned_header(unaligned: pysam.AlignmentHeader, reference: Mapping[str, str]) -> pysam.AlignmentHeader:
+    lines = unaligned.to_dict()
+    lines["HD"] = {"VN": "1.6", "SO": "coordinate"}
+    lines["SQ"] = [{"SN": name, "LN": len(bases)} for name, bases in reference.items()]
+    for group in lines["RG"]:
+        group["PL"] = "IONTORRENT"
+    # The file stands for an instrument's output, so it must not say that calibrator has been over it.
+    lines.pop("PG", None)
+    return pysam.AlignmentHeader.from_dict(lines)
+
+
+def _set_alignment(record: pysam.AlignedSegment, alignment: ReadAlignment) -> None:
+    """Place the record on the reference. Its flow tags stay in the order of sequencing."""
+    # Setting the bases erases the qualities.
+    qualities = record.query_qualities
+    if alignment.is_reverse and qualities is not None:
+        qualities = qualities[::-1]
+    record.query_sequence = alignment.bases
+    record.query_qualities = qualities
+    record.is_unmapped = False
+    record.is_reverse = alignment.is_reverse
+    record.reference_name = alignment.contig
+    record.reference_start = alignment.position
+    record.mapping_quality = MAPPING_QUALITY
+    record.cigarstring = alignment.cigar
+    record.set_tag("NM", alignment.edit_distance)
+    record.set_tag("MD", alignment.mismatches)

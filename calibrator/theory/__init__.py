@@ -5,15 +5,19 @@ Biology 69(1), 39-54, doi:10.1007/s00285-013-0691-5.
 """
 
 from calibrator.theory.background import Background
-from calibrator.theory.bases import read_length, run_count
-from calibrator.theory.chain import (
+from calibrator.theory.distribution import CountDistribution, Normal
+from calibrator.theory.exact import (
     ffcm,
+    flowgram,
+    frlm,
+    frlm_normaliser,
     next_base_probabilities,
     positive_probabilities,
+    read_length,
+    rseq,
+    run_count,
     window_distributions,
 )
-from calibrator.theory.distribution import CountDistribution, Normal
-from calibrator.theory.fixed_rseq import frlm, frlm_normaliser
 from calibrator.theory.moments import (
     Moments,
     ffcm_moments,
@@ -22,7 +26,6 @@ from calibrator.theory.moments import (
     read_length_moments,
     run_count_moments,
 )
-from calibrator.theory.sequences import flowgram, rseq
 
 __all__ = [
     "Background",

@@ -1,4 +1,4 @@
-"""Checks of the arguments that several distributions share."""
+"""Checks of the arguments that the distributions and the simulator share."""
 
 from numbers import Integral
 
@@ -26,6 +26,12 @@ def whole_number(value: object, name: str, least: int = 0, most: int = MAX_FLOWS
     if not isinstance(value, Integral) or not least <= int(value) <= most:
         raise UsageError(f"{name} must be a whole number from {least} to {most:,}, not {value}")
     return int(value)
+
+
+def check_range(name: str, value: float | None, least: float, most: float) -> None:
+    """Refuse a value outside the range, or NaN. None stands for an option that was not given."""
+    if value is not None and not least <= value <= most:
+        raise UsageError(f"{name} must lie between {least:g} and {most:g}, not {value:g}")
 
 
 def count_flows(flows: int | None, cycles: int | None, cycle: str) -> int:

@@ -1,16 +1,19 @@
-"""Distributions with their parameters bound, under the method names that SciPy uses."""
+"""Distributions with their parameters bound, under the method names that SciPy uses.
+
+Probabilities are held as logarithms, so that the far tails do not underflow.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calibrator.theory.log_space import IMPOSSIBLE, log_sum
+LOG_ZERO = -np.inf
 
 
 @dataclass(frozen=True)
@@ -111,13 +114,6 @@ class Normal:
         return (np.asarray(x, float) - self.loc) / self.scale
 
 
-class _LogTails(NamedTuple):
-    """Both tails' logarithms, for each count from −1 on."""
-
-    at_most: np.ndarray
-    more_than: np.ndarray
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class CountDistribution:
     """An exact distribution on 0, 1, 2, …, held as logarithms so that the far tails stay right.
@@ -165,7 +161,7 @@ class CountDistribution:
         """
         counts = np.asarray(count, float)
         is_fraction = counts > np.floor(counts)
-        table = np.concatenate([[IMPOSSIBLE], self.log_probabilities, [IMPOSSIBLE]])
+        table = np.concatenate([[LOG_ZERO], self.log_probabilities, [LOG_ZERO]])
         # A fraction is as impossible as the count −1.
         return _look_up(table, np.where(is_fraction, -1, counts))
 
@@ -209,7 +205,7 @@ class CountDistribution:
         >>> heads.logcdf([0, 1]).round(3)
         array([-1.386, -0.288])
         """
-        return _look_up(self._tails.at_most, count)
+        return _look_up(self._log_cdf, count)
 
     def cdf(self, count: ArrayLike) -> Any:
         """Compute the probability of at most ``count``.
@@ -251,7 +247,7 @@ class CountDistribution:
         >>> heads.logsf([0, 1]).round(3)
         array([-0.288, -1.386])
         """
-        return _look_up(self._tails.more_than, count)
+        return _look_up(self._log_sf, count)
 
     def sf(self, count: ArrayLike) -> Any:
         """Compute the probability of more than ``count``.
@@ -295,7 +291,7 @@ class CountDistribution:
         """
         shares = np.asarray(q, float)
         lowest, highest = self.support()
-        cumulative = np.exp(self._tails.at_most[1:])
+        cumulative = np.exp(self._log_cdf[1:])
         counts = np.searchsorted(cumulative, shares).clip(lowest, highest)
         # Rounding makes the cumulative probability reach 1 before the greatest count.
         counts = np.where(shares == 1, highest, counts)
@@ -364,18 +360,23 @@ class CountDistribution:
         return Normal(self.mean(), self.std())
 
     @cached_property
-    def _tails(self) -> _LogTails:
-        upwards = np.append(IMPOSSIBLE, self.log_probabilities)
-        downwards = np.append(IMPOSSIBLE, self.log_probabilities[::-1])
-        at_most = np.logaddexp.accumulate(upwards)
-        more_than = np.logaddexp.accumulate(downwards)[::-1]
-        # A sum near 1 has lost its last digits, so the larger tail is taken as the smaller one's complement.
-        complement = np.log1p(-np.exp(np.minimum(at_most, more_than)))
-        is_lower_smaller = at_most < more_than
-        return _LogTails(
-            at_most=np.where(is_lower_smaller, at_most, complement),
-            more_than=np.where(is_lower_smaller, complement, more_than),
-        )
+    def _log_cdf(self) -> np.ndarray:
+        """For each count from −1 on."""
+        return _log_cumulative(self.log_probabilities)
+
+    @cached_property
+    def _log_sf(self) -> np.ndarray:
+        """For each count from −1 on."""
+        return _log_cumulative(self.log_probabilities[::-1])[::-1]
+
+
+def _log_cumulative(log_probabilities: np.ndarray) -> np.ndarray:
+    """The logarithm of the sum of the first n probabilities, for each n from 0."""
+    first = np.logaddexp.accumulate(np.append(LOG_ZERO, log_probabilities))
+    rest = np.logaddexp.accumulate(np.append(LOG_ZERO, log_probabilities[::-1]))[::-1]
+    # A sum near 1 has lost its last digits, so the larger tail is taken as the smaller one's complement.
+    complement = np.log1p(-np.exp(np.minimum(first, rest)))
+    return np.where(first < rest, first, complement)
 
 
 def normalised(log_weights: np.ndarray) -> CountDistribution:
@@ -399,3 +400,19 @@ def _upper_tail(z: np.ndarray) -> Any:
 def _scalar_or_array(values: np.ndarray) -> Any:
     """A number in place of an array with no dimensions, so that one count gives one number."""
     return values[()]
+
+
+def log(values: ArrayLike) -> np.ndarray:
+    """Logarithms, with −∞ for an impossible event and no warning."""
+    with np.errstate(divide="ignore"):
+        return np.log(values)
+
+
+def log_sum(log_values: ArrayLike) -> np.ndarray:
+    """The logarithm of the sum along the first axis."""
+    return np.logaddexp.reduce(log_values)
+
+
+def count_one_more(log_weights: np.ndarray) -> np.ndarray:
+    """Weights indexed by a count, each moved to the next count. The last one drops out."""
+    return np.append(LOG_ZERO, log_weights[:-1])

@@ -14,9 +14,8 @@ from support import FIXTURES, ROOT, shared, tool
 import calibrator
 from calibrator.errors import InputError, UsageError
 from calibrator.io.sequences import read_sequences
-from calibrator.simulation import PlantedVariant, simulate_genome
-from calibrator.simulation.bases import reverse_complement
-from calibrator.simulation.ultima import template
+from calibrator.simulation import PlantedVariant, simulate_genome, ultima
+from calibrator.simulation.genomes import reverse_complement
 
 
 class Run:
@@ -226,8 +225,8 @@ def test_counts_that_a_real_genome_explains_move_no_call():
 
 
 def test_heterozygotes_in_long_homopolymers_keep_their_shares(tmp_path, monkeypatch):
-    monkeypatch.setattr(template, "_SLOT", 240)
-    monkeypatch.setattr(template, "_LONG_EVERY", 1)
+    monkeypatch.setattr(ultima, "_SLOT", 240)
+    monkeypatch.setattr(ultima, "_LONG_EVERY", 1)
     bases = simulate_genome(24_000, seed=1).reference["genome"]
     runs = list(re.finditer("A{9,}|T{9,}", bases))
     before = [(run.start() - 1, bases[run.start() - 1]) for run in runs]

@@ -9,7 +9,7 @@ from calibrator import io
 from calibrator.cli.main import main
 from calibrator.errors import UsageError
 from calibrator.simulation import PlantedVariant, simulate_panel
-from calibrator.simulation.variants import Region, haplotypes
+from calibrator.simulation.genomes import Region, haplotypes
 
 
 def test_haplotypes_give_each_variant_its_share():

@@ -1,7 +1,8 @@
-"""Variants planted in a reference, and the haplotypes that carry them. Nothing here depends on a platform."""
+"""Random DNA, variants that are planted in it, and the files that state that truth."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -10,11 +11,85 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.core.flow_order import NUCLEOTIDES, encode
+from calibrator.core.jit import helper, kernel
 from calibrator.errors import UsageError
-from calibrator.simulation.checks import check_range
+from calibrator.theory import Background
+from calibrator.theory.arguments import check_range, whole_number
+
+MAX_GENOME_SIZE = 1_000_000_000  # Both strands are held in memory.
+NO_BASE = 4  # This row of `cumulative_probabilities` is for a first base.
+_COMPLEMENTS = str.maketrans("ACGTRYKMBVDH", "TGCAYRMKVBHD")
 
 INSERTED = -1  # This is the reference position of a base that the reference lacks.
 VARIANT_KINDS = ("snv", "insertion", "deletion")
+
+FASTA_LINE_LENGTH = 80
+_EXTENSION = re.compile(r"(\.sff\.txt|\.\w+)(\.gz)?$", re.IGNORECASE)
+
+
+def random_genome(size: int, seed: int = 0, background: Background | None = None) -> str:
+    """Draw the genome that `simulate` reads with the same ``genome_size``, seed and background.
+
+    Parameters
+    ----------
+    size : int
+        The number of bases.
+    seed : int, default 0
+        The same seed gives the same bases.
+    background : Background, optional
+        The model of the bases. By default they are independent and equally likely.
+
+    Returns
+    -------
+    str
+        The bases of the forward strand.
+
+    Examples
+    --------
+    >>> genome = random_genome(500, seed=1)
+    >>> len(genome), sorted(set(genome))
+    (500, ['A', 'C', 'G', 'T'])
+    """
+    size = whole_number(size, "the genome size", 1, MAX_GENOME_SIZE)
+    cumulative = cumulative_probabilities(background or Background.iid())
+    codes = np.empty(size, np.uint8)
+    _draw_bases(np.random.default_rng(seed), cumulative, codes)
+    return decode(codes)
+
+
+def cumulative_probabilities(background: Background) -> np.ndarray:
+    """5 × 4: running sums of the next base's probabilities after A, C, G and T, then for a first base."""
+    probabilities = np.vstack([background.transitions, background.initial])
+    return probabilities.cumsum(axis=1)
+
+
+def decode(codes: np.ndarray) -> str:
+    """The letters of bases that are numbered from 0 to 3."""
+    letters = np.frombuffer(NUCLEOTIDES.encode(), np.uint8)
+    return letters[codes].tobytes().decode()
+
+
+def reverse_complement(bases: str) -> str:
+    """The other strand of upper-case bases, which may hold IUPAC codes."""
+    return bases[::-1].translate(_COMPLEMENTS)
+
+
+@helper
+def draw_base(rng: np.random.Generator, cumulative: np.ndarray, previous: int) -> int:
+    draw = rng.random()
+    base = 0
+    for candidate in range(3):
+        base += draw >= cumulative[previous, candidate]
+    return base
+
+
+@kernel
+def _draw_bases(rng: np.random.Generator, cumulative: np.ndarray, bases: np.ndarray) -> None:
+    """Fill ``bases`` from a Markov chain."""
+    base = NO_BASE
+    for position in range(len(bases)):
+        base = draw_base(rng, cumulative, base)
+        bases[position] = base
 
 
 @dataclass(frozen=True)
@@ -182,4 +257,19 @@ def vcf_text(reference: Mapping[str, str], variants: Sequence[PlantedVariant]) -
     for variant in sorted(variants, key=lambda variant: (contig_order[variant.contig], variant.position)):
         site = f"{variant.contig}\t{variant.position + 1}\t.\t{variant.ref}\t{variant.alt}"
         lines.append(f"{site}\t.\tPASS\tAF={variant.share:g}")
+    return "\n".join(lines) + "\n"
+
+
+def beside(path: str, ending: str) -> str:
+    """The path with ``ending`` in place of its extension."""
+    return _EXTENSION.sub("", path) + ending
+
+
+def fasta_text(sequences: Mapping[str, str]) -> str:
+    """Named sequences as a FASTA file."""
+    lines = []
+    for name, bases in sequences.items():
+        lines.append(f">{name}")
+        for start in range(0, len(bases), FASTA_LINE_LENGTH):
+            lines.append(bases[start : start + FASTA_LINE_LENGTH])
     return "\n".join(lines) + "\n"
