@@ -21,21 +21,30 @@ from calibrator.core.limits import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.core.methods import STORED, method_named
 from calibrator.core.reads import Reads
 from calibrator.core.threads import thread_count
-from calibrator.engine import as_run, call_run, fit_run, use_calibration
-from calibrator.engine.arguments import BackgroundChoice, is_one_read, list_inputs, resolve_background
-from calibrator.engine.calibrated_run import CalibratedRun
-from calibrator.engine.called import Called
-from calibrator.engine.calling import judge_depth, learn_priors
-from calibrator.engine.changes import ChangesInMemory
-from calibrator.engine.collector import Collector
-from calibrator.engine.fitting import Fit
-from calibrator.engine.inputs import InputRun
-from calibrator.engine.sites import site_rows
-from calibrator.engine.sorting import notice_barcodes, sorter_for
+from calibrator.engine.call import (
+    Called,
+    Depth,
+    call_run,
+    estimate_depth,
+    measure_depth,
+)
+from calibrator.engine.demultiplexing import notice_barcodes, read_sheet
+from calibrator.engine.fit import (
+    BackgroundChoice,
+    Fit,
+    fit_run,
+    resolve_background,
+    use_calibration,
+)
+from calibrator.engine.inputs import is_one_read, list_inputs
+from calibrator.engine.run import Run, open_run
 from calibrator.errors import InputError, UsageError
 from calibrator.notices import EMPTY_CALIBRATION, Notices, issue
 from calibrator.samples.trimming import Trimming
 from calibrator.signals.options import FitOptions
+from calibrator.sinks.changes import ChangesInMemory
+from calibrator.sinks.memory import Collector
+from calibrator.sinks.sites import site_rows
 from calibrator.thresholds.table import Thresholds
 
 if TYPE_CHECKING:
@@ -162,13 +171,11 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         'chain'
         """
         options = self._options()
-        with as_run(list_inputs(X, self.flow_order, self.key)) as run:
+        with open_run(list_inputs(X, self.flow_order, self.key), threads=options.threads) as run:
             fit = self._fit_run(run, options)
-            priors = judge_depth(fit.calibrated) if options.method.cautious else None
-            notice_barcodes(fit.calibrated, priors)
-            if priors:
-                fit = fit.settled(priors)
-        self._adopt_fit(fit, X)
+            depth = estimate_depth(run, fit.calibration) if options.method.cautious else Depth()
+            notice_barcodes(run, depth)
+        self._adopt_fit(fit, depth, X)
         _issue_all(run.notices)
         return self
 
@@ -287,11 +294,11 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         """
         options = self._options()
         signals = Collector(_rewritten_signals)
-        with as_run(list_inputs(X, self.flow_order, self.key)) as run:
+        with open_run(list_inputs(X, self.flow_order, self.key), threads=options.threads) as run:
             fit = self._fit_run(run, options)
-            priors = call_run(fit.calibrated, [signals])
-            notice_barcodes(fit.calibrated, priors)
-        self._adopt_fit(fit.settled(priors), X)
+            depth = call_run(run, fit.calibration, [signals])
+            notice_barcodes(run, depth)
+        self._adopt_fit(fit, depth, X)
         _issue_all(run.notices)
         return self._as_output(X, signals.results())
 
@@ -421,8 +428,8 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         True
         """
         changes = ChangesInMemory()
-        with self._calibrated(X) as calibrated:
-            call_run(calibrated, [changes], Trimming(self.trim_quality, self.min_length))
+        with self._calibrated(X) as (run, calibration):
+            call_run(run, calibration, [changes], Trimming(self.trim_quality, self.min_length))
         return changes.table()
 
     def sites(self, X: Any) -> list[dict[str, Any]]:
@@ -447,8 +454,8 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         >>> site["kind"], sorted([site["length"], site["second_length"]])
         ('two lengths', [2, 3])
         """
-        with self._calibrated(X) as calibrated:
-            return site_rows(learn_priors(calibrated))
+        with self._calibrated(X) as (run, calibration):
+            return site_rows(measure_depth(run, calibration))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a calibration.json, as the command does.
@@ -509,11 +516,13 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
             threads=thread_count(self.threads),
         )
 
-    def _fit_run(self, run: InputRun, options: FitOptions) -> Fit:
+    def _fit_run(self, run: Run, options: FitOptions) -> Fit:
         Trimming(self.trim_quality, self.min_length)  # This checks both.
-        sorter = sorter_for(self.samples, self.keep_primers)
+        demultiplexing = read_sheet(self.samples, self.keep_primers)
         fit = fit_run(run, options)
-        return replace(fit, calibrated=sorter.sort(fit.calibrated)) if sorter else fit
+        if demultiplexing:
+            demultiplexing.add_to(run, fit.calibration)
+        return fit
 
     def _adopt(self, calibration: Calibration) -> None:
         self._calibration = calibration
@@ -524,8 +533,9 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         self.divergences_ = []
         self.converged_ = None
 
-    def _adopt_fit(self, fit: Fit, X: Any) -> None:
-        self._adopt(fit.calibration)
+    def _adopt_fit(self, fit: Fit, depth: Depth, X: Any) -> None:
+        method, _ = fit.method_used(depth)
+        self._adopt(replace(fit.calibration, method=method))
         if course := fit.summary.count_match:
             self.divergences_ = course.divergences
             self.converged_ = course.converged
@@ -545,23 +555,25 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
     def _call(self, X: Any, form: Callable[[Called], Result]) -> list[Result]:
         """Each batch of ``X``, called and put into some ``form``."""
         collector = Collector(form)
-        with self._calibrated(X, stacklevel=6) as calibrated:
-            priors = call_run(calibrated, [collector], Trimming(self.trim_quality, self.min_length))
-            notice_barcodes(calibrated, priors)
+        with self._calibrated(X, stacklevel=6) as (run, calibration):
+            depth = call_run(run, calibration, [collector], Trimming(self.trim_quality, self.min_length))
+            notice_barcodes(run, depth)
         return collector.results()
 
     @contextmanager
-    def _calibrated(self, X: Any, stacklevel: int = 5) -> Iterator[CalibratedRun]:
+    def _calibrated(self, X: Any, stacklevel: int = 5) -> Iterator[tuple[Run, Calibration]]:
         """``X`` as a run under the fitted calibration. Its warnings are issued when the block ends."""
         check_is_fitted(self)
         self._check_columns(X)
         inputs = list_inputs(X, self.flow_order_, self._calibration.key)
         are_few = all(isinstance(each, Reads) and len(each) <= _FEW_READS for each in inputs)
         threads = 1 if are_few else thread_count(self.threads)
-        sorter = sorter_for(self.samples, self.keep_primers)
-        with as_run(inputs) as run:
-            calibrated = use_calibration(run, self._calibration, "the fitted run", threads)
-            yield sorter.sort(calibrated) if sorter else calibrated
+        demultiplexing = read_sheet(self.samples, self.keep_primers)
+        with open_run(inputs, threads=threads) as run:
+            calibration = use_calibration(run, self._calibration, "the fitted run")
+            if demultiplexing:
+                demultiplexing.add_to(run, calibration)
+            yield run, calibration
         _issue_all(run.notices, stacklevel=stacklevel)
 
     def _as_output(self, X: Any, parts: list[np.ndarray]) -> Any:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from calibrator.errors import CalibratorWarning
 
 if TYPE_CHECKING:
-    from calibrator.engine.read_files import Written
+    from calibrator.sinks.reads import Written
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 _CLEAR_LINE = "\r\x1b[K"

@@ -1,29 +1,29 @@
-"""Opening a run: its inputs are files, streams or reads in memory, in any mixture."""
+"""The inputs of a run: files, streams, reads in memory or bare signals, in any mixture."""
 
 from __future__ import annotations
 
 import logging
 import os
 import stat
-from collections.abc import Iterator, Sequence
-from contextlib import closing, suppress
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from calibrator import io
+from calibrator.core.flowgrams import checked_signals
 from calibrator.core.limits import batch_size
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div
-from calibrator.engine.arguments import Given, Runs, as_list
-from calibrator.engine.batch import Batch
-from calibrator.engine.names import distinct, file_label, sample_name
-from calibrator.engine.run import Progress, Run, no_progress
-from calibrator.engine.spool import Spool
+from calibrator.engine.batch import Batch, Spool
 from calibrator.errors import InputError, UsageError
+from calibrator.io.inference import cycle_of, find_key
 from calibrator.io.reader import NoReadsError, detect_format, open_source
 from calibrator.io.source import Openable, Source
 from calibrator.notices import GIVEN_TWICE, NO_READS, Notices
@@ -34,8 +34,14 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
+Given: TypeAlias = "Reads | Openable"
+OneOrMore: TypeAlias = "Given | Sequence[Given]"
+# A `Progress` is told the name of the pass, and the share of it that is done, or None if that is unknown.
+Progress = Callable[[str, float | None], None]
 # Each batch of an input comes with the share of the input that is then done, if that is known.
 _Progressing = Iterator[tuple[Reads, float | None]]
+
+_MOST_READS = 2**40  # No input has more, so the numbers of one input's reads end before the next one's begin.
 
 
 @dataclass(frozen=True)
@@ -48,47 +54,33 @@ class ReaderOptions:
     reference: str | os.PathLike[str] | None = None
 
 
-def as_run(
-    runs: Runs,
-    reader: ReaderOptions | None = None,
-    *,
-    split: bool = False,
-    one_pass: bool = False,
-    aligned: bool = False,
-    regions: Sequence[str] | None = None,
-    progress: Progress | None = None,
-) -> InputRun:
-    """Open one input or several as a run. Nothing is read yet.
-
-    With ``split``, each read group is a sample, and so is each input that has none. ``one_pass`` promises
-    that the run is read only once, so that a pipe need not be copied. ``aligned`` says that an output needs
-    every record. With ``regions``, only the reads that start in one of them are called.
-    """
-    given = as_list(runs)
-    if not given:
-        raise UsageError("no run was given")
-    if given.count("-") > 1:
-        raise UsageError("standard input can be read only once")
-    run = InputRun(given, reader or ReaderOptions(), split, one_pass, progress or no_progress)
-    run.needs_parts = aligned
-    run.regions = regions
-    return run
-
-
-class InputRun(Run):
-    """The reads as their inputs give them. It also gathers the notices of the whole job."""
+class Inputs(ExitStack):
+    """The source of a run: its reads as their files give them. Leaving its context removes any copies."""
 
     def __init__(
-        self, given: list[Given], reader: ReaderOptions, split: bool, one_pass: bool, progress: Progress
+        self,
+        given: list[Given],
+        reader: ReaderOptions,
+        *,
+        split: bool,
+        one_pass: bool,
+        needs_parts: bool,
+        regions: Sequence[str] | None,
+        progress: Progress,
     ) -> None:
-        super().__init__(progress)
-        self.notices = Notices()
+        super().__init__()
+        if not given:
+            raise UsageError("no run was given")
+        if given.count("-") > 1:
+            raise UsageError("standard input can be read only once")
         self.reader = reader
-        self.one_pass = one_pass
-        self.files = [item for item in given if not isinstance(item, Reads)]
         self.split = split
-        self.needs_parts = False
-        self.regions: Sequence[str] | None = None
+        self.one_pass = one_pass
+        self.needs_parts = needs_parts
+        self.regions = regions
+        self.progress = progress
+        self.notices = Notices()
+        self.files = [item for item in given if not isinstance(item, Reads)]
         self._inputs: list[_FileInput | _MemoryInput] = []
         for number, item in enumerate(given, 1):
             if isinstance(item, Reads):
@@ -99,7 +91,7 @@ class InputRun(Run):
         self.labels = distinct([file_label(name) for name in self.names])
         self._notice_repeats()
 
-    def source(self, number: int) -> str:
+    def name_of(self, number: int) -> str:
         """What messages call the input of this number."""
         return self._inputs[number].name
 
@@ -128,20 +120,20 @@ class InputRun(Run):
         """Reads from all across a tiled run that has indices."""
         assert self.tiled is not None
         self.progress("sampling", None)
-        return (self._as_batch(reads, number) for reads, number, _ in self.tiled.windows(count, size))
+        return self._as_batches(self.tiled.windows(count, size), None)
 
-    def batches(self, stage: str) -> Iterator[Batch]:
-        if self.tiled:
-            for reads, number, done in self.tiled.in_order(self.needs_parts):
-                yield self._as_batch(reads, number)
-                self.progress(stage, done)
-            return
+    def batches(self, label: str) -> Iterator[Batch]:
+        """One pass, which progress calls ``label``. A batch comes from one input, but may mix samples."""
+        return self._as_batches(
+            self.tiled.in_order(self.needs_parts) if self.tiled else self._in_turn(), label
+        )
+
+    def _in_turn(self) -> Iterator[tuple[Reads, int, float | None]]:
         empty = []
         for number, each in enumerate(self._inputs):
             try:
                 for reads, done in each.batches():
-                    yield self._as_batch(reads, number)
-                    self.progress(stage, None if done is None else (number + done) / len(self._inputs))
+                    yield reads, number, None if done is None else (number + done) / len(self._inputs)
             except NoReadsError as error:
                 empty.append(error)
         # The file of an unused barcode is empty, and should not stop the others.
@@ -153,15 +145,27 @@ class InputRun(Run):
         files = [self.labels[number] for number in batch.inputs.tolist()]
         return ReadLabels(batch.reads, files, batch.read_groups.tolist())
 
-    def _as_batch(self, reads: Reads, number: int) -> Batch:
+    def _as_batches(
+        self, parts: Iterable[tuple[Reads, int, float | None]], label: str | None
+    ) -> Iterator[Batch]:
+        """Each part has the number of its input, and the share of the pass that is then done."""
+        seen: Counter[int] = Counter()
+        for reads, number, done in parts:
+            yield self._as_batch(reads, number, seen[number])
+            seen[number] += len(reads)
+            if label:
+                self.progress(label, done)
+
+    def _as_batch(self, reads: Reads, number: int, earlier_reads: int) -> Batch:
         unnamed = np.full(len(reads), "", object)
         read_groups = unnamed
         if "group" in reads.columns:
             read_groups = np.array([str(group) for group in reads.columns["group"]], object)
         samples = unnamed
         if self.split:
-            samples = np.array([sample_name(self.labels[number], group) for group in read_groups], object)
-        return Batch(reads, np.full(len(reads), number), read_groups, samples)
+            samples = np.array([_sample_name(self.labels[number], group) for group in read_groups], object)
+        numbers = number * _MOST_READS + earlier_reads + np.arange(len(reads))
+        return Batch(reads, np.full(len(reads), number), read_groups, samples, numbers)
 
     def _notice_repeats(self) -> None:
         seen = set()
@@ -190,7 +194,7 @@ class _MemoryInput:
 
 
 class _FileInput:
-    def __init__(self, source: Openable, run: InputRun) -> None:
+    def __init__(self, source: Openable, inputs: Inputs) -> None:
         if isinstance(source, str | os.PathLike):
             self.given_name = os.fspath(source)
         else:
@@ -198,21 +202,21 @@ class _FileInput:
         self.name = self.given_name  # The reader has a better one for standard input.
         self.state = _file_state(source)
         self._source = source
-        self._run = run
+        self._inputs = inputs
         self._rereadable: Openable | None = None
         self._spool: Spool[Reads] | None = None
 
     def batches(self) -> _Progressing:
-        return iter(self._spool) if self._spool else self._parse()
+        return self._spool.with_progress() if self._spool else self._parse()
 
     def open_source(self, *, quiet: bool = False) -> Source:
-        run = self._run
+        inputs = self._inputs
         if self._rereadable is None:
             self._rereadable = (
-                self._source if run.one_pass else run.enter_context(io.rereadable(self._source))
+                self._source if inputs.one_pass else inputs.enter_context(io.rereadable(self._source))
             )
-        notices = Notices() if quiet else run.notices
-        source = open_source(self._rereadable, on_warning=notices.add, **vars(run.reader))
+        notices = Notices() if quiet else inputs.notices
+        source = open_source(self._rereadable, on_warning=notices.add, **vars(inputs.reader))
         self.name = source.name
         return source
 
@@ -221,14 +225,14 @@ class _FileInput:
             return detect_format(source).holds_alignments
 
     def _parse(self) -> _Progressing:
-        run = self._run
+        inputs = self._inputs
         with io.Reader(self.open_source()) as reader:
             spool = None
-            if io.FORMATS[reader.format].is_slow and not run.one_pass:
+            if io.FORMATS[reader.format].is_slow and not inputs.one_pass:
                 logger.debug(
                     "%s: %s is slow to parse, so later passes read a spool", self.name, reader.format
                 )
-                spool = run.enter_context(closing(Spool[Reads]()))
+                spool = inputs.enter_context(closing(Spool[Reads]()))
             for reads in reader:
                 self.check_unchanged()
                 if spool:
@@ -249,3 +253,90 @@ def _file_state(source: Openable) -> tuple[int, ...] | None:
             if stat.S_ISREG(status.st_mode):
                 return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
     return None
+
+
+def file_label(name: str) -> str:
+    """A file's name without its folder and extensions."""
+    if name == "-":
+        return "stdin"
+    return io.input_stem(name) or "run"
+
+
+def _sample_name(label: str, group: str) -> str:
+    """Read groups of different files are different samples, even if they share a name."""
+    return f"{label}/{group}" if group else label
+
+
+def distinct(labels: list[str]) -> list[str]:
+    """The labels, with a number added to each that repeats an earlier one, in whatever case."""
+    taken: dict[str, str] = {}
+    for label in labels:
+        unique = label
+        number = 1
+        while unique.lower() in taken:
+            number += 1
+            unique = f"{label}-{number}"
+        taken[unique.lower()] = unique
+    return list(taken.values())
+
+
+def list_inputs(given: Any, flow_order: str | None, key: str | None) -> list[Given]:
+    """Files and batches, from any of those, Biopython records or bare signals.
+
+    Only bare signals use ``flow_order`` and ``key``.
+    """
+    if isinstance(given, io.Reader):
+        return [Reads.concatenate(_listed(given))]
+    if _is_input(given):
+        return [given]
+    if _is_record(given):
+        given = [given]
+    if isinstance(given, Iterable) and not hasattr(given, "__array__"):
+        given = _listed(given)
+        if all(_is_input(item) for item in given):
+            return given
+        if _is_record(given[0]):
+            from calibrator.io.biopython import reads_from_records
+
+            return [reads_from_records(given)]
+    return [_from_bare_signals(given, flow_order, key)]
+
+
+def as_list(given: OneOrMore) -> list[Given]:
+    """One input or several, as a list."""
+    if isinstance(given, Sequence) and not isinstance(given, str):
+        return list(given)
+    return [given]
+
+
+def is_one_read(given: Any) -> bool:
+    """Whether results should have no axis of reads."""
+    if isinstance(given, Sequence):
+        return len(given) > 0 and isinstance(given[0], Real)
+    return _is_record(given) or len(getattr(given, "shape", ())) == 1
+
+
+def _listed(items: Iterable[Any]) -> list[Any]:
+    listed = list(items)
+    if not listed:
+        raise InputError("reads", "there are no reads")
+    return listed
+
+
+def _is_input(given: Any) -> bool:
+    is_stream = hasattr(given, "read") and not hasattr(given, "__array__")
+    return is_stream or isinstance(given, Reads | str | os.PathLike)
+
+
+def _is_record(given: Any) -> bool:
+    return hasattr(given, "letter_annotations")
+
+
+def _from_bare_signals(given: Any, flow_order: str | None, key: str | None) -> Reads:
+    if flow_order is None:
+        raise UsageError("bare signals need a flow order, such as flow_order='TACG'")
+    cycle = cycle_of(flow_order)
+    signals = checked_signals(given)
+    if key is None:
+        key = find_key(signals, cycle) if len(signals) else ""
+    return Reads.from_signals(signals, cycle, key)

@@ -1,47 +1,62 @@
-"""A run is a source of batches that can be gone through several times. Stages make one run of another."""
+"""A run: its inputs, the stages that its reads go through, and a subsample that has been through them too."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+import logging
+import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import chain
 
-from calibrator.core.threads import in_order
-from calibrator.engine.batch import Batch
-from calibrator.engine.spool import Spool
+import numpy as np
 
-# A `Progress` is told the name of the pass, and the share of it that is done, or None if that is unknown.
-Progress = Callable[[str, float | None], None]
+from calibrator.core.flow_order import NUCLEOTIDES
+from calibrator.core.reads import Reads
+from calibrator.core.subsample import every_nth, sampling_keys
+from calibrator.core.threads import in_order, read_ahead
+from calibrator.engine.batch import Batch, Spool, input_of, rebatch
+from calibrator.engine.inputs import Inputs, OneOrMore, Progress, ReaderOptions, as_list
+from calibrator.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+_SUBSAMPLE_SIGNALS = 6_000_000
+_MOST_READS = 20_000
+_FEWEST_READS = 100
+# Scattered reads of a genome would not overlap, so its subsample is whole windows of reads in a row.
+_WINDOW_READS = 250
+_WINDOWS = 60
 
 
-def no_progress(stage: str, share: float | None) -> None:
-    """The `Progress` that shows nothing."""
+def open_run(
+    given: OneOrMore,
+    reader: ReaderOptions | None = None,
+    *,
+    threads: int = 1,
+    split: bool = False,
+    one_pass: bool = False,
+    aligned: bool = False,
+    regions: Sequence[str] | None = None,
+    progress: Progress | None = None,
+) -> Run:
+    """Open one input or several as a run. Nothing is read yet.
 
-
-class Run(ExitStack, ABC):
-    """Leaving a run's context removes its temporary files, and those of the runs that were made from it."""
-
-    def __init__(self, progress: Progress) -> None:
-        super().__init__()
-        self.progress = progress
-
-    @abstractmethod
-    def batches(self, stage: str) -> Iterator[Batch]:
-        """One pass, which progress calls ``stage``. A batch comes from one input, but may mix samples."""
-
-    def sample_batches(self, stage: str) -> Iterator[Batch]:
-        """One pass, in batches of one sample each."""
-        counts: Counter[str] = Counter()
-        for mixed in self.batches(stage):
-            for batch in mixed.by_sample():
-                yield replace(batch, start=counts[batch.sample])
-                counts[batch.sample] += len(batch)
-
-    def then(self, stage: Stage, threads: int, *, spool: bool = False) -> Run:
-        """This run after ``stage``. With ``spool``, only the first pass does the work."""
-        return self.enter_context(_StagedRun(self, stage, threads, spool))
+    With ``split``, each read group is a sample, and so is each input that has none. ``one_pass`` promises
+    that the run is read only once, so that a pipe need not be copied. ``aligned`` says that an output needs
+    every record. With ``regions``, only the reads that start in one of them are called.
+    """
+    inputs = Inputs(
+        as_list(given),
+        reader or ReaderOptions(),
+        split=split,
+        one_pass=one_pass,
+        needs_parts=aligned,
+        regions=regions,
+        progress=progress or (lambda label, share: None),
+    )
+    return Run(inputs, threads)
 
 
 @dataclass(frozen=True)
@@ -61,25 +76,186 @@ class Stage:
         return Batch.concatenate(list(changed))
 
 
-class _StagedRun(Run):
-    def __init__(self, run: Run, stage: Stage, threads: int, spools: bool) -> None:
-        super().__init__(run.progress)
-        self._run = run
-        self._stage = stage
-        self._threads = threads
-        self._spools = spools
-        self._spool: Spool[Batch] | None = None
+class Run(ExitStack):
+    """Reads that can be gone through several times. Leaving its context removes its temporary files.
 
-    def batches(self, stage: str) -> Iterator[Batch]:
-        if self._spool:
-            for batch, done in self._spool:
-                yield batch
-                self.progress(stage, done)
+    `survey` comes first, and sets the attributes below. After it, stages may be added.
+    """
+
+    name: str  # That of the first input with reads, for messages about the whole run.
+    subsample: Batch  # Reads from all across the run, in its order, after every stage.
+    reads: Counter[str]  # The reads of each sample.
+    flows: Counter[
+        str
+    ]  # The flows of each sample whose reads may inform each other, up to the inserts' ends.
+    is_counted: bool  # Otherwise only the subsample was read, and those counts are of that.
+    raw_wells: bool
+    fingerprint: str  # A short text that is the same whenever the same reads are surveyed.
+
+    def __init__(self, inputs: Inputs, threads: int) -> None:
+        super().__init__()
+        self.inputs = self.enter_context(inputs)
+        self.notices = inputs.notices  # Those of the whole job are gathered here.
+        self.threads = threads
+        self.gathered_signals = 0  # In `sample_batches`, a sample's reads wait until they have this many.
+        self._stages: list[Stage] = []
+        self._cache: Spool[Batch] | None = None  # It takes the place of the inputs and of the first stages.
+        self._stages_to_cache = 0
+
+    def survey(self) -> None:
+        """The first pass: check the run, count it, and draw its subsample.
+
+        The subsample depends on the reads' order alone, not on the batches or formats that they came in.
+        """
+        inputs = self.inputs
+        # A split needs the name of every sample, and only a whole pass finds those.
+        self.is_counted = not (inputs.tiled and inputs.tiled.are_indexed and not inputs.split)
+        batches = inputs.batches("sampling") if self.is_counted else inputs.windows(_WINDOWS, _WINDOW_READS)
+        checked = _checked(read_ahead(batches) if inputs.files else batches, inputs)
+        self.subsample, self.reads, self.flows = draw_subsample(checked, in_windows=bool(inputs.tiled))
+        logger.debug("%d reads were read, and %d were drawn", self.reads.total(), len(self.subsample))
+        self.name = inputs.name_of(input_of(self.subsample))
+        reads = self.subsample.reads
+        self.raw_wells = reads.is_raw
+        values = reads.signals if reads.has_signals else reads.stored_calls().qualities
+        self.fingerprint = f"{zlib.crc32(np.ascontiguousarray(values).data):08x}"
+
+    def add_stage(self, stage: Stage) -> None:
+        self.subsample = stage.apply(self.subsample, self.threads)
+        self._stages.append(stage)
+
+    def add_slow_stage(self, stage: Stage, subsample_signals: int) -> None:
+        """Add a first stage that can afford only ``subsample_signals`` of the subsample."""
+        stride = every_nth(self.subsample.reads.signals.size, subsample_signals)
+        # The subsample of several inputs has one merged header, so it cannot stand in for their own batches.
+        if self.inputs.tiled or len(self.inputs.names) > 1 or len(self.subsample) < self.reads.total():
+            self.subsample = self.subsample.take(stride)
+            self.add_stage(stage)
             return
-        spool = self.enter_context(closing(Spool[Batch]())) if self._spools else None
-        pieces = (piece for batch in self._run.batches(stage) for piece in self._stage.pieces(batch))
-        for batch in in_order(self._stage.change, pieces, self._threads):
-            if spool:
-                spool.add(batch)
+        # The subsample is the whole run. That is changed at once, so that no read goes through twice.
+        whole = stage.apply(self.subsample, self.threads)
+        self.subsample = whole.take(stride)
+        self._cache = Spool(in_memory=True)
+        for piece in stage.pieces(whole):
+            self._cache.add(piece)
+
+    def cache_stages(self) -> None:
+        """Have the next pass keep on disk what the stages so far give, so that later passes skip them."""
+        self._stages_to_cache = len(self._stages)
+
+    def batches(self, label: str) -> Iterator[Batch]:
+        """One pass, which progress calls ``label``. A batch comes from one input, but may mix samples."""
+        batches = self._replayed(self._cache, label) if self._cache else self.inputs.batches(label)
+        for number, stage in enumerate(self._stages, 1):
+            batches = in_order(stage.change, chain.from_iterable(map(stage.pieces, batches)), self.threads)
+            if number == self._stages_to_cache:
+                batches = self._cached(batches)
+        return batches
+
+    def sample_batches(self, label: str) -> Iterator[Batch]:
+        """One pass, in batches of one sample each."""
+        yield from rebatch(self.batches(label), enough=self.gathered_signals)
+
+    def _cached(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        spool = self.enter_context(closing(Spool[Batch]()))
+        for batch in batches:
+            spool.add(batch)
             yield batch
-        self._spool = spool
+        self._cache = spool
+        del self._stages[: self._stages_to_cache]
+        self._stages_to_cache = 0
+
+    def _replayed(self, cache: Spool[Batch], label: str) -> Iterator[Batch]:
+        for batch, done in cache.with_progress():
+            yield batch
+            self.inputs.progress(label, done)
+
+
+def draw_subsample(
+    batches: Iterable[Batch], *, in_windows: bool = False
+) -> tuple[Batch, Counter[str], Counter[str]]:
+    """A bounded subsample from all across the batches, and the reads and the flows of each sample in them."""
+    reads: Counter[str] = Counter()
+    flows: Counter[str] = Counter()
+    subsample = _BottomK(in_windows)
+    for batch in batches:
+        subsample.add(batch)
+        for sample, rows in batch.rows_by_sample().items():
+            reads[sample] += len(rows)
+            flows[sample] += int(batch.reads.inserts.end[rows].sum())
+    return subsample.result(), reads, flows
+
+
+def _checked(batches: Iterable[Batch], inputs: Inputs) -> Iterator[Batch]:
+    """The reads of the batches, which must all belong to one run."""
+    first = None
+    for batch in batches:
+        source = inputs.name_of(input_of(batch))
+        if first is None:
+            first = batch.take(slice(1))
+            _check_flow_order(first.reads, source)
+        _check_same_run(batch.reads, source, first.reads, inputs.name_of(input_of(first)))
+        yield batch.take(~batch.are_parts())
+    if first is None:
+        raise InputError(inputs.name_of(0), "it holds no reads")
+
+
+class _BottomK:
+    """Keeps the reads with the lowest keys. A read's key depends only on its number in the run."""
+
+    def __init__(self, in_windows: bool) -> None:
+        self._in_windows = in_windows
+        self._size = _MOST_READS
+        self._seen = 0
+        self._highest_key = np.uint64(2**64 - 1)
+        self._parts: list[tuple[np.ndarray, Batch]] = []
+
+    def add(self, batch: Batch) -> None:
+        self._size = min(max(_SUBSAMPLE_SIGNALS // batch.reads.flows, _FEWEST_READS), _MOST_READS)
+        self._keep(self._next_keys(batch), batch)
+        self._seen += len(batch)
+        if sum(len(keys) for keys, _ in self._parts) > 2 * self._size:
+            self._prune()
+
+    def result(self) -> Batch:
+        self._prune()
+        return Batch.concatenate([batch for _, batch in self._parts])
+
+    def _next_keys(self, batch: Batch) -> np.ndarray:
+        """The reads of a window share a key."""
+        window = _WINDOW_READS if self._in_windows or not batch.reads.has_signals else 1
+        first, offset = divmod(self._seen, window)
+        return sampling_keys(first, len(batch) + 1)[(offset + np.arange(len(batch))) // window]
+
+    def _keep(self, keys: np.ndarray, batch: Batch) -> None:
+        low = keys <= self._highest_key
+        if low.any():
+            self._parts.append((keys[low], batch.take(low)))
+
+    def _prune(self) -> None:
+        parts = self._parts
+        ordered = np.sort(np.concatenate([keys for keys, _ in parts]))
+        self._highest_key = ordered[: self._size][-1]
+        self._parts = []
+        for keys, batch in parts:
+            self._keep(keys, batch)
+
+
+def _check_flow_order(reads: Reads, source: str) -> None:
+    missing = " or ".join(base for base in NUCLEOTIDES if base not in reads.flow_order)
+    if missing:
+        raise InputError(source, f"its flow order has no {missing}, so no template can be read with it")
+
+
+def _check_same_run(reads: Reads, source: str, first: Reads, first_source: str) -> None:
+    if reads.has_signals != first.has_signals:
+        difference = "its platform is not that"
+    elif reads.flows != first.flows:
+        difference = f"its flow order has {reads.flows} flows, not {first.flows} like that"
+    elif reads.flow_order != first.flow_order:
+        difference = "its flow order differs from that"
+    elif reads.phased != first.phased or reads.is_raw != first.is_raw:
+        difference = "its signals are of another kind than those"
+    else:
+        return
+    raise InputError(source, f"{difference} of {first_source}; calibrate them one by one")

@@ -1,4 +1,4 @@
-"""Dividing a sorted run into tiles, each of which is a small run of its own.
+"""Dividing a sorted run into tiles, whose reads inform only each other.
 
 Only reads that lie near each other can inform each other. So the reference is cut at fixed positions, and a
 tile holds the reads that start on it or within a margin of it. Its calls depend on those reads alone, which
@@ -8,76 +8,57 @@ keeps memory flat and makes regions independent. That is all that the alignments
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Iterator
 from weakref import WeakSet
 
 import numpy as np
 
 from calibrator.core.subsample import ceil_div
-from calibrator.engine.batch import Batch
-from calibrator.engine.run import Run, no_progress
-from calibrator.engine.spool import Spool
+from calibrator.engine.batch import Batch, Spool, input_of
 
 logger = logging.getLogger(__name__)
 
 # A run with no more records than this fits in memory, and all its reads inform each other.
 SMALL_RUN = 50_000
-# A tile is so many positions. Its reads are also informed by those that start within the margin of it.
+# A tile's length in positions. Its reads are also informed by those that start within the margin of it.
 TILE = 50_000
 MARGIN = 1_000
-# A pile-up has no limit, so the reads of a tile with more than so many flows wait on disk.
+# A pile-up has no limit, so the reads of a tile with more flows than this wait on disk.
 _FLOWS_IN_MEMORY = 6_000_000
 
 
-class _Piece(NamedTuple):
-    batch: Batch
-    is_own: bool  # Otherwise its reads lie in a margin.
-
-
-class Tile(Run):
-    """The reads of one tile and its margins. They come input by input, however their batches were mixed."""
+class Tile:
+    """The batches of one tile and its margins. They come input by input, however they were mixed."""
 
     def __init__(self, number: int) -> None:
-        super().__init__(no_progress)
         self.number = number
         self.size = 0
         self._flows = 0
-        self._pieces: dict[int, list[_Piece]] = {}
-        self._spools: dict[int, Spool[_Piece]] = {}
+        self._by_input: dict[int, Spool[tuple[Batch, bool]]] = {}
 
     def add(self, batch: Batch, is_own: bool) -> None:
-        source = int(batch.inputs[0])
-        held = self._pieces.setdefault(source, [])
+        """Reads that are not the tile's own lie in a margin."""
+        was_pile_up = self.is_pile_up
         self.size += len(batch)
         self._flows += len(batch) * batch.reads.flows
-        held.append(_Piece(batch, is_own))
-        if not self.is_pile_up:
-            return
-        if source not in self._spools:
+        if self.is_pile_up and not was_pile_up:
             logger.debug("tile %d is a pile-up, and waits on disk", self.number)
-            self._spools[source] = Spool()
-            self.callback(self._spools[source].close)
-        while held:
-            self._spools[source].add(held.pop(0))
+        spool = self._by_input.setdefault(input_of(batch), Spool(in_memory=True))
+        spool.add((batch, is_own))
+        if self.is_pile_up:
+            spool.spill()
 
     @property
     def is_pile_up(self) -> bool:
         return self._flows > _FLOWS_IN_MEMORY
 
-    def batches(self, stage: str) -> Iterator[Batch]:
-        return (piece.batch for piece in self._all_pieces())
+    def batches(self, *, margins: bool) -> Iterator[Batch]:
+        for number in sorted(self._by_input):
+            yield from (batch for batch, is_own in self._by_input[number] if is_own or margins)
 
-    def own_batches(self) -> Iterator[Batch]:
-        """Without the margins."""
-        return (piece.batch for piece in self._all_pieces() if piece.is_own)
-
-    def _all_pieces(self) -> Iterator[_Piece]:
-        for source in sorted(self._pieces):
-            yield from self._pieces[source]
-            for piece, _ in self._spools.get(source, ()):
-                yield piece
+    def close(self) -> None:
+        for spool in self._by_input.values():
+            spool.close()
 
 
 class Tiler:
@@ -127,13 +108,3 @@ def reach_of(start: int, stop: int) -> tuple[int, int]:
 def nearest_edge(position: int) -> int:
     """The closest position at which a tile starts."""
     return (position + TILE // 2) // TILE * TILE
-
-
-def numbered(batches: Iterable[Batch]) -> Iterator[Batch]:
-    """Each read with a number by which it can be put back: input after input, and in order within each."""
-    next_numbers: dict[int, int] = {}
-    for batch in batches:
-        source = int(batch.inputs[0])
-        first = next_numbers.get(source, source << 40)
-        next_numbers[source] = first + len(batch)
-        yield replace(batch, numbers=first + np.arange(len(batch)))

@@ -10,21 +10,25 @@ from calibrator import io
 from calibrator.calibration import Calibration
 from calibrator.core.methods import STORED
 from calibrator.core.threads import thread_count
-from calibrator.engine import ReaderOptions, as_run, call_run, use_calibration
-from calibrator.engine.arguments import Runs, as_list
-from calibrator.engine.read_files import AlignmentOptions, Written
-from calibrator.engine.run import Progress
-from calibrator.engine.sample_files import open_output
-from calibrator.engine.sorting import notice_barcodes, sorter_for
+from calibrator.engine.call import (
+    call_run,
+)
+from calibrator.engine.demultiplexing import notice_barcodes, read_sheet
+from calibrator.engine.fit import (
+    use_calibration,
+)
+from calibrator.engine.inputs import OneOrMore, Progress, ReaderOptions, as_list
+from calibrator.engine.run import open_run
 from calibrator.errors import InputError, UsageError
 from calibrator.io.source import Openable
 from calibrator.notices import EMPTY_CALIBRATION
 from calibrator.samples.trimming import Trimming
+from calibrator.sinks.reads import AlignmentOptions, Written, open_output
 
 
 def apply(
     calibration: str | os.PathLike[str],
-    runs: Runs,
+    runs: OneOrMore,
     output: str | os.PathLike[str],
     *,
     format: str | Sequence[str] | None = None,
@@ -96,33 +100,32 @@ def apply(
     threads = thread_count(threads)
     saved = _load(calibration, runs)
     trimming = Trimming(trim_quality, min_length)
-    sorter = sorter_for(samples, keep_primers)
+    demultiplexing = read_sheet(samples, keep_primers)
     reader = ReaderOptions(dataset, flow_order, key, reference)
     regions = [region] if isinstance(region, str) else region
-    run = as_run(runs, reader, aligned=aligned, regions=regions, progress=progress)
-    with run, io.Outputs([*run.files, reference, calibration, samples]) as outputs:
-        read_files = open_output(
-            outputs, run.notices, output, format, sorter, AlignmentOptions(aligned, reference)
-        )
-        calibrated = use_calibration(run, saved, str(calibration), threads)
+    run = open_run(runs, reader, threads=threads, aligned=aligned, regions=regions, progress=progress)
+    with run, io.Outputs([*run.inputs.files, reference, calibration, samples]) as outputs:
+        sheet = demultiplexing.sheet if demultiplexing else None
+        files = open_output(outputs, run.notices, output, format, sheet, AlignmentOptions(aligned, reference))
+        used = use_calibration(run, saved, str(calibration))
         if saved.method is STORED:
             run.notices.add(EMPTY_CALIBRATION(calibration))
-        if sorter:
-            calibrated = sorter.sort(calibrated)
-        priors = call_run(calibrated, [read_files], trimming, [read_files.parts])
+        if demultiplexing:
+            demultiplexing.add_to(run, used)
+        depth = call_run(run, used, [files], trimming, [files.parts])
         if regions is not None:
-            read_files.write(calibrated.subsample.reads[:0])  # A region with no reads still gets a header.
-        notice_barcodes(calibrated, priors)
-        return read_files.close()
+            files.write(run.subsample.reads[:0])  # A region with no reads still gets a header.
+        notice_barcodes(run, depth)
+        return files.close()
 
 
-def _load(calibration: str | os.PathLike[str], runs: Runs) -> Calibration:
+def _load(calibration: str | os.PathLike[str], runs: OneOrMore) -> Calibration:
     try:
         return Calibration.load(calibration)
     except InputError:
-        for run in as_list(runs):
-            if isinstance(run, str | os.PathLike) and _is_calibration(run):
-                cause = f"{run} is the calibration and {calibration} is not: the calibration comes first"
+        for given in as_list(runs):
+            if isinstance(given, str | os.PathLike) and _is_calibration(given):
+                cause = f"{given} is the calibration and {calibration} is not: the calibration comes first"
                 raise UsageError(cause) from None
         raise
 

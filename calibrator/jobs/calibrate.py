@@ -1,37 +1,49 @@
-"""The whole job: fit a run, call it again, and write the reads, the calibration and the report."""
+"""The job `calibrate`: its options, and its three steps of fitting, calling and finishing.
+
+A whole run is one region, and takes all three steps here. `scatter` gives each step a process.
+"""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Protocol
 
 from calibrator import io
 from calibrator.core.limits import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.core.methods import method_named
 from calibrator.core.threads import thread_count
-from calibrator.engine import ReaderOptions, as_run, call_run, fit_run
-from calibrator.engine.arguments import BackgroundChoice, Runs, resolve_background
-from calibrator.engine.changes import CHANGES_FILE, ChangesFile
-from calibrator.engine.fitting import Fit
-from calibrator.engine.names import file_stems
-from calibrator.engine.read_files import AlignmentOptions, ReadFiles, checked_formats
-from calibrator.engine.run import Progress
-from calibrator.engine.sample_files import SampleFiles
-from calibrator.engine.sites import SITES_FILE, write_sites
-from calibrator.engine.sorting import notice_barcodes, sorter_for
-from calibrator.engine.totals import RunTotals
+from calibrator.engine.call import Depth, Sink, call_run
+from calibrator.engine.demultiplexing import notice_barcodes, read_sheet
+from calibrator.engine.fit import BackgroundChoice, Fit, fit_run, resolve_background
+from calibrator.engine.inputs import OneOrMore, Progress, ReaderOptions
+from calibrator.engine.run import Run, open_run
 from calibrator.errors import InputError
 from calibrator.io.source import Openable
-from calibrator.jobs.report_files import ReportFiles, background_files, describe_background, report_of
+from calibrator.jobs.report import ReportFiles, background_files, describe_background, report_of
 from calibrator.report.grading import ChosenLimits, checked_limits
 from calibrator.samples.trimming import Trimming
 from calibrator.signals.options import FitOptions
+from calibrator.sinks.changes import CHANGES_FILE, ChangesFile
+from calibrator.sinks.reads import (
+    AlignmentOptions,
+    ReadFiles,
+    SampleFiles,
+    SampleTable,
+    Written,
+    checked_formats,
+    file_stems,
+)
+from calibrator.sinks.sites import SITES_FILE, write_sites
+from calibrator.sinks.totals import RunTotals
+
+CALIBRATION_FILE = "calibration.json"
 
 
 def calibrate(
-    runs: Runs,
+    runs: OneOrMore,
     output: str | os.PathLike[str],
     *,
     method: str = "auto",
@@ -118,102 +130,202 @@ def calibrate(
     >>> report["reads"]["written"], report["calibration"]["status"]
     (200, 'miscalibrated')
     """
-    alignment = AlignmentOptions(aligned, reference)
-    formats = checked_formats(alignment.default_format if formats is None else formats)
-    alignment.check(formats)
-    trimming = Trimming(trim_quality, min_length)
-    sorter = sorter_for(samples, keep_primers, split=split)
-    limits = checked_limits(limits)
-    options = FitOptions(
-        method=method_named(method),
-        background=resolve_background(background),
+    options = Options(
+        method=method,
+        formats=formats,
+        background=background,
+        split=split,
+        samples=samples,
+        keep_primers=keep_primers,
+        trim_quality=trim_quality,
+        min_length=min_length,
         context_limit=context_limit,
         max_quality=max_quality,
-        threads=thread_count(threads),
+        changes=changes,
+        name=name,
+        limits=limits,
+        threads=threads,
+        aligned=aligned,
+        reference=reference,
+        dataset=dataset,
+        flow_order=flow_order,
+        key=key,
     )
-    reader = ReaderOptions(dataset, flow_order, key, reference)
-    run = as_run(runs, reader, split=split, aligned=aligned, progress=progress)
-    with run, io.Outputs([*run.files, reference, samples, *background_files(background)]) as outputs:
-        report_files = ReportFiles(outputs, output)
-        folder = report_files.folder
-        calibration_file = outputs.add(folder / "calibration.json")
-        change_files = [ChangesFile(outputs, folder)] if changes else []
-        sample_files = (
-            SampleFiles(outputs, run.notices, sorter.sheet, folder, formats, alignment) if sorter else None
+    with options.open(runs, progress=progress) as run, options.outputs(run) as outputs:
+        # The files are opened first, so that one which cannot be written is found at once.
+        results = ReportFiles(outputs, output, [CALIBRATION_FILE])
+        changes_file = ChangesFile(outputs, results.folder) if changes else None
+        files = open_read_files(run, options, outputs, results.folder, options.checked_formats)
+        fit = fit_run(run, options.fit, options.demultiplexing)
+        if split:  # Only now are the samples known.
+            stems = {sample: f"reads.{stem}" for sample, stem in file_stems(run.reads).items()}
+            files.open_in(results.folder, stems, options.checked_formats)
+        totals, depth = call(run, options, fit, files, changes_file)
+        return finish(run, options, fit, totals, depth, files, outputs, results)
+
+
+@dataclass(kw_only=True, eq=False)
+class Options:
+    """The keywords of `calibrate`, and the objects that they stand for. Making one checks them all."""
+
+    method: str = "auto"
+    formats: Sequence[str] | None = None
+    background: BackgroundChoice = "iid"
+    split: bool = False
+    samples: Openable | None = None
+    keep_primers: bool = False
+    trim_quality: int = 0
+    min_length: int = 0
+    context_limit: float = CONTEXT_LIMIT
+    max_quality: int = MAX_QUALITY
+    changes: bool = False
+    name: str | None = None
+    limits: ChosenLimits | None = None
+    threads: int | None = None
+    aligned: bool = False
+    reference: str | os.PathLike[str] | None = None
+    dataset: str | None = None
+    flow_order: str | None = None
+    key: str | None = None
+
+    def __post_init__(self) -> None:
+        self.alignment = AlignmentOptions(self.aligned, self.reference)
+        formats = self.alignment.default_format if self.formats is None else self.formats
+        self.checked_formats = checked_formats(formats)
+        self.alignment.check(self.checked_formats)
+        self.trimming = Trimming(self.trim_quality, self.min_length)
+        self.demultiplexing = read_sheet(self.samples, self.keep_primers, split=self.split)
+        self.limits = checked_limits(self.limits)
+        self.fit = FitOptions(
+            method=method_named(self.method),
+            background=resolve_background(self.background),
+            context_limit=self.context_limit,
+            max_quality=self.max_quality,
+            threads=thread_count(self.threads),
         )
-        read_files = sample_files or ReadFiles(outputs, run.notices, alignment)
-        # Without a split the names are known at once, so a file that cannot be written is found at once.
-        if not (split or sorter):
-            read_files.open_in(folder, {"": "reads"}, formats)
 
-        fit = fit_run(run, options)
-        survey = fit.calibrated.survey
-        if split:
-            stems = {sample: f"reads.{stem}" for sample, stem in file_stems(survey.reads).items()}
-            read_files.open_in(folder, stems, formats)
-        if sorter:
-            fit = replace(fit, calibrated=sorter.sort(fit.calibrated))
-        independence = fit.test_independence()
-        totals = RunTotals()
-        priors = call_run(fit.calibrated, [read_files, totals, *change_files], trimming, [read_files.parts])
-        notice_barcodes(fit.calibrated, priors)
-        if not (sorter or trimming):
-            check_any_base(fit, totals)
-        written = read_files.close()
-        for change_file in change_files:
-            change_file.close()
-        sites = write_sites(outputs, folder, priors)
+    def open(
+        self,
+        given: OneOrMore,
+        *,
+        threads: int | None = None,
+        regions: Sequence[str] | None = None,
+        progress: Progress | None = None,
+    ) -> Run:
+        """The run, on the fit's number of threads unless another is given."""
+        return open_run(
+            given,
+            ReaderOptions(self.dataset, self.flow_order, self.key, self.reference),
+            threads=threads or self.fit.threads,
+            split=self.split,
+            aligned=self.aligned,
+            regions=regions,
+            progress=progress,
+        )
 
-        fit = with_expected_errors(fit.settled(priors), totals)
-        asked = {
-            "method": method,
-            "formats": formats,
-            "background": describe_background(background),
-            "aligned": bool(aligned),
-            "split": split,
-            "samples": sorter and sorter.sheet.name,
-            "keep_primers": bool(keep_primers),
-            "trim_quality": int(trim_quality),
-            "min_length": int(min_length),
-            "context_limit": context_limit,
-            "max_quality": max_quality,
+    def outputs(self, run: Run, *more_inputs: str | os.PathLike[str]) -> io.Outputs:
+        """Outputs that will replace none of the files that the job reads."""
+        others = [self.reference, self.samples, *background_files(self.background), *more_inputs]
+        return io.Outputs([*run.inputs.files, *others])
+
+    def describe(self) -> dict[str, Any]:
+        """The options that shape the result, as the report states them."""
+        return {
+            "method": self.method,
+            "formats": self.checked_formats,
+            "background": describe_background(self.background),
+            "aligned": bool(self.aligned),
+            "split": self.split,
+            "samples": self.demultiplexing and self.demultiplexing.sheet.name,
+            "keep_primers": bool(self.keep_primers),
+            "trim_quality": int(self.trim_quality),
+            "min_length": int(self.min_length),
+            "context_limit": self.context_limit,
+            "max_quality": self.max_quality,
         }
-        names = [*read_files.names, "calibration.json", *report_files.names]
-        if changes:
-            names.append(CHANGES_FILE)
-        if sites:
-            names.append(SITES_FILE)
-        by_sample = sample_files.table.summary(sorter.known_bases()) if sample_files and sorter else None
-        report = report_of(
-            "calibrate",
-            fit,
-            independence,
-            totals,
-            written,
-            options=asked,
-            outputs=names,
-            name=name,
-            limits=limits,
-            samples=by_sample,
-            sites=sites,
-        )
-        calibration_file.write(fit.calibration.to_json())
-        report_files.write(report)
+
+
+class UnfinishedFiles(Protocol):
+    """The files of a run's reads: those that `call` has written, or the pieces of its regions."""
+
+    @property
+    def names(self) -> list[str]: ...
+
+    @property
+    def table(self) -> SampleTable | None: ...
+
+    def close(self) -> Written: ...
+
+
+def open_read_files(
+    run: Run, options: Options, outputs: io.Outputs, folder: Path, formats: Sequence[str]
+) -> ReadFiles:
+    """With a split, no file is open yet."""
+    if options.demultiplexing:
+        sheet = options.demultiplexing.sheet
+        return SampleFiles(outputs, run.notices, sheet, folder, formats, options.alignment)
+    files = ReadFiles(outputs, run.notices, options.alignment)
+    if not options.split:
+        files.open_in(folder, {"": "reads"}, formats)
+    return files
+
+
+def call(
+    run: Run, options: Options, fit: Fit, files: ReadFiles, changes: ChangesFile | None
+) -> tuple[RunTotals, Depth]:
+    """Call a run, or the region that it was opened for."""
+    totals = RunTotals()
+    sinks: list[Sink] = [files, totals, changes] if changes else [files, totals]
+    depth = call_run(run, fit.calibration, sinks, options.trimming, [files.parts])
+    if changes:
+        changes.close()
+    return totals, depth
+
+
+def finish(
+    run: Run,
+    options: Options,
+    fit: Fit,
+    totals: RunTotals,
+    depth: Depth,
+    files: UnfinishedFiles,
+    outputs: io.Outputs,
+    results: ReportFiles,
+) -> dict[str, Any]:
+    """Complete the files of reads, and write the sites, the calibration and the report of the whole run."""
+    notice_barcodes(run, depth)
+    if not (totals.counters.bases or options.demultiplexing or options.trimming):
+        if run.raw_wells:
+            raise InputError(run.name, "no well gave a read; check --key and --flow-order")
+        raise InputError(run.name, "no read has a base in its insert, so there is nothing to write")
+    written = files.close()
+    sites = write_sites(outputs, results.folder, depth)
+
+    names = [*files.names, *(files.table.names if files.table else []), *results.names]
+    if options.changes:
+        names.append(CHANGES_FILE)
+    if sites:
+        names.append(SITES_FILE)
+    method, reason = fit.method_used(depth)
+    # The fit knew only the subsample and the chain, but the report should speak of the calls as written.
+    before, after = totals.errors.per_kb() if fit.calibration.model else (None, None)
+    report = report_of(
+        run,
+        fit,
+        totals,
+        written,
+        command="calibrate",
+        method=method.name,
+        reason=reason,
+        errors_before=before,
+        errors_after=after,
+        options=options.describe(),
+        outputs=names,
+        name=options.name,
+        limits=options.limits,
+        samples=files.table.summary(fit.known_bases) if files.table else None,
+        sites=sites,
+    )
+    results.streams[CALIBRATION_FILE].write(replace(fit.calibration, method=method).to_json())
+    results.write(report)
     return report
-
-
-def check_any_base(fit: Fit, totals: RunTotals) -> None:
-    if totals.counters.bases:
-        return
-    survey = fit.calibrated.survey
-    if survey.raw_wells:
-        raise InputError(survey.source, "no well gave a read; check --key and --flow-order")
-    raise InputError(survey.source, "no read has a base in its insert, so there is nothing to write")
-
-
-def with_expected_errors(fit: Fit, totals: RunTotals) -> Fit:
-    """The fit knew only the subsample and the chain, but the report should speak of the calls as written."""
-    if fit.calibration.model is None:
-        return fit
-    before, after = totals.errors.per_kb()
-    return replace(fit, summary=replace(fit.summary, errors_before=before, errors_after=after))

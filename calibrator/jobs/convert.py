@@ -8,21 +8,19 @@ from collections.abc import Iterable, Iterator, Sequence
 from calibrator import io
 from calibrator.core.reads import Reads
 from calibrator.core.threads import read_ahead
-from calibrator.engine.arguments import Runs
-from calibrator.engine.batch import Batch
-from calibrator.engine.inputs import InputRun, ReaderOptions, as_run
-from calibrator.engine.read_files import AlignmentOptions, Written
-from calibrator.engine.run import Progress
-from calibrator.engine.sample_files import open_output
-from calibrator.engine.sorting import sorter_for
+from calibrator.engine.batch import Batch, input_of
+from calibrator.engine.demultiplexing import read_sheet
+from calibrator.engine.inputs import OneOrMore, Progress, ReaderOptions
+from calibrator.engine.run import Run, open_run
 from calibrator.errors import InputError, UsageError
 from calibrator.io.source import Openable
 from calibrator.notices import Notices
 from calibrator.samples.trimming import Trimming
+from calibrator.sinks.reads import AlignmentOptions, Written, open_output
 
 
 def convert(
-    runs: Runs,
+    runs: OneOrMore,
     output: str | os.PathLike[str],
     *,
     format: str | Sequence[str] | None = None,
@@ -81,24 +79,24 @@ def convert(
     200
     """
     trimming = Trimming(trim_quality, min_length)
-    sorter = sorter_for(samples, keep_primers)
-    run = as_run(runs, ReaderOptions(dataset, flow_order, key, reference), one_pass=True, progress=progress)
-    with run, io.Outputs([*run.files, reference, samples]) as outputs:
-        read_files = open_output(
-            outputs, run.notices, output, format, sorter, AlignmentOptions(aligned, reference)
-        )
-        may_be_raw = read_files.holds_raw_wells and not (sorter or trimming)
-        batches = _convertible(run, may_be_raw)
-        for batch in sorter.sort_once(run, batches) if sorter else batches:
-            read_files.write(trimming.apply(batch.reads), batch.sample)
-        return read_files.close()
+    demultiplexing = read_sheet(samples, keep_primers)
+    run = open_run(runs, ReaderOptions(dataset, flow_order, key, reference), one_pass=True, progress=progress)
+    with run, io.Outputs([*run.inputs.files, reference, samples]) as outputs:
+        sheet = demultiplexing.sheet if demultiplexing else None
+        files = open_output(outputs, run.notices, output, format, sheet, AlignmentOptions(aligned, reference))
+        batches = _convertible(run, may_be_raw=files.holds_raw_wells and not (demultiplexing or trimming))
+        if demultiplexing:
+            batches = demultiplexing.of_stored_calls(batches, run.notices)
+        for batch in batches:
+            files.write(trimming.apply(batch.reads), batch.sample)
+        return files.close()
 
 
-def _convertible(run: InputRun, may_be_raw: bool) -> Iterator[Batch]:
+def _convertible(run: Run, may_be_raw: bool) -> Iterator[Batch]:
     for batch in read_ahead(run.batches("converting")):
         if batch.reads.is_raw and not may_be_raw:
             cause = "raw wells hold no calls to keep; `calibrate` calls them"
-            raise InputError(run.source(batch.inputs[0]), cause)
+            raise InputError(run.inputs.name_of(input_of(batch)), cause)
         yield batch
 
 

@@ -3,26 +3,32 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
 from typing import Any
 
 from calibrator import io
 from calibrator.core.threads import thread_count
-from calibrator.engine import ReaderOptions, as_run, checks, fit_run
-from calibrator.engine.arguments import BackgroundChoice, Runs, list_inputs, resolve_background
-from calibrator.engine.calling import call_batch
-from calibrator.engine.fitting import Fit
-from calibrator.engine.read_files import Written
-from calibrator.engine.run import Progress
-from calibrator.engine.sample_files import SampleTable
-from calibrator.engine.sorting import notice_barcodes, sorter_for
-from calibrator.engine.totals import RunTotals
+from calibrator.engine.call import (
+    call_batch,
+    notice_few_wells,
+)
+from calibrator.engine.demultiplexing import notice_barcodes, read_sheet
+from calibrator.engine.fit import (
+    BackgroundChoice,
+    Fit,
+    fit_run,
+    judge_independence,
+    resolve_background,
+)
+from calibrator.engine.inputs import OneOrMore, Progress, ReaderOptions, list_inputs
+from calibrator.engine.run import Run, open_run
 from calibrator.io.source import Openable
-from calibrator.jobs.report_files import ReportFiles, background_files, describe_background, report_of
+from calibrator.jobs.report import ReportFiles, background_files, describe_background, report_of
 from calibrator.notices import issue
 from calibrator.qc import IndependenceResult
 from calibrator.report.grading import ChosenLimits, checked_limits
 from calibrator.signals.options import FitOptions
+from calibrator.sinks.reads import SampleTable, Written
+from calibrator.sinks.totals import RunTotals
 
 _NO_METHOD = (
     "No method was chosen, as qc writes no reads. The expected errors are those of the method chain on a "
@@ -31,7 +37,7 @@ _NO_METHOD = (
 
 
 def quality_control(
-    runs: Runs,
+    runs: OneOrMore,
     output: str | os.PathLike[str],
     *,
     background: BackgroundChoice = "iid",
@@ -92,27 +98,31 @@ def quality_control(
     options = FitOptions(
         background=resolve_background(background), threads=thread_count(threads), reads_alone=True
     )
-    sorter = sorter_for(samples, keep_primers)
-    run = as_run(runs, ReaderOptions(dataset, flow_order, key, reference), progress=progress)
-    with run, io.Outputs([*run.files, reference, samples, *background_files(background)]) as outputs:
+    demultiplexing = read_sheet(samples, keep_primers)
+    sheet = demultiplexing.sheet if demultiplexing else None
+    reader = ReaderOptions(dataset, flow_order, key, reference)
+    run = open_run(runs, reader, threads=options.threads, progress=progress)
+    with run, io.Outputs([*run.inputs.files, reference, samples, *background_files(background)]) as outputs:
         files = ReportFiles(outputs, output)
-        table = SampleTable(outputs, run.notices, sorter.sheet, files.folder) if sorter else None
-        fit = fit_run(run, options, will_call=False)
-        if sorter:
-            fit = replace(fit, calibrated=sorter.sort(fit.calibrated))
-        notice_barcodes(fit.calibrated)
-        survey = fit.calibrated.survey
-        totals = _count_stored(fit, table)
-        run.notices.add(*checks.few_wells(survey, totals.rejected))
+        table = SampleTable(outputs, run.notices, sheet, files.folder) if sheet else None
+        fit = fit_run(run, options, demultiplexing, will_call=False)
+        notice_barcodes(run)
+        totals = _count_stored(run, table)
+        notice_few_wells(run, totals.rejected)
+        before, after = _expected_errors(run, fit)
         report = report_of(
-            "qc",
-            _without_method(fit),
-            fit.test_independence(),
+            run,
+            fit,
             totals,
             Written(totals.counters.reads, 0, dict(sorted(totals.rejected.items()))),
-            options={"background": describe_background(background), "samples": sorter and sorter.sheet.name},
+            command="qc",
+            method="none",
+            reason=_NO_METHOD if fit.calibration.model else fit.summary.reason,
+            errors_before=before,
+            errors_after=after,
+            options={"background": describe_background(background), "samples": sheet and sheet.name},
             outputs=[*table.names, *files.names] if table else files.names,
-            samples=table.summary(sorter.known_bases()) if table and sorter else None,
+            samples=table.summary(fit.known_bases) if table else None,
             name=name,
             limits=limits,
         )
@@ -156,36 +166,31 @@ def independence_test(
     'consistent'
     """
     options = FitOptions(background=resolve_background(background), threads=thread_count(None))
-    with as_run(list_inputs(reads, flow_order, key)) as run:
-        result = fit_run(run, options, will_call=False).test_independence(alpha)
+    with open_run(list_inputs(reads, flow_order, key), threads=options.threads) as run:
+        result = judge_independence(run, fit_run(run, options, will_call=False), alpha)
     for notice in run.notices:
         issue(notice)
     return result
 
 
-def _count_stored(fit: Fit, table: SampleTable | None) -> RunTotals:
-    calibrated = fit.calibrated
+def _count_stored(run: Run, table: SampleTable | None) -> RunTotals:
     totals = RunTotals()
     if table:
-        for batch in calibrated.run.sample_batches("counting"):
+        for batch in run.sample_batches("counting"):
             totals.add_stored(batch.as_given())
             table.add(batch.as_given(), batch.sample)
         table.close()
         return totals
-    # Raw wells have no stored calls to count until the front end has made some.
-    counted = calibrated.run if calibrated.survey.raw_wells else calibrated.inputs
+    # Raw wells have no stored calls to count until the phasing stage has made some.
+    counted = run if run.raw_wells else run.inputs
     for batch in counted.batches("counting"):
         totals.add_stored(batch.reads)
     return totals
 
 
-def _without_method(fit: Fit) -> Fit:
-    summary = fit.summary
-    if fit.calibration.model is None:
-        return replace(fit, summary=summary)
-    subsample = fit.calibrated.subsample
-    if fit.calibration.phasing:
-        # The fit knew only the front end's calls, and took them for surer than they are.
-        before, after = call_batch(subsample, fit.calibration).expected_errors().per_kb()
-        summary = replace(summary, errors_before=before, errors_after=after)
-    return replace(fit, summary=replace(summary, reason=_NO_METHOD))
+def _expected_errors(run: Run, fit: Fit) -> tuple[float | None, float | None]:
+    """Those per kb of the subsample, in its stored calls and in those of the chain."""
+    if fit.calibration.model and fit.calibration.phasing:
+        # The fit knew only the calls of the phasing stage, and took them for surer than they are.
+        return call_batch(run.subsample, fit.calibration).expected_errors().per_kb()
+    return fit.summary.errors_before, fit.summary.errors_after

@@ -61,7 +61,7 @@ def small_batches(monkeypatch):
     """So that a small run is several batches, and larger than the survey's sample."""
     monkeypatch.setattr(limits, "BATCH_VALUES", 14_000)
     monkeypatch.setattr("calibrator.phasing.Phasing.batch_signals", 9_000)
-    monkeypatch.setattr("calibrator.engine.survey._MOST_READS", 130)
+    monkeypatch.setattr("calibrator.engine.run._MOST_READS", 130)
 
 
 @pytest.fixture(scope="session")

@@ -34,7 +34,7 @@ NOT_APPLICABLE = {
 )
 def test_the_stock_checks(estimator, check, monkeypatch):
     # Most checks use two or three columns, which as flows could not hold all four nucleotides.
-    monkeypatch.setattr("calibrator.engine.survey._check_flow_order", lambda reads, source: None)
+    monkeypatch.setattr("calibrator.engine.run._check_flow_order", lambda reads, source: None)
     check(estimator)
 
 

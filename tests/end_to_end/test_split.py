@@ -9,7 +9,7 @@ import pytest
 
 import calibrator
 from calibrator.core.reads import Reads
-from calibrator.engine.names import file_stems
+from calibrator.sinks.reads import file_stems
 
 
 def names(path):

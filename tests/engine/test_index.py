@@ -4,7 +4,9 @@ import numpy as np
 import pysam
 import pytest
 
-from calibrator.engine import ReaderOptions, as_run, survey, tiles
+from calibrator.engine import tiles
+from calibrator.engine.inputs import ReaderOptions
+from calibrator.engine.run import open_run
 from calibrator.io.bam import sorted_file
 from calibrator.io.source import Source
 from calibrator.simulation import simulate_genome
@@ -38,14 +40,15 @@ def genome(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def small_windows(monkeypatch):
     monkeypatch.setattr(tiles, "SMALL_RUN", 100)
-    monkeypatch.setattr(survey, "_WINDOWS", WINDOWS)
-    monkeypatch.setattr(survey, "_WINDOW_READS", WINDOW_READS)
+    monkeypatch.setattr("calibrator.engine.run._WINDOWS", WINDOWS)
+    monkeypatch.setattr("calibrator.engine.run._WINDOW_READS", WINDOW_READS)
 
 
 def drawn(path):
     """The place in the file of each read of the subsample."""
-    with as_run(path, ReaderOptions(reference=path.with_name("run.reference.fasta"))) as run:
-        return np.array(survey.survey_run(run).subsample.reads.names, int)
+    with open_run(path, ReaderOptions(reference=path.with_name("run.reference.fasta"))) as run:
+        run.survey()
+        return np.array(run.subsample.reads.names, int)
 
 
 @pytest.mark.parametrize("name", ["bai.bam", "csi.bam", "run.cram"])

@@ -8,8 +8,9 @@ import pysam
 import pytest
 
 import calibrator
-from calibrator.engine import region_files, tiles
+from calibrator.engine import tiles
 from calibrator.errors import InputError, UsageError
+from calibrator.jobs import scatter
 from calibrator.jobs.scatter import call_region, fit_for_regions, gather_regions
 from calibrator.simulation import simulate_genome
 
@@ -41,7 +42,7 @@ def assert_same_files(folder, reference, except_for=()):
 
 
 def reads_by_region(folder, count):
-    found = (next(region_files.load(folder / f"{number}/found")) for number in range(1, count + 1))
+    found = (next(scatter._load(folder / f"{number}/found")) for number in range(1, count + 1))
     return [each.written.reads for each in found]
 
 

@@ -6,7 +6,8 @@ import pysam
 import pytest
 
 import calibrator
-from calibrator.engine import as_run, tiles
+from calibrator.engine import tiles
+from calibrator.engine.run import open_run
 from calibrator.simulation import simulate_genome, simulate_panel
 
 
@@ -146,8 +147,8 @@ def test_files_that_share_a_sample_inform_each_other(panel, tmp_path, small_tile
 
 def test_a_file_that_only_claims_to_be_sorted_is_one_run(panel, tmp_path, small_tiles):
     pysam.cat("-o", str(tmp_path / "twice.bam"), str(panel / "run.bam"), str(panel / "run.bam"))
-    with as_run(tmp_path / "twice.bam") as run:
-        assert run.tiled is None
+    with open_run(tmp_path / "twice.bam") as run:
+        assert run.inputs.tiled is None
     shutil.copy(panel / "run.bam", tmp_path / "no_index.bam")
-    with as_run(tmp_path / "no_index.bam") as run:
-        assert run.tiled is not None
+    with open_run(tmp_path / "no_index.bam") as run:
+        assert run.inputs.tiled is not None

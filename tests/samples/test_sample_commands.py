@@ -15,7 +15,7 @@ from support import ROOT, shared
 import calibrator
 from calibrator.cli.main import main
 from calibrator.core import limits
-from calibrator.engine import regrouping
+from calibrator.engine import demultiplexing
 from calibrator.simulation import BarcodedSample, random_barcodes, simulate
 
 PRIMERS = {"primer": "GTGYCAGCMGCCGCGGTAA", "reverse_primer": "GGACTACNVGGGTWTCTAAT"}
@@ -116,7 +116,7 @@ def test_batches_and_threads_do_not_change_the_files(pool, tmp_path, monkeypatch
     _, sff, sheet = pool
     calibrator.calibrate(sff, tmp_path / "whole", samples=sheet, threads=1)
     monkeypatch.setattr(limits, "MAX_BATCH_READS", 70)
-    monkeypatch.setattr(regrouping, "_GATHERED_SIGNALS", 40_000)
+    monkeypatch.setattr(demultiplexing, "_GATHERED_SIGNALS", 5_000)
     calibrator.calibrate(sff, tmp_path / "pieces", samples=sheet, threads=2)
     for path in [*(tmp_path / "whole").glob("reads.*"), tmp_path / "whole/samples.tsv"]:
         assert (tmp_path / "pieces" / path.name).read_bytes() == path.read_bytes()

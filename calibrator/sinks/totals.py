@@ -8,7 +8,7 @@ import numpy as np
 
 from calibrator.core.reads import Reads
 from calibrator.decoding.qualities import ExpectedErrors
-from calibrator.engine.called import Called
+from calibrator.engine.call import Called
 from calibrator.qc import RunCounters
 from calibrator.qc.counters import ChipMap, ComparedLengths
 from calibrator.samples.trimming import with_bounds

@@ -6,27 +6,23 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from calibrator.calibration import Calibration
 from calibrator.core.evidence import IMPOSSIBLE, Evidence
 from calibrator.core.headers import read_groups_of
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div, every_nth
-from calibrator.core.threads import in_order
-from calibrator.engine.batch import Batch
-from calibrator.engine.calibrated_run import CalibratedRun
-from calibrator.engine.calling import call_batch, with_kept_calls
-from calibrator.engine.inputs import InputRun
-from calibrator.engine.regrouping import by_sample
-from calibrator.engine.run import Run
-from calibrator.engine.survey import Survey
+from calibrator.engine.batch import Batch, rebatch
+from calibrator.engine.call import Depth, call_batch, with_kept_calls
+from calibrator.engine.run import Run, Stage
 from calibrator.errors import UsageError
 from calibrator.io.source import Openable
 from calibrator.io.text.lines import listed
 from calibrator.notices import SAMPLES_POOLED, Notices
-from calibrator.places.learning import SamplePriors
 from calibrator.samples.assignment import Demultiplexer, Outcome, known_base_errors
 from calibrator.samples.discovery import barcode_notices, diagnose
 from calibrator.samples.matching import plain_evidence
@@ -40,9 +36,10 @@ _REASONS = np.array([outcome.reason for outcome in Outcome], object)
 _READS_TO_CHECK = 1000  # For whether the sheet fits the run at all.
 _READS_FOR_KNOWN_BASES = 3000
 _LISTED = 3
+_GATHERED_SIGNALS = 2_000_000  # A sample's reads wait until they make a batch of this size.
 
 
-def sorter_for(sheet: Openable | None, keep_primers: bool, *, split: bool = False) -> Sorter | None:
+def read_sheet(sheet: Openable | None, keep_primers: bool, *, split: bool = False) -> Demultiplexing | None:
     """Read and check the sheet, if there is one."""
     if sheet is None:
         if keep_primers:
@@ -50,18 +47,18 @@ def sorter_for(sheet: Openable | None, keep_primers: bool, *, split: bool = Fals
         return None
     if split:
         raise UsageError("--samples and --split both say what the samples are: give only one")
-    return Sorter(SampleSheet.read(sheet), keep_primers)
+    return Demultiplexing(SampleSheet.read(sheet), keep_primers)
 
 
-def notice_barcodes(calibrated: CalibratedRun, priors: SamplePriors | None = None) -> None:
+def notice_barcodes(run: Run, depth: Depth | None = None) -> None:
     """Warn if a run that is taken as one sample seems to hold several."""
-    if set(calibrated.survey.flows) == {""}:
-        informed = bool(priors and priors.learned)
-        notices = barcode_notices(calibrated.subsample.reads, reads_inform_each_other=informed)
-        calibrated.inputs.notices.add(*notices)
-        names = _stated_samples(calibrated.subsample.reads)
+    if set(run.flows) == {""}:
+        informed = bool(depth and depth.sites)
+        notices = barcode_notices(run.subsample.reads, reads_inform_each_other=informed)
+        run.notices.add(*notices)
+        names = _stated_samples(run.subsample.reads)
         if informed and len(names) > 1:
-            calibrated.inputs.notices.add(SAMPLES_POOLED(count=len(names), names=listed(names, _LISTED)))
+            run.notices.add(SAMPLES_POOLED(count=len(names), names=listed(names, _LISTED)))
 
 
 def _stated_samples(reads: Reads) -> list[str]:
@@ -71,57 +68,54 @@ def _stated_samples(reads: Reads) -> list[str]:
     return sorted({group["SM"] for group in groups if group.get("SM")})
 
 
-class Sorter:
-    """Sorts one run by a sheet."""
+class Demultiplexing:
+    """Divides runs into the samples of one sheet."""
 
     def __init__(self, sheet: SampleSheet, keep_primers: bool) -> None:
         self.sheet = sheet
         self._demultiplexer = Demultiplexer(sheet.constructs, keep_primers=keep_primers)
-        self._unsorted: CalibratedRun | None = None
         # The construct of an unassigned read is -1, so its entries come last.
         names = [UNASSIGNED if each.is_ignored else each.sample for each in sheet.constructs]
         self._samples = np.array([*names, UNASSIGNED], object)
         self._is_ignored = np.array([*(each.is_ignored for each in sheet.constructs), False])
 
-    def sort(self, calibrated: CalibratedRun) -> CalibratedRun:
-        """The run with its samples, assigned by the calibration's likelihoods."""
-        self._unsorted = calibrated
-        self._check(calibrated.subsample, calibrated.inputs.notices)
-        subsample = self.sort_batch(calibrated.subsample)
-        run = calibrated.run.enter_context(_SortedRun(calibrated.run, self, calibrated.threads))
-        survey = _sorted_survey(calibrated.survey, subsample, self.sheet.samples)
-        return replace(calibrated, run=run, subsample=subsample, survey=survey)
+    def add_to(self, run: Run, calibration: Calibration) -> None:
+        """Give a run its samples, by the calibration's likelihoods.
 
-    def sort_once(self, run: InputRun, batches: Iterable[Batch]) -> Iterator[Batch]:
+        Each pass assigns the reads again, which threads can share. To keep them on disk takes longer.
+        """
+        self._check(run.subsample, calibration, run.notices)
+        run.add_stage(Stage(partial(self._assign, calibration)))
+        run.flows = _estimated_flows(run, self.sheet.samples)
+        run.gathered_signals = _GATHERED_SIGNALS
+
+    def of_stored_calls(self, batches: Iterable[Batch], notices: Notices) -> Iterator[Batch]:
         """Batches of one sample each, for a run that has no calibration and is read only once."""
 
-        def sort_each() -> Iterator[Batch]:
+        def assign_each() -> Iterator[Batch]:
             for number, batch in enumerate(batches):
                 if number == 0:
-                    self._check(batch, run.notices)
-                yield self.sort_batch(batch)
+                    self._check(batch, None, notices)
+                yield self._assign(None, batch)
 
-        return by_sample(sort_each())
+        return rebatch(assign_each(), enough=_GATHERED_SIGNALS)
 
-    def known_bases(self) -> dict[str, Any] | None:
-        """The errors in the barcodes and primers of the run that was given to `sort`.
+    def known_bases(self, uncut: Batch, calibration: Calibration, raw_wells: bool) -> dict[str, Any] | None:
+        """The errors in the barcodes and primers of a subsample that has not been through this stage.
 
         Each read is called by itself, since the other reads of its sample would give its barcode away.
         """
-        calibrated = self._unsorted
-        if calibrated is None:
-            return None
-        batch = calibrated.subsample.take(every_nth(len(calibrated.subsample), _READS_FOR_KNOWN_BASES))
-        called = call_batch(batch, calibrated.calibration)
-        evidence, _ = self._evidence(batch)
+        batch = uncut.take(every_nth(len(uncut), _READS_FOR_KNOWN_BASES))
+        called = call_batch(batch, calibration)
+        evidence, _ = _evidence(batch, calibration)
         assignment = self._demultiplexer.assign(batch.reads, evidence)
-        before = None if calibrated.survey.raw_wells else called.given_lengths()
+        before = None if raw_wells else called.given_lengths()
         after = called.posterior.lengths
         return known_base_errors(self.sheet.constructs, batch.reads, assignment, before, after)
 
-    def sort_batch(self, batch: Batch) -> Batch:
+    def _assign(self, calibration: Calibration | None, batch: Batch) -> Batch:
         """The reads with their samples and cuts. The column ``unassigned`` says why a read has no sample."""
-        evidence, likelihoods = self._evidence(batch)
+        evidence, likelihoods = _evidence(batch, calibration)
         assignment = self._demultiplexer.assign(batch.reads, evidence)
         reads = with_inserts(batch.reads, assignment.inserts)
         reads = replace(reads, columns=reads.columns | {"unassigned": _REASONS[assignment.outcomes]})
@@ -137,7 +131,7 @@ class Sorter:
             likelihoods=likelihoods,
         )
 
-    def _check(self, batch: Batch, notices: Notices) -> None:
+    def _check(self, batch: Batch, calibration: Calibration | None, notices: Notices) -> None:
         """Warn of what is wrong with the sheet. Empty wells have no say in that."""
         batch.reads.require_signals("--samples")
         notices.add(*self.sheet.notices())
@@ -145,22 +139,19 @@ class Sorter:
         if len(rows) == 0:
             return
         some = batch.take(rows[every_nth(len(rows), _READS_TO_CHECK)])
-        evidence, _ = self._evidence(some)
+        evidence, _ = _evidence(some, calibration)
         share = float(np.mean(self._demultiplexer.assign(some.reads, evidence).constructs >= 0))
         logger.debug("%.1f%% of %d reads match %s", 100 * share, len(some), self.sheet.name)
         notices.add(*diagnose(self.sheet, some.reads, evidence, share))
 
-    def _evidence(self, batch: Batch) -> tuple[Evidence, Evidence | None]:
-        """What reads are assigned by, and what the emission model said, if the calibration has one."""
-        calibration = self._unsorted.calibration if self._unsorted else None
-        if calibration is None or calibration.model is None:
-            return plain_evidence(batch.reads), None
-        stored = batch.reads.stored_lengths()
-        likelihoods = calibration.model.emission.evidence(batch.reads, stored)
-        evidence = (
-            likelihoods.tempered(calibration.phasing.odds_power) if calibration.phasing else likelihoods
-        )
-        return with_kept_calls(evidence, batch), likelihoods
+
+def _evidence(batch: Batch, calibration: Calibration | None) -> tuple[Evidence, Evidence | None]:
+    """What reads are assigned by, and what the emission model said, if the calibration has one."""
+    if calibration is None or calibration.model is None:
+        return plain_evidence(batch.reads), None
+    likelihoods = calibration.model.emission.evidence(batch.reads, batch.reads.stored_lengths())
+    evidence = likelihoods.tempered(calibration.phasing.odds_power) if calibration.phasing else likelihoods
+    return with_kept_calls(evidence, batch), likelihoods
 
 
 def _clear_from(evidence: Evidence, ends: np.ndarray) -> None:
@@ -172,33 +163,18 @@ def _clear_from(evidence: Evidence, ends: np.ndarray) -> None:
         fill_from(evidence.residuals.view(np.uint8), ends, 0)
 
 
-class _SortedRun(Run):
-    """Each pass sorts the reads again, which threads can share. To keep them on disk takes longer."""
-
-    def __init__(self, run: Run, sorter: Sorter, threads: int) -> None:
-        super().__init__(run.progress)
-        self._run = run
-        self._sorter = sorter
-        self._threads = threads
-
-    def batches(self, stage: str) -> Iterator[Batch]:
-        return in_order(self._sorter.sort_batch, self._run.batches(stage), self._threads)
-
-    def sample_batches(self, stage: str) -> Iterator[Batch]:
-        return by_sample(self.batches(stage))
-
-
-def _sorted_survey(survey: Survey, subsample: Batch, samples: list[str]) -> Survey:
+def _estimated_flows(run: Run, samples: list[str]) -> Counter[str]:
     """Each sample's size, estimated from the subsample. That only shares out memory, and spares a pass.
 
     Unassigned reads come from many samples, so they get no flows, and no prior is learned from them.
     """
+    subsample = run.subsample
     ends = subsample.reads.inserts.end.tolist()
     flows: Counter[str] = Counter()
     for sample, end in zip(subsample.samples.tolist(), ends, strict=True):
         flows[sample] += end
-    total = survey.reads.total()
+    total = run.reads.total()
     # A sample that the subsample missed may have reads all the same.
-    spare = max(ends) if len(subsample) < total or not survey.is_complete else 0
+    spare = max(ends) if len(subsample) < total or not run.is_counted else 0
     estimates = {sample: ceil_div((flows[sample] + spare) * total, len(subsample)) for sample in samples}
-    return replace(survey, flows=Counter({sample: size for sample, size in estimates.items() if size}))
+    return Counter({sample: size for sample, size in estimates.items() if size})

@@ -9,8 +9,7 @@ import numpy as np
 from calibrator import io
 from calibrator.core.cut_ends import inserts_for
 from calibrator.core.reads import Inserts, Reads
-from calibrator.engine.called import Called
-from calibrator.engine.calling import call_batch
+from calibrator.engine.call import Called, call_batch
 from calibrator.io.streams import GzipStream
 from calibrator.io.text.sheet import as_text, tab_separated
 
@@ -140,11 +139,12 @@ class ChangesInMemory:
 
 
 class ChangesFile:
-    """The sink that writes changes.tsv.gz."""
+    """The sink that writes changes.tsv.gz. A piece that will follow another has no ``header``."""
 
-    def __init__(self, outputs: io.Outputs, folder: Path) -> None:
+    def __init__(self, outputs: io.Outputs, folder: Path, *, header: bool = True) -> None:
         self._stream = GzipStream(outputs.add(folder / CHANGES_FILE))
-        self._stream.write(tab_separated([CHANGE.names or ()]))
+        if header:
+            self._stream.write(tab_separated([CHANGE.names or ()]))
 
     def prepare(self, called: Called) -> bytes:
         return tab_separated(map(_cells, changes_of(called).tolist()))

@@ -9,33 +9,33 @@ import numpy as np
 
 from calibrator.core.evidence import Evidence
 from calibrator.core.reads import Reads
-from calibrator.engine.called import Called
+from calibrator.engine.call import Called
 
 Result = TypeVar("Result")
 
 
 class Collector(Generic[Result]):
-    """``form`` gives `Reads`, an array with a row for each read, or a tuple of these."""
+    """``form`` gives `Reads`, `Evidence`, or an array with a row for each read."""
 
     def __init__(self, form: Callable[[Called], Result]) -> None:
         self._form = form
         self._results: list[Result] = []
         self._numbers: list[np.ndarray] = []
 
-    def prepare(self, called: Called) -> tuple[Result, np.ndarray | None]:
+    def prepare(self, called: Called) -> tuple[Result, np.ndarray]:
         return self._form(called), called.batch.numbers
 
-    def add(self, prepared: tuple[Result, np.ndarray | None]) -> None:
+    def add(self, prepared: tuple[Result, np.ndarray]) -> None:
         result, numbers = prepared
         self._results.append(result)
-        if numbers is not None:
-            self._numbers.append(numbers)
+        self._numbers.append(numbers)
 
     def results(self) -> list[Result]:
-        """In the order of the run, even if its reads were sorted into samples."""
-        if not self._numbers:
+        """In the order of the run, even if its reads were called sample by sample or tile by tile."""
+        numbers = np.concatenate(self._numbers)
+        if (numbers[:-1] < numbers[1:]).all():
             return self._results
-        return [_joined(self._results, np.argsort(np.concatenate(self._numbers)))]
+        return [_joined(self._results, np.argsort(numbers))]
 
 
 def _joined(parts: Sequence[Any], order: np.ndarray) -> Any:
@@ -44,7 +44,4 @@ def _joined(parts: Sequence[Any], order: np.ndarray) -> Any:
         return Reads.concatenate(parts)[order]
     if isinstance(first, Evidence):
         return Evidence.concatenate(parts).take(order)
-    if isinstance(first, np.ndarray):
-        return np.concatenate(parts)[order]
-    members = [_joined(same, order) for same in zip(*parts, strict=True)]
-    return first._make(members) if hasattr(first, "_make") else tuple(members)
+    return np.concatenate(parts)[order]

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from calibrator import io
+from calibrator.engine.call import Depth
 from calibrator.io.text.sheet import as_text, tab_separated
 from calibrator.places.interface import Site, SiteStrand
-from calibrator.places.learning import SamplePriors
 
 SITES_FILE = "sites.tsv"
 _SHOWN = 6
@@ -21,20 +21,20 @@ _COLUMNS = (
 )
 
 
-def site_rows(priors: SamplePriors | None) -> list[dict[str, Any]]:
+def site_rows(depth: Depth) -> list[dict[str, Any]]:
     """The rows of sites.tsv. An empty cell is None."""
-    return [dict(zip(_COLUMNS, _cells(sample, site), strict=True)) for sample, site in _sites(priors)]
+    return [dict(zip(_COLUMNS, _cells(sample, site), strict=True)) for sample, site in _sites(depth)]
 
 
-def write_sites(outputs: io.Outputs, folder: Path, priors: SamplePriors | None) -> dict[str, Any] | None:
+def write_sites(outputs: io.Outputs, folder: Path, depth: Depth) -> dict[str, Any] | None:
     """Write sites.tsv if any sample is deep, and return what the report shows of it."""
-    if not (priors and priors.learned):
+    if not depth.sites:
         return None
     file = outputs.add(folder / SITES_FILE)
     file.write(tab_separated([_COLUMNS]))
     worst: list[tuple[tuple[bool, int], int, str, Site]] = []
     total = 0
-    for sample, site in _sites(priors):
+    for sample, site in _sites(depth):
         file.write(tab_separated([_cells(as_text(sample), site)]))
         total += 1
         heapq.heappush(worst, (_severity(site), -total, sample, site))
@@ -44,10 +44,17 @@ def write_sites(outputs: io.Outputs, folder: Path, priors: SamplePriors | None) 
     return {"total": total, "worst": shown}
 
 
-def _sites(priors: SamplePriors | None) -> Iterator[tuple[str, Site]]:
-    for sample, prior in priors.learned.items() if priors else ():
-        for site in prior.sites():
-            yield sample, site
+def _sites(depth: Depth) -> Iterator[tuple[str, Site]]:
+    """Neighbouring tiles both find the sites in their margins, and the first one's account stands."""
+    for sample, by_tile in depth.sites.items():
+        latest: set[tuple[str, str, str]] = set()
+        for found in by_tile:
+            yield from ((sample, site) for site in found if _name_of(site) not in latest)
+            latest = set(map(_name_of, found))
+
+
+def _name_of(site: Site) -> tuple[str, str, str]:
+    return site.left, site.base, site.right
 
 
 def _cells(sample: str, site: Site) -> list[Any]:

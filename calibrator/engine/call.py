@@ -1,0 +1,436 @@
+"""Calling a run: learn each sample's prior, decode every batch, and hand the calls to sinks."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import groupby
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any, Protocol, cast
+
+import numpy as np
+
+from calibrator.calibration import Calibration
+from calibrator.core.cut_ends import with_all_signals, with_context, with_cut_starts
+from calibrator.core.evidence import Evidence
+from calibrator.core.limits import batch_size
+from calibrator.core.methods import STORED
+from calibrator.core.reads import Calls, Reads
+from calibrator.core.threads import in_order
+from calibrator.decoding.qualities import ExpectedErrors, expected_errors, flow_qualities
+from calibrator.decoding.rewrite import signals_for
+from calibrator.engine.batch import Batch, Spool, input_of, rebatch
+from calibrator.engine.run import Run, draw_subsample
+from calibrator.engine.tiles import Tile, Tiler
+from calibrator.notices import FEW_WELLS
+from calibrator.places.interface import Site
+from calibrator.places.learning import SampleBatch, SamplePriors, learn_places
+from calibrator.samples.trimming import NO_TRIMMING, Trimming
+from calibrator.signals.groups import INSTRUMENT_SIGNALS
+
+if TYPE_CHECKING:
+    from calibrator.engine.sorted_inputs import SortedInputs
+
+# Reads of one sample, or else parts, and the priors to call them with. Without a model there are none.
+_Informed = tuple[Batch, SamplePriors | None]
+_Sites = dict[str, list[Site]]
+
+_FEW_KEPT = 0.05  # Even a poorly loaded chip gives reads from a larger share of its wells.
+_FEWEST_IN_TILE = 5  # Fewer cannot outvote a signal, and a sparse run has very many such tiles.
+_MOST_LEARNERS = 3  # These threads keep up with the one that reads, and each more holds another tile.
+_WRITERS_COLUMNS = ("record", "zm")
+
+
+class Sink(Protocol):
+    """Something that takes every called batch, such as the files of reads or the report's counters."""
+
+    def prepare(self, called: Called) -> Any:
+        """Do the slow work on a batch. This runs on several threads, so it must not change the sink."""
+
+    def add(self, prepared: Any) -> None:
+        """Take the result of `prepare`. This runs on one thread, in the run's order."""
+
+
+@dataclass
+class Depth:
+    """What is left of a run's priors once it has been called: which samples are deep, and their sites."""
+
+    # For each deep sample, the sites of one tile after another. They can be gone through only once.
+    sites: dict[str, Iterable[list[Site]]] = field(default_factory=dict)
+    reason: str | None = None  # It is None for a tiled run, of which the two counts below tell.
+    reads: int = 0
+    reads_in_deep_tiles: int = 0
+
+    @classmethod
+    def of(cls, priors: SamplePriors | None) -> Depth:
+        """For a run that has no tiles. Its sites are searched for only when they are asked for."""
+        if priors is None:
+            return cls(reason="")
+        sites = {sample: map(list, [prior.sites()]) for sample, prior in priors.learned.items()}
+        return cls(dict(sites), priors.explanation)
+
+    def add_sites(self, run: Run, sample: str, sites: list[Site]) -> None:
+        """Keep those of one more tile on disk, for as long as ``run`` is open."""
+        if sample not in self.sites:
+            self.sites[sample] = run.enter_context(closing(Spool[list[Site]]()))
+        cast(Spool[list[Site]], self.sites[sample]).add(sites)
+
+    @property
+    def explanation(self) -> str:
+        """A sentence for the report about where other reads are used, and why."""
+        if self.reason is not None:
+            return self.reason
+        found = "none is deep enough for context"
+        if self.reads_in_deep_tiles:
+            found = f"{self.reads_in_deep_tiles / self.reads:.0%} of its reads lie in deep ones"
+        return f"The run was called in tiles of the reference, and {found}."
+
+
+def call_run(
+    run: Run,
+    calibration: Calibration,
+    sinks: Sequence[Sink],
+    trimming: Trimming = NO_TRIMMING,
+    part_sinks: Sequence[Sink] = (),
+) -> Depth:
+    """Call every read of the run, or of its region.
+
+    ``part_sinks`` get the secondary and supplementary records that travel apart from their reads.
+    """
+    stream, depth = _with_priors(run, calibration)
+    rejections = _Rejections()
+    sinks = [*sinks, rejections]
+
+    def prepare(informed: _Informed) -> list[tuple[Sink, Any]]:
+        batch, priors = informed
+        called = replace(call_batch(batch, calibration, priors), trimming=trimming)
+        takers = part_sinks if batch.are_parts().any() else sinks
+        return [(sink, sink.prepare(called)) for sink in takers]
+
+    for results in in_order(prepare, stream, run.threads):
+        for sink, prepared in results:
+            sink.add(prepared)
+    notice_few_wells(run, rejections.by_reason)
+    return depth
+
+
+class _Rejections:
+    """The sink that counts the reads that a stage has left out."""
+
+    def __init__(self) -> None:
+        self.by_reason: Counter[str] = Counter()
+
+    def prepare(self, called: Called) -> list[str]:
+        return [reason for reason in called.reads.columns.get("left_out", ()) if reason]
+
+    def add(self, prepared: list[str]) -> None:
+        self.by_reason.update(prepared)
+
+
+def notice_few_wells(run: Run, left_out: Counter[str]) -> None:
+    """Warn if hardly any raw well gave a read."""
+    wells = run.reads.total()
+    kept = wells - left_out.total()
+    if run.raw_wells and kept < _FEW_KEPT * wells:
+        run.notices.add(FEW_WELLS(run.name, kept=kept, wells=wells))
+
+
+def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | None = None) -> Called:
+    """Call reads of one sample. Without ``priors``, each read is called by itself."""
+    reads = batch.reads
+    stored = reads.stored_lengths()
+    by_table = calibration.calls_by_table
+    model = calibration.model
+    if model is None:
+        lengths = calibration.table.call_batch(reads.signals) if by_table else stored
+        certain = Evidence.certain(lengths)
+        return Called(calibration, batch, stored, evidence=certain, decoded=certain, posterior=certain)
+
+    decodable = with_cut_starts(_decodable(batch))
+    evidence = batch.likelihoods or model.emission.evidence(with_all_signals(reads), stored)
+    prior = priors.of(batch.sample) if priors else model.chain
+    decoded = prior.posterior(evidence, decodable)
+    if calibration.phasing:
+        decoded = decoded.tempered(calibration.phasing.odds_power)
+    decoded = with_kept_calls(decoded, batch)
+    posterior = decoded
+    if by_table:
+        table_calls = calibration.table.call_batch(reads.signals)
+        posterior = with_kept_calls(decoded.centred_on(table_calls, reads.inserts.end), batch)
+    return Called(calibration, batch, stored, evidence, decoded, posterior, prior.error_floor, prior.tie_odds)
+
+
+def _decodable(batch: Batch) -> Reads:
+    """Likelihoods that a stage has left stop at the ends of the inserts, so nothing beyond can be decoded."""
+    return batch.reads if batch.likelihoods else with_context(batch.reads)
+
+
+def with_kept_calls(evidence: Evidence, batch: Batch) -> Evidence:
+    """The signals of a read that keeps its stored calls say nothing, so those calls count as certain."""
+    kept = batch.keeps_stored()
+    if not kept.any():
+        return evidence
+    certain = Evidence.certain(batch.as_given().stored_lengths())
+    lengths, shorter, longer = (
+        np.where(kept[:, None], *pair) for pair in zip(certain[:3], evidence[:3], strict=True)
+    )
+    return Evidence(lengths, shorter, longer, evidence.residuals)
+
+
+@dataclass(frozen=True, eq=False)
+class Called:
+    """A batch's new calls. Each form that they can take is worked out only when asked for."""
+
+    calibration: Calibration
+    batch: Batch  # The reads as they went into the emission model.
+    stored: np.ndarray  # Their lengths then.
+    evidence: Evidence  # The likelihoods, before any prior.
+    decoded: Evidence  # The posteriors around the model's own calls.
+    posterior: Evidence  # The posteriors around the new calls, which differ where a table makes those.
+    error_floor: float = 0.0  # The probability that a base with a clear signal is wrong, where it is known.
+    tie_odds: float = 1.0  # Those of an alternative that costs nothing.
+    trimming: Trimming = NO_TRIMMING
+    _spelled: dict[bool, Reads] = field(default_factory=dict)
+
+    @property
+    def reads(self) -> Reads:
+        return self.batch.reads
+
+    def given_lengths(self) -> np.ndarray:
+        """The lengths that the user had before, which a front end may have changed since."""
+        instrument = self.batch.instrument
+        return instrument.lengths(self.reads.flows) if instrument else self.stored
+
+    def lengths(self) -> np.ndarray:
+        """The call on every flow. The model stops at the end of the insert, and the table takes over."""
+        if not self._is_decoded():
+            return self.posterior.lengths
+        if self.calibration.phasing or not self.reads.has_signals:
+            beyond = self.stored
+        else:
+            beyond = self.calibration.table.call_batch(self.reads.signals)
+        modelled = np.arange(self.reads.flows) < self.reads.inserts.end[:, None]
+        return np.where(modelled, self.posterior.lengths, beyond)
+
+    def signals(self, lengths: np.ndarray) -> np.ndarray:
+        """Signals that round to ``lengths``."""
+        self.reads.require_signals("rewriting signals")
+        straightened = self.calibration.table.straighten(self.reads.signals)
+        return signals_for(lengths, straightened, self.posterior if self._is_decoded() else None)
+
+    def as_reads(self, *, flowgrams: bool) -> Reads:
+        """With new bases and qualities. With ``flowgrams``, the signals and clipped ends are redone too."""
+        if flowgrams not in self._spelled:
+            lengths = self.lengths() if flowgrams else self.posterior.lengths
+            reads = self._with_bases(lengths)
+            if flowgrams:
+                reads = self._with_flow_values(reads, lengths)
+            columns = {name: values for name, values in reads.columns.items() if name != INSTRUMENT_SIGNALS}
+            reads = self._with_kept_reads(replace(reads, columns=columns))
+            self._spelled[flowgrams] = self.trimming.apply(reads)
+        return self._spelled[flowgrams]
+
+    def inserts_as_reads(self) -> Reads:
+        """The quickest form with the right inserts: whichever has been worked out already."""
+        return self.as_reads(flowgrams=True in self._spelled)
+
+    def expected_errors(self) -> ExpectedErrors:
+        inserts = self.inserts_as_reads().inserts if self.trimming else self.reads.inserts
+        errors = expected_errors(self.decoded, self.given_lengths(), inserts)
+        if self.posterior is self.decoded:
+            return errors
+        in_table_calls = expected_errors(self.decoded, self.posterior.lengths, inserts)
+        return errors._replace(after=in_table_calls.before)
+
+    def _with_flow_values(self, called: Reads, lengths: np.ndarray) -> Reads:
+        """With the signals or the probabilities that go with the new calls."""
+        model = self.calibration.model
+        if model is None or model.emission.needs_signals:
+            return replace(called, signals=self.signals(lengths))
+        return model.emission.with_posterior(
+            called, self.stored, self.posterior, self.calibration.max_quality
+        )
+
+    def _with_kept_reads(self, called: Reads) -> Reads:
+        """Put back, as they were given, the reads that must keep their stored calls."""
+        kept = self.batch.keeps_stored()
+        if not kept.any():
+            return called
+        given = self.batch.as_given()
+        both = Calls.concatenate([called.stored_calls(), given.stored_calls()])
+        calls = both.take(np.arange(len(kept)) + len(kept) * kept)
+        return replace(called, calls=calls, signals=np.where(kept[:, None], given.signals, called.signals))
+
+    def _is_decoded(self) -> bool:
+        return self.calibration.model is not None and not self.calibration.calls_by_table
+
+    def _with_bases(self, lengths: np.ndarray) -> Reads:
+        model = self.calibration.model
+        highest = self.calibration.max_quality
+        if model is not None:
+            odds = np.append(np.float32(self.tie_odds), model.emission.error_odds()[1:])
+            qualities = flow_qualities(
+                self.posterior,
+                self.reads.inserts.end,
+                odds,
+                model.shared_noise,
+                highest,
+                floor=self.error_floor,
+            )
+            return self.reads.with_lengths(lengths, qualities)
+        reads = self.reads if self.calibration.method is STORED else self.reads.with_lengths(lengths)
+        calls = reads.stored_calls()
+        return replace(reads, calls=replace(calls, qualities=np.minimum(calls.qualities, highest)))
+
+
+def measure_depth(run: Run, calibration: Calibration) -> Depth:
+    """What `call_run` would return, without calling. Reads belong to a sample, so no prior is ever saved."""
+    stream, depth = _with_priors(run, calibration)
+    if run.inputs.tiled:
+        for _ in stream:  # Tiles are learned as their reads go by.
+            pass
+    return depth
+
+
+def estimate_depth(run: Run, calibration: Calibration) -> Depth:
+    """Enough to tell which samples are deep. For a tiled run, its subsample shows that."""
+    if not run.inputs.tiled:
+        return measure_depth(run, calibration)
+    return Depth.of(_learn_apart(run, calibration, lambda: [run.subsample], run.threads))
+
+
+def _with_priors(run: Run, calibration: Calibration) -> tuple[Iterator[_Informed], Depth]:
+    """One pass that pairs each batch with its priors. A tiled run's depth is complete only after the pass."""
+    if run.inputs.tiled:
+        depth = Depth()
+        return _in_full_batches(run, _by_tile(run, calibration, run.inputs.tiled, depth)), depth
+    # A single read has no others to learn from.
+    flows = run.flows if run.reads.total() > 1 else {}
+    priors = _learn(calibration, run.subsample, flows, run.sample_batches("finding places"), run.threads)
+    return _untiled(run, priors), Depth.of(priors)
+
+
+def _learn(
+    calibration: Calibration,
+    subsample: Batch,
+    flows: Mapping[str, int],
+    batches: Iterable[Batch],
+    threads: int,
+) -> SamplePriors | None:
+    """The priors of the samples in ``flows``. ``batches`` is read only if the subsample is too small."""
+    model = calibration.model
+    if model is None:
+        return None
+    if calibration.context is None or not flows:
+        return SamplePriors(model.chain)
+
+    def weigh(batch: Batch) -> SampleBatch:
+        evidence = batch.likelihoods or model.emission.evidence(
+            with_all_signals(batch.reads), batch.reads.stored_lengths()
+        )
+        return SampleBatch(batch.sample, _decodable(batch), with_kept_calls(evidence, batch))
+
+    # Reads that a sheet leaves unassigned are a mixture of samples, and must not inform each other.
+    return learn_places(
+        (weigh(batch) for batch in subsample.by_sample() if batch.sample in flows),
+        model.chain,
+        calibration.requested_method,
+        limit=calibration.context.limit,
+        shared_noise=model.shared_noise,
+        tail_freedom=model.emission.tail_freedom(),
+        flows=flows,
+        batches=(partial(weigh, batch) for batch in batches if batch.sample in flows),
+        threads=threads,
+    )
+
+
+def _learn_apart(
+    run: Run, calibration: Calibration, batches: Callable[[], Iterable[Batch]], threads: int
+) -> SamplePriors | None:
+    """The priors that some of a run's reads give each other, such as those of one tile."""
+    subsample, reads, flows = draw_subsample(map(_for_learning, batches()))
+    if "" not in run.flows:
+        del flows[""]  # These are the reads that a sheet leaves unassigned.
+    return _learn(calibration, subsample, flows if reads.total() > 1 else {}, rebatch(batches()), threads)
+
+
+def _for_learning(batch: Batch) -> Batch:
+    """Without the large columns that only writers need, since a subsample is a copy."""
+    columns = {name: values for name, values in batch.reads.columns.items() if name not in _WRITERS_COLUMNS}
+    return replace(batch, reads=replace(batch.reads, columns=columns))
+
+
+def _untiled(run: Run, priors: SamplePriors | None) -> Iterator[_Informed]:
+    """All reads of a run that is not tiled inform each other, even if only a region is called."""
+    inputs = run.inputs
+    for batch in run.sample_batches("calling"):
+        inside = inputs.aligned.inside(batch) if inputs.aligned else batch
+        is_part = inside.are_parts()
+        if not is_part.all():
+            yield inside.take(~is_part), priors
+        if inputs.needs_parts and is_part.any():
+            yield inside.take(is_part), priors
+
+
+def _by_tile(run: Run, calibration: Calibration, inputs: SortedInputs, depth: Depth) -> Iterator[_Informed]:
+    """Learn the priors of one tile after another, and add to ``depth`` what the report needs of them."""
+    alone = SamplePriors(calibration.model.chain) if calibration.model else None
+
+    def own_batches(tile: Tile) -> Iterator[Batch]:
+        return map(inputs.inside, tile.batches(margins=False))
+
+    def learn(tile: Tile, threads: int) -> tuple[SamplePriors | None, _Sites]:
+        is_useful = tile.size >= _FEWEST_IN_TILE and calibration.requested_method.uses_other_reads
+        # A tile that has only margins, or lies outside the region, need not be learned.
+        if is_useful and any(map(len, own_batches(tile))):
+            priors = _learn_apart(run, calibration, partial(tile.batches, margins=True), threads)
+            if priors and priors.learned:
+                return priors, {sample: list(prior.sites()) for sample, prior in priors.learned.items()}
+        return alone, {}
+
+    def learn_ahead(item: Tile | Batch) -> tuple[Tile | Batch, tuple[SamplePriors | None, _Sites] | None]:
+        """Each thread learns a tile of its own. Pile-ups need too much memory, so they take turns."""
+        return item, None if isinstance(item, Batch) or item.is_pile_up else learn(item, threads=1)
+
+    with closing(Tiler()) as tiler:
+        items = _tiles_and_parts(run, inputs, tiler)
+        for item, learned in in_order(learn_ahead, items, min(run.threads, _MOST_LEARNERS)):
+            if isinstance(item, Batch):
+                yield from ((batch, alone) for batch in item.by_sample())
+                continue
+            with closing(item) as tile:
+                priors, sites = learned or learn(tile, run.threads)
+                for sample, found in sites.items():
+                    depth.add_sites(run, sample, found)
+                for batch in rebatch(filter(len, own_batches(tile))):
+                    depth.reads += len(batch)
+                    depth.reads_in_deep_tiles += len(batch) if batch.sample in sites else 0
+                    yield batch, priors
+
+
+def _tiles_and_parts(run: Run, inputs: SortedInputs, tiler: Tiler) -> Iterator[Tile | Batch]:
+    for mixed in run.batches("calling"):
+        positions = inputs.positions(mixed.reads)
+        yield from tiler.complete(int(positions[0]))
+        is_part = mixed.are_parts()
+        tiler.add(mixed.take(~is_part), positions[~is_part])
+        if is_part.any():
+            yield inputs.inside(mixed.take(is_part))
+    yield from tiler.complete()
+
+
+def _in_full_batches(run: Run, stream: Iterable[_Informed]) -> Iterator[_Informed]:
+    """Join neighbours that are called alike, since a sparse run has very many tiles of a few reads."""
+    reads = run.subsample.reads
+    full = batch_size(reads.flows, reads.has_signals) * reads.flows
+    for priors, alike in groupby(stream, itemgetter(1)):
+        for batch in rebatch(map(itemgetter(0), alike), enough=math.inf, most=full, kind=_kind_of):
+            yield batch, priors
+
+
+def _kind_of(batch: Batch) -> tuple[int, str, bool]:
+    return input_of(batch), batch.sample, batch.are_parts()[0]

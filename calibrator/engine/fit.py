@@ -1,0 +1,402 @@
+"""Giving a run its calibration: one that is fitted to it, or a saved one that is checked against it."""
+
+from __future__ import annotations
+
+import logging
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from calibrator import notices
+from calibrator.calibration import Calibration, ContextLimits
+from calibrator.core.headers import POSTERIORS_NOTE, lines_of
+from calibrator.core.methods import CHAIN, CONTEXT, FIXED, STORED, Method, ThresholdSource
+from calibrator.core.reads import Reads
+from calibrator.core.subsample import evenly_spaced
+from calibrator.decoding.decode import MarkovPrior
+from calibrator.decoding.qualities import expected_errors
+from calibrator.engine.batch import Batch
+from calibrator.engine.call import Depth, call_batch
+from calibrator.engine.demultiplexing import Demultiplexing
+from calibrator.engine.run import Run, Stage
+from calibrator.errors import InputError, UsageError
+from calibrator.notices import (
+    ALREADY_CALIBRATED,
+    HOLDS_POSTERIORS,
+    IMPLAUSIBLE_CHANGES,
+    OTHER_LEVELS,
+    OTHER_NOISE,
+    UNLIKE_INPUT,
+    Notice,
+)
+from calibrator.phasing import Phasing, holds_phasing
+from calibrator.places.learning import DEEP_OVERLAP
+from calibrator.qc import IndependenceResult, assess_independence
+from calibrator.signals.groups import GroupFinding, Groups, compare_groups
+from calibrator.signals.model import Model
+from calibrator.signals.options import FitOptions
+from calibrator.signals.stored_probabilities.fit import fit_probability_model
+from calibrator.signals.student_t.fit import fit_signal_model
+from calibrator.signals.summary import CannotFit, FitSummary
+from calibrator.theory import Background
+from calibrator.thresholds.table import Thresholds
+
+logger = logging.getLogger(__name__)
+
+BackgroundChoice = str | os.PathLike[str] | Background
+
+_UNREADABLE = "The signals could not be read as bases, so they say nothing about the sample."
+_MIXED = "No one set of thresholds suits all the inputs, and their miscalls would pass for dependence."
+_OTHER_KIND = {
+    True: "its reads hold flow signals, but the calibration is for Ultima Genomics' probabilities",
+    False: "its reads hold Ultima Genomics' probabilities, but the calibration is for flow signals",
+}
+# Bases on the wrong flows give about 0.4, and the noisiest runs that can still be read stay under 0.1.
+_MOST_UNEXPLAINED = 0.15
+_SIGNALS_TO_LOOK_AT = 1_000_000
+_PILE = 30  # Rewritten signals pile up this many hundredths from their calls.
+# A fit to fewer flows is too rough to judge a saved calibration by, and too slow beside calling them.
+_FEWEST_FLOWS = 40_000
+_MOST_FLOWS = 150_000
+# A fit always favours its own calls, so a calibration has to be clearly worse before that counts.
+_CLEARLY_MORE = 1.3
+_ERRORS_PER_KB = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What a fit found. It holds no reads, so it can be sent to other machines."""
+
+    calibration: Calibration
+    summary: FitSummary
+    options: FitOptions
+    groups: list[GroupFinding]
+    mixed: bool  # Whether some input does not belong in one calibration with the others.
+    known_bases: dict[str, Any] | None  # With a sheet, the errors in the barcodes and primers.
+
+    def method_used(self, depth: Depth) -> tuple[Method, str]:
+        """The method, and the reason for it. `AUTO` decides only once it has seen how deep the run is."""
+        if self.calibration.method is STORED:
+            return STORED, self.summary.reason
+        method = self.options.method
+        why = f"The method {method.name} was asked for."
+        if method.cautious:
+            method = CONTEXT if depth.sites else CHAIN
+            why = depth.explanation
+        logger.debug("the method is %s. %s", method.name, why)
+        return method, f"{why} {self.summary.reason}".strip()
+
+
+def fit_run(
+    run: Run, options: FitOptions, demultiplexing: Demultiplexing | None = None, *, will_call: bool = True
+) -> Fit:
+    """Check a run, fit a calibration to it, and add the stages that calling it needs.
+
+    Without ``will_call``, no notice speaks of new calls.
+    """
+    run.survey()
+    run.inputs.progress("fitting", None)
+    rewritten = _rewritten_inputs(run)
+    drawn = run.subsample.fittable()
+    # Merging inputs may have renamed read groups, but the phasing stage will meet each input's own names.
+    as_read = replace(drawn.reads, columns=drawn.reads.columns | {"group": drawn.read_groups})
+    phasing = Phasing.fit(as_read, options.threads) if _is_phased(as_read) else None
+    logger.debug("the front end is %s", "phasing" if phasing else "identity")
+    _add_phasing(run, phasing)
+    try:
+        if phasing and (known_obstacle := phasing.obstacle(as_read)):
+            raise CannotFit(known_obstacle, readable=True)
+        # A sum that is split among threads depends on their number, so linear algebra gets only one.
+        with threadpool_limits(1, "blas"):
+            groups, findings, rescaled = _fit_groups(run, run.subsample.fittable())
+            calibration, summary = _fit_calibration(rescaled.reads, phasing, groups, options)
+        if summary.valleys:
+            _check_changes(rescaled, summary.valleys)
+    except CannotFit as obstacle:
+        logger.debug("no calibration: %s", obstacle.notice)
+        findings = []
+        calibration, summary = _uncalibrated(run.subsample.reads, phasing, options, obstacle, will_call)
+    calibration = replace(calibration, fitted_run=run.fingerprint)
+    _add_rescaling(run, calibration)
+
+    unlike = _inputs_off_levels(run, calibration) if len(np.unique(run.subsample.inputs)) > 1 else []
+    run.notices.add(*rewritten, *map(UNLIKE_INPUT, unlike), *summary.warnings)
+    # Fixed thresholds ignore the groups, so their calls and all that is said of them stay a mixture.
+    ignores_groups = options.method is FIXED and any(finding.own_levels for finding in findings)
+    fit = Fit(calibration, summary, options, findings, bool(unlike) or ignores_groups, known_bases=None)
+    rests_on_counts = calibration.method.thresholds is ThresholdSource.COUNTS
+    if rests_on_counts and not summary.warnings and judge_independence(run, fit).verdict == "dependent":
+        run.notices.add(notices.DEPENDENT_BASES())
+    if demultiplexing is None:
+        return fit
+    uncut = run.subsample
+    demultiplexing.add_to(run, calibration)
+    return replace(fit, known_bases=demultiplexing.known_bases(uncut, calibration, run.raw_wells))
+
+
+def resume_fit(run: Run, fit: Fit, demultiplexing: Demultiplexing | None) -> None:
+    """Bring a run to where `fit_run` left it in another process. The same subsample is drawn again."""
+    run.survey()
+    if run.fingerprint != fit.calibration.fitted_run:
+        raise InputError(run.name, "it has changed since it was fitted; fit it again")
+    _add_phasing(run, fit.calibration.phasing)
+    _add_rescaling(run, fit.calibration)
+    if demultiplexing:
+        demultiplexing.add_to(run, fit.calibration)
+
+
+def use_calibration(run: Run, saved: Calibration, name: str) -> Calibration:
+    """Check that a saved calibration suits a run, and add its stages. Messages call it ``name``.
+
+    The result is the calibration for the run's number of flows.
+    """
+    run.survey()
+    as_read = run.subsample.reads
+    if as_read.has_signals != (saved.thresholds is not None):
+        raise InputError(run.name, _OTHER_KIND[as_read.has_signals])
+    calibration = saved.for_flows(as_read.flow_order, run.name)
+    if as_read.phased and not calibration.phasing:
+        raise InputError(run.name, "its signals still hold phasing, but the calibration was made without any")
+    if as_read.calls and _is_phased(as_read) != bool(calibration.phasing):
+        run.notices.add(notices.OTHER_FRONT_END(run.name))
+    run.notices.add(*_rewritten_inputs(run))
+    _add_phasing(run, calibration.phasing)
+    _add_rescaling(run, calibration)
+    run.notices.add(*_unsuited_inputs(run, calibration, name))
+    return calibration
+
+
+def judge_independence(run: Run, fit: Fit, alpha: float = 0.05) -> IndependenceResult:
+    """Test calls from the signal alone. Others would pass by construction, or inherit their prior."""
+    reads = run.subsample.fittable().reads
+    valleys = fit.summary.valleys
+    lengths = valleys.call_batch(reads.signals) if valleys else reads.stored_lengths()
+    result = assess_independence(reads, lengths, fit.options.background, alpha)
+    if fit.summary.readable and not fit.mixed:
+        return result
+    why = _MIXED if fit.mixed else _UNREADABLE
+    return IndependenceResult("inconclusive", 1.0, why, alpha, result.background, result.library)
+
+
+def resolve_background(choice: BackgroundChoice) -> str | Background:
+    """``"iid"`` and ``"markov"`` are estimated from the run. Any other text names a FASTA file."""
+    if isinstance(choice, Background):
+        return choice
+    if choice in ("iid", "markov"):
+        return str(choice)
+    if not isinstance(choice, str | os.PathLike):
+        raise UsageError(f"the background must be iid, markov or a FASTA file, not {choice!r}")
+    from calibrator.io.sequences import read_sequences
+
+    try:
+        return Background.from_sequences(bases for _, bases, _ in read_sequences(choice))
+    except UsageError as error:
+        raise InputError(choice, str(error)) from None
+
+
+def _is_phased(reads: Reads) -> bool:
+    return reads.has_signals and holds_phasing(reads)
+
+
+def _add_phasing(run: Run, phasing: Phasing | None) -> None:
+    if phasing is None:
+        return
+
+    def correct(batch: Batch) -> Batch:
+        return replace(batch, reads=phasing.correct(batch.reads), instrument=batch.reads.calls)
+
+    run.add_slow_stage(Stage(correct, phasing.batch_signals), phasing.subsample_signals)
+
+
+def _add_rescaling(run: Run, calibration: Calibration) -> None:
+    """Add the stage for the groups' levels, which is the last that a calibration needs."""
+    # Finding places may take a pass of its own, and phasing is too slow to correct twice.
+    if calibration.context and not run.inputs.tiled:
+        run.cache_stages()
+    if calibration.groups:
+        run.add_stage(_rescaling(run, calibration.groups.matched_to(run.inputs.labels_of(run.subsample))))
+
+
+def _rescaling(run: Run, groups: Groups) -> Stage:
+    """The stage that puts each group's signals on the run's scale."""
+    return Stage(lambda batch: replace(batch, reads=groups.rescale(run.inputs.labels_of(batch))))
+
+
+def _fit_groups(run: Run, subsample: Batch) -> tuple[Groups, list[GroupFinding], Batch]:
+    """The groups with levels of their own, what was found for all, and the subsample on the run's scale."""
+    if not subsample.reads.has_signals:
+        return Groups(), [], subsample
+    groupings, findings = compare_groups(run.inputs.labels_of(subsample))
+    groups = Groups(tuple(groupings))
+    if groups:
+        subsample = _rescaling(run, groups).change(subsample)
+    return groups, findings, subsample
+
+
+def _fit_calibration(
+    reads: Reads, phasing: Phasing | None, groups: Groups, options: FitOptions
+) -> tuple[Calibration, FitSummary]:
+    trust = phasing.trust_in_calls if phasing else 0.0
+    model, thresholds, summary = _fit_model(reads, replace(options, trust_in_calls=trust))
+    logger.debug("the emission model is %s", model.emission.kind)
+
+    method = options.method
+    context = None
+    if method.uses_other_reads:
+        context = ContextLimits(float(options.context_limit), DEEP_OVERLAP if method.cautious else 0.0)
+    calibration = Calibration(
+        method=CHAIN if method.cautious else method,
+        flow_order=reads.flow_order,
+        key=reads.key,
+        max_quality=int(options.max_quality),
+        phasing=phasing,
+        thresholds=thresholds,
+        model=model,
+        context=context,
+        groups=Groups() if method is FIXED else groups,
+    )
+    # The numbers are rounded as in the file, so that a fitted calibration and a loaded one call alike.
+    calibration = replace(Calibration.from_dict(calibration.to_dict()), phasing=phasing)
+    return calibration, replace(summary, reason=phasing.explanation) if phasing else summary
+
+
+def _uncalibrated(
+    reads: Reads, phasing: Phasing | None, options: FitOptions, obstacle: CannotFit, will_call: bool
+) -> tuple[Calibration, FitSummary]:
+    method = FIXED if options.method is FIXED else STORED
+    notice: Notice = obstacle.notice
+    if method is FIXED or reads.calls is None:
+        fallback = notices.Fallback.ROUNDING
+    elif phasing and notice.code != notices.TOO_SMALL_FOR_PHASING.code:
+        fallback = notices.Fallback.FRONT_END
+    else:
+        fallback = notices.Fallback.STORED
+    if will_call:
+        notice = notices.with_fallback(notice, fallback)
+    table = Thresholds.fixed(reads.flow_order)
+    summary = FitSummary(
+        reason=f"{notice[0].upper()}{notice[1:]}.",
+        valleys=table,
+        count_match=None,
+        miscalibrated=False,
+        errors_before=None,
+        errors_after=None,
+        warnings=[notice],
+        readable=obstacle.readable,
+    )
+    highest = int(options.max_quality)
+    return Calibration(method, reads.flow_order, reads.key, highest, phasing, table), summary
+
+
+def _fit_model(reads: Reads, options: FitOptions) -> tuple[Model, Thresholds | None, FitSummary]:
+    return fit_signal_model(reads, options) if reads.has_signals else fit_probability_model(reads, options)
+
+
+def _check_changes(subsample: Batch, valleys: Thresholds) -> None:
+    """Raise `CannotFit` if the stored bases do not seem to belong to the signals at all.
+
+    Drift moves the 0|1 threshold one way, so it turns empty flows positive or positive flows empty. Bases
+    that lie on the wrong flows need as many changes of the one kind as of the other.
+    """
+    given = subsample.as_given()
+    inside = given.inserts.mask(given.flows, margin=1)
+    was_positive = given.stored_lengths() > 0
+    is_positive = valleys.call_batch(subsample.reads.signals) > 0
+    raised = np.count_nonzero(inside & is_positive & ~was_positive, axis=1)
+    lowered = np.count_nonzero(inside & was_positive & ~is_positive, axis=1)
+    share = 2 * np.minimum(raised, lowered).sum() / max(np.count_nonzero(inside), 1)
+    logger.debug("%.2f%% of flows would change in ways that cancel", 100 * share)
+    if share > _MOST_UNEXPLAINED:
+        raise CannotFit(IMPLAUSIBLE_CHANGES(share=float(share)))
+
+
+def _rewritten_inputs(run: Run) -> list[Notice]:
+    """A notice for each input that is our own output. No stage may have changed the signals yet."""
+    subsample = run.subsample
+    found = []
+    if any(POSTERIORS_NOTE in line for line in lines_of(subsample.reads.header, "PG")):
+        # The headers of several inputs have been merged, so it is not known which one said that.
+        found.append(HOLDS_POSTERIORS(run.name if len(run.inputs.names) == 1 else ""))
+    for number in np.unique(subsample.inputs):
+        rows = np.flatnonzero(subsample.inputs == number)
+        rows = rows[evenly_spaced(len(rows), _SIGNALS_TO_LOOK_AT // subsample.reads.flows + 1)]
+        if _looks_rewritten(subsample.reads.signals[rows]):
+            found.append(ALREADY_CALIBRATED(run.inputs.name_of(number)))
+    return found
+
+
+def _looks_rewritten(signals: np.ndarray) -> bool:
+    """Rewriting keeps settled signals clear of n.50, which piles them up at one distance from their call."""
+    distances = np.rint(100 * np.abs(signals - np.rint(signals))).astype(np.uint8)
+    counts = np.bincount(distances.ravel(), minlength=51)
+    # Signals that were stored in coarser steps leave hundredths empty, so every other one may be a pile.
+    before = counts[_PILE - 10 : _PILE]
+    usual = max(before[-4:].mean(), counts[_PILE + 1 : _PILE + 5].max())
+    pile = counts[_PILE]
+    return bool(before.all() and pile > 2 * usual + 4 * np.sqrt(usual + 1))
+
+
+def _inputs_off_levels(run: Run, calibration: Calibration) -> list[str]:
+    """The inputs whose signals do not lie at the calibration's levels, even on the run's scale."""
+    # The phasing stage scales each read by itself, and fixed thresholds belong to no run.
+    if calibration.model is None or calibration.phasing or calibration.method is FIXED:
+        return []
+    subsample = run.subsample.fittable()
+    sources = []
+    for number in np.unique(subsample.inputs):
+        reads = subsample.take(subsample.inputs == number).reads
+        if not calibration.model.emission.suits(reads):
+            sources.append(run.inputs.name_of(number))
+    return sources
+
+
+def _unsuited_inputs(run: Run, calibration: Calibration, name: str) -> list[Notice]:
+    """Notices if the run would be called much better by a calibration of its own than by ``name``."""
+    if sources := _inputs_off_levels(run, calibration):
+        return [OTHER_LEVELS(source, calibration=name) for source in sources]
+    if calibration.method is FIXED or calibration.fitted_run == run.fingerprint:
+        return []
+    errors = _errors_under_own_fit(run.subsample.fittable(), calibration)
+    if errors is None:
+        return []
+    stored, applied, refitted = errors
+    logger.debug("errors per kb: %.2f stored, %.2f with %s, %.2f if fitted", stored, applied, name, refitted)
+    is_clearly_worse = applied > _CLEARLY_MORE * refitted + _ERRORS_PER_KB
+    loses_half_the_gain = applied > (stored + refitted) / 2
+    if not (is_clearly_worse and loses_half_the_gain):
+        return []
+    return [OTHER_NOISE(run.name, calibration=name, errors=applied, stored=stored, refitted=refitted)]
+
+
+def _errors_under_own_fit(subsample: Batch, calibration: Calibration) -> tuple[float, float, float] | None:
+    """Fit a part of the run afresh. By that fit: the errors per kb as stored, as applied, and its own."""
+    flows = int(subsample.reads.inserts.end.sum())
+    if calibration.model is None or flows < _FEWEST_FLOWS:
+        return None
+    batch = subsample.take(evenly_spaced(len(subsample), len(subsample) * _MOST_FLOWS // flows))
+    reads = batch.reads
+    options = FitOptions(
+        CHAIN, trust_in_calls=calibration.phasing.trust_in_calls if calibration.phasing else 0.0
+    )
+    try:
+        with threadpool_limits(1, "blas"):
+            model, _, _ = _fit_model(reads, options)
+    except CannotFit:
+        return None
+    # Both are compared under the chain, so that it does not matter what other reads would add.
+    applied = call_batch(batch, replace(calibration, method=CHAIN))
+    posterior = MarkovPrior(model.chain.transitions).posterior(
+        model.emission.evidence(reads, applied.stored), reads
+    )
+
+    def errors_per_kb(lengths: np.ndarray) -> float:
+        return expected_errors(posterior, lengths, reads.inserts).per_kb()[0]
+
+    return (
+        errors_per_kb(applied.given_lengths()),
+        errors_per_kb(applied.posterior.lengths),
+        errors_per_kb(posterior.lengths),
+    )

@@ -1,0 +1,401 @@
+"""The sink that sends reads to their files and counts every one, and the tables of a sheet's samples."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from calibrator import io
+from calibrator.core.headers import lines_of
+from calibrator.core.reads import Reads
+from calibrator.engine.call import Called
+from calibrator.engine.inputs import distinct
+from calibrator.errors import OutputError, UsageError
+from calibrator.io.text.lines import listed
+from calibrator.io.writer import EMPTY_INSERT
+from calibrator.notices import (
+    ALL_LEFT_OUT,
+    EARLIER_SAMPLE_FILES,
+    SAMPLES_TRIMMED_AWAY,
+    SAMPLES_WITHOUT_READS,
+    Notice,
+    Notices,
+)
+from calibrator.samples import tables
+from calibrator.samples.sheet import UNASSIGNED, SampleSheet
+from calibrator.samples.trimming import leave_out
+
+logger = logging.getLogger(__name__)
+
+_TABLE = "samples.tsv"
+_MANIFEST = "manifest.tsv"
+_LISTED = 5
+_LONGEST_STEM = 100  # This counts bytes, as file systems do.
+
+
+@dataclass(frozen=True)
+class Written:
+    """What became of a run's reads.
+
+    Attributes
+    ----------
+    reads : int
+        The number in the input.
+    written : int
+        The number in the output.
+    left_out : dict of str to int
+        The others, by reason.
+    warnings : list of Notice
+        What was repaired or assumed. Each is a string.
+    samples : dict of str to int
+        With a sheet, the number written for each of its samples. The rest of ``written`` are unassigned.
+    """
+
+    reads: int
+    written: int
+    left_out: dict[str, int]
+    warnings: list[str] = field(default_factory=list)
+    samples: dict[str, int] = field(default_factory=dict)
+
+
+def checked_formats(formats: str | Sequence[str]) -> list[str]:
+    """Without repeats. The first format is the one counted, so those that leave out empty reads lead."""
+    chosen = [formats] if isinstance(formats, str) else list(dict.fromkeys(formats))
+    for format in chosen or [""]:
+        if format.removesuffix(".gz") not in io.EXTENSIONS:
+            known = ", ".join(io.EXTENSIONS)
+            raise UsageError(f"{format!r} is no output format; use {known}, with .gz to compress")
+    return sorted(chosen, key=lambda format: io.FORMATS[format.removesuffix(".gz")].holds_signals)
+
+
+@dataclass(frozen=True)
+class AlignmentOptions:
+    """Whether BAM, SAM and CRAM keep their alignments. These are keywords of `io.create_writer`."""
+
+    aligned: bool = False
+    reference: str | os.PathLike[str] | None = None
+
+    @property
+    def default_format(self) -> str:
+        return "bam" if self.aligned else "fastq"
+
+    def check(self, formats: Sequence[str]) -> None:
+        chosen = [io.output_format(format.removesuffix(".gz")) for format in formats]
+        if self.aligned and not any(format.holds_alignments for format in chosen):
+            raise UsageError("--aligned needs an output in the format bam, sam or cram")
+
+
+class _Parts:
+    """The sink for records that travel apart from their reads. Only aligned files take them."""
+
+    def __init__(self) -> None:
+        self.writers: dict[str, list[io.Writer]] = {}
+
+    def prepare(self, called: Called) -> tuple[Reads, str]:
+        reads = called.as_reads(flowgrams=True)
+        reasons = reads.columns.get("left_out")
+        return reads if reasons is None else reads[reasons == ""], called.batch.sample
+
+    def add(self, prepared: tuple[Reads, str]) -> None:
+        reads, sample = prepared
+        for writer in self.writers.get(sample, []):
+            written = writer.written
+            writer.write(reads)
+            writer.written = written  # Their reads are counted where those are written.
+
+
+class ReadFiles:
+    """The writers of each sample. Reads are counted as the first writer of their sample takes them."""
+
+    def __init__(self, outputs: io.Outputs, notices: Notices, alignment: AlignmentOptions) -> None:
+        self.names: list[str] = []  # Of the files that were opened in a folder.
+        self.table: SampleTable | None = None  # Only the files of a sheet have one.
+        self._outputs = outputs
+        self._notices = notices
+        self._alignment = alignment
+        self._writers: dict[str, list[io.Writer]] = {}
+        self._rejected: Counter[str] = Counter()
+        self._warned: set[tuple[str, str]] = set()
+        self._reads = 0
+        self._holds_signals = False
+        self._holds_records = False
+        self.parts = _Parts()  # This is a sink too.
+        self.holds_raw_wells = True  # Whether every file can.
+
+    def open(self, path: str | os.PathLike[str], format: str | None = None, sample: str = "") -> None:
+        """Start a file for a sample."""
+        name = os.fspath(path)
+        if format is None:
+            format = self.format_for(name)
+        writer = io.create_writer(
+            self._outputs.add(name),
+            format,
+            name="standard output" if name == "-" else name,
+            compress=name.lower().endswith(".gz"),
+            companion=self._outputs.companion_of(name),
+            on_warning=self._warn_once,
+            **vars(self._alignment),
+        )
+        self._writers.setdefault(sample, []).append(writer)
+        if self._alignment.aligned and io.FORMATS[format].holds_alignments:
+            self.parts.writers.setdefault(sample, []).append(writer)
+        self._holds_signals |= io.FORMATS[format].holds_signals
+        self._holds_records |= io.FORMATS[format].holds_alignments or format == "h5"
+        self.holds_raw_wells &= io.FORMATS[format].holds_raw_wells
+
+    def format_for(self, path: str | os.PathLike[str]) -> str:
+        return self._alignment.default_format if os.fspath(path) == "-" else io.format_of(path)
+
+    def _warn_once(self, notice: Notice) -> None:
+        """What is true of one sample's file is mostly true of all, and there may be thousands."""
+        kind = (notice.code, Path(notice.source.removesuffix(".gz")).suffix)
+        if kind not in self._warned:
+            self._warned.add(kind)
+            self._notices.add(notice)
+
+    def open_in(self, folder: Path, stems: Mapping[str, str], formats: Sequence[str]) -> None:
+        """Start a file in each format for each sample. ``stems`` has their names without the extension."""
+        for sample, stem in stems.items():
+            for format in formats:
+                name = f"{stem}.{format}"
+                self.open(folder / name, sample=sample)
+                self.names.append(name)
+
+    def prepare(self, called: Called) -> tuple[Reads, str]:
+        return called.as_reads(flowgrams=self._holds_signals), called.batch.sample
+
+    def add(self, prepared: tuple[Reads, str]) -> None:
+        self.write(*prepared)
+
+    def write(self, reads: Reads, sample: str = "") -> None:
+        if not self._reads and len(reads) and self._drops_alignments_unasked(reads):
+            logger.info("the input is aligned; --aligned would write it as BAM, with its alignments")
+        self._reads += len(reads)
+        reasons = reads.columns.get("left_out")
+        if reasons is not None and (reasons != "").any():
+            self._rejected.update(reasons[reasons != ""])
+            reads = reads[reasons == ""]
+        for writer in self._writers[sample]:
+            writer.write(reads)
+
+    def write_headers(self, reads: Reads) -> None:
+        """Give every file the header of ``reads``, so that even an empty one can be joined to others."""
+        for sample in self._writers:
+            self.write(reads[:0], sample)
+
+    def _drops_alignments_unasked(self, reads: Reads) -> bool:
+        """A writer that could have kept the alignments has a warning of its own."""
+        return bool(lines_of(reads.header, "SQ")) and not self._holds_records
+
+    def close(self) -> Written:
+        written = 0
+        left_out = self._rejected.copy()
+        for writers in self._writers.values():
+            for writer in writers:
+                writer.close()
+            written += writers[0].written
+            left_out += writers[0].left_out
+        if self._reads and not written:
+            self._notices.add(ALL_LEFT_OUT())
+        return Written(self._reads, written, dict(sorted(left_out.items())), list(self._notices))
+
+
+class SampleFiles(ReadFiles):
+    """A file in each format for each sample of a sheet, even one with no reads, and for unassigned reads."""
+
+    table: SampleTable
+
+    def __init__(
+        self,
+        outputs: io.Outputs,
+        notices: Notices,
+        sheet: SampleSheet,
+        folder: str | os.PathLike[str],
+        formats: Sequence[str],
+        alignment: AlignmentOptions,
+    ) -> None:
+        super().__init__(outputs, notices, alignment)
+        folder = _checked_folder(folder)
+        self.open_in(
+            folder, {sample: f"reads.{stem}" for sample, stem in _sheet_stems(sheet).items()}, formats
+        )
+        self.table = SampleTable(outputs, notices, sheet, folder, formats)
+        self._no_reads: Reads | None = None
+
+    def write(self, reads: Reads, sample: str = "") -> None:
+        if self._no_reads is None:
+            self._no_reads = reads[:0]
+        reads = self.table.add(reads, sample)
+        super().write(reads if sample == UNASSIGNED else _labelled(reads, sample), sample)
+
+    def close(self) -> Written:
+        # Even an empty SFF file has a header, which needs the run's flow order.
+        if self._no_reads is not None:
+            for writers in self._writers.values():
+                for writer in writers:
+                    if not writer.flow_order:
+                        writer.write(self._no_reads)
+        self.table.close()
+        return replace(super().close(), samples=self.table.reads())
+
+
+class SampleTable:
+    """Counts what each sample got, for samples.tsv, the manifest and the report.
+
+    ``formats`` are those of the samples' files in ``folder``, if reads are written.
+    """
+
+    def __init__(
+        self,
+        outputs: io.Outputs,
+        notices: Notices,
+        sheet: SampleSheet,
+        folder: Path,
+        formats: Sequence[str] = (),
+    ) -> None:
+        self.counts = {sample: tables.SampleCounts() for sample in [*sheet.samples, UNASSIGNED]}
+        self.reasons: Counter[str] = Counter()  # Why reads are unassigned.
+        self._notices = notices
+        self._sheet = sheet
+        self._folder = folder
+        self._formats = formats
+        self._stems = _sheet_stems(sheet)
+        self._fastq = next((format for format in ("fastq.gz", "fastq") if format in formats), None)
+        self.names = [_TABLE, _MANIFEST] if self._fastq else [_TABLE]
+        self._files = {name: outputs.add(folder / name) for name in self.names}
+        self.read_names = [f"reads.{stem}.{format}" for stem in self._stems.values() for format in formats]
+        self._notice_earlier_files()
+
+    def add(self, reads: Reads, sample: str) -> Reads:
+        """Count some reads. Those with nothing left are marked as left out, so that all formats agree."""
+        starts, stops = reads.stored_calls().insert_bounds()
+        reads = leave_out(reads, starts == stops, EMPTY_INSERT)
+        self.counts[sample].add(tables.SampleCounts.of(reads))
+        if sample == UNASSIGNED:
+            self.reasons.update(reads.columns["unassigned"][reads.columns["left_out"] == ""].tolist())
+        return reads
+
+    def merge(self, counts: Mapping[str, tables.SampleCounts], reasons: Counter[str]) -> None:
+        """Add what another table of the same sheet has counted."""
+        for sample, own in self.counts.items():
+            own.add(counts[sample])
+        self.reasons += reasons
+
+    def reads(self) -> dict[str, int]:
+        """The number of reads in each sample of the sheet."""
+        return {sample: self.counts[sample].lengths.total() for sample in self._sheet.samples}
+
+    def summary(self, known_bases: dict[str, Any] | None) -> dict[str, Any]:
+        """What report.json has under ``samples``."""
+        return {
+            "sheet": self._sheet.name,
+            "rows": self._rows()[:-1],
+            "unassigned": self.reasons.total(),
+            "unassigned_by_reason": dict(sorted(self.reasons.items())),
+            "known_bases": known_bases,
+        }
+
+    def close(self) -> None:
+        self._files[_TABLE].write(tables.samples_table(self._rows()))
+        if self._fastq:
+            self._write_manifest()
+        empty = [sample for sample, reads in self.reads().items() if not reads]
+        absent = [sample for sample in empty if not self.counts[sample].left_out]
+        trimmed = [sample for sample in empty if self.counts[sample].left_out]
+        total = len(self._sheet.samples)
+        for kind, samples in ((SAMPLES_WITHOUT_READS, absent), (SAMPLES_TRIMMED_AWAY, trimmed)):
+            if samples:
+                names = listed(samples, _LISTED)
+                self._notices.add(kind(self._sheet.name, count=len(samples), total=total, names=names))
+
+    def _rows(self) -> list[dict[str, Any]]:
+        barcodes = self._sheet.barcodes()
+        rows = []
+        for sample, counts in self.counts.items():
+            file = f"reads.{self._stems[sample]}.{self._formats[0]}" if self._formats else ""
+            labels = {"barcodes": barcodes.get(sample, []), "file": file}
+            rows.append({"name": sample or "unassigned"} | counts.to_dict() | labels)
+        return rows
+
+    def _notice_earlier_files(self) -> None:
+        """After a sample is renamed, whoever takes every file in the folder would count its reads twice."""
+        found = {path.name for format in self._formats for path in self._folder.glob(f"reads.*.{format}")}
+        earlier = sorted(found.difference(self.read_names))
+        if earlier:
+            self._notices.add(EARLIER_SAMPLE_FILES(names=listed(earlier, _LISTED)))
+
+    def _write_manifest(self) -> None:
+        """QIIME 2 refuses an empty file, so samples with no reads are not listed."""
+        samples = [sample for sample, reads in self.reads().items() if reads]
+        names = distinct([tables.qiime_id(sample, self._stems[sample]) for sample in samples])
+        paths = [self._folder / f"reads.{self._stems[sample]}.{self._fastq}" for sample in samples]
+        self._files[_MANIFEST].write(tables.manifest(dict(zip(names, paths, strict=True))))
+
+
+def open_output(
+    outputs: io.Outputs,
+    notices: Notices,
+    output: str | os.PathLike[str],
+    format: str | Sequence[str] | None,
+    sheet: SampleSheet | None,
+    alignment: AlignmentOptions,
+) -> ReadFiles:
+    """The output of `apply` and `convert`: one file, or with a sheet a folder in any number of formats."""
+    if sheet is not None:
+        formats = checked_formats(format or alignment.default_format)
+        alignment.check(formats)
+        return SampleFiles(outputs, notices, sheet, output, formats, alignment)
+    if format is not None and not isinstance(format, str):
+        raise UsageError("one file has one format; several need --samples")
+    read_files = ReadFiles(outputs, notices, alignment)
+    alignment.check([format or read_files.format_for(output)])
+    read_files.open(output, format)
+    return read_files
+
+
+def _checked_folder(folder: str | os.PathLike[str]) -> Path:
+    name = os.fspath(folder)
+    is_like_file = name.lower().removesuffix(".gz").endswith(tuple(f".{each}" for each in io.EXTENSIONS))
+    if name == "-" or (is_like_file and not os.path.isdir(name)):  # noqa: PTH112  This one never raises.
+        raise UsageError(f"with --samples the output is a folder, not {name!r}; --format sets the format")
+    if os.path.isfile(name):  # noqa: PTH113  Nor does this one.
+        raise OutputError(folder, "it is a file, but a folder is needed")
+    return Path(name)
+
+
+def _labelled(reads: Reads, sample: str) -> Reads:
+    """The reads as their own sample's files hold them. Variant callers take a sample's name from SM."""
+    groups = reads.header.get("read_groups") or [{"ID": ""}]
+    header = reads.header | {"read_groups": [group | {"SM": sample} for group in groups]}
+    return replace(reads, header=header)
+
+
+def _sheet_stems(sheet: SampleSheet) -> dict[str, str]:
+    """What stands for each sample of a sheet in the names of its files."""
+    # The unassigned reads go first, so that they keep their name even if a sample has it too.
+    stems = distinct(["unassigned", *map(file_safe, sheet.samples)])
+    return dict(zip(sheet.samples, stems[1:], strict=True)) | {UNASSIGNED: stems[0]}
+
+
+def file_stems(samples: Iterable[str]) -> dict[str, str]:
+    """What stands for each sample in the names of its files: its read group, if that is enough."""
+    short_names = {sample: sample.split("/", 1)[-1] for sample in samples}
+    uses = Counter(short_names.values())
+    stems = []
+    for sample, short_name in short_names.items():
+        name = short_name if uses[short_name] == 1 else sample.replace("/", ".", 1)
+        stems.append(file_safe(name))
+    return dict(zip(short_names, distinct(stems), strict=True))
+
+
+def file_safe(name: str) -> str:
+    """A name that can be part of a file's name, and that leads to no other folder."""
+    safe = re.sub(r"[^\w.-]+", "_", name)
+    shortened = safe.encode()[:_LONGEST_STEM].decode(errors="ignore")
+    return shortened.strip(".") or "sample"
