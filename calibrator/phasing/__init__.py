@@ -1,17 +1,15 @@
 """Calling Ion Torrent signals that still hold phasing, which is also called CAFIE.
 
-Start with `model`, which explains phasing, and `front_end`, which the engine sees. The other modules are:
+Start with `model`, which explains and recognises phasing, and `correction`, which the engine sees. The rest:
 
-- `detection`: whether a run holds phasing;
 - `traces`: reads and raw wells in the form that the base caller takes;
-- `base_caller`: calls a batch, by the kernels for prediction, normalisation, search and qualities;
-- `sequence_prior` and `levels`: what the search expects of the template and of the signals;
-- `fitting` and `level_fit`: learn the run's rates and levels;
-- `well_filters` and `trimming`: which raw wells give a read, and where it ends;
-- `correction`: puts these together for a batch of `Reads`.
+- `base_caller`: calls a batch by `normalisation` and `search` in turn, with vector instructions from `lanes`;
+- `levels`: the signal that the search expects of each length;
+- `fitting`: learns the run's rates and levels, and judges its stored calls;
+- `wells`: which raw wells give a read, and where it ends.
 """
 
-from calibrator.phasing.detection import holds_phasing
-from calibrator.phasing.front_end import Phasing
+from calibrator.phasing.correction import Phasing
+from calibrator.phasing.model import holds_phasing
 
 __all__ = ["Phasing", "holds_phasing"]

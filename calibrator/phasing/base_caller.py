@@ -6,27 +6,33 @@ calls. *Searching* finds the calls that best explain the normalised signals.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
 from calibrator.core.calls import UNKNOWN_QUALITY
 from calibrator.core.flow_order import encode
-from calibrator.phasing.kernel_arguments import (
+from calibrator.core.jit import borrowing_helper, kernel
+from calibrator.phasing.levels import PhasedLevels, level_at, negative_log_likelihood
+from calibrator.phasing.model import nucleotide_ages
+from calibrator.phasing.normalisation import normalise, predict
+from calibrator.phasing.search import search
+from calibrator.phasing.traces import (
+    LEAST_IN_PHASE,
     WASHED_OUT_AGE,
-    CallChanges,
     CorrectedFlows,
     Normalisation,
     Prediction,
     RunTables,
+    Traces,
+    flows_before,
 )
-from calibrator.phasing.levels import PhasedLevels
-from calibrator.phasing.model import nucleotide_ages
-from calibrator.phasing.traces import Traces, flows_before
 
 MOST_DIFFERENCES = 0.04  # Sound stored calls differ from ours in at most this share of a read's flows.
-_ROUNDS = 3
+_SEARCH_ROUNDS = 3
 # The search finds nothing better for a read whose corrected signals all lie this close to their calls.
 _SURE_RESIDUAL = 0.35
 _SIGNAL_RANGE = (-5, 100)
@@ -36,6 +42,13 @@ _UNTRUSTED_FLOWS = 6
 _FIRST_TRACKING = 0.1
 # It also knows nothing yet of the strands that run ahead, so it takes the reads to be noisier.
 _FIRST_NOISE = 2.0
+
+# A margin is the log-likelihood ratio of a call over a neighbouring length, in nats.
+_TAIL_MARGIN = 5.0  # Beyond this a margin grows ever more slowly, because real noise has outliers.
+_SURE_MARGIN = 10.0  # This gives the best quality.
+_BEST_QUALITY = 41
+# Long homopolymers often give too little signal, so each base past the second adds this share of variance.
+_VARIANCE_PER_BASE = 0.4
 
 
 def run_tables(flow_order: str, rates: np.ndarray, levels: PhasedLevels) -> RunTables:
@@ -80,14 +93,14 @@ class PhasedCaller:
         """How many flows of each read are fit to learn from."""
         return np.maximum(self.traces.measured - _UNTRUSTED_FLOWS, 0).astype(np.int32)
 
-    def refine(self, rounds: int = _ROUNDS) -> None:
+    def refine(self, rounds: int = _SEARCH_ROUNDS) -> None:
         """Search and normalise in turn. A read is done once the calls of its insert stay the same."""
         rows = self._all_rows
         for _ in range(rounds):
-            changes = self._search(self._in_doubt(rows), tracking=0.0)
-            changed_rows = np.flatnonzero(changes.before_end + changes.after_end)
+            in_insert, beyond = self._search(self._in_doubt(rows), tracking=0.0).T
+            changed_rows = np.flatnonzero(in_insert + beyond)
             self._normalise(changed_rows, self.trusted)
-            rows = np.flatnonzero(changes.before_end)
+            rows = np.flatnonzero(in_insert)
 
     def refine_stored_calls(self) -> None:
         """As `refine`, but so that the result hardly depends on the calls that the search started from."""
@@ -95,7 +108,7 @@ class PhasedCaller:
         # Only a part of each read has been fitted so far, so all get a second round, changed or not.
         self.search_once()
         self._normalise(self._all_rows, self.trusted)
-        self.refine(_ROUNDS - 1)
+        self.refine(_SEARCH_ROUNDS - 1)
 
         # Poor stored calls lead a read's gain astray, so such reads are also called without them.
         rows = np.flatnonzero(self._shares_unlike(stored) > MOST_DIFFERENCES)
@@ -117,12 +130,10 @@ class PhasedCaller:
 
     def _in_doubt(self, rows: np.ndarray) -> np.ndarray:
         """Those of the rows that are worth the search, which is the slowest step."""
-        from calibrator.phasing.quality_kernels import largest_residuals
-
         traces = self.traces
         ends = np.clip(traces.end, self.trusted, traces.measured)
         levels = self._run.levels
-        residuals = largest_residuals(rows, ends, traces, self.normalisation, self.prediction, levels)
+        residuals = _largest_residuals(rows, ends, traces, self.normalisation, self.prediction, levels)
         return rows[residuals > _SURE_RESIDUAL]
 
     def _shares_unlike(self, lengths: np.ndarray) -> np.ndarray:
@@ -141,31 +152,23 @@ class PhasedCaller:
 
     def corrected_flows(self) -> CorrectedFlows:
         """The signals without phasing, and the qualities of the current calls."""
-        from calibrator.phasing.quality_kernels import correct_flows
-
         shape = self.traces.signals.shape
         corrected = CorrectedFlows(
             signals=np.zeros(shape, np.float32),
             qualities=np.full(shape, UNKNOWN_QUALITY, np.uint8),
         )
-        correct_flows(self.traces, self.normalisation, self.prediction, self._run.levels, corrected)
+        _correct_flows(self.traces, self.normalisation, self.prediction, self._run.levels, corrected)
         return corrected
 
     def _normalise(self, rows: np.ndarray, trusted: np.ndarray, repeats: int = 1) -> None:
-        from calibrator.phasing.normalisation_kernels import normalise
-        from calibrator.phasing.prediction_kernels import predict
-
         self._on_threads(predict, rows, self.traces, self.normalisation.rates, self._run, self.prediction)
         for _ in range(repeats):
             self._on_threads(
                 normalise, rows, self.traces, trusted, self._run, self.prediction, self.normalisation
             )
 
-    def _search(self, rows: np.ndarray, tracking: float) -> CallChanges:
-        from calibrator.phasing.search_kernels import search
-
-        count = len(self._all_rows)
-        changes = CallChanges(np.zeros(count, np.int32), np.zeros(count, np.int32))
+    def _search(self, rows: np.ndarray, tracking: float) -> np.ndarray:
+        changes = np.zeros((len(self._all_rows), 2), np.int32)
         leak = self.prediction.leak
         self._on_threads(search, rows, self.traces, self.normalisation, leak, self._run, tracking, changes)
         return changes
@@ -192,3 +195,105 @@ def _copy_for_kernels(traces: Traces) -> Traces:
         lead=np.array(traces.lead, np.int32),
         end=np.array(traces.end, np.int32),
     )
+
+
+# The corrected signal and the quality of each flow, once the calls are made.
+
+
+class _CalledFlow(NamedTuple):
+    flow: int
+    length: int
+    signal: float
+    predicted: float
+    in_phase: float  # One base more or fewer would change the prediction by this much.
+    read_precision: float
+
+
+@kernel
+def _correct_flows(
+    traces: Traces,
+    normalisation: Normalisation,
+    prediction: Prediction,
+    levels: np.ndarray,
+    corrected: CorrectedFlows,
+) -> None:
+    """Fill ``corrected``. Where nothing was measured the call stands in for the signal, with no quality."""
+    reads, flows = traces.lengths.shape
+    for row in range(reads):
+        for flow in range(np.uint64(traces.measured[row])):
+            called = _called_flow(traces, normalisation, prediction, row, flow)
+            corrected.signals[row, flow] = _corrected_signal(called, levels)
+            corrected.qualities[row, flow] = _quality(called, levels)
+        for flow in range(traces.measured[row], flows):
+            corrected.signals[row, flow] = traces.lengths[row, flow]
+
+
+@kernel
+def _largest_residuals(
+    rows: np.ndarray,
+    ends: np.ndarray,
+    traces: Traces,
+    normalisation: Normalisation,
+    prediction: Prediction,
+    levels: np.ndarray,
+) -> np.ndarray:
+    """For the given rows, the furthest that a corrected signal within ``ends`` lies from its call."""
+    largest = np.zeros(len(rows))
+    for index, row in enumerate(rows):
+        for flow in range(np.uint64(ends[row])):
+            called = _called_flow(traces, normalisation, prediction, row, flow)
+            largest[index] = max(largest[index], abs(_corrected_signal(called, levels) - called.length))
+    return largest
+
+
+@borrowing_helper
+def _called_flow(
+    traces: Traces, normalisation: Normalisation, prediction: Prediction, row: int, flow: int
+) -> _CalledFlow:
+    return _CalledFlow(
+        flow=flow,
+        length=traces.lengths[row, flow],
+        signal=normalisation.signals[row, flow],
+        predicted=prediction.signals[row, flow],
+        in_phase=max(prediction.in_phase[row, flow], LEAST_IN_PHASE),
+        read_precision=1 / normalisation.noise[row],
+    )
+
+
+@borrowing_helper
+def _corrected_signal(called: _CalledFlow, levels: np.ndarray) -> float:
+    """The called length, plus the residual in units of one base."""
+    level = level_at(levels, called.flow, called.length)
+    residual = called.signal - level.gain * called.predicted - level.offset
+    return called.length + residual / (level.gain * called.in_phase)
+
+
+@borrowing_helper
+def _quality(called: _CalledFlow, levels: np.ndarray) -> float:
+    """The Phred score of a call against one base fewer and one more, plus a half for rounding."""
+    own_cost = _cost(called, levels, 0)
+    inflation = 1 + _VARIANCE_PER_BASE * max(called.length - 2, 0)
+    over_longer = _softened((_cost(called, levels, 1) - own_cost) / inflation)
+    over_shorter = math.inf
+    if called.length > 0:
+        over_shorter = _softened(_cost(called, levels, -1) - own_cost) / math.sqrt(inflation)
+    if not min(over_shorter, over_longer) < _SURE_MARGIN:
+        return _BEST_QUALITY
+
+    # The search had other evidence too, so its call is at least as likely as either neighbour.
+    error_odds = math.exp(-max(over_shorter, 0.0)) + math.exp(-max(over_longer, 0.0))
+    phred = 10 * math.log10(1 + 1 / error_odds)
+    return min(phred + 0.5, _BEST_QUALITY)
+
+
+@borrowing_helper
+def _cost(called: _CalledFlow, levels: np.ndarray, extra_bases: int) -> float:
+    """The negative log-likelihood of the signal if the homopolymer had this many more bases."""
+    level = level_at(levels, called.flow, called.length + extra_bases)
+    predicted = called.predicted + extra_bases * called.in_phase
+    return negative_log_likelihood(level, called.signal, predicted, called.read_precision)
+
+
+@borrowing_helper
+def _softened(margin: float) -> float:
+    return margin / math.sqrt(math.sqrt(1 + (margin / _TAIL_MARGIN) ** 2))

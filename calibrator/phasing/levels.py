@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from calibrator.core.flow_order import NUCLEOTIDES, encode
+from calibrator.core.jit import borrowing_helper
 
 # Lengths from 0 to this have levels of their own, and longer homopolymers share the last. They come from few
 # places, so levels of their own would only learn to repeat the miscalls there.
 LONGEST_LEVEL = 5
-LENGTHS = LONGEST_LEVEL + 1
+_LEVEL_LENGTHS = LONGEST_LEVEL + 1
 KNOT_SPACING = 50  # Levels are kept at knots this many flows apart, and interpolated between them.
-INITIAL_VARIANCE = 0.01
-GAIN_RANGE = (0.5, 2)
+_INITIAL_VARIANCE = 0.01
+_LEVEL_GAINS = (0.5, 2)
 # Residuals from a read's own calls look smaller than the noise is, and real noise has heavy tails.
 VARIANCE_INFLATION = 2.0
 
@@ -32,11 +33,25 @@ _LEVEL = np.dtype(
     align=True,
 )
 _STORED_RANGES = {
-    "gains": GAIN_RANGE,
+    "gains": _LEVEL_GAINS,
     "variances": (1e-5, 10),
-    "flow_gains": GAIN_RANGE,
+    "flow_gains": _LEVEL_GAINS,
     "flow_offsets": (-1, 1),
 }
+
+# Each estimate gets this many pseudo-observations.
+_OFFSET_SHRINKAGE = 20
+_GAIN_SHRINKAGE = 20
+_FLOW_GAIN_SHRINKAGE = 5
+_VARIANCE_SHRINKAGE = 30
+
+# Residuals are clipped, so that miscalls cannot drag an estimate far.
+_OFFSET_CLIP = 0.3
+_GAIN_CLIP = 0.6
+_SQUARE_CLIP = 0.4
+
+_LEAST_LEVEL_VARIANCE = 1e-4
+_UNSEEN = 1e-9  # It makes the gain of a length that was never seen 1, and not 0 / 0.
 
 
 @dataclass(frozen=True)
@@ -51,11 +66,11 @@ class PhasedLevels:
     @classmethod
     def initial(cls, flows: int) -> PhasedLevels:
         """The levels before any fit: signals are as predicted, and longer homopolymers are noisier."""
-        shape = (len(NUCLEOTIDES), knot_count(flows), LENGTHS)
-        growth = 1 + np.arange(LENGTHS) / 2
+        shape = (len(NUCLEOTIDES), _knot_count(flows), _LEVEL_LENGTHS)
+        growth = 1 + np.arange(_LEVEL_LENGTHS) / 2
         return cls(
             gains=np.ones(shape),
-            variances=np.full(shape, INITIAL_VARIANCE) * growth,
+            variances=np.full(shape, _INITIAL_VARIANCE) * growth,
             flow_gains=np.ones(flows),
             flow_offsets=np.zeros(flows),
         )
@@ -63,12 +78,12 @@ class PhasedLevels:
     def table(self, flow_order: str) -> np.ndarray:
         """Flows × lengths records for the kernels. Flows beyond the fitted ones take the last knot's."""
         nucleotides = encode(flow_order)
-        variances = interpolate_knots(self.variances, nucleotides)
+        variances = _interpolate_knots(self.variances, nucleotides)
         least_variances = variances.min(axis=1, keepdims=True)
         fitted = min(len(flow_order), len(self.flow_gains))
 
         table = np.zeros(variances.shape, _LEVEL)
-        table["gain"] = interpolate_knots(self.gains, nucleotides)
+        table["gain"] = _interpolate_knots(self.gains, nucleotides)
         table["gain"][:fitted, 1:] *= self.flow_gains[:fitted, None]
         table["offset"][:fitted] = self.flow_offsets[:fitted, None]
         table["precision"] = 1 / variances
@@ -96,12 +111,12 @@ class PhasedLevels:
         return cls(**arrays)
 
 
-def knot_count(flows: int) -> int:
+def _knot_count(flows: int) -> int:
     """The number of knots that leaves one after the last flow."""
     return (flows - 1) // KNOT_SPACING + 2
 
 
-def interpolate_knots(values: np.ndarray, nucleotides: np.ndarray) -> np.ndarray:
+def _interpolate_knots(values: np.ndarray, nucleotides: np.ndarray) -> np.ndarray:
     """Turn nucleotides × knots × lengths into flows × lengths, given the nucleotide of each flow."""
     last_knot = values.shape[1] - 1
     flows = np.arange(len(nucleotides))
@@ -111,3 +126,132 @@ def interpolate_knots(values: np.ndarray, nucleotides: np.ndarray) -> np.ndarray
     before = values[nucleotides, knots]
     after = values[nucleotides, knots + 1]
     return before * (1 - fractions) + after * fractions
+
+
+@borrowing_helper
+def level_at(levels: np.ndarray, flow: int, length: int) -> Any:
+    """The record of `PhasedLevels.table` that holds for this length."""
+    return levels[flow, min(length, LONGEST_LEVEL)]
+
+
+@borrowing_helper
+def negative_log_likelihood(level: Any, signal: float, predicted: float, read_precision: float) -> float:
+    """The cost of a signal in nats, up to a constant. ``read_precision`` is 1 / the read's noise."""
+    residual = signal - level.gain * predicted - level.offset
+    return read_precision * level.weight * residual * residual + level.log_width
+
+
+# The levels are fitted to called flows: first the offsets, then the gains, then the variances. Each estimate
+# is shrunk towards a broader one by pseudo-observations, so that rare lengths stay sensible.
+
+
+class CalledFlows(NamedTuple):
+    """Single observations from many reads. Each array has an entry for each observation."""
+
+    flows: np.ndarray
+    lengths: np.ndarray
+    signals: np.ndarray
+    predicted: np.ndarray
+
+
+class _FlowTotals:
+    """Sums over observations, by flow and length, and those sums pooled around each knot."""
+
+    def __init__(self, called: CalledFlows, flow_order: str) -> None:
+        self.nucleotides = encode(flow_order)
+        self.flows = len(flow_order)
+        self.cells = called.flows * _LEVEL_LENGTHS + np.minimum(called.lengths, LONGEST_LEVEL)
+
+        knot_flows = KNOT_SPACING * np.arange(_knot_count(self.flows))
+        distances = (np.arange(self.flows) - knot_flows[:, None]) / KNOT_SPACING
+        is_flowed = self.nucleotides == np.arange(len(NUCLEOTIDES))[:, None, None]
+        self._weights = np.exp(-(distances**2) / 2) * is_flowed
+        self.counts = self.sum(None)
+
+    def sum(self, values: np.ndarray | None) -> np.ndarray:
+        """Flows × lengths: the sums of ``values``, or the numbers of observations."""
+        sums = np.bincount(self.cells, values, self.flows * _LEVEL_LENGTHS)
+        return sums.reshape(self.flows, _LEVEL_LENGTHS)
+
+    def pool(self, sums: np.ndarray) -> np.ndarray:
+        """Nucleotides × knots × lengths: ``sums`` over one nucleotide's flows, with Gaussian weights."""
+        return self._weights @ sums
+
+
+def fit_levels(called: CalledFlows, flow_order: str) -> PhasedLevels:
+    """The levels that suit these observations, rounded as they will be stored."""
+    totals = _FlowTotals(called, flow_order)
+    offsets = _fit_offsets(totals, called)
+    signals = called.signals - offsets[called.flows]
+
+    # A gain is the least-squares slope of signal on prediction, so it is a ratio of these two sums.
+    residuals = np.clip(signals - called.predicted, -_GAIN_CLIP, _GAIN_CLIP)
+    products = totals.sum(called.predicted * (called.predicted + residuals))
+    squares = totals.sum(called.predicted**2)
+    gains = _fit_gains(totals, products, squares)
+    gains_by_flow = _interpolate_knots(gains, totals.nucleotides)
+    flow_gains = _fit_flow_gains(gains_by_flow, products, squares)
+    gains_by_flow[:, 1:] *= flow_gains[:, None]
+
+    expected = gains_by_flow.ravel()[totals.cells] * called.predicted
+    variances = _tempered(_fit_variances(totals, signals - expected))
+    return PhasedLevels(
+        gains=gains.round(4),
+        variances=variances.round(5),
+        flow_gains=flow_gains.round(4),
+        flow_offsets=offsets.round(4),
+    )
+
+
+def _fit_offsets(totals: _FlowTotals, called: CalledFlows) -> np.ndarray:
+    """The mean residual of each flow's empty calls, shrunk towards that of the flows around it."""
+    residuals = np.clip(called.signals - called.predicted, -_OFFSET_CLIP, _OFFSET_CLIP)
+    sums = totals.sum(residuals)[:, :1]
+    counts = totals.counts[:, :1]
+    at_knots = totals.pool(sums) / (totals.pool(counts) + _OFFSET_SHRINKAGE)
+    smooth = _interpolate_knots(at_knots, totals.nucleotides)
+    offsets = (sums + _OFFSET_SHRINKAGE * smooth) / (counts + _OFFSET_SHRINKAGE)
+    return offsets[:, 0]
+
+
+def _fit_gains(totals: _FlowTotals, products: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """The gains at the knots. That of each length is shrunk towards that of one base fewer."""
+    counts = totals.pool(totals.counts)
+    slopes = (totals.pool(products) + _UNSEEN) / (totals.pool(squares) + _UNSEEN)
+    gains = np.ones(slopes.shape)
+    for length in range(1, _LEVEL_LENGTHS):
+        count = counts[..., length]
+        prior = gains[..., length - 1]
+        total = count * slopes[..., length] + _GAIN_SHRINKAGE * prior
+        gains[..., length] = total / (count + _GAIN_SHRINKAGE)
+    return np.clip(gains, *_LEVEL_GAINS)
+
+
+def _fit_flow_gains(gains: np.ndarray, products: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """One more factor for each flow, shrunk towards 1. Longer homopolymers are noisier, and count less."""
+    weights = 1 / (1 + np.arange(1, _LEVEL_LENGTHS)) ** 2
+    numerators = (products * gains)[:, 1:] @ weights
+    denominators = (squares * gains**2)[:, 1:] @ weights
+    factors = (numerators + _FLOW_GAIN_SHRINKAGE) / (denominators + _FLOW_GAIN_SHRINKAGE)
+    return np.clip(factors, *_LEVEL_GAINS)
+
+
+def _fit_variances(totals: _FlowTotals, residuals: np.ndarray) -> np.ndarray:
+    """The variances at the knots. That of each length is shrunk towards a little above the one before."""
+    counts = totals.pool(totals.counts)
+    squares = totals.pool(totals.sum(np.minimum(residuals**2, _SQUARE_CLIP)))
+    variances = np.empty(squares.shape)
+    for length in range(_LEVEL_LENGTHS):
+        prior = variances[..., length - 1] * (1 + 0.6 / length) if length else _INITIAL_VARIANCE
+        total = squares[..., length] + _VARIANCE_SHRINKAGE * prior
+        variances[..., length] = total / (counts[..., length] + _VARIANCE_SHRINKAGE)
+    return np.maximum(variances, _LEAST_LEVEL_VARIANCE)
+
+
+def _tempered(variances: np.ndarray) -> np.ndarray:
+    """Move each variance halfway, on a log scale, to the mean of those of lengths 0 to 2.
+
+    Left to itself, a length with a wide spread takes ever more calls from its neighbours.
+    """
+    mean_log = np.log(variances[..., :3]).mean(axis=2, keepdims=True)
+    return np.sqrt(variances * np.exp(mean_log))

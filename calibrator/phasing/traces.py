@@ -1,4 +1,4 @@
-"""From `Reads` to what the base caller needs: signals on the key's scale, and the calls that are certain."""
+"""The arrays that the base caller works on, and how `Reads` are put into them on the key's scale."""
 
 from __future__ import annotations
 
@@ -14,6 +14,18 @@ from calibrator.core.reads import Reads
 
 _EARLY_FLOWS = 64  # These stand in for the key where there is none.
 _SCALE_TOLERANCE = 0.25
+
+# These are the positions of the two phasing rates, wherever an array holds both.
+CARRY_FORWARD = 0
+INCOMPLETE_EXTENSION = 1
+
+# So little is left of a nucleotide this many flows after its own that the kernels take it to be gone.
+WASHED_OUT_AGE = 3
+# The kernels stop following a smaller share of the strands than this.
+NEGLIGIBLE_SHARE = np.float32(5e-5)
+# These floors keep a hopelessly dephased or faded read from dividing by almost nothing.
+LEAST_IN_PHASE = 0.02
+LEAST_GAIN = 0.05
 
 
 class Traces(NamedTuple):
@@ -124,3 +136,62 @@ def _key_signals(reads: Reads) -> np.ndarray:
     # There is no key to go by, but about half of all flows are empty and most of the others are 1-mers.
     early_signals = reads.signals[:, :_EARLY_FLOWS]
     return np.quantile(early_signals, 0.75, axis=1).astype(np.float32)
+
+
+class RunTables(NamedTuple):
+    """What all the reads of a run share."""
+
+    nucleotides: np.ndarray  # The nucleotide of each flow.
+    ages: np.ndarray  # Nucleotides × flows: the flows since it was washed in, at most WASHED_OUT_AGE.
+    levels: np.ndarray  # Flows × lengths, as `PhasedLevels.table` makes it.
+    rates: np.ndarray  # The run's two phasing rates.
+
+
+class Prediction(NamedTuple):
+    """What the current calls predict. Each array is float32, and reads × flows."""
+
+    signals: np.ndarray  # The signals that the model of phasing gives, before levels are applied.
+    leak: np.ndarray  # The part of them that comes from the homopolymers of later flows.
+    in_phase: np.ndarray  # The share of strands that built the latest homopolymer in its own flow.
+    gradients: np.ndarray  # With a third axis: how the signals change with each of the two rates.
+
+    @classmethod
+    def zeros(cls, reads: int, flows: int) -> Prediction:
+        return cls(
+            signals=np.zeros((reads, flows), np.float32),
+            leak=np.zeros((reads, flows), np.float32),
+            in_phase=np.zeros((reads, flows), np.float32),
+            gradients=np.zeros((reads, flows, 2), np.float32),
+        )
+
+
+class Normalisation(NamedTuple):
+    """What is fitted for each read on its own."""
+
+    signals: np.ndarray  # Reads × flows: the signals with the read's gain and offset taken out.
+    gains: np.ndarray  # Reads × flows.
+    rates: np.ndarray  # Reads × 2: the read's own phasing rates.
+    noise: np.ndarray  # The variance of the read's residuals, as a multiple of the run's.
+    # These are the normal equations of the rates from this read alone. They add up over reads.
+    rate_information: np.ndarray  # Reads × 2 × 2.
+    rate_right_side: np.ndarray  # Reads × 2.
+
+    @classmethod
+    def neutral(cls, signals: np.ndarray, run_rates: np.ndarray) -> Normalisation:
+        """The start for reads of which nothing is known: each is like the run."""
+        reads = len(signals)
+        return cls(
+            signals=signals.copy(),
+            gains=np.ones(signals.shape, np.float32),
+            rates=np.tile(run_rates, (reads, 1)),
+            noise=np.ones(reads),
+            rate_information=np.zeros((reads, 2, 2)),
+            rate_right_side=np.zeros((reads, 2)),
+        )
+
+
+class CorrectedFlows(NamedTuple):
+    """Reads × flows, free of phasing."""
+
+    signals: np.ndarray  # The called length, plus the residual that the call leaves unexplained.
+    qualities: np.ndarray  # Phred scores.

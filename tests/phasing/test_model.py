@@ -4,11 +4,10 @@ import pytest
 from calibrator.errors import UsageError
 from calibrator.phasing import Phasing
 from calibrator.phasing.base_caller import run_tables
-from calibrator.phasing.kernel_arguments import Prediction
 from calibrator.phasing.levels import PhasedLevels
 from calibrator.phasing.model import phased_signals
-from calibrator.phasing.prediction_kernels import predict
-from calibrator.phasing.traces import called_traces
+from calibrator.phasing.normalisation import predict
+from calibrator.phasing.traces import Prediction, called_traces
 from calibrator.simulation import simulate
 
 TRUTH = simulate(3, flows=80, flow_order="ion", seed=4)

@@ -11,7 +11,7 @@ from calibrator.core.flowgrams import round_half_up
 from calibrator.core.reads import Reads
 from calibrator.io.wells import write_wells
 from calibrator.phasing import Phasing, base_caller, holds_phasing
-from calibrator.phasing.trimming import ADAPTER
+from calibrator.phasing.wells import ADAPTER
 from calibrator.qc.counters import ChipMap
 from calibrator.simulation import simulate, simulate_chip
 

@@ -12,8 +12,8 @@ from support import shared
 
 import calibrator
 from calibrator import io
-from calibrator.phasing import front_end
-from calibrator.phasing.comparison import Verdict
+from calibrator.phasing import correction
+from calibrator.phasing.fitting import Verdict
 from calibrator.simulation import simulate
 
 PHASING = (0.005, 0.005, 0.0005)
@@ -116,7 +116,7 @@ def share_called_as_if_uncut(bam, folder):
 )
 def test_simulated_reads_cut_at_random_get_the_calls_of_the_uncut_ones(tmp_path, monkeypatch, options, least):
     # The simulator's stored calls would be kept, and then the search would go untested.
-    monkeypatch.setattr(front_end, "judge_stored_calls", lambda *_: Verdict(keeps_calls=False))
+    monkeypatch.setattr(correction, "judge_stored_calls", lambda *_: Verdict(keeps_calls=False))
     assert share_called_as_if_uncut(simulated_bam(tmp_path / "run.bam", **options), tmp_path) >= least
 
 

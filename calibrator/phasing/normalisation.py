@@ -17,25 +17,26 @@ import numpy as np
 from numpy import float32 as f32
 
 from calibrator.core.jit import borrowing_helper, kernel
-from calibrator.phasing import lane_kernels as lanes
-from calibrator.phasing.kernel_arguments import (
+from calibrator.phasing import lanes
+from calibrator.phasing.levels import VARIANCE_INFLATION, level_at
+from calibrator.phasing.traces import (
     CARRY_FORWARD,
     INCOMPLETE_EXTENSION,
     LEAST_GAIN,
+    NEGLIGIBLE_SHARE,
+    WASHED_OUT_AGE,
     Normalisation,
     Prediction,
     RunTables,
+    Traces,
 )
-from calibrator.phasing.level_kernels import level_at
-from calibrator.phasing.levels import VARIANCE_INFLATION
-from calibrator.phasing.traces import Traces
 
-_KNOT_SPACING = 32
+_READ_KNOT_SPACING = 32
 _BAND_WIDTH = 4  # A flow touches the gain and the offset of two knots.
 _BORDER_WIDTH = 10  # Four nucleotides have a gain and an offset each, and there are two rates.
 _TERMS = lanes.LANES  # This many unknowns touch one flow.
 _SUM_ROWS = _TERMS + 1  # The last row is for the response.
-_NUCLEOTIDES = 4
+_NUCLEOTIDE_COUNT = 4
 _HIGHEST_READ_RATE = 0.06
 
 # The ridge penalties follow from how far reads differ, as standard deviations.
@@ -44,9 +45,17 @@ _OFFSET_STEP_PENALTY = VARIANCE_INFLATION / 0.03**2
 _NUCLEOTIDE_PENALTY = VARIANCE_INFLATION / 0.005**2
 _RATE_PENALTY = VARIANCE_INFLATION / 0.0015**2
 
-_DEGREES_OF_FREEDOM = 5  # Flows are weighted as under Student's t, so that miscalls count for little.
+_READ_FIT_FREEDOM = 5  # Flows are weighted as under Student's t, so that miscalls count for little.
 _NOISE_SHRINKAGE = 20  # A read's noise is shrunk towards the run's by this many pseudo-observations.
-_LARGEST_SQUARE = 9.0  # One flow adds at most three standard deviations to that noise.
+_LARGEST_NOISE_SQUARE = 9.0  # One flow adds at most three standard deviations to that noise.
+
+_RATE_STEP = 1e-3
+_ONE = np.uint64(1)
+
+# These are the populations. The other lanes stay empty.
+_AT_RATES = 0
+_MORE_CARRY_FORWARD = 1
+_MORE_INCOMPLETE = 2
 
 
 class _Batch(NamedTuple):
@@ -88,16 +97,16 @@ def normalise(
     most = _knot_unknowns(traces.lengths.shape[1]) + _BORDER_WIDTH
     matrix = np.zeros((most, most + 1))
     solution = np.zeros(most)
-    sums = np.zeros((_NUCLEOTIDES * _SUM_ROWS, _TERMS), f32)
+    sums = np.zeros((_NUCLEOTIDE_COUNT * _SUM_ROWS, _TERMS), f32)
     columns = np.zeros(_TERMS, np.uint64)
     for row in rows:
         border = _knot_unknowns(traces.measured[row])
         equations = _Equations(matrix, solution, border, border + _BORDER_WIDTH, sums, columns)
         _start_with_penalties(equations)
-        for start in range(0, trusted[row], _KNOT_SPACING):
-            for flow in _span(start, min(start + _KNOT_SPACING, trusted[row])):
+        for start in range(0, trusted[row], _READ_KNOT_SPACING):
+            for flow in _span(start, min(start + _READ_KNOT_SPACING, trusted[row])):
                 _add_flow(sums, batch, np.uint64(row), flow)
-            for nucleotide in range(_NUCLEOTIDES):
+            for nucleotide in range(_NUCLEOTIDE_COUNT):
                 _move_sums(equations, _knot_before(start)[0], nucleotide)
         _solve(equations, batch, row)
         _apply_gains_and_offsets(equations, batch, row)
@@ -113,14 +122,14 @@ def _span(start: int, stop: int) -> range:
 
 @borrowing_helper
 def _knot_unknowns(flows: int) -> int:
-    return 2 * (flows // _KNOT_SPACING + 2)
+    return 2 * (flows // _READ_KNOT_SPACING + 2)
 
 
 @borrowing_helper
 def _knot_before(flow: int) -> tuple[int, float]:
     """The unknown for the gain at the knot before a flow, and the flow's share of the way to the next."""
-    knot, steps = divmod(np.uint64(flow), np.uint64(_KNOT_SPACING))
-    return 2 * int(np.int64(knot)), steps / _KNOT_SPACING
+    knot, steps = divmod(np.uint64(flow), np.uint64(_READ_KNOT_SPACING))
+    return 2 * int(np.int64(knot)), steps / _READ_KNOT_SPACING
 
 
 @borrowing_helper
@@ -164,7 +173,7 @@ def _add_flow(sums: np.ndarray, batch: _Batch, row: np.uint64, flow: int) -> Non
     response += incomplete_slope * fit.rates[row, INCOMPLETE_EXTENSION]
 
     square = level.precision * (fit.signals[row, flow] - expected) ** 2
-    weight = (_DEGREES_OF_FREEDOM + 1) * level.precision / ((_DEGREES_OF_FREEDOM + square) * gain * gain)
+    weight = (_READ_FIT_FREEDOM + 1) * level.precision / ((_READ_FIT_FREEDOM + square) * gain * gain)
     weighted = lanes.multiply(lanes.repeated(weight), lanes.from_tuple(terms))
     sum_row = _SUM_ROWS * batch.run.nucleotides[flow]
     for factor in (*terms, f32(response)):
@@ -298,5 +307,133 @@ def _read_noise(batch: _Batch, row: int) -> float:
         level = level_at(batch.run.levels, flow, batch.traces.lengths[row, flow])
         expected = level.gain * batch.prediction.signals[row, flow] + level.offset
         residual = batch.normalisation.signals[row, flow] - expected
-        squares += min(level.precision * residual**2, _LARGEST_SQUARE)
+        squares += min(level.precision * residual**2, _LARGEST_NOISE_SQUARE)
     return (_NOISE_SHRINKAGE + squares) / (_NOISE_SHRINKAGE + batch.trusted[row])
+
+
+# The signals that a read's calls predict, and their gradients with respect to the phasing rates.
+#
+# The gradients are finite differences. Three populations of strands run side by side, in the lanes of one
+# vector: one at the read's rates, and one with each rate raised by a small step. Flows are counted in
+# unsigned integers, which spares numba a check for a negative index at every access.
+
+
+class _Strands(NamedTuple):
+    """The strands of one read, with a column for each population."""
+
+    shares: np.ndarray  # By flow: the share of strands that build the latest homopolymer then.
+    signals: np.ndarray  # By flow: the signal of all homopolymers so far.
+    extension: np.ndarray  # By the age of a nucleotide: the probability that a strand waiting for it extends.
+    staying: np.ndarray  # One minus that.
+
+
+class _Homopolymer(NamedTuple):
+    flow: np.uint64
+    ages: np.ndarray  # Those of its nucleotide, by flow.
+    length: np.float32
+
+
+@kernel
+def predict(
+    rows: np.ndarray, traces: Traces, rates: np.ndarray, run: RunTables, prediction: Prediction
+) -> None:
+    """Fill ``prediction`` for the given rows, as far as each read was measured. ``rates`` is reads × 2."""
+    flows = traces.lengths.shape[1]
+    strands = _Strands(
+        shares=np.zeros((flows, lanes.LANES), np.float32),
+        signals=np.zeros((flows, lanes.LANES), np.float32),
+        extension=np.zeros((WASHED_OUT_AGE + 1, lanes.LANES), np.float32),
+        staying=np.ones((WASHED_OUT_AGE + 1, lanes.LANES), np.float32),
+    )
+    for row in rows:
+        carry_forward = rates[row, CARRY_FORWARD]
+        efficiency = 1.0 - rates[row, INCOMPLETE_EXTENSION]
+        for flow in range(traces.measured[row]):
+            lanes.store(strands.shares, flow, lanes.repeated(0))
+            lanes.store(strands.signals, flow, lanes.repeated(0))
+        _start_population(strands, _AT_RATES, carry_forward, efficiency)
+        _start_population(strands, _MORE_CARRY_FORWARD, carry_forward + _RATE_STEP, efficiency)
+        _start_population(strands, _MORE_INCOMPLETE, carry_forward, efficiency - _RATE_STEP)
+        _build_template(row, traces, run, strands, prediction)
+        _store_signals(row, traces.measured[row], strands, prediction)
+
+
+@borrowing_helper
+def _start_population(strands: _Strands, population: int, carry_forward: float, efficiency: float) -> None:
+    """Put all strands at the start of the template, and set how readily they extend."""
+    probability = efficiency
+    for age in range(WASHED_OUT_AGE):
+        strands.extension[age, population] = probability
+        strands.staying[age, population] = 1 - probability
+        probability *= carry_forward
+    strands.shares[0, population] = 1
+
+
+@borrowing_helper
+def _build_template(
+    row: int, traces: Traces, run: RunTables, strands: _Strands, prediction: Prediction
+) -> None:
+    """Build the read's homopolymers in turn. Only the flows from ``start`` to ``stop`` hold any strands."""
+    measured = np.uint64(traces.measured[row])
+    start = np.uint64(0)
+    stop = _ONE
+    in_phase = np.float32(1)
+    for flow in range(measured):
+        length = np.float32(traces.lengths[row, flow])
+        if length > 0:
+            homopolymer = _Homopolymer(np.uint64(flow), run.ages[run.nucleotides[flow]], length)
+            stop = _build_homopolymer(strands, homopolymer, start, stop, measured)
+            in_phase = strands.shares[flow, _AT_RATES]
+            start, stop = _drop_negligible_ends(strands, homopolymer.flow, start, stop)
+        prediction.in_phase[row, flow] = in_phase
+        # For now this is the signal without the leak, since no later homopolymer has been built yet.
+        prediction.leak[row, flow] = strands.signals[flow, _AT_RATES]
+
+
+@borrowing_helper
+def _build_homopolymer(
+    strands: _Strands, homopolymer: _Homopolymer, start: np.uint64, stop: np.uint64, measured: np.uint64
+) -> np.uint64:
+    """Let every strand build one more homopolymer. Returns the flow after the last in which any do."""
+    length = lanes.repeated(homopolymer.length)
+    stop = max(stop, homopolymer.flow + _ONE)
+    waiting = lanes.repeated(0)
+    flow = start
+    while flow < stop or (flow < measured and lanes.first(waiting) > NEGLIGIBLE_SHARE):
+        arrived = lanes.load(strands.shares, flow)
+        extends = lanes.load(strands.extension, homopolymer.ages[flow])
+        stays = lanes.load(strands.staying, homopolymer.ages[flow])
+        built = lanes.multiply_add(waiting, extends, lanes.multiply(arrived, extends))
+        # In this form each flow waits for only one instruction of the flow before it.
+        waiting = lanes.multiply_add(waiting, stays, lanes.multiply(arrived, stays))
+        lanes.store(strands.shares, flow, built)
+        signal = lanes.multiply_add(length, built, lanes.load(strands.signals, flow))
+        lanes.store(strands.signals, flow, signal)
+        flow += _ONE
+    return flow
+
+
+@borrowing_helper
+def _drop_negligible_ends(
+    strands: _Strands, own_flow: np.uint64, start: np.uint64, stop: np.uint64
+) -> tuple[np.uint64, np.uint64]:
+    """Narrow the flows that hold strands, but always keep the homopolymer's own."""
+    shares = strands.shares
+    while start < own_flow and shares[start, _AT_RATES] < NEGLIGIBLE_SHARE:
+        start += _ONE
+    while stop > own_flow + _ONE and shares[stop - _ONE, _AT_RATES] < NEGLIGIBLE_SHARE:
+        stop -= _ONE
+        lanes.store(shares, stop, lanes.repeated(0))
+    return start, stop
+
+
+@borrowing_helper
+def _store_signals(row: int, measured: int, strands: _Strands, prediction: Prediction) -> None:
+    for flow in range(np.uint64(measured)):
+        signal = strands.signals[flow, _AT_RATES]
+        prediction.signals[row, flow] = signal
+        prediction.leak[row, flow] = signal - prediction.leak[row, flow]
+        carry_change = strands.signals[flow, _MORE_CARRY_FORWARD] - signal
+        incomplete_change = strands.signals[flow, _MORE_INCOMPLETE] - signal
+        prediction.gradients[row, flow, CARRY_FORWARD] = carry_change * (1 / _RATE_STEP)
+        prediction.gradients[row, flow, INCOMPLETE_EXTENSION] = incomplete_change * (1 / _RATE_STEP)

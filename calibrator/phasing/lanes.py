@@ -1,7 +1,8 @@
 """Eight numbers that kernels add and multiply as one, with the processor's vector instructions.
 
 numba turns only long loops into such instructions, and the phasing model's loops over its few unknowns are
-short. LLVM splits the vectors where a processor's own are narrower, so this runs on any machine.
+short. LLVM splits the vectors where a processor's own are narrower, so this runs on any machine. With
+plain tuples in their place, removing the phasing from a real run takes 1.3 times as long.
 
 A *table* here is a C-contiguous float32 array with `LANES` columns. Row numbers are not checked.
 """
@@ -9,8 +10,7 @@ A *table* here is a C-contiguous float32 array with `LANES` columns. Row numbers
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, types
-from numba.core.types.containers import UniTuple
+from numba import types
 from numba.extending import intrinsic, models, register_model
 
 LANES = 8
@@ -72,9 +72,9 @@ def from_tuple(typing: Any, numbers: Any) -> Any:
     """A tuple of float32, with one for each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _vector_of(builder, cgutils.unpack_tuple(builder, arguments[0]))
+        return _vector_of(builder, [builder.extract_value(arguments[0], lane) for lane in range(LANES)])
 
-    return _LANES(UniTuple(types.float32, LANES)), generate
+    return _LANES(types.UniTuple(types.float32, LANES)), generate
 
 
 @intrinsic
