@@ -6,7 +6,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from numbers import Integral
 from typing import TypeVar
 
-from calibrator.core.cores import usable_cores
+import joblib
+
 from calibrator.errors import UsageError
 
 Item = TypeVar("Item")
@@ -17,9 +18,9 @@ _MOST = 64
 
 
 def thread_count(threads: int | None) -> int:
-    """The number of threads to use, where None means one for each core."""
+    """The number of threads to use, where None means one for each core that the process may use."""
     if threads is None:
-        return min(usable_cores(), _MOST_BY_DEFAULT)
+        return min(joblib.cpu_count(), _MOST_BY_DEFAULT)
     if not isinstance(threads, Integral) or threads < 1:
         raise UsageError(f"the number of threads must be at least 1, not {threads!r}")
     return min(int(threads), _MOST)

@@ -1,15 +1,15 @@
-"""Reading FASTA and FASTQ: references, templates and reads to evaluate.
+"""FASTA and FASTQ: reading references, templates and reads to evaluate, and writing each read's insert.
 
-Biopython finds the records, because it also takes FASTQ whose lines are wrapped. It is given lines that have
-been decoded, tidied and checked here, because it takes only clean files and knows no line numbers.
+Biopython finds the records, because it also takes FASTQ whose lines are wrapped. Records are laid out by a
+kernel, because in Python that would hold up the threads that call the reads.
 """
 
 from __future__ import annotations
 
-import io
 import re
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from pkgutil import resolve_name
+from typing import ClassVar, NamedTuple, TextIO
 
 import numpy as np
 
@@ -19,9 +19,13 @@ from calibrator.core.reads import Reads
 from calibrator.errors import InputError
 from calibrator.io.read_names import printable_names
 from calibrator.io.reader import refuse_other_files
-from calibrator.io.source import Openable, Source
-from calibrator.io.text.lines import Line, head_lines, read_lines
+from calibrator.io.source import Openable, Source, reason
+from calibrator.io.text.lines import Line, TextStream, head_lines
 from calibrator.io.writer import EMPTY_INSERT, Writer
+
+# Biopython is slow to import, and writing does not need it.
+_FASTA_PARSER = "Bio.SeqIO.FastaIO:SimpleFastaParser"
+_FASTQ_PARSER = "Bio.SeqIO.QualityIO:FastqGeneralIterator"
 
 _COMMENT_MARKS = (";", "#")
 # The header lines of SAM start with @ too.
@@ -60,11 +64,10 @@ def read_sequences(path: Openable) -> Iterator[SequenceRecord]:
         if title is None:
             refuse_other_files(source)
             raise source.error("expected FASTA or FASTQ, which start with > or @")
-        lines = _filled_lines(source, title.number)
-        if title.text.startswith(">"):
-            yield from _fasta_records(source, lines)
-        else:
-            yield from _fastq_records(source, lines)
+        text = TextStream(source, MAX_SEQUENCE_LINE_LENGTH)
+        for _ in range(title.number - 1):
+            text.readline()
+        yield from (_fasta_records if title.text.startswith(">") else _fastq_records)(source, text)
 
 
 def _first_title(source: Source) -> Line | None:
@@ -75,95 +78,38 @@ def _first_title(source: Source) -> Line | None:
     return None
 
 
-def _filled_lines(source: Source, first_line: int) -> Iterator[Line]:
-    for number, text in read_lines(source, MAX_SEQUENCE_LINE_LENGTH):
-        text = text.strip()
-        if text and number >= first_line:
-            yield Line(number, text)
-
-
-def _checked_bases(source: Source, line: Line) -> str:
-    wrong = _NOT_A_BASE.search(line.text)
-    if wrong:
-        raise source.line_error(line.number, f"{wrong[0]!r} is not a nucleotide")
-    return line.text.upper()
-
-
 def _name_of(title: str) -> str:
     words = title.split(maxsplit=1)
     return words[0] if words else ""
 
 
-def _fasta_records(source: Source, lines: Iterator[Line]) -> Iterator[SequenceRecord]:
-    from Bio.SeqIO.FastaIO import SimpleFastaParser
+def _checked_bases(source: Source, text: str, read: int) -> str:
+    wrong = _NOT_A_BASE.search(text)
+    if wrong:
+        raise source.error(f"{wrong[0]!r} is not a nucleotide", read)
+    return text.upper()
 
-    for title, bases in SimpleFastaParser(_fasta_texts(source, lines)):
+
+def _fasta_records(source: Source, text: TextIO) -> Iterator[SequenceRecord]:
+    lines = (line for line in map(str.strip, text) if line and not line.startswith(_COMMENT_MARKS))
+    for read, (title, bases) in enumerate(resolve_name(_FASTA_PARSER)(lines), 1):
+        bases = _checked_bases(source, bases, read)
         yield SequenceRecord(_name_of(title), bases.translate(_FASTA_AS_DNA), None)
 
 
-def _fasta_texts(source: Source, lines: Iterator[Line]) -> Iterator[str]:
-    for line in lines:
-        if line.text.startswith(">"):
-            yield line.text
-        elif not line.text.startswith(_COMMENT_MARKS):
-            yield _checked_bases(source, line)
-
-
-def _fastq_records(source: Source, lines: Iterator[Line]) -> Iterator[SequenceRecord]:
-    from Bio.SeqIO.QualityIO import FastqGeneralIterator
-
-    feed = _FastqFeed(source, lines)
+def _fastq_records(source: Source, text: TextIO) -> Iterator[SequenceRecord]:
+    read = 0
     try:
-        for title, bases, letters in FastqGeneralIterator(feed):
+        for read, (title, bases, letters) in enumerate(resolve_name(_FASTQ_PARSER)(text), 1):
             qualities = np.frombuffer(letters.encode(), np.uint8) - np.uint8(PHRED_OFFSET)
             if qualities.max(initial=0) > MAX_PHRED:
-                raise source.line_error(feed.title_line, "the record's qualities are not all from ! to ~")
+                raise source.error("the record's qualities are not all from ! to ~", read)
+            bases = _checked_bases(source, bases, read)
             yield SequenceRecord(_name_of(title), bases.translate(_FASTQ_AS_DNA), qualities)
-            feed.start_record()
     except InputError:
         raise
-    except ValueError:
-        cause = "the record is truncated or damaged: it needs a quality for each base"
-        raise source.line_error(feed.title_line, cause) from None
-
-
-class _FastqFeed(io.TextIOBase):
-    """Lines for Biopython's FASTQ parser, which has read the next record's title when it gives a record."""
-
-    def __init__(self, source: Source, lines: Iterator[Line]) -> None:
-        self._source = source
-        self._lines = lines
-        self._latest_line = 0
-        self._is_at_bases = False
-        self._has_ended = False
-        self.title_line = 0
-
-    def start_record(self) -> None:
-        """Take the latest line for a title."""
-        self.title_line = self._latest_line
-        self._is_at_bases = True
-
-    def read(self, size: int | None = -1) -> str:
-        """The parser reads nothing in this way, but asks in order to see that it has text."""
-        return ""
-
-    def readline(self, size: int = -1) -> str:  # type: ignore[override]
-        line = next(self._lines, None)
-        if line is None:
-            # If the last read is empty, the parser needs the blank line of its qualities.
-            text = "" if self._has_ended else "\n"
-            self._has_ended = True
-            return text
-        self._latest_line = line.number
-        if self.title_line == 0:
-            self.start_record()
-        elif self._is_at_bases and line.text.startswith("+"):
-            # This line may repeat a title that the read no longer has, which the parser would refuse.
-            self._is_at_bases = False
-            return "+"
-        elif self._is_at_bases:
-            return _checked_bases(self._source, line)
-        return line.text
+    except ValueError as error:
+        raise source.error(f"the record is truncated or damaged: {reason(error)[:200]}", read + 1) from None
 
 
 class FastaWriter(Writer):

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, Literal, Self, TypeAlias, cast
+from typing import Any, BinaryIO, Self, TypeAlias, cast
 
 from xopen import xopen
 
@@ -32,15 +32,7 @@ HEAD_BYTES = 1 << 17
 logger = logging.getLogger(__name__)
 
 Openable: TypeAlias = "str | os.PathLike[str] | BinaryIO"
-Compression: TypeAlias = Literal["gz", "bz2", "xz", "zst"]
 
-_COMPRESSION_MAGICS: dict[Compression, bytes] = {
-    "gz": b"\x1f\x8b\x08",
-    "bz2": b"BZh",
-    "xz": b"\xfd7zXZ\x00",
-    "zst": b"\x28\xb5\x2f\xfd",
-}
-_MAX_COMPRESSIONS = 2  # Browsers sometimes compress a compressed download again.
 _BUFFER_BYTES = 1 << 16
 _COPY_BYTES = 1 << 20
 
@@ -108,6 +100,10 @@ class InputStream(io.RawIOBase):
         self._unread = bytes(head[:size])
         return self._unread
 
+    def peek(self, size: int) -> bytes:
+        """After `look_ahead`, this lets xopen tell the compression."""
+        return self._unread[:size]
+
     def readinto(self, buffer: Any) -> int:
         if not self._unread:
             return self._fetch(memoryview(buffer))
@@ -129,14 +125,8 @@ class InputStream(io.RawIOBase):
             raise InputError(self._name, f"{problem}: {reason(error)}") from error
         self.consumed += count
         if self._compressed:
-            check_expansion(self._name, self.consumed, self._stored_bytes())
+            check_expansion(self._name, self.consumed, self._compressed.consumed)
         return count
-
-    def _stored_bytes(self) -> int:
-        """How much of the file itself has been read, below all layers of compression."""
-        if self._compressed:
-            return self._compressed._stored_bytes()
-        return self.consumed
 
 
 def _read_into(stream: Any, buffer: memoryview) -> int:
@@ -186,11 +176,11 @@ class Source(Messenger):
         try:
             self._stored = InputStream(self.name, self._open(source))
             self._stored_size = self.size
-            content = self._decompress()
+            self._content = self._decompress()
         except BaseException:
             self.close()
             raise
-        self.stream = cast(BinaryIO, io.BufferedReader(content, _BUFFER_BYTES))
+        self.stream = cast(BinaryIO, io.BufferedReader(self._content, _BUFFER_BYTES))
 
     def _open(self, source: Openable) -> BinaryIO:
         stream = self._resources.enter_context(_opened(source))
@@ -202,34 +192,24 @@ class Source(Messenger):
         return stream
 
     def _decompress(self) -> InputStream:
-        """Take off each layer of compression, and note in ``_file_content`` the layer that `path` gives."""
-        layer = self._stored
-        for _ in range(_MAX_COMPRESSIONS + 1):
-            self._file_content = layer
-            self.head = layer.look_ahead()
-            compression = _compression_of(self.head)
-            if compression is None:
-                return layer
-            logger.debug("%s: its first bytes show %s compression", self.name, compression)
-            layer = self._decompressed(layer, compression)
-            inflated = _inflate(self.head)
-            if inflated.startswith(FORMATS["bam"].starts):
-                # BAM's compression is part of its format, so `path` keeps it.
-                self.head = inflated
-                return layer
-            self._path = None
-            self.size = None
-        raise self.error("it is compressed several times over: decompress it first")
-
-    def _decompressed(self, layer: InputStream, compression: Compression) -> InputStream:
-        decompressor = xopen(cast(BinaryIO, layer), "rb", format=compression, threads=0)
-        self._resources.enter_context(decompressor)
-        return InputStream(self.name, decompressor, compressed=layer)
+        """The content, whose first bytes are put in ``head``."""
+        content = self._stored
+        self.head = content.look_ahead()
+        # BAM's compression is part of its format, so it stays on, and only ``head`` is inflated.
+        if not _bam_head(self.head):
+            decompressor = xopen(cast(BinaryIO, content), "rb", threads=0)
+            if decompressor is not cast(BinaryIO, content):
+                logger.debug("%s: its first bytes show compression", self.name)
+                content = InputStream(self.name, self._resources.enter_context(decompressor), content)
+                self.head = content.look_ahead()
+                self._path = self.size = None
+        self.head = _bam_head(self.head) or self.head
+        return content
 
     def path(self) -> Path:
         """The content as a regular file, copied to disk if need be. Use this or `stream`, not both."""
         if self._path is None:
-            self._path = self._resources.enter_context(_copied(self._file_content))
+            self._path = self._resources.enter_context(_copied(self._content))
             self.size = self._path.stat().st_size
             self._stored_size = None
         return self._path
@@ -346,17 +326,11 @@ def _copied(stream: InputStream) -> Iterator[Path]:
         yield path
 
 
-def _compression_of(head: bytes) -> Compression | None:
-    for compression, magic in _COMPRESSION_MAGICS.items():
-        if head.startswith(magic):
-            return compression
-    return None
-
-
-def _inflate(head: bytes) -> bytes:
-    """The start of the content of a gzip file, or nothing if it is no such file."""
+def _bam_head(head: bytes) -> bytes:
+    """The start of the content of a BAM file, or nothing if it is no such file."""
     gzip_window = zlib.MAX_WBITS + 16
     try:
-        return zlib.decompressobj(gzip_window).decompress(head, HEAD_BYTES)
+        inflated = zlib.decompressobj(gzip_window).decompress(head, HEAD_BYTES)
     except zlib.error:
         return b""
+    return inflated if inflated.startswith(FORMATS["bam"].starts) else b""

@@ -7,32 +7,14 @@ import sys
 import pytest
 from support import ROOT
 
-from calibrator.core.cores import usable_cores
 from calibrator.core.flow_order import latest_flows, next_same_flows, previous_same_flows
+from calibrator.core.threads import thread_count
 
 
-@pytest.mark.parametrize(
-    ("line", "files", "cores"),
-    [
-        ("0::/", {"cpu.max": "150000 100000"}, 2),
-        ("0::/", {"cpu.max": "max 100000"}, 16),
-        ("0::/slurm/job", {"slurm/cpu.max": "300000 100000", "slurm/job/cpu.max": "max 100000"}, 3),
-        (
-            "4:cpu,cpuacct:/a",
-            {"cpu,cpuacct/cpu.cfs_quota_us": "50000", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
-            1,
-        ),
-        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 16),
-        ("0::/", {"cpu.max": "nonsense"}, 16),
-    ],
-)
-def test_a_cpu_quota_limits_the_cores(tmp_path, monkeypatch, line, files, cores):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(16), raising=False)
-    contents = {"proc/self/cgroup": line} | {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in contents.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert usable_cores(tmp_path) == cores
+@pytest.mark.parametrize(("cores", "threads"), [(1, 1), (3, 3), (64, 8)])
+def test_by_default_there_is_a_thread_for_each_usable_core_up_to_eight(monkeypatch, cores, threads):
+    monkeypatch.setattr("joblib.cpu_count", lambda: cores)
+    assert thread_count(None) == threads
 
 
 def test_flows_of_the_same_nucleotide():

@@ -40,9 +40,16 @@ def test_fastq_with_wrapped_lines_an_empty_read_and_qualities_like_titles():
     assert records(data) == [("a", "ACGT", [31, 10, 40, 0]), ("empty", "", []), ("b", "T", [93])]
 
 
-def test_fastq_that_was_renamed_and_ends_in_an_empty_read():
-    data = "# note\r@new\ru.\r+old\r+!\r@empty\r\r+\r".encode("utf-16-le")
+def test_fastq_below_a_comment_that_ends_in_an_empty_read():
+    data = "# note\r@new\ru.\r+\r+!\r@empty\r\r+\r\r".encode("utf-16-le")
     assert records(data) == [("new", "TN", [10, 0]), ("empty", "", [])]
+
+
+@pytest.mark.parametrize("data", [b">a\nACGT\nACGTACGTACGT\n", b"@a\nACGT\nACGTACGTACGT\n+\n"])
+def test_a_line_beyond_the_limit_is_refused(data, monkeypatch):
+    monkeypatch.setattr("calibrator.io.sequences.MAX_SEQUENCE_LINE_LENGTH", 10)
+    with pytest.raises(InputError, match="line 3: it is longer than the limit"):
+        records(data)
 
 
 @pytest.mark.parametrize(
@@ -51,12 +58,13 @@ def test_fastq_that_was_renamed_and_ends_in_an_empty_read():
         (b"", "empty"),
         (b"ACGT\n", "expected FASTA or FASTQ"),
         (b"<html><body>404", "HTML"),
-        (b">protein\nMEEPQ\n", "line 2: 'E' is not a nucleotide"),
-        (b"@a\nACGT\n+\nII", "line 1: .*a quality for each base"),
-        (b"@a\nA\n+\nI\n\n@b\nAC\n+\nIII\n", "line 6: .*a quality for each base"),
-        (b"@a\nA\n+\nI\n@b\nAE\n+\nII\n", "line 6: 'E' is not a nucleotide"),
-        (b"@a\nAC\n+\nI\x7f\n", "line 1: .*not all from ! to ~"),
+        (b">protein\nMEEPQ\n", "'E' is not a nucleotide.*read 1"),
+        (b"@a\nACGT\n+\nII", "truncated or damaged: lengths .*read 1"),
+        (b"@a\nA\n+\nI\n\n@b\nAC\n+\nIII\n", "truncated or damaged: lengths .*read 2"),
+        (b"@a\nA\n+\nI\n@b\nAE\n+\nII\n", "'E' is not a nucleotide.*read 2"),
+        (b"@a\nAC\n+\nI\x7f\n", "not all from ! to ~.*read 1"),
         (b"@a\nACGT\n", "truncated"),
+        (b"@new\nA\n+old\nI\n", "captions differ"),
     ],
 )
 def test_faults_are_named(data, cause):

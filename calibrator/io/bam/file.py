@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cached_property
-from itertools import islice
+from itertools import groupby, islice
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,7 +18,6 @@ from pysam import AlignedSegment
 from calibrator.core.cleanup import temporary_folder
 from calibrator.core.headers import fields_of
 from calibrator.errors import CalibratorError, InputError
-from calibrator.io.bam import cram
 from calibrator.io.bam.htslib import AlignmentFile, cannot_spool, pack, quietly
 from calibrator.io.bam.packed import Packed, PackedRecords, join
 from calibrator.io.bam.reference import Contig, Reference, contigs_in, empty_reference
@@ -25,6 +26,8 @@ from calibrator.io.source import Source, reason
 
 # Asked for only flags, contigs and positions, htslib decodes a CRAM file without its reference.
 _ONLY_POSITIONS = "required_fields=0xe"
+_END_MARKER_BYTES = 38
+_NEEDS_REFERENCE = "this CRAM file needs its reference: give it with --reference FASTA"
 
 NOT_PRIMARY = pysam.FSECONDARY | pysam.FSUPPLEMENTARY
 _WHICH_MATE = pysam.FREAD1 | pysam.FREAD2
@@ -65,15 +68,10 @@ class InputFile:
 
     def checked(self, records: Iterator[AlignedSegment]) -> Iterator[AlignedSegment]:
         """The records of a handle, with the reference checked for each contig as it is reached."""
-        try:
-            for record in records:
-                if record.reference_id not in self._checked_contigs:
-                    self._check_contig(record.reference_id)
-                yield record
-        except OSError:
-            if self._is_cram:
-                self._blame_reference()
-            raise
+        for record in records:
+            if record.reference_id not in self._checked_contigs:
+                self._check_contig(record.reference_id)
+            yield record
 
     def note_progress(self, handle: pysam.AlignmentFile) -> None:
         with suppress(OSError, OverflowError, NotImplementedError):
@@ -92,6 +90,8 @@ class InputFile:
         except CalibratorError:
             raise
         except Exception as error:  # pysam raises all manner of built-in errors.
+            if isinstance(error, OSError) and self._reference_path:
+                self._blame_reference()
             raise self._damaged(error) from None
 
     def __enter__(self) -> Self:
@@ -120,32 +120,39 @@ class InputFile:
         self._checked_contigs.add(number)
 
     def _check_cram(self) -> None:
-        """Make sure that htslib will find all that it needs in the user's reference."""
-        if not cram.has_end_marker(self.source.path()):
+        if not _has_end_marker(self.source.path()):
             raise self.source.error("truncated: the CRAM file lacks its end marker")
-        if self.reference is not None and all(map(self.reference.has_whole, self.contigs)):
-            return
-        for number in self._needed_contigs():
-            if self.reference is None:
-                raise self.source.error("this CRAM file needs its reference: give it with --reference FASTA")
-            self._check_contig(number)
+        if self.reference is not None:
+            # On a contig that the reference lacks, htslib would print a line that no setting silences.
+            lacking = {number for number, contig in enumerate(self.contigs) if not self.reference.has(contig)}
+            for number in self._with_records(lacking) if lacking else ():
+                self._check_contig(number)
 
-    def _needed_contigs(self) -> list[int]:
-        needed = cram.needed_contigs(self.source.path())
-        if cram.SEVERAL_CONTIGS in needed:
-            with self._open(format_options=[_ONLY_POSITIONS]) as handle:
-                needed = {record.reference_id for record in handle.fetch(until_eof=True)} - {-1}
-        return sorted(needed)
+    def _with_records(self, numbers: Collection[int]) -> Iterator[int]:
+        """Those of these contigs on which a CRAM file has records."""
+        with quietly, self._open(format_options=[_ONLY_POSITIONS]) as handle:
+            records: Iterable[AlignedSegment] = handle.fetch(until_eof=True)
+            if handle.has_index():
+                records = (record for tid in sorted(numbers) for record in islice(handle.fetch(tid=tid), 1))
+            for number, _ in groupby(record.reference_id for record in records):
+                if number in numbers:
+                    yield number
 
     def _blame_reference(self) -> None:
-        """htslib fails in the same way on a damaged CRAM file as on a wrong base in its reference."""
-        if self.reference is None:
-            return
-        needed = self._needed_contigs()
-        for number in needed:
-            self._check_contig(number)
-        if not all(self.contigs[number].checksum for number in needed):
-            raise self.source.error(f"it is damaged, or {self.reference.name} is not its reference")
+        """Raise if the reference may be why a CRAM file failed. htslib fails in the same way on damage."""
+        lacks_checksum = False
+        try:
+            for number in self._with_records(range(len(self.contigs))):
+                if self.reference is None:
+                    raise self.source.error(_NEEDS_REFERENCE) from None
+                self.reference.check(self.contigs[number])
+                lacks_checksum |= not self.contigs[number].checksum
+        except InputError:
+            raise
+        except (OSError, ValueError):
+            return  # It fails where no reference is needed, so it is damaged.
+        if self.reference and lacks_checksum:
+            raise self.source.error(f"it is damaged, or {self.reference.name} is not its reference") from None
 
     def _damaged(self, error: Exception) -> InputError:
         kind = (
@@ -159,6 +166,13 @@ class InputFile:
             return self.source.error(f"truncated: the {kind} file lacks its end marker")
         cause = f"the {kind} file is damaged or truncated: {reason(error)[:200]}"
         return self.source.error(cause, read=self.reads_so_far + 1 if self.reads_so_far else None)
+
+
+def _has_end_marker(cram: Path) -> bool:
+    with cram.open("rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(size - _END_MARKER_BYTES, 0))
+        return b"EOF" in file.read()
 
 
 def _close(handle: pysam.AlignmentFile) -> None:

@@ -1,9 +1,8 @@
 """The FASTA file of ``--reference``.
 
 For a contig that its FASTA index lacks, htslib looks elsewhere: at the header's ``UR`` field, and by checksum
-along ``REF_PATH``, which may name a server. So the contigs that a CRAM file needs are checked before it is
-decoded. In case the file misstates them, htslib is also only ever given an index that lists every contig of
-the header. Those that the user's FASTA lacks point beyond its end, and reading them simply fails.
+along ``REF_PATH``, which may name a server. So htslib is only ever given an index that lists every contig of
+the header. Those that the user's FASTA lacks have entries that cannot be read.
 """
 
 from __future__ import annotations
@@ -25,6 +24,7 @@ from calibrator.io.bam.htslib import scratch_folder
 from calibrator.io.source import reason
 
 _CHECKSUM_STEP = 1 << 22  # Bases are hashed so many at a time.
+_LONGEST_EMPTY = 1 << 28  # htslib may load a whole contig before it fails, whatever length a header claims.
 _COMPARED_RECORDS = 200
 _FEWEST_COMPARED_BASES = 100
 _MOST_MISMATCHES = 0.3  # Reads differ from their reference in a few bases of 100, and from another in 75.
@@ -79,9 +79,6 @@ class Reference:
         self._index = index
 
     def has(self, contig: Contig) -> bool:
-        return self._index.lengths.get(contig.name) == contig.length
-
-    def has_whole(self, contig: Contig) -> bool:
         """A download that was cut short still has the name of its last contig, but not its length."""
         return self._index.lengths.get(contig.name) == contig.length
 
@@ -137,10 +134,17 @@ class Reference:
 
 
 def empty_reference(folder: Path, contigs: Sequence[Contig]) -> str:
-    """As `Reference.complete_copy`, if the user gave none. A CRAM file may well hold all that it needs."""
+    """As `Reference.complete_copy`, if the user gave none. A CRAM file may well hold all that it needs.
+
+    If it does not, htslib finds lines with no ends, and fails. A file that ends early would also stop it, but
+    it would then print a line that no setting silences.
+    """
     path = folder / "reference.fasta"
-    path.write_text(">empty\nN\n")
-    _write_text(folder / "reference.fasta.fai", _unreadable_entries(contigs))
+    path.symlink_to("/dev/zero")
+    entries = [
+        f"{contig.name}\t{min(max(contig.length, 1), _LONGEST_EMPTY)}\t0\t1\t2\n" for contig in contigs
+    ]
+    _write_text(folder / "reference.fasta.fai", "".join(entries))
     return str(path)
 
 

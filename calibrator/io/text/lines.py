@@ -8,10 +8,11 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, starmap
 from typing import NamedTuple
 
 import numpy as np
+from charset_normalizer import from_bytes
 
 from calibrator.core.limits import MAX_LINE_LENGTH
 from calibrator.io.source import Source
@@ -24,16 +25,9 @@ MAX_TITLE_LINES = 200
 
 # Bytes that are no UTF-8 are read as Windows-1252. This is decided byte by byte and not for the whole file,
 # because a stream may have its only accent in its last line.
-ERRORS = "calibrator.windows-1252"
+_ERRORS = "calibrator.windows-1252"
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
-# The mark of little-endian UTF-32 starts with that of UTF-16, so it is tried first.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_EXAMINED_BYTES = 4096
 
 WHITE_SPACE = " "  # As a separator, it stands for any run of white space.
 SEPARATORS = ("\t", ";", ",", "|", WHITE_SPACE)
@@ -55,14 +49,12 @@ _MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"])
 
 class Line(NamedTuple):
     number: int  # Lines count from 1, as in an editor.
-    text: (
-        str  # It has no line ending, but keeps other white space, since a tab at the start is an empty cell.
-    )
+    text: str  # It has no line ending, but keeps other white space: a tab at the start is an empty cell.
 
 
 def head_text(head: bytes) -> str:
     """The first bytes of a file as text."""
-    return head.decode(encoding_of(head), ERRORS)
+    return head.decode(_encoding_of(head), _ERRORS)
 
 
 def head_lines(source: Source) -> Iterator[Line]:
@@ -79,15 +71,27 @@ def first_lines(source: Source) -> list[Line]:
     return list(islice(head_lines(source), MAX_TITLE_LINES))
 
 
+class TextStream(io.TextIOWrapper):
+    """The text of ``source``. A line of more than ``limit`` characters is refused before it fills memory."""
+
+    def __init__(self, source: Source, limit: int) -> None:
+        super().__init__(source.stream, _encoding_of(source.head), _ERRORS)
+        self._source = source
+        self._limit = limit
+        self._number = 0
+
+    def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
+        text = super().readline(self._limit + 1)
+        self._number += 1
+        if len(text) > self._limit:
+            cause = f"it is longer than the limit of {self._limit:,} characters"
+            raise self._source.line_error(self._number, cause)
+        return text.lstrip(_FILE_MARKS)
+
+
 def read_lines(source: Source, limit: int = MAX_LINE_LENGTH) -> Iterator[Line]:
-    """Every line of ``source``. One of more than ``limit`` characters is refused before it fills memory."""
-    stream = io.TextIOWrapper(source.stream, encoding_of(source.head), ERRORS)
-    number = 0
-    while text := stream.readline(limit + 1):
-        number += 1
-        if len(text) > limit:
-            raise source.line_error(number, f"it is longer than the limit of {limit:,} characters")
-        yield _line(number, text)
+    """Every line of ``source``."""
+    return starmap(_line, enumerate(TextStream(source, limit), 1))
 
 
 def _line(number: int, text: str) -> Line:
@@ -107,23 +111,15 @@ def listed(names: Sequence[str], most: int) -> str:
     return ", ".join([*shown, "…"] if len(names) > most else shown)
 
 
-def encoding_of(head: bytes) -> str:
-    """The encoding of a file that starts with ``head``. Decode it with `ERRORS`."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if head.startswith(mark):
-            return encoding
-    # With no mark, UTF-16 shows in its ASCII characters, each of which has one byte of zero.
-    first_bytes = head[0:_EXAMINED_BYTES:2]
-    second_bytes = head[1:_EXAMINED_BYTES:2]
-    if _is_mostly_zero(second_bytes) and not _is_mostly_zero(first_bytes):
-        return "utf-16-le"
-    if _is_mostly_zero(first_bytes) and not _is_mostly_zero(second_bytes):
-        return "utf-16-be"
+def _encoding_of(head: bytes) -> str:
+    """The encoding of a file that starts with ``head``. Decode it with `_ERRORS`."""
+    # Every wide text has bytes of zero in its line ends, and a short file without any could pass for Chinese.
+    if b"\0" in head:
+        # The default threshold would take the qualities of FASTQ for noise.
+        match = from_bytes(head, cp_isolation=["cp1252", *_WIDE_ENCODINGS], threshold=1).best()
+        if match and match.encoding in _WIDE_ENCODINGS:
+            return match.encoding
     return "utf-8-sig"
-
-
-def _is_mostly_zero(data: bytes) -> bool:
-    return data.count(0) > len(data) / 2
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -135,7 +131,7 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
     return undecoded.decode("cp1252", "replace"), error.end
 
 
-codecs.register_error(ERRORS, _as_windows_1252)
+codecs.register_error(_ERRORS, _as_windows_1252)
 
 
 def split_cells(text: str, separator: str) -> list[str]:

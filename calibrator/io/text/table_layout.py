@@ -300,7 +300,7 @@ def find_start(source: Source) -> TableStart | None:
     if first_row is None and any(_OTHER_CONTENT.match(line.text) for line in above):
         return None
 
-    counted = _start_by_sizes(above, first_row)
+    counted = _start_by_sizes(above)
     named = _start_by_column_names(source, above, first_read) if first_read else None
     # A number that disagrees with the named columns was part of a title.
     if counted and named and counted.sizes.flows == named.sizes.flows:
@@ -320,14 +320,11 @@ def _check_first_name(source: Source, above: list[Line], first_read: Line) -> No
         raise source.line_error(unpaired[-1].number, BROKEN_CELL)
 
 
-def _start_by_sizes(above: list[Line], first_row: FlowRow | None) -> TableStart | None:
+def _start_by_sizes(above: list[Line]) -> TableStart | None:
     for position in reversed(range(len(above))):
         sizes = sizes_of(above[position].text)
         if sizes is None:
             continue
-        if sizes.reads and first_row and 1000 * sizes.reads + sizes.flows == len(first_row.signals):
-            # A spreadsheet has written the number of flows as in "1,600".
-            sizes = Sizes(None, len(first_row.signals))
         header_end = above[position]
         for line in above[position + 1 :]:
             if not _is_text_only(line.text):

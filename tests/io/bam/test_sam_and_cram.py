@@ -57,7 +57,7 @@ def test_sam_may_be_compressed_and_piped(panel):
     assert io.read(stream).sequences() == io.read(panel / "panel.bam").sequences()
 
 
-@pytest.mark.parametrize("option", ["embed_ref=1", "no_ref=1"])
+@pytest.mark.parametrize("option", ["embed_ref=1", "embed_ref=2", "no_ref=1", "no_ref=1,version=2.1"])
 def test_cram_that_holds_its_bases_needs_no_reference(panel, tmp_path, option):
     reads = io.read(FIXTURES / "run-zm.bam")
     assert io.read(written(reads, tmp_path / "out.cram")).sequences() == reads.sequences()
@@ -91,10 +91,32 @@ def test_other_layouts_of_cram_are_checked_too(panel, tmp_path, capfd, option):
     assert capfd.readouterr() == ("", "")
 
 
-def test_a_cram_file_that_misstates_what_it_needs_still_causes_no_lookup(panel, monkeypatch):
-    monkeypatch.setattr("calibrator.io.bam.cram.needed_contigs", lambda path: set())
-    with pytest.raises(InputError, match="damaged"):
-        io.read(panel / "panel.cram")
+@pytest.mark.parametrize("has_index", [False, True])
+def test_a_contig_that_is_missing_far_into_the_file_is_named(panel, tmp_path, capfd, has_index):
+    """Its bases lie where htslib would look for them."""
+    bases = bases_of(panel / "panel.reference.fasta")
+    contigs = {"panel": bases, "second": bases + "A"}
+    (tmp_path / "lookups" / hashlib.md5(contigs["second"].encode()).hexdigest()).write_text(contigs["second"])
+    text = (panel / "panel.sam").read_text().replace("@RG", f"@SQ\tSN:second\tLN:{len(bases) + 1}\n@RG", 1)
+    last = text.splitlines()[-1].replace("\tpanel\t", "\tsecond\t")
+    (tmp_path / "in.sam").write_text(f"{text}x{last}\n")
+    whole = write_fasta(tmp_path / "whole.fasta", contigs)
+    samtools("view", "-C", "-T", whole, "-o", tmp_path / "in.cram", tmp_path / "in.sam")
+    assert len(io.read(tmp_path / "in.cram", reference=whole)) == 61
+    part = write_fasta(tmp_path / "part.fasta", {"panel": bases})
+    if has_index:
+        samtools("index", tmp_path / "in.cram")
+    with pytest.raises(InputError, match="no contig 'second'"):
+        io.read(tmp_path / "in.cram", reference=part)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_damaged_cram_file_is_not_blamed_on_its_reference(panel, tmp_path):
+    data = bytearray((panel / "panel.cram").read_bytes())
+    data[len(data) // 2] ^= 0xFF
+    (tmp_path / "damaged.cram").write_bytes(data)
+    with pytest.raises(InputError, match="the CRAM file is damaged"):
+        io.read(tmp_path / "damaged.cram", reference=panel / "panel.reference.fasta")
 
 
 def test_a_reference_with_one_wrong_base_is_refused(panel, tmp_path):
