@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from pkgutil import resolve_name
-from typing import ClassVar, NamedTuple, TextIO
+from typing import NamedTuple, TextIO
 
 import numpy as np
 
@@ -112,10 +112,9 @@ def _fastq_records(source: Source, text: TextIO) -> Iterator[SequenceRecord]:
         raise source.error(f"the record is truncated or damaged: {reason(error)[:200]}", read + 1) from None
 
 
-class FastaWriter(Writer):
+class SequenceWriter(Writer):
     one_flow_order = False
     needs_signals = False
-    has_qualities: ClassVar[bool] = False
 
     def _write(self, reads: Reads) -> None:
         calls = reads.stored_calls()
@@ -126,12 +125,8 @@ class FastaWriter(Writer):
         sequences = Sequences(names, name_offsets, calls.bases, calls.qualities, starts, stops)
         room = len(names) + 2 * (stops - starts).sum() + _MARKUP_BYTES * len(reads)
         text = np.empty(room, np.uint8)
-        size = lay_out(sequences, self.has_qualities, text)
+        size = lay_out(sequences, self.format == "fastq", text)
         self.stream.write(text[:size].data)
-
-
-class FastqWriter(FastaWriter):
-    has_qualities = True
 
 
 class Sequences(NamedTuple):

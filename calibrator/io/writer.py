@@ -45,6 +45,7 @@ class Writer(ABC):
     def __init__(
         self,
         stream: BinaryIO,
+        format: str,
         *,
         name: str = "output",
         compress: bool = False,
@@ -53,6 +54,7 @@ class Writer(ABC):
         companion: Companion | None = None,
         on_warning: OnWarning | None = None,
     ) -> None:
+        self.format = format
         self.name = name
         self.aligned = aligned
         self.reference = reference
@@ -183,6 +185,7 @@ def create_writer(
     writer_class = load(facts.writer)
     return writer_class(
         stream,
+        format,
         name=str(name),
         compress=compress,
         aligned=aligned,

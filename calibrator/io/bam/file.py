@@ -182,7 +182,7 @@ def _close(handle: pysam.AlignmentFile) -> None:
 
 def _contigs_of(handle: pysam.AlignmentFile, lines: list[str]) -> list[Contig]:
     """The contigs as records number them. BAM lists them twice, and its text may disagree with that list."""
-    stated = contigs_in(line for line in lines if line.startswith("@SQ\t"))
+    stated = contigs_in(lines)
     checksums = {contig.name: contig.checksum for contig in stated}
     sizes = zip(handle.references, handle.lengths, strict=True)
     return [Contig(name, length, checksums.get(name, "")) for name, length in sizes]
@@ -190,7 +190,7 @@ def _contigs_of(handle: pysam.AlignmentFile, lines: list[str]) -> list[Contig]:
 
 def _with_contigs(lines: list[str], contigs: list[Contig]) -> list[str]:
     """The header's lines, with ``@SQ`` lines that agree with the records."""
-    if contigs_in(line for line in lines if line.startswith("@SQ\t")) == contigs:
+    if contigs_in(lines) == contigs:
         return lines
     others = [line for line in lines if not line.startswith("@SQ\t")]
     return others + [f"@SQ\tSN:{contig.name}\tLN:{contig.length}" for contig in contigs]

@@ -51,8 +51,8 @@ class OutputHeader:
         """What the first input says of its order."""
         return headers.fields_of(self._file_line()).get("SO", "")
 
-    def text(self, keeps_order: bool, checksums: dict[str, str] | None = None) -> str:
-        """The header as in SAM. ``checksums`` has the M5 of contigs whose lines lack it."""
+    def lines(self, keeps_order: bool) -> list[str]:
+        """The header as in SAM."""
         merged = self._merger.header
         programs = headers.lines_of(merged, "PG")
         ours = _our_program(programs)
@@ -60,15 +60,14 @@ class OutputHeader:
             ours["DS"] = _FROM_RECORDS
         if merged.get(headers.HOLDS_POSTERIORS):
             ours["DS"] = headers.POSTERIORS_NOTE
-        lines = [
+        return [
             self._file_line() if keeps_order else _as_unsorted(self._file_line()),
-            *(_with_checksum(line, checksums or {}) for line in self._contig_lines),
+            *self._contig_lines,
             *(_line("RG", group) for group in headers.read_groups_of(merged)),
             *programs,
             _line("PG", ours),
             *(line for line in headers.lines_of(merged) if line[1:3] not in ("HD", "SQ", "PG")),
         ]
-        return "".join(f"{line}\n" for line in lines)
 
     def _file_line(self) -> str:
         stated = headers.lines_of(self._merger.header, "HD")
@@ -140,8 +139,3 @@ def _our_program(lines: list[str]) -> Fields:
 def _as_unsorted(file_line: str) -> str:
     parts = [part for part in file_line.split("\t") if not part.startswith(("GO:", "SS:"))]
     return headers.with_field("\t".join(parts), "SO", "unsorted")
-
-
-def _with_checksum(line: str, checksums: dict[str, str]) -> str:
-    name = headers.fields_of(line).get("SN", "")
-    return headers.with_field(line, "M5", checksums[name]) if name in checksums else line

@@ -1,7 +1,14 @@
-"""Using htslib without its messages, and turning its records into bytes and back."""
+"""Using htslib without its messages, turning its records into bytes and back, and compressing those for BAM.
+
+pysam gives a record's bytes only to a file, so `pack` and `unpack` hand it one that lies in memory.
+
+The htslib in pysam compresses with zlib, which would take longer than all the rest of writing. ISA-L is three
+times as fast as zlib's level 3, and its files are about as small. It exists only for the usual processors.
+"""
 
 from __future__ import annotations
 
+import os
 import struct
 import threading
 import zlib
@@ -9,16 +16,23 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryFile
+from typing import IO, Any
 
 import pysam
 from pysam import AlignedSegment
+from xopen import xopen
 
 from calibrator.core.cleanup import temporary_folder
 from calibrator.errors import OutputError
 from calibrator.io.source import reason
 
-TEMPORARY_FOLDER = "the temporary folder (TMPDIR)"
+try:
+    from isal import isal_zlib as fast_zlib
+except ImportError:
+    import zlib as fast_zlib  # type: ignore[no-redef]
+
+_TEMPORARY_FOLDER = "the temporary folder (TMPDIR)"
 _SIZE_BYTES = 4  # A BAM record starts with the size of the rest of it.
 
 _LEVEL = 1
@@ -83,7 +97,7 @@ def scratch_folder() -> Iterator[Path]:
 
 def cannot_spool(error: Exception) -> OutputError:
     """The error for a temporary file. htslib does not say why it failed to write one."""
-    return OutputError(TEMPORARY_FOLDER, f"cannot be written, perhaps for lack of space: {reason(error)}")
+    return OutputError(_TEMPORARY_FOLDER, f"cannot be written, perhaps for lack of space: {reason(error)}")
 
 
 def pack(records: Iterable[AlignedSegment], contigs: int) -> list[bytes]:
@@ -100,11 +114,11 @@ def pack(records: Iterable[AlignedSegment], contigs: int) -> list[bytes]:
 
 def unpack(packed: Iterable[bytes], contigs: int) -> list[AlignedSegment]:
     """The records that `pack` was given. They know their contig's number, but not its name."""
-    with scratch_folder() as folder:
-        path = folder / "records"
-        path.write_bytes(b"".join([_empty_bam(contigs), *packed]))
+    with _memory_file() as memory:
+        memory.write(b"".join([_empty_bam(contigs), *packed]))
+        memory.seek(0)
         try:
-            with AlignmentFile(str(path), "rb", check_sq=False, ignore_truncation=True) as file:
+            with AlignmentFile(memory, "rb", check_sq=False, ignore_truncation=True) as file:
                 return list(file.fetch(until_eof=True))
         except (OSError, ValueError) as error:
             raise DamagedRecordError from error
@@ -119,13 +133,24 @@ def packed_size(data: bytes, start: int) -> int:
     return _SIZE_BYTES + int.from_bytes(data[start : start + _SIZE_BYTES], "little")
 
 
+@contextmanager
+def _memory_file() -> Iterator[IO[bytes]]:
+    """A file with a descriptor and no name. Only Linux can keep it off the disk."""
+    try:
+        in_memory = hasattr(os, "memfd_create")
+        with quietly, os.fdopen(os.memfd_create("records"), "r+b") if in_memory else TemporaryFile() as file:
+            yield file
+    except OSError as error:
+        raise cannot_spool(error) from error
+
+
 def _as_uncompressed_bam(records: Iterable[AlignedSegment], contigs: int) -> bytes:
-    with scratch_folder() as folder:
-        path = str(folder / "records")
-        with AlignmentFile(path, "wbu", header=_numbered_header(contigs)) as file:
+    with _memory_file() as memory:
+        with AlignmentFile(memory, "wbu", header=_numbered_header(contigs)) as file:
             for record in records:
                 file.write(record)
-        with pysam.BGZFile(path, "rb", None) as blocks:
+        memory.seek(0)
+        with xopen(memory, "rb", format="gz", threads=0) as blocks:
             return blocks.read()
 
 
@@ -138,12 +163,6 @@ def _empty_bam(contigs: int) -> bytes:
 def _numbered_header(contigs: int) -> pysam.AlignmentHeader:
     names = [str(number) for number in range(max(contigs, 1))]
     return pysam.AlignmentHeader.from_references(names, [1] * len(names))
-
-
-try:
-    from isal import isal_zlib as fast_zlib
-except ImportError:
-    import zlib as fast_zlib  # type: ignore[no-redef]
 
 
 def compress(data: bytes | memoryview) -> bytes:

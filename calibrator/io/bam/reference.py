@@ -37,9 +37,11 @@ class Contig(NamedTuple):
 
 
 def contigs_in(lines: Iterable[str]) -> list[Contig]:
-    """The contigs that ``@SQ`` lines describe."""
+    """The contigs that the ``@SQ`` lines of a header describe."""
     contigs = []
     for line in lines:
+        if not line.startswith("@SQ"):
+            continue
         fields = fields_of(line)
         length = fields.get("LN", "")
         size = int(length) if length.isdecimal() else 0

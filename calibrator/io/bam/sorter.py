@@ -24,7 +24,7 @@ UNSORTED: SortKey = (0, 0, 0)
 _Row = tuple[int, int, int, int, bytes]  # A key, the number of earlier arrivals, and the record.
 
 
-class RecordSpool:
+class Sorter:
     """Packed records on disk. It holds no file open between calls, since a job may have 1,000 outputs."""
 
     def __init__(self) -> None:

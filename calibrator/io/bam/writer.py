@@ -1,19 +1,21 @@
-"""Writing BAM, SAM and CRAM.
+"""Writing BAM, SAM and CRAM, from batches of reads or from the BAM files of a run's regions.
 
 The header is known only after the last batch, and realignment can change the order of records. So they wait
-in a spool, and at the end go into a temporary file that is copied to the stream.
+in a `Sorter`, and at the end go into a temporary file that is copied to the stream.
 """
 
 from __future__ import annotations
 
+import heapq
+import os
 import re
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
-from typing import Any, BinaryIO, ClassVar, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pysam
@@ -21,8 +23,9 @@ from pysam import AlignedSegment
 
 from calibrator import notices
 from calibrator.core.columns import column
+from calibrator.core.headers import fields_of, with_field
 from calibrator.core.reads import Reads
-from calibrator.errors import OutputError, UsageError
+from calibrator.errors import InputError, OutputError, UsageError
 from calibrator.io.bam import editing
 from calibrator.io.bam.editing import Bases
 from calibrator.io.bam.header import OutputHeader, clean
@@ -45,8 +48,8 @@ from calibrator.io.bam.packed import (
     starts_of,
 )
 from calibrator.io.bam.realign import Realigner
-from calibrator.io.bam.reference import Contig, Reference, is_aligned
-from calibrator.io.bam.sorter import UNSORTED, RecordSpool, SortKey
+from calibrator.io.bam.reference import Contig, Reference, contigs_in, is_aligned
+from calibrator.io.bam.sorter import UNSORTED, Sorter, SortKey
 from calibrator.io.bam.ultima import UltimaTagWriter
 from calibrator.io.bam.ultima_editing import edit_records
 from calibrator.io.source import Messenger, reason
@@ -58,6 +61,9 @@ _NOT_IN_NAME = re.compile(r"[^!-?A-~]")
 _AFTER_ALL_CONTIGS = 1 << 31  # Records with no position come last in a sorted file.
 _LONGEST_BAI_CONTIG = 1 << 29
 _CRAM_FILE_NAME = slice(6, 26)
+_MODES = {"bam": "wb", "sam": "w", "cram": "wc"}
+# Version 3.1 is new to many readers. NM and MD are stored, or records that lacked them would gain them.
+_CRAM_OPTIONS = ["version=3.0", "store_md=1", "store_nm=1"]
 
 _HIGHEST_QUALITY = 93  # SAM's text has no letter for a higher one.
 
@@ -69,17 +75,15 @@ class _Numbered(NamedTuple):
     records: list[bytes]
 
 
-class _RecordWriter(Writer):
-    """What the three formats share."""
-
+class RecordWriter(Writer):
     needs_signals = False
-    _mode: ClassVar[str]
-    _options: ClassVar[list[str]] = []
 
-    def __init__(self, stream: BinaryIO, **options: Any) -> None:
-        self._spool: RecordSpool | None = None  # Releasing the writer needs this, even if it fails to start.
-        super().__init__(stream, **options)
+    def __init__(self, stream: BinaryIO, format: str, **options: Any) -> None:
+        self._sorter: Sorter | None = None  # Releasing the writer needs this, even if it fails to start.
+        super().__init__(stream, format, **options)
         self._reference = None if self.reference is None else Reference(self.reference)
+        if format == "cram" and self.aligned and self._reference is None:
+            raise UsageError(f"{self.name}: aligned CRAM needs its reference: give it with --reference FASTA")
         # These notices name no file, so that a job with many outputs gives each only once.
         self._warn_of_job = Messenger("", options.get("on_warning")).warn
         self._output_header = OutputHeader()
@@ -90,12 +94,12 @@ class _RecordWriter(Writer):
         self._without_reference = 0
 
     def _start(self, reads: Reads) -> None:
-        self._spool = RecordSpool()
+        self._sorter = Sorter()
         self._output_header.add(reads)
         self._sorts = self.aligned and self._output_header.sort_order == "coordinate"
 
     def _write(self, reads: Reads) -> None:
-        assert self._spool is not None
+        assert self._sorter is not None
         reads = self._output_header.add(reads)
         reads = replace(reads, names=self._allowed_names(reads.names))
         with quietly:
@@ -107,7 +111,7 @@ class _RecordWriter(Writer):
             records = [data for number, data in zip(numbers, records, strict=True) if number != ELSEWHERE]
             numbers = [number for number in numbers if number != ELSEWHERE]
         keys = _sort_keys(numbers, records) if self._sorts else [UNSORTED] * len(records)
-        self._spool.add(keys, records)
+        self._sorter.add(keys, records)
 
     def _records_of(self, reads: Reads) -> _Numbered:
         originals = _originals(reads)
@@ -190,111 +194,39 @@ class _RecordWriter(Writer):
         return [_NOT_IN_NAME.sub("_", name)[:_LONGEST_NAME] or "_" for name in names]
 
     def _finish(self) -> None:
-        assert self._spool is not None
+        assert self._sorter is not None
         if self._without_reference:
             self.warn(notices.NO_REFERENCE, count=self._without_reference)
-        with scratch_folder() as folder:
-            path = folder / "output"
-            self._write_file(path)
-            self._spool.close()
-            self._copy(path, self.stream)
-            self._write_index(path)
-
-    def _write_file(self, path: Path) -> None:
-        assert self._spool is not None
-        with self._create(path) as file:
-            for packed in self._spool.in_order():
-                for record in unpack(packed, len(self._output_header.contigs)):
-                    file.write(record)
-
-    def _create(self, path: Path) -> pysam.AlignmentFile:
-        return AlignmentFile(str(path), self._mode, header=self._final_header(), format_options=self._options)
-
-    def _final_header(self, checksums: dict[str, str] | None = None) -> pysam.AlignmentHeader:
         # An order by name or by position would no longer be true of reads from several inputs, or unaligned.
         keeps_order = self._sorts or (self._keeps_order and self._output_header.sort_order != "coordinate")
-        try:
-            return pysam.AlignmentHeader.from_text(self._output_header.text(keeps_order, checksums))
-        except (ValueError, KeyError, AssertionError) as error:
-            raise OutputError(self.name, f"the input's header cannot be written: {reason(error)}") from None
+        lines = self._output_header.lines(keeps_order)
+        with scratch_folder() as folder:
+            path = folder / "output"
+            if self.format == "bam":
+                _write_file(self.name, path, "bam", lines, [])
+                append_records(path, self._sorter.in_order())
+            else:
+                contigs = len(self._output_header.contigs)
+                records = (record for some in self._sorter.in_order() for record in unpack(some, contigs))
+                reference = self._reference if self._used_contigs else None
+                _write_file(self.name, path, self.format, lines, records, reference)
+            self._sorter.close()
+            self._copy(path, self.stream)
+            if (
+                self._sorts
+                and self.companion
+                and (suffix := _write_index(self.name, path, self.format, lines))
+            ):
+                self._copy(Path(f"{path}{suffix}"), self.companion(suffix))
 
     def _copy(self, path: Path, stream: BinaryIO) -> None:
         with reporting(self.name), path.open("rb") as file:
             shutil.copyfileobj(file, stream, 1 << 20)
 
-    def _index_suffix(self) -> str | None:
-        return None
-
-    def _write_index(self, path: Path) -> None:
-        suffix = self._index_suffix()
-        if not self._sorts or suffix is None or self.companion is None:
-            return
-        options = ["-c"] if suffix == ".csi" else []
-        try:
-            pysam.index(*options, str(path), f"{path}{suffix}")
-        except pysam.SamtoolsError as error:
-            raise OutputError(self.name, f"its index cannot be made: {reason(error)[:200]}") from None
-        self._copy(Path(f"{path}{suffix}"), self.companion(suffix))
-
     def _release(self) -> None:
-        if self._spool is not None:
-            self._spool.close()
+        if self._sorter is not None:
+            self._sorter.close()
         super()._release()
-
-
-class SamWriter(_RecordWriter):
-    _mode = "w"
-
-
-class BamWriter(_RecordWriter):
-    _mode = "wb"
-
-    def _write_file(self, path: Path) -> None:
-        assert self._spool is not None
-        self._create(path).close()
-        append_records(path, self._spool.in_order())
-
-    def _index_suffix(self) -> str:
-        longest = max((contig.length for contig in self._output_header.contigs), default=0)
-        return ".bai" if longest <= _LONGEST_BAI_CONTIG else ".csi"
-
-
-class CramWriter(_RecordWriter):
-    _mode = "wc"
-    # Version 3.1 is new to many readers. NM and MD are stored, or records that lacked them would gain them.
-    _options: ClassVar[list[str]] = ["version=3.0", "store_md=1", "store_nm=1"]
-
-    def __init__(self, stream: BinaryIO, **options: Any) -> None:
-        super().__init__(stream, **options)
-        if self.aligned and self._reference is None:
-            raise UsageError(f"{self.name}: aligned CRAM needs its reference: give it with --reference FASTA")
-
-    def _create(self, path: Path) -> pysam.AlignmentFile:
-        if self._reference is None or not self._used_contigs:
-            options = [*self._options, "no_ref=1"]
-            return AlignmentFile(str(path), self._mode, header=self._final_header(), format_options=options)
-        # htslib would look for any contig that has no checksum, so each gets one here.
-        contigs = self._output_header.contigs
-        checksums = {}
-        for contig in contigs:
-            if not contig.checksum:
-                self._reference.check(contig)
-                checksums[contig.name] = self._reference.checksum(contig)
-        header = self._final_header(checksums)
-        file = AlignmentFile(str(path), self._mode, header=header, format_options=self._options)
-        # Given before the header is written, this temporary path would end up in it.
-        file.add_hts_options([f"reference={self._reference.complete_copy(path.parent, contigs)}"])
-        return file
-
-    def _write_file(self, path: Path) -> None:
-        super()._write_file(path)
-        # A CRAM file starts with its own name, which here is a random one.
-        with path.open("r+b") as file:
-            file.seek(_CRAM_FILE_NAME.start)
-            file.write(bytes(_CRAM_FILE_NAME.stop - _CRAM_FILE_NAME.start))
-
-    def _index_suffix(self) -> str:
-        return ".crai"
 
 
 def _originals(reads: Reads) -> Originals | None:
@@ -400,3 +332,120 @@ def _unpacked(reads: Reads, contigs: int) -> list[Rebuilt] | None:
         raise DamagedRecordError
     remaining = iter(records)
     return [Rebuilt(list(islice(remaining, len(read))), [number for number, _ in read]) for read in packed]
+
+
+def merge_records(
+    pieces: Sequence[Path], path: Path, format: str, reference: str | os.PathLike[str] | None, threads: int
+) -> str | None:
+    """Write the records of several BAM files to ``path``. The result is the suffix of any index.
+
+    Realignment can move a record past the edge of its region, so sorted pieces are merged by position.
+    ``reference`` is for aligned CRAM, and links to it are made beside ``path``.
+    """
+    with quietly, ExitStack() as resources:
+        files = [resources.enter_context(_opened(piece)) for piece in pieces]
+        lines = _joined_header(files)
+        is_sorted = fields_of(lines[0]).get("SO") == "coordinate"
+        each_piece = list(map(_records_of, files, pieces))
+        records = heapq.merge(*each_piece, key=_position) if is_sorted else chain(*each_piece)
+        fasta = None if reference is None else Reference(reference)
+        # Only BAM is known to come out the same for any number of threads.
+        options, threads = (["level=3"], threads) if format == "bam" else ([], 1)
+        try:
+            _write_file(path, path, format, lines, records, fasta, options, threads)
+        except OSError as error:
+            cause = f"cannot be written, perhaps for lack of space: {reason(error)}"
+            raise OutputError(path, cause) from None
+        return _write_index(path, path, format, lines) if is_sorted else None
+
+
+def _opened(piece: Path) -> pysam.AlignmentFile:
+    try:
+        return AlignmentFile(str(piece.absolute()), "rb", check_sq=False)
+    except (OSError, ValueError) as error:
+        raise InputError(piece, f"it is missing or damaged: {reason(error)}") from None
+
+
+def _records_of(file: pysam.AlignmentFile, piece: Path) -> Iterator[AlignedSegment]:
+    try:
+        yield from file.fetch(until_eof=True)
+    except OSError as error:
+        raise InputError(piece, f"it is damaged: {reason(error)}") from None
+
+
+def _position(record: AlignedSegment) -> tuple[int, int]:
+    contig = record.reference_id
+    return (contig, record.reference_start) if contig >= 0 else (_AFTER_ALL_CONTIGS, 0)
+
+
+def _joined_header(files: Sequence[pysam.AlignmentFile]) -> list[str]:
+    """The pieces differ only in the read groups that were made for reads without one."""
+    groups: dict[str, str] = {}
+    for file in files:
+        for line in str(file.header).split("\n"):
+            if line.startswith("@RG\t"):
+                groups.setdefault(fields_of(line)["ID"], line)
+    others = [line for line in str(files[0].header).split("\n") if line and not line.startswith("@RG\t")]
+    before = sum(line.startswith(("@HD\t", "@SQ\t")) for line in others)
+    return [*others[:before], *groups.values(), *others[before:]]
+
+
+def _write_file(
+    name: object,
+    path: Path,
+    format: str,
+    lines: list[str],
+    records: Iterable[AlignedSegment],
+    reference: Reference | None = None,
+    options: Sequence[str] = (),
+    threads: int = 1,
+) -> None:
+    """Have htslib write a file with the header ``lines``. Only CRAM uses ``reference``."""
+    if format != "cram":
+        reference = None
+    elif reference is None:
+        options = [*options, *_CRAM_OPTIONS, "no_ref=1"]
+    else:
+        options = [*options, *_CRAM_OPTIONS]
+        lines = [_with_checksum(line, reference) for line in lines]
+    try:
+        header = pysam.AlignmentHeader.from_text("".join(f"{line}\n" for line in lines))
+    except (ValueError, KeyError, AssertionError) as error:
+        raise OutputError(name, f"the input's header cannot be written: {reason(error)}") from None
+    with AlignmentFile(
+        str(path), _MODES[format], header=header, format_options=options, threads=threads
+    ) as file:
+        if reference is not None:
+            # Given before the header is written, this temporary path would end up in it.
+            file.add_hts_options([f"reference={reference.complete_copy(path.parent, contigs_in(lines))}"])
+        for record in records:
+            file.write(record)
+    if format == "cram":
+        # A CRAM file starts with its own name, which here is a random one.
+        with path.open("r+b") as cram:
+            cram.seek(_CRAM_FILE_NAME.start)
+            cram.write(bytes(_CRAM_FILE_NAME.stop - _CRAM_FILE_NAME.start))
+
+
+def _with_checksum(line: str, reference: Reference) -> str:
+    """htslib would look elsewhere for any contig that has no checksum."""
+    for contig in contigs_in([line]):
+        if not contig.checksum:
+            reference.check(contig)
+            return with_field(line, "M5", reference.checksum(contig))
+    return line
+
+
+def _write_index(name: object, path: Path, format: str, lines: list[str]) -> str | None:
+    """Index a sorted file, and give the suffix of the index. SAM has none."""
+    if format == "sam":
+        return None
+    suffix = ".crai"
+    if format == "bam":
+        longest = max((contig.length for contig in contigs_in(lines)), default=0)
+        suffix = ".bai" if longest <= _LONGEST_BAI_CONTIG else ".csi"
+    try:
+        pysam.index(*(["-c"] if suffix == ".csi" else []), str(path), f"{path}{suffix}")
+    except pysam.SamtoolsError as error:
+        raise OutputError(name, f"its index cannot be made: {reason(error)[:200]}") from None
+    return suffix
