@@ -18,9 +18,9 @@ from calibrator.evaluation.inputs import ReadVersion
 SHORTEST_SEED = 13
 
 # These index the kinds of error in the order of ``result.KINDS``.
-_INSERTED = 0
-_DELETED = 1
-_SUBSTITUTED = 2
+_INSERTION_KIND = 0
+_DELETION_KIND = 1
+_SUBSTITUTION_KIND = 2
 
 # The truth is edlib's query, so its D is a base that the read has too many, and its I one that it lacks.
 _SAME_BASE = "="
@@ -53,7 +53,7 @@ class Mapper:
     """minimap2, set for reads that are short and whose errors are mostly insertions and deletions."""
 
     def __init__(self, records: Iterable[str]) -> None:
-        import mappy
+        import mappy  # noqa: PLC0415 - an optional extra
 
         with temporary_folder() as folder:
             path = Path(folder, "reference.fasta")
@@ -86,7 +86,7 @@ class Mapper:
 
         The order of the inputs plays no part, so that none is favoured.
         """
-        import mappy
+        import mappy  # noqa: PLC0415 - an optional extra
 
         anchors = chain.from_iterable(hits_by_input)
         candidates = [_shared_hit(anchor, hits_by_input) for anchor in anchors]
@@ -175,7 +175,7 @@ def align(truth: TrueStretch, read: ReadVersion) -> TruthAlignment:
 
 def _best_path(truth: str, read: str) -> tuple[int, str]:
     """Where in the read the alignment starts, and its CIGAR."""
-    import edlib
+    import edlib  # noqa: PLC0415 - an optional extra
 
     options = {"task": "path", "additionalEqualities": _WILDCARD_MATCHES}
     found = edlib.align(truth, read, mode="HW", **options)
@@ -194,16 +194,16 @@ def _describe_error(operation: str, truth: TrueStretch, in_truth: int, bases: st
         return _describe_insertion(truth, in_truth, bases, in_read)
     length = truth.length_at[in_truth]
     if operation == _LOST_BASE:
-        return BaseError(_DELETED, in_truth, length, _around_gap(bases, in_read, truth.bases[in_truth]))
-    return BaseError(_SUBSTITUTED, in_truth, length, slice(in_read, in_read + 1))
+        return BaseError(_DELETION_KIND, in_truth, length, _around_gap(bases, in_read, truth.bases[in_truth]))
+    return BaseError(_SUBSTITUTION_KIND, in_truth, length, slice(in_read, in_read + 1))
 
 
 def _describe_insertion(truth: TrueStretch, in_truth: int, bases: str, in_read: int) -> BaseError:
     suspects = _homopolymer_at(bases, in_read)
     extended = _neighbour_with(bases[in_read], truth.bases, in_truth)
     if extended is None:
-        return BaseError(_INSERTED, min(in_truth, len(truth.bases) - 1), 0, suspects)
-    return BaseError(_INSERTED, extended, truth.length_at[extended], suspects)
+        return BaseError(_INSERTION_KIND, min(in_truth, len(truth.bases) - 1), 0, suspects)
+    return BaseError(_INSERTION_KIND, extended, truth.length_at[extended], suspects)
 
 
 def _around_gap(bases: str, position: int, lost: str) -> slice:

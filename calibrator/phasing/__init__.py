@@ -6,7 +6,8 @@ Start with `model`, which explains and recognises phasing, and `correction`, whi
 - `base_caller`: calls a batch by `normalisation` and `search` in turn, with vector instructions from `lanes`;
 - `levels`: the signal that the search expects of each length;
 - `fitting`: learns the run's rates and levels, and judges its stored calls;
-- `wells`: which raw wells give a read, and where it ends.
+- `wells`: which raw wells give a read, and where it ends;
+- `tuning`: the tuned values of all these.
 """
 
 from calibrator.phasing.correction import Phasing

@@ -16,13 +16,12 @@ import numpy as np
 from calibrator.core.calls import UNKNOWN_QUALITY
 from calibrator.core.flow_order import encode
 from calibrator.core.jit import borrowing_helper, kernel
+from calibrator.phasing import tuning
 from calibrator.phasing.levels import PhasedLevels, level_at, negative_log_likelihood
 from calibrator.phasing.model import nucleotide_ages
 from calibrator.phasing.normalisation import normalise, predict
 from calibrator.phasing.search import search
 from calibrator.phasing.traces import (
-    LEAST_IN_PHASE,
-    WASHED_OUT_AGE,
     CorrectedFlows,
     Normalisation,
     Prediction,
@@ -31,29 +30,10 @@ from calibrator.phasing.traces import (
     flows_before,
 )
 
-MOST_DIFFERENCES = 0.04  # Sound stored calls differ from ours in at most this share of a read's flows.
-_SEARCH_ROUNDS = 3
-# The search finds nothing better for a read whose corrected signals all lie this close to their calls.
-_SURE_RESIDUAL = 0.35
-_SIGNAL_RANGE = (-5, 100)
-# A read's last flows are not learned from, as they hold the leak of homopolymers that were never measured.
-_UNTRUSTED_FLOWS = 6
-# A first search has no normalisation to go by, so it moves gain and offset by this share of each residual.
-_FIRST_TRACKING = 0.1
-# It also knows nothing yet of the strands that run ahead, so it takes the reads to be noisier.
-_FIRST_NOISE = 2.0
-
-# A margin is the log-likelihood ratio of a call over a neighbouring length, in nats.
-_TAIL_MARGIN = 5.0  # Beyond this a margin grows ever more slowly, because real noise has outliers.
-_SURE_MARGIN = 10.0  # This gives the best quality.
-_BEST_QUALITY = 41
-# Long homopolymers often give too little signal, so each base past the second adds this share of variance.
-_VARIANCE_PER_BASE = 0.4
-
 
 def run_tables(flow_order: str, rates: np.ndarray, levels: PhasedLevels) -> RunTables:
     """What `PhasedCaller` needs to know about a run. ``rates`` are carry-forward and incomplete extension."""
-    ages = np.minimum(nucleotide_ages(flow_order), WASHED_OUT_AGE)
+    ages = np.minimum(nucleotide_ages(flow_order), tuning.WASHED_OUT_AGE)
     return RunTables(
         nucleotides=encode(flow_order),
         ages=ages.astype(np.uint8),
@@ -80,20 +60,20 @@ class PhasedCaller:
         self._all_rows = np.arange(len(traces.signals))
 
         if from_calls:
-            trusted = np.clip(traces.end - _UNTRUSTED_FLOWS, 0, self.trusted, dtype=np.int32)
+            trusted = np.clip(traces.end - tuning.UNTRUSTED_FLOWS, 0, self.trusted, dtype=np.int32)
             self._normalise(self._all_rows, trusted)
         else:
-            self.normalisation.noise[:] = _FIRST_NOISE
-            self._search(self._all_rows, _FIRST_TRACKING)
+            self.normalisation.noise[:] = tuning.FIRST_NOISE
+            self._search(self._all_rows, tuning.FIRST_TRACKING)
             # The first fit is still weighted as if the gain were 1, so it is repeated.
             self._normalise(self._all_rows, self.trusted, repeats=2)
 
     @property
     def trusted(self) -> np.ndarray:
         """How many flows of each read are fit to learn from."""
-        return np.maximum(self.traces.measured - _UNTRUSTED_FLOWS, 0).astype(np.int32)
+        return np.maximum(self.traces.measured - tuning.UNTRUSTED_FLOWS, 0).astype(np.int32)
 
-    def refine(self, rounds: int = _SEARCH_ROUNDS) -> None:
+    def refine(self, rounds: int = tuning.SEARCH_ROUNDS) -> None:
         """Search and normalise in turn. A read is done once the calls of its insert stay the same."""
         rows = self._all_rows
         for _ in range(rounds):
@@ -108,10 +88,10 @@ class PhasedCaller:
         # Only a part of each read has been fitted so far, so all get a second round, changed or not.
         self.search_once()
         self._normalise(self._all_rows, self.trusted)
-        self.refine(_SEARCH_ROUNDS - 1)
+        self.refine(tuning.SEARCH_ROUNDS - 1)
 
         # Poor stored calls lead a read's gain astray, so such reads are also called without them.
-        rows = np.flatnonzero(self._shares_unlike(stored) > MOST_DIFFERENCES)
+        rows = np.flatnonzero(self._shares_unlike(stored) > tuning.MOST_DIFFERENCES)
         if len(rows):
             afresh = PhasedCaller(
                 self.traces._replace(lengths=stored).take(rows), self._run, from_calls=False
@@ -134,7 +114,7 @@ class PhasedCaller:
         ends = np.clip(traces.end, self.trusted, traces.measured)
         levels = self._run.levels
         residuals = _largest_residuals(rows, ends, traces, self.normalisation, self.prediction, levels)
-        return rows[residuals > _SURE_RESIDUAL]
+        return rows[residuals > tuning.SURE_RESIDUAL]
 
     def _shares_unlike(self, lengths: np.ndarray) -> np.ndarray:
         """For each read, the share of its flows on which the current calls differ from these."""
@@ -188,7 +168,7 @@ class PhasedCaller:
 def _copy_for_kernels(traces: Traces) -> Traces:
     """A copy that the kernels may write to, always of the same types so that they are compiled once."""
     return Traces(
-        signals=np.clip(traces.signals, *_SIGNAL_RANGE, dtype=np.float32, order="C"),
+        signals=np.clip(traces.signals, *tuning.CLIPPED_SIGNALS, dtype=np.float32, order="C"),
         lengths=np.array(traces.lengths, np.uint8, order="C"),
         measured=np.array(traces.measured, np.int32),
         first=np.array(traces.first, np.int32),
@@ -255,7 +235,7 @@ def _called_flow(
         length=traces.lengths[row, flow],
         signal=normalisation.signals[row, flow],
         predicted=prediction.signals[row, flow],
-        in_phase=max(prediction.in_phase[row, flow], LEAST_IN_PHASE),
+        in_phase=max(prediction.in_phase[row, flow], tuning.LEAST_IN_PHASE),
         read_precision=1 / normalisation.noise[row],
     )
 
@@ -272,18 +252,18 @@ def _corrected_signal(called: _CalledFlow, levels: np.ndarray) -> float:
 def _quality(called: _CalledFlow, levels: np.ndarray) -> float:
     """The Phred score of a call against one base fewer and one more, plus a half for rounding."""
     own_cost = _cost(called, levels, 0)
-    inflation = 1 + _VARIANCE_PER_BASE * max(called.length - 2, 0)
+    inflation = 1 + tuning.VARIANCE_PER_BASE * max(called.length - 2, 0)
     over_longer = _softened((_cost(called, levels, 1) - own_cost) / inflation)
     over_shorter = math.inf
     if called.length > 0:
         over_shorter = _softened(_cost(called, levels, -1) - own_cost) / math.sqrt(inflation)
-    if not min(over_shorter, over_longer) < _SURE_MARGIN:
-        return _BEST_QUALITY
+    if not min(over_shorter, over_longer) < tuning.SURE_MARGIN:
+        return tuning.BEST_QUALITY
 
     # The search had other evidence too, so its call is at least as likely as either neighbour.
     error_odds = math.exp(-max(over_shorter, 0.0)) + math.exp(-max(over_longer, 0.0))
     phred = 10 * math.log10(1 + 1 / error_odds)
-    return min(phred + 0.5, _BEST_QUALITY)
+    return min(phred + 0.5, tuning.BEST_QUALITY)
 
 
 @borrowing_helper
@@ -296,4 +276,4 @@ def _cost(called: _CalledFlow, levels: np.ndarray, extra_bases: int) -> float:
 
 @borrowing_helper
 def _softened(margin: float) -> float:
-    return margin / math.sqrt(math.sqrt(1 + (margin / _TAIL_MARGIN) ** 2))
+    return margin / math.sqrt(math.sqrt(1 + (margin / tuning.TAIL_MARGIN) ** 2))

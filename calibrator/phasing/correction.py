@@ -14,7 +14,7 @@ from calibrator.core.limits import MAX_FLOWS, MAX_SIGNAL
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
 from calibrator.notices import TOO_SMALL_FOR_PHASING, Notice
-from calibrator.phasing import fitting
+from calibrator.phasing import fitting, tuning
 from calibrator.phasing.base_caller import PhasedCaller, run_tables
 from calibrator.phasing.fitting import Verdict, judge_stored_calls
 from calibrator.phasing.levels import PhasedLevels
@@ -27,8 +27,8 @@ from calibrator.phasing.traces import (
     well_traces,
 )
 from calibrator.phasing.wells import (
-    KEPT,
-    MIXED,
+    MIXED_WELL,
+    NOT_LEFT_OUT,
     TOO_SHORT,
     judged_flows,
     mean_squared_residuals,
@@ -40,22 +40,9 @@ from calibrator.phasing.wells import (
 
 logger = logging.getLogger(__name__)
 
-# With less than this, too little can be learned to overrule the instrument.
-_READS_TO_RECALL = 50
-_FLOWS_TO_RECALL = 5_000
-_MOST_FITTED_READS = 6_000
 
-# These are log odds. The search saw each base's trace in other flows, which its corrected signal lacks.
-_TRUST_IN_SEARCH = float(np.log(2))
-# Stored calls that are kept must withstand the odds by which a template favours a shorter homopolymer.
-_TRUST_IN_KEPT_CALLS = float(np.log(4))
-# Each read is fitted to its own calls. This power of the odds gives true qualities in simulation.
-_ODDS_POWER = 2 / 3
-# Kept calls are trusted so far that they stand, which is more than they are known to deserve.
-_ODDS_POWER_OF_KEPT_CALLS = 1 / 2
-
-_RECALLED = "The signals held phasing, so the reads were first called with a model of it."
-_KEPT = (
+_WHY_RECALLED = "The signals held phasing, so the reads were first called with a model of it."
+_WHY_KEPT = (
     "The signals held phasing, and calls made with a model of it could not be shown to beat the stored calls."
     " So those are kept, unless strong evidence or other reads overrule them."
 )
@@ -63,9 +50,9 @@ _KEPT = (
 # A stored model has these switches, and these numbers from 0 to a highest value.
 _SWITCHES = ("recalls", "follows_calls", "keeps_calls")
 _HIGHEST_VALUES = {
-    "carry_forward": fitting.HIGHEST_RATE,
-    "incomplete_extension": fitting.HIGHEST_RATE,
-    "droop": fitting.HIGHEST_RATE,
+    "carry_forward": tuning.HIGHEST_RATE,
+    "incomplete_extension": tuning.HIGHEST_RATE,
+    "droop": tuning.HIGHEST_RATE,
     "key_signal": MAX_SIGNAL,
     "mixed_limit": 1.0,
 }
@@ -142,7 +129,7 @@ class Phasing:
 
     @classmethod
     def _unfitted(cls, flows: int) -> Phasing:
-        carry_forward, incomplete_extension = fitting.USUAL_RATES
+        carry_forward, incomplete_extension = tuning.USUAL_RATES
         return cls(
             carry_forward=carry_forward,
             incomplete_extension=incomplete_extension,
@@ -175,21 +162,23 @@ class Phasing:
     @property
     def explanation(self) -> str:
         if not self.excepted_groups:
-            return _KEPT if self.keeps_calls else _RECALLED
+            return _WHY_KEPT if self.keeps_calls else _WHY_RECALLED
         groups = ", ".join(map(repr, self.excepted_groups))
         if self.keeps_calls:
-            return f"{_KEPT} These read groups were called anew, as their stored calls are worse: {groups}."
-        return f"{_RECALLED} These read groups keep their stored calls, which may be better: {groups}."
+            return (
+                f"{_WHY_KEPT} These read groups were called anew, as their stored calls are worse: {groups}."
+            )
+        return f"{_WHY_RECALLED} These read groups keep their stored calls, which may be better: {groups}."
 
     @property
     def trust_in_calls(self) -> float:
         """The log odds in favour of a call that is passed on, for what the signals no longer show."""
-        return _TRUST_IN_KEPT_CALLS if self._keeps_some_calls else _TRUST_IN_SEARCH
+        return tuning.TRUST_IN_KEPT_CALLS if self._keeps_some_calls else tuning.TRUST_IN_SEARCH
 
     @property
     def odds_power(self) -> float:
         """The power to which posterior odds are raised, as corrected signals look surer than they are."""
-        return _ODDS_POWER_OF_KEPT_CALLS if self._keeps_some_calls else _ODDS_POWER
+        return tuning.ODDS_POWER_OF_KEPT_CALLS if self._keeps_some_calls else tuning.ODDS_POWER
 
     @property
     def _keeps_some_calls(self) -> bool:
@@ -233,7 +222,7 @@ def _usable_wells(wells: Reads) -> tuple[Traces, float]:
     traced = well_traces(wells)
     key_signal = usual_key_signal(wells, traced)
     reasons = reasons_to_leave_out(wells, traced, key_signal)
-    rows = np.flatnonzero(reasons == KEPT)
+    rows = np.flatnonzero(reasons == NOT_LEFT_OUT)
     logger.debug(
         "%d of %d wells show the key, with a usual signal of %.3g", len(rows), len(wells), key_signal
     )
@@ -242,7 +231,7 @@ def _usable_wells(wells: Reads) -> tuple[Traces, float]:
 
 def _usable_reads(reads: Reads) -> tuple[Traces, np.ndarray]:
     """Some of the reads that have both signals and an insert, and the group of each."""
-    reads = reads[evenly_spaced(len(reads), _MOST_FITTED_READS)]
+    reads = reads[evenly_spaced(len(reads), tuning.MOST_FITTED_READS)]
     traces = called_traces(reads)
     is_usable = (traces.measured > 0) & (traces.end > traces.first)
     return traces.take(np.flatnonzero(is_usable)), read_groups(reads)[is_usable]
@@ -251,14 +240,14 @@ def _usable_reads(reads: Reads) -> tuple[Traces, np.ndarray]:
 def _is_enough_to_learn_from(traces: Traces) -> bool:
     reads = len(traces.signals)
     flows = int(traces.measured.sum())
-    is_enough = reads >= _READS_TO_RECALL and flows >= _FLOWS_TO_RECALL
+    is_enough = reads >= tuning.READS_TO_RECALL and flows >= tuning.FLOWS_TO_RECALL
     logger.debug(
         "%d reads with %d flows are %s to overrule stored calls, which takes %d reads and %d flows",
         reads,
         flows,
         "enough" if is_enough else "too few",
-        _READS_TO_RECALL,
-        _FLOWS_TO_RECALL,
+        tuning.READS_TO_RECALL,
+        tuning.FLOWS_TO_RECALL,
     )
     return is_enough
 
@@ -294,7 +283,7 @@ def _correct_called_reads(phasing: Phasing, reads: Reads) -> Reads:
         "phasing": rates,
         "zm": as_zm(reads.signals) if zm is None else zm,
         "measured": traces.measured,
-        "left_out": np.full(len(reads), KEPT, object),
+        "left_out": np.full(len(reads), NOT_LEFT_OUT, object),
     }
     corrected = replace(reads, signals=flows.signals, phased=False, columns=reads.columns | columns)
     if not phasing.recalls:
@@ -320,9 +309,9 @@ def _correct_wells(phasing: Phasing, wells: Reads) -> Reads:
     flows = caller.corrected_flows()
     inserts, adapters = trim(caller, flows.qualities, wells.flow_order)
     is_short = inserts.end == inserts.first
-    reasons[(reasons == KEPT) & is_short] = TOO_SHORT
+    reasons[(reasons == NOT_LEFT_OUT) & is_short] = TOO_SHORT
 
-    is_left_out = reasons != KEPT
+    is_left_out = reasons != NOT_LEFT_OUT
     inserts.end[is_left_out] = inserts.first[is_left_out]
     adapters[is_left_out] = NO_ADAPTER
     columns = {
@@ -346,11 +335,11 @@ def _call_single_templates(phasing: Phasing, wells: Reads) -> tuple[PhasedCaller
 
     # Mixed wells are by far the slowest to call, so on a long run they are found before the rest is read.
     early_flows = judged_flows(traced.traces).stop + FLOWS_AFTER_INSERT
-    caller = _call_wells(traced.traces, run, reasons == KEPT, early_flows)
+    caller = _call_wells(traced.traces, run, reasons == NOT_LEFT_OUT, early_flows)
     is_mixed = mean_squared_residuals(caller) > phasing.mixed_limit
-    reasons[(reasons == KEPT) & is_mixed] = MIXED
+    reasons[(reasons == NOT_LEFT_OUT) & is_mixed] = MIXED_WELL
     if early_flows < wells.flows:
-        caller = _call_wells(traced.traces, run, reasons == KEPT, wells.flows)
+        caller = _call_wells(traced.traces, run, reasons == NOT_LEFT_OUT, wells.flows)
     return caller, reasons
 
 

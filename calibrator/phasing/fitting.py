@@ -10,39 +10,22 @@ import numpy as np
 from calibrator.core.flow_order import NUCLEOTIDES, encode
 from calibrator.core.flowgrams import MAX_LENGTH, round_half_up
 from calibrator.core.subsample import evenly_spaced
-from calibrator.phasing.base_caller import MOST_DIFFERENCES, PhasedCaller, run_tables
-from calibrator.phasing.levels import KNOT_SPACING, CalledFlows, PhasedLevels, fit_levels
+from calibrator.phasing import tuning
+from calibrator.phasing.base_caller import PhasedCaller, run_tables
+from calibrator.phasing.levels import CalledFlows, PhasedLevels, fit_levels
 from calibrator.phasing.traces import Normalisation, Traces, ends_of_calls, flows_before
 from calibrator.phasing.wells import mean_squared_residuals, mixed_limit
 
 logger = logging.getLogger(__name__)
 
-USUAL_RATES = (0.005, 0.005)
-HIGHEST_RATE = 0.05
-# This standard deviation of a prior keeps the rates near the usual ones where the reads say almost nothing.
-_RATE_PRIOR_SD = 0.01
-_MOST_RATE_READS = 300
-# Calls made with wrong rates hold only in the early flows, so the rates are learned on ever more of them.
-_EARLY_HORIZONS = (48, 48, 96, 192)
-
-_MOST_CHECKED_READS = 100
-
-_MOST_LEVEL_SIGNALS = 600_000  # Learning from more gains nothing.
-_FEWEST_LEVEL_READS = 500
-_LEVEL_ROUNDS = 2  # More would start to confirm the miscalls.
-
-_CLEAR_QUALITY = 20  # A call of this quality rules out any other length.
-_BIASED_SHARE = 0.9
-_GROUP_SIGNIFICANCE = 3.0  # A read group needs so many standard errors to depart from its run's verdict.
-
 
 def learn_rates(traces: Traces, flow_order: str, threads: int) -> np.ndarray:
     """Carry-forward and incomplete extension, by Gauss–Newton steps with each read's gain and offset free."""
     flows = len(flow_order)
-    traces = _thinned(traces, _MOST_RATE_READS)
+    traces = _thinned(traces, tuning.MOST_RATE_READS)
     levels = PhasedLevels.initial(flows)
-    rates = np.array(USUAL_RATES)
-    for horizon in (*_EARLY_HORIZONS, flows):
+    rates = np.array(tuning.USUAL_RATES)
+    for horizon in (*tuning.EARLY_HORIZONS, flows):
         early = traces._replace(measured=np.minimum(traces.measured, horizon))
         run = run_tables(flow_order, rates, levels)
         caller = PhasedCaller(early, run, from_calls=False, threads=threads)
@@ -62,17 +45,17 @@ def _pooled_rates(normalisation: Normalisation) -> np.ndarray:
     information = normalisation.rate_information[is_clean].sum(axis=0)
     right_side = normalisation.rate_right_side[is_clean].sum(axis=0)
 
-    prior_variance = _RATE_PRIOR_SD**2
+    prior_variance = tuning.RATE_PRIOR_SD**2
     information += np.eye(2) / prior_variance
-    right_side += np.array(USUAL_RATES) / prior_variance
+    right_side += np.array(tuning.USUAL_RATES) / prior_variance
     rates = np.nan_to_num(np.linalg.solve(information, right_side))
-    return np.clip(rates, 0, HIGHEST_RATE).round(6)
+    return np.clip(rates, 0, tuning.HIGHEST_RATE).round(6)
 
 
 def stored_calls_are_sound(traces: Traces, flow_order: str, rates: np.ndarray) -> bool:
     """Whether the stored calls are close to those made without them. Poor ones lead a read's gain astray."""
     flows = len(flow_order)
-    traces = _thinned(traces, _MOST_CHECKED_READS)
+    traces = _thinned(traces, tuning.READS_TO_CHECK_CALLS)
     run = run_tables(flow_order, rates, PhasedLevels.initial(flows))
     caller = PhasedCaller(traces, run, from_calls=False)
     caller.refine(rounds=1)
@@ -80,20 +63,20 @@ def stored_calls_are_sound(traces: Traces, flow_order: str, rates: np.ndarray) -
     differs = (caller.traces.lengths != traces.lengths) & flows_before(traces.end, flows)
     shares = differs.sum(axis=1) / np.maximum(traces.end, 1)
     median_share = np.median(shares)
-    are_sound = bool(median_share <= MOST_DIFFERENCES)
+    are_sound = bool(median_share <= tuning.MOST_DIFFERENCES)
     logger.debug(
         "the search %s the stored calls: they differ from ours in %.1f%% of flows, and the limit is %.0f%%",
         "starts from" if are_sound else "ignores",
         100 * median_share,
-        100 * MOST_DIFFERENCES,
+        100 * tuning.MOST_DIFFERENCES,
     )
     return are_sound
 
 
 def rows_for_levels(traces: Traces) -> np.ndarray:
     """As many of the reads as the levels need."""
-    enough_reads = int(_MOST_LEVEL_SIGNALS / max(traces.measured.mean(), 1))
-    return evenly_spaced(len(traces.signals), max(enough_reads, _FEWEST_LEVEL_READS))
+    enough_reads = int(tuning.MOST_LEVEL_SIGNALS / max(traces.measured.mean(), 1))
+    return evenly_spaced(len(traces.signals), max(enough_reads, tuning.FEWEST_LEVEL_READS))
 
 
 def learn_levels(
@@ -101,7 +84,7 @@ def learn_levels(
 ) -> tuple[PhasedLevels, PhasedCaller]:
     """The levels, and the calls that they were last fitted to."""
     levels = PhasedLevels.initial(len(flow_order))
-    for _ in range(_LEVEL_ROUNDS):
+    for _ in range(tuning.LEVEL_ROUNDS):
         run = run_tables(flow_order, rates, levels)
         caller = PhasedCaller(traces, run, from_calls=from_calls, threads=threads)
         caller.refine(rounds=2)
@@ -142,7 +125,7 @@ def estimate_droop(caller: PhasedCaller) -> float:
 
     products = (centred * np.log(caller.normalisation.gains)).sum(axis=1)
     squares = np.maximum((centred**2).sum(axis=1), 1)
-    droop = np.clip(-np.median(products / squares), 0, HIGHEST_RATE)
+    droop = np.clip(-np.median(products / squares), 0, tuning.HIGHEST_RATE)
     # Taking the absolute value turns -0.0 into 0.0.
     return abs(round(float(droop), 6))
 
@@ -206,7 +189,7 @@ def judge_stored_calls(caller: PhasedCaller, stored: Traces, groups: np.ndarray,
     )
 
     names, numbers = np.unique(groups[differences.rows], return_inverse=True)
-    is_biased = margin > (_BIASED_SHARE - 0.5) * len(differences.rows)
+    is_biased = margin > (tuning.BIASED_SHARE - 0.5) * len(differences.rows)
     if len(names) < 2:
         return Verdict(keeps_calls, is_biased=is_biased)
     excepted = []
@@ -215,7 +198,7 @@ def judge_stored_calls(caller: PhasedCaller, stored: Traces, groups: np.ndarray,
         # A group may be small, and then a bias shows only where nucleotides and flows are pooled.
         own_margin = own.margin(own.valleys)
         contradiction = own_margin if keeps_calls else -own_margin
-        if contradiction > _GROUP_SIGNIFICANCE * np.sqrt(len(own.rows)):
+        if contradiction > tuning.GROUP_SIGNIFICANCE * np.sqrt(len(own.rows)):
             logger.debug("the opposite holds for the read group %r", name)
             excepted.append(name)
     return Verdict(keeps_calls, tuple(excepted), is_biased and not excepted)
@@ -237,10 +220,10 @@ def _find_differences(caller: PhasedCaller, stored: Traces, flow_order: str) -> 
 
     calls = stored.lengths[where]
     cells = np.ravel_multi_index(
-        (valleys[where], encode(flow_order)[flows], flows // KNOT_SPACING),
-        (MAX_LENGTH + 1, len(NUCLEOTIDES), flow_count // KNOT_SPACING + 1),
+        (valleys[where], encode(flow_order)[flows], flows // tuning.KNOT_SPACING),
+        (MAX_LENGTH + 1, len(NUCLEOTIDES), flow_count // tuning.KNOT_SPACING + 1),
     )
-    is_clear = corrected.qualities[where] >= _CLEAR_QUALITY
+    is_clear = corrected.qualities[where] >= tuning.CLEAR_QUALITY
     return _Differences(
         rows=rows,
         valleys=valleys[where],

@@ -16,8 +16,8 @@ from numba.extending import intrinsic, models, register_model
 LANES = 8
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_TABLE = types.Array(types.float32, 2, "C")
-_ALIGNMENT = 4  # numpy promises no more than that of a single number.
+_TABLE_TYPE = types.Array(types.float32, 2, "C")
+_FLOAT_ALIGNMENT = 4  # numpy promises no more than that of a single number.
 
 
 class _LanesType(types.Type):
@@ -31,11 +31,11 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-_LANES = _LanesType()
+_LANES_TYPE = _LanesType()
 
 
 def _row_pointer(context: Any, builder: Any, table: Any, row: Any) -> Any:
-    data = context.make_array(_TABLE)(context, builder, table).data
+    data = context.make_array(_TABLE_TYPE)(context, builder, table).data
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
 
 
@@ -51,9 +51,9 @@ def load(typing: Any, table: Any, row: Any) -> Any:
     """A row of a table."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_row_pointer(context, builder, *arguments), align=_ALIGNMENT)
+        return builder.load(_row_pointer(context, builder, *arguments), align=_FLOAT_ALIGNMENT)
 
-    return _LANES(_TABLE, types.uint64), generate
+    return _LANES_TYPE(_TABLE_TYPE, types.uint64), generate
 
 
 @intrinsic
@@ -61,10 +61,10 @@ def store(typing: Any, table: Any, row: Any, values: Any) -> Any:
     """Set a row of a table."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _row_pointer(context, builder, *arguments[:2]), align=_ALIGNMENT)
+        builder.store(arguments[2], _row_pointer(context, builder, *arguments[:2]), align=_FLOAT_ALIGNMENT)
         return context.get_dummy_value()
 
-    return types.none(_TABLE, types.uint64, _LANES), generate
+    return types.none(_TABLE_TYPE, types.uint64, _LANES_TYPE), generate
 
 
 @intrinsic
@@ -74,7 +74,7 @@ def from_tuple(typing: Any, numbers: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _vector_of(builder, [builder.extract_value(arguments[0], lane) for lane in range(LANES)])
 
-    return _LANES(types.UniTuple(types.float32, LANES)), generate
+    return _LANES_TYPE(types.UniTuple(types.float32, LANES)), generate
 
 
 @intrinsic
@@ -84,7 +84,7 @@ def repeated(typing: Any, number: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _vector_of(builder, [arguments[0]] * LANES)
 
-    return _LANES(types.float32), generate
+    return _LANES_TYPE(types.float32), generate
 
 
 @intrinsic
@@ -94,7 +94,7 @@ def first(typing: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.extract_element(arguments[0], ir.IntType(32)(0))
 
-    return types.float32(_LANES), generate
+    return types.float32(_LANES_TYPE), generate
 
 
 @intrinsic
@@ -102,7 +102,7 @@ def multiply(typing: Any, left: Any, right: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fmul(*arguments)
 
-    return _LANES(_LANES, _LANES), generate
+    return _LANES_TYPE(_LANES_TYPE, _LANES_TYPE), generate
 
 
 @intrinsic
@@ -113,4 +113,4 @@ def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
         product = builder.fmul(*arguments[:2], flags=["contract"])
         return builder.fadd(product, arguments[2], flags=["contract"])
 
-    return _LANES(_LANES, _LANES, _LANES), generate
+    return _LANES_TYPE(_LANES_TYPE, _LANES_TYPE, _LANES_TYPE), generate

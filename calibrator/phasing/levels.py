@@ -9,19 +9,12 @@ import numpy as np
 
 from calibrator.core.flow_order import NUCLEOTIDES, encode
 from calibrator.core.jit import borrowing_helper
+from calibrator.phasing import tuning
 
-# Lengths from 0 to this have levels of their own, and longer homopolymers share the last. They come from few
-# places, so levels of their own would only learn to repeat the miscalls there.
-LONGEST_LEVEL = 5
-_LEVEL_LENGTHS = LONGEST_LEVEL + 1
-KNOT_SPACING = 50  # Levels are kept at knots this many flows apart, and interpolated between them.
-_INITIAL_VARIANCE = 0.01
-_LEVEL_GAINS = (0.5, 2)
-# Residuals from a read's own calls look smaller than the noise is, and real noise has heavy tails.
-VARIANCE_INFLATION = 2.0
+_LEVEL_LENGTHS = tuning.LONGEST_LEVEL + 1
 
 # This is what the kernels look up for one length at one flow.
-_LEVEL = np.dtype(
+_LEVEL_RECORD = np.dtype(
     [
         ("gain", float),
         ("offset", float),
@@ -33,24 +26,13 @@ _LEVEL = np.dtype(
     align=True,
 )
 _STORED_RANGES = {
-    "gains": _LEVEL_GAINS,
+    "gains": tuning.LEVEL_GAINS,
     "variances": (1e-5, 10),
-    "flow_gains": _LEVEL_GAINS,
+    "flow_gains": tuning.LEVEL_GAINS,
     "flow_offsets": (-1, 1),
 }
 
-# Each estimate gets this many pseudo-observations.
-_OFFSET_SHRINKAGE = 20
-_GAIN_SHRINKAGE = 20
-_FLOW_GAIN_SHRINKAGE = 5
-_VARIANCE_SHRINKAGE = 30
 
-# Residuals are clipped, so that miscalls cannot drag an estimate far.
-_OFFSET_CLIP = 0.3
-_GAIN_CLIP = 0.6
-_SQUARE_CLIP = 0.4
-
-_LEAST_LEVEL_VARIANCE = 1e-4
 _UNSEEN = 1e-9  # It makes the gain of a length that was never seen 1, and not 0 / 0.
 
 
@@ -70,7 +52,7 @@ class PhasedLevels:
         growth = 1 + np.arange(_LEVEL_LENGTHS) / 2
         return cls(
             gains=np.ones(shape),
-            variances=np.full(shape, _INITIAL_VARIANCE) * growth,
+            variances=np.full(shape, tuning.INITIAL_VARIANCE) * growth,
             flow_gains=np.ones(flows),
             flow_offsets=np.zeros(flows),
         )
@@ -82,12 +64,12 @@ class PhasedLevels:
         least_variances = variances.min(axis=1, keepdims=True)
         fitted = min(len(flow_order), len(self.flow_gains))
 
-        table = np.zeros(variances.shape, _LEVEL)
+        table = np.zeros(variances.shape, _LEVEL_RECORD)
         table["gain"] = _interpolate_knots(self.gains, nucleotides)
         table["gain"][:fitted, 1:] *= self.flow_gains[:fitted, None]
         table["offset"][:fitted] = self.flow_offsets[:fitted, None]
         table["precision"] = 1 / variances
-        table["weight"] = 1 / (2 * VARIANCE_INFLATION * variances)
+        table["weight"] = 1 / (2 * tuning.VARIANCE_INFLATION * variances)
         # Measured from the flow's narrowest level, no cost is negative, so the search can prune early.
         table["log_width"] = np.log(variances / least_variances) / 2
         return table
@@ -113,14 +95,14 @@ class PhasedLevels:
 
 def _knot_count(flows: int) -> int:
     """The number of knots that leaves one after the last flow."""
-    return (flows - 1) // KNOT_SPACING + 2
+    return (flows - 1) // tuning.KNOT_SPACING + 2
 
 
 def _interpolate_knots(values: np.ndarray, nucleotides: np.ndarray) -> np.ndarray:
     """Turn nucleotides × knots × lengths into flows × lengths, given the nucleotide of each flow."""
     last_knot = values.shape[1] - 1
     flows = np.arange(len(nucleotides))
-    positions = np.minimum(flows / KNOT_SPACING, last_knot)
+    positions = np.minimum(flows / tuning.KNOT_SPACING, last_knot)
     knots = np.minimum(positions.astype(int), last_knot - 1)
     fractions = (positions - knots)[:, None]
     before = values[nucleotides, knots]
@@ -131,7 +113,7 @@ def _interpolate_knots(values: np.ndarray, nucleotides: np.ndarray) -> np.ndarra
 @borrowing_helper
 def level_at(levels: np.ndarray, flow: int, length: int) -> Any:
     """The record of `PhasedLevels.table` that holds for this length."""
-    return levels[flow, min(length, LONGEST_LEVEL)]
+    return levels[flow, min(length, tuning.LONGEST_LEVEL)]
 
 
 @borrowing_helper
@@ -160,10 +142,10 @@ class _FlowTotals:
     def __init__(self, called: CalledFlows, flow_order: str) -> None:
         self.nucleotides = encode(flow_order)
         self.flows = len(flow_order)
-        self.cells = called.flows * _LEVEL_LENGTHS + np.minimum(called.lengths, LONGEST_LEVEL)
+        self.cells = called.flows * _LEVEL_LENGTHS + np.minimum(called.lengths, tuning.LONGEST_LEVEL)
 
-        knot_flows = KNOT_SPACING * np.arange(_knot_count(self.flows))
-        distances = (np.arange(self.flows) - knot_flows[:, None]) / KNOT_SPACING
+        knot_flows = tuning.KNOT_SPACING * np.arange(_knot_count(self.flows))
+        distances = (np.arange(self.flows) - knot_flows[:, None]) / tuning.KNOT_SPACING
         is_flowed = self.nucleotides == np.arange(len(NUCLEOTIDES))[:, None, None]
         self._weights = np.exp(-(distances**2) / 2) * is_flowed
         self.counts = self.sum(None)
@@ -185,7 +167,7 @@ def fit_levels(called: CalledFlows, flow_order: str) -> PhasedLevels:
     signals = called.signals - offsets[called.flows]
 
     # A gain is the least-squares slope of signal on prediction, so it is a ratio of these two sums.
-    residuals = np.clip(signals - called.predicted, -_GAIN_CLIP, _GAIN_CLIP)
+    residuals = np.clip(signals - called.predicted, -tuning.GAIN_CLIP, tuning.GAIN_CLIP)
     products = totals.sum(called.predicted * (called.predicted + residuals))
     squares = totals.sum(called.predicted**2)
     gains = _fit_gains(totals, products, squares)
@@ -205,12 +187,12 @@ def fit_levels(called: CalledFlows, flow_order: str) -> PhasedLevels:
 
 def _fit_offsets(totals: _FlowTotals, called: CalledFlows) -> np.ndarray:
     """The mean residual of each flow's empty calls, shrunk towards that of the flows around it."""
-    residuals = np.clip(called.signals - called.predicted, -_OFFSET_CLIP, _OFFSET_CLIP)
+    residuals = np.clip(called.signals - called.predicted, -tuning.OFFSET_CLIP, tuning.OFFSET_CLIP)
     sums = totals.sum(residuals)[:, :1]
     counts = totals.counts[:, :1]
-    at_knots = totals.pool(sums) / (totals.pool(counts) + _OFFSET_SHRINKAGE)
+    at_knots = totals.pool(sums) / (totals.pool(counts) + tuning.OFFSET_SHRINKAGE)
     smooth = _interpolate_knots(at_knots, totals.nucleotides)
-    offsets = (sums + _OFFSET_SHRINKAGE * smooth) / (counts + _OFFSET_SHRINKAGE)
+    offsets = (sums + tuning.OFFSET_SHRINKAGE * smooth) / (counts + tuning.OFFSET_SHRINKAGE)
     return offsets[:, 0]
 
 
@@ -222,9 +204,9 @@ def _fit_gains(totals: _FlowTotals, products: np.ndarray, squares: np.ndarray) -
     for length in range(1, _LEVEL_LENGTHS):
         count = counts[..., length]
         prior = gains[..., length - 1]
-        total = count * slopes[..., length] + _GAIN_SHRINKAGE * prior
-        gains[..., length] = total / (count + _GAIN_SHRINKAGE)
-    return np.clip(gains, *_LEVEL_GAINS)
+        total = count * slopes[..., length] + tuning.GAIN_SHRINKAGE * prior
+        gains[..., length] = total / (count + tuning.GAIN_SHRINKAGE)
+    return np.clip(gains, *tuning.LEVEL_GAINS)
 
 
 def _fit_flow_gains(gains: np.ndarray, products: np.ndarray, squares: np.ndarray) -> np.ndarray:
@@ -232,20 +214,20 @@ def _fit_flow_gains(gains: np.ndarray, products: np.ndarray, squares: np.ndarray
     weights = 1 / (1 + np.arange(1, _LEVEL_LENGTHS)) ** 2
     numerators = (products * gains)[:, 1:] @ weights
     denominators = (squares * gains**2)[:, 1:] @ weights
-    factors = (numerators + _FLOW_GAIN_SHRINKAGE) / (denominators + _FLOW_GAIN_SHRINKAGE)
-    return np.clip(factors, *_LEVEL_GAINS)
+    factors = (numerators + tuning.FLOW_GAIN_SHRINKAGE) / (denominators + tuning.FLOW_GAIN_SHRINKAGE)
+    return np.clip(factors, *tuning.LEVEL_GAINS)
 
 
 def _fit_variances(totals: _FlowTotals, residuals: np.ndarray) -> np.ndarray:
     """The variances at the knots. That of each length is shrunk towards a little above the one before."""
     counts = totals.pool(totals.counts)
-    squares = totals.pool(totals.sum(np.minimum(residuals**2, _SQUARE_CLIP)))
+    squares = totals.pool(totals.sum(np.minimum(residuals**2, tuning.SQUARE_CLIP)))
     variances = np.empty(squares.shape)
     for length in range(_LEVEL_LENGTHS):
-        prior = variances[..., length - 1] * (1 + 0.6 / length) if length else _INITIAL_VARIANCE
-        total = squares[..., length] + _VARIANCE_SHRINKAGE * prior
-        variances[..., length] = total / (counts[..., length] + _VARIANCE_SHRINKAGE)
-    return np.maximum(variances, _LEAST_LEVEL_VARIANCE)
+        prior = variances[..., length - 1] * (1 + 0.6 / length) if length else tuning.INITIAL_VARIANCE
+        total = squares[..., length] + tuning.VARIANCE_SHRINKAGE * prior
+        variances[..., length] = total / (counts[..., length] + tuning.VARIANCE_SHRINKAGE)
+    return np.maximum(variances, tuning.LEAST_LEVEL_VARIANCE)
 
 
 def _tempered(variances: np.ndarray) -> np.ndarray:

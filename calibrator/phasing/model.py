@@ -20,16 +20,11 @@ from calibrator.core.jit import borrowing_helper, kernel
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import every_nth
 from calibrator.errors import UsageError
+from calibrator.phasing import tuning
 
 _LEAST_SIMULATED = 1e-7  # A smaller share of the strands is not followed.
 
 logger = logging.getLogger(__name__)
-
-_READS_FOR_DETECTION = 300
-_ROUNDING_SLACK = 0.51  # It is a little over a half, because SFF keeps only hundredths.
-_LEAST_DISAGREEMENT = 2e-4  # This share of the flows must fail to round to their calls.
-_LEAST_CORRELATION = 0.25
-_TRIAL_RATE = 0.005
 
 
 def nucleotide_ages(flow_order: str) -> np.ndarray:
@@ -112,26 +107,26 @@ def holds_phasing(subsample: Reads) -> bool:
         logger.debug("the signals are taken to hold no phasing, as there are no calls to compare them with")
         return False
 
-    reads = subsample[every_nth(len(subsample), _READS_FOR_DETECTION)]
+    reads = subsample[every_nth(len(subsample), tuning.READS_FOR_DETECTION)]
     lengths = _called_lengths(reads)
     in_insert = reads.inserts.mask(reads.flows, margin=1)
     residuals = (reads.signals - lengths)[in_insert]
-    disagreements = np.count_nonzero(np.abs(residuals) > _ROUNDING_SLACK)
+    disagreements = np.count_nonzero(np.abs(residuals) > tuning.ROUNDING_SLACK)
     logger.debug("%d of %d signals do not round to their calls", disagreements, len(residuals))
-    if disagreements <= _LEAST_DISAGREEMENT * len(residuals):
+    if disagreements <= tuning.LEAST_DISAGREEMENT * len(residuals):
         logger.debug("the signals hold no phasing, as rounding gives the calls")
         return False
 
     lengths = lengths.clip(0, MAX_LENGTH)
-    phased = phased_signals(lengths, reads.flow_order, _TRIAL_RATE, _TRIAL_RATE, droop=0)
+    phased = phased_signals(lengths, reads.flow_order, tuning.TRIAL_RATE, tuning.TRIAL_RATE, droop=0)
     expected = (phased - lengths)[in_insert]
     correlation = _correlation_within_lengths(residuals.clip(-1, 1), expected, lengths[in_insert])
-    is_phased = correlation > _LEAST_CORRELATION
+    is_phased = correlation > tuning.LEAST_CORRELATION
     logger.debug(
         "the signals hold %s: their residuals correlate with its effect at %.2f, and the limit is %.2f",
         "phasing" if is_phased else "no phasing",
         correlation,
-        _LEAST_CORRELATION,
+        tuning.LEAST_CORRELATION,
     )
     return is_phased
 

@@ -17,37 +17,23 @@ import numpy as np
 from numpy import float32 as f32
 
 from calibrator.core.jit import borrowing_helper, kernel
-from calibrator.phasing import lanes
-from calibrator.phasing.levels import VARIANCE_INFLATION, level_at
+from calibrator.phasing import lanes, tuning
+from calibrator.phasing.levels import level_at
 from calibrator.phasing.traces import (
     CARRY_FORWARD,
     INCOMPLETE_EXTENSION,
-    LEAST_GAIN,
-    NEGLIGIBLE_SHARE,
-    WASHED_OUT_AGE,
     Normalisation,
     Prediction,
     RunTables,
     Traces,
 )
 
-_READ_KNOT_SPACING = 32
 _BAND_WIDTH = 4  # A flow touches the gain and the offset of two knots.
 _BORDER_WIDTH = 10  # Four nucleotides have a gain and an offset each, and there are two rates.
 _TERMS = lanes.LANES  # This many unknowns touch one flow.
 _SUM_ROWS = _TERMS + 1  # The last row is for the response.
 _NUCLEOTIDE_COUNT = 4
-_HIGHEST_READ_RATE = 0.06
 
-# The ridge penalties follow from how far reads differ, as standard deviations.
-_GAIN_STEP_PENALTY = VARIANCE_INFLATION / 0.05**2
-_OFFSET_STEP_PENALTY = VARIANCE_INFLATION / 0.03**2
-_NUCLEOTIDE_PENALTY = VARIANCE_INFLATION / 0.005**2
-_RATE_PENALTY = VARIANCE_INFLATION / 0.0015**2
-
-_READ_FIT_FREEDOM = 5  # Flows are weighted as under Student's t, so that miscalls count for little.
-_NOISE_SHRINKAGE = 20  # A read's noise is shrunk towards the run's by this many pseudo-observations.
-_LARGEST_NOISE_SQUARE = 9.0  # One flow adds at most three standard deviations to that noise.
 
 _RATE_STEP = 1e-3
 _ONE = np.uint64(1)
@@ -103,8 +89,8 @@ def normalise(
         border = _knot_unknowns(traces.measured[row])
         equations = _Equations(matrix, solution, border, border + _BORDER_WIDTH, sums, columns)
         _start_with_penalties(equations)
-        for start in range(0, trusted[row], _READ_KNOT_SPACING):
-            for flow in _span(start, min(start + _READ_KNOT_SPACING, trusted[row])):
+        for start in range(0, trusted[row], tuning.READ_KNOT_SPACING):
+            for flow in _span(start, min(start + tuning.READ_KNOT_SPACING, trusted[row])):
                 _add_flow(sums, batch, np.uint64(row), flow)
             for nucleotide in range(_NUCLEOTIDE_COUNT):
                 _move_sums(equations, _knot_before(start)[0], nucleotide)
@@ -122,14 +108,14 @@ def _span(start: int, stop: int) -> range:
 
 @borrowing_helper
 def _knot_unknowns(flows: int) -> int:
-    return 2 * (flows // _READ_KNOT_SPACING + 2)
+    return 2 * (flows // tuning.READ_KNOT_SPACING + 2)
 
 
 @borrowing_helper
 def _knot_before(flow: int) -> tuple[int, float]:
     """The unknown for the gain at the knot before a flow, and the flow's share of the way to the next."""
-    knot, steps = divmod(np.uint64(flow), np.uint64(_READ_KNOT_SPACING))
-    return 2 * int(np.int64(knot)), steps / _READ_KNOT_SPACING
+    knot, steps = divmod(np.uint64(flow), np.uint64(tuning.READ_KNOT_SPACING))
+    return 2 * int(np.int64(knot)), steps / tuning.READ_KNOT_SPACING
 
 
 @borrowing_helper
@@ -142,14 +128,14 @@ def _start_with_penalties(equations: _Equations) -> None:
 
     # The knots are a random walk from 0: each pays for its step from the one before.
     for unknown in range(equations.border):
-        penalty = _GAIN_STEP_PENALTY if unknown % 2 == 0 else _OFFSET_STEP_PENALTY
+        penalty = tuning.GAIN_STEP_PENALTY if unknown % 2 == 0 else tuning.OFFSET_STEP_PENALTY
         matrix[unknown, unknown] = penalty
         at_next_knot = unknown + 2
         if at_next_knot < equations.border:
             matrix[unknown, unknown] += penalty
             matrix[unknown, at_next_knot] = -penalty
     for unknown in range(equations.border, equations.size - 2):
-        matrix[unknown, unknown] = _NUCLEOTIDE_PENALTY
+        matrix[unknown, unknown] = tuning.NUCLEOTIDE_PENALTY
 
 
 @borrowing_helper
@@ -173,7 +159,9 @@ def _add_flow(sums: np.ndarray, batch: _Batch, row: np.uint64, flow: int) -> Non
     response += incomplete_slope * fit.rates[row, INCOMPLETE_EXTENSION]
 
     square = level.precision * (fit.signals[row, flow] - expected) ** 2
-    weight = (_READ_FIT_FREEDOM + 1) * level.precision / ((_READ_FIT_FREEDOM + square) * gain * gain)
+    weight = (
+        (tuning.READ_FIT_FREEDOM + 1) * level.precision / ((tuning.READ_FIT_FREEDOM + square) * gain * gain)
+    )
     weighted = lanes.multiply(lanes.repeated(weight), lanes.from_tuple(terms))
     sum_row = _SUM_ROWS * batch.run.nucleotides[flow]
     for factor in (*terms, f32(response)):
@@ -214,8 +202,8 @@ def _solve(equations: _Equations, batch: _Batch, row: int) -> None:
     _store_rate_equations(equations, batch.normalisation, row)
     for rate in range(2):
         unknown = first_rate + rate
-        matrix[unknown, unknown] += _RATE_PENALTY
-        matrix[unknown, right_side] += _RATE_PENALTY * batch.run.rates[rate]
+        matrix[unknown, unknown] += tuning.RATE_PENALTY
+        matrix[unknown, right_side] += tuning.RATE_PENALTY * batch.run.rates[rate]
     _eliminate(equations, first_rate)
     _substitute_back(equations)
 
@@ -262,7 +250,7 @@ def _substitute_back(equations: _Equations) -> None:
             remainder -= matrix[unknown, column] * equations.solution[column]
         value = remainder / matrix[unknown, unknown]
         if unknown >= size - 2:
-            value = min(max(value, 0.0), _HIGHEST_READ_RATE)
+            value = min(max(value, 0.0), tuning.HIGHEST_READ_RATE)
         equations.solution[unknown] = value
 
 
@@ -275,7 +263,7 @@ def _apply_gains_and_offsets(equations: _Equations, batch: _Batch, row: int) -> 
         offset = solution[knot + 1] * (1 - fraction) + solution[knot + 3] * fraction
 
         nucleotide = equations.border + 2 * batch.run.nucleotides[flow]
-        gain = max(gain * (1 + solution[nucleotide]), LEAST_GAIN)
+        gain = max(gain * (1 + solution[nucleotide]), tuning.LEAST_GAIN)
         offset += solution[nucleotide + 1]
 
         batch.normalisation.gains[row, flow] = gain
@@ -307,8 +295,8 @@ def _read_noise(batch: _Batch, row: int) -> float:
         level = level_at(batch.run.levels, flow, batch.traces.lengths[row, flow])
         expected = level.gain * batch.prediction.signals[row, flow] + level.offset
         residual = batch.normalisation.signals[row, flow] - expected
-        squares += min(level.precision * residual**2, _LARGEST_NOISE_SQUARE)
-    return (_NOISE_SHRINKAGE + squares) / (_NOISE_SHRINKAGE + batch.trusted[row])
+        squares += min(level.precision * residual**2, tuning.LARGEST_NOISE_SQUARE)
+    return (tuning.NOISE_SHRINKAGE + squares) / (tuning.NOISE_SHRINKAGE + batch.trusted[row])
 
 
 # The signals that a read's calls predict, and their gradients with respect to the phasing rates.
@@ -342,8 +330,8 @@ def predict(
     strands = _Strands(
         shares=np.zeros((flows, lanes.LANES), np.float32),
         signals=np.zeros((flows, lanes.LANES), np.float32),
-        extension=np.zeros((WASHED_OUT_AGE + 1, lanes.LANES), np.float32),
-        staying=np.ones((WASHED_OUT_AGE + 1, lanes.LANES), np.float32),
+        extension=np.zeros((tuning.WASHED_OUT_AGE + 1, lanes.LANES), np.float32),
+        staying=np.ones((tuning.WASHED_OUT_AGE + 1, lanes.LANES), np.float32),
     )
     for row in rows:
         carry_forward = rates[row, CARRY_FORWARD]
@@ -362,7 +350,7 @@ def predict(
 def _start_population(strands: _Strands, population: int, carry_forward: float, efficiency: float) -> None:
     """Put all strands at the start of the template, and set how readily they extend."""
     probability = efficiency
-    for age in range(WASHED_OUT_AGE):
+    for age in range(tuning.WASHED_OUT_AGE):
         strands.extension[age, population] = probability
         strands.staying[age, population] = 1 - probability
         probability *= carry_forward
@@ -399,7 +387,7 @@ def _build_homopolymer(
     stop = max(stop, homopolymer.flow + _ONE)
     waiting = lanes.repeated(0)
     flow = start
-    while flow < stop or (flow < measured and lanes.first(waiting) > NEGLIGIBLE_SHARE):
+    while flow < stop or (flow < measured and lanes.first(waiting) > tuning.NEGLIGIBLE_SHARE):
         arrived = lanes.load(strands.shares, flow)
         extends = lanes.load(strands.extension, homopolymer.ages[flow])
         stays = lanes.load(strands.staying, homopolymer.ages[flow])
@@ -419,9 +407,9 @@ def _drop_negligible_ends(
 ) -> tuple[np.uint64, np.uint64]:
     """Narrow the flows that hold strands, but always keep the homopolymer's own."""
     shares = strands.shares
-    while start < own_flow and shares[start, _AT_RATES] < NEGLIGIBLE_SHARE:
+    while start < own_flow and shares[start, _AT_RATES] < tuning.NEGLIGIBLE_SHARE:
         start += _ONE
-    while stop > own_flow + _ONE and shares[stop - _ONE, _AT_RATES] < NEGLIGIBLE_SHARE:
+    while stop > own_flow + _ONE and shares[stop - _ONE, _AT_RATES] < tuning.NEGLIGIBLE_SHARE:
         stop -= _ONE
         lanes.store(shares, stop, lanes.repeated(0))
     return start, stop

@@ -13,45 +13,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calibrator.core.jit import borrowing_helper, helper, kernel
-from calibrator.phasing.levels import LONGEST_LEVEL, level_at, negative_log_likelihood
-from calibrator.phasing.traces import (
-    CARRY_FORWARD,
-    INCOMPLETE_EXTENSION,
-    LEAST_GAIN,
-    LEAST_IN_PHASE,
-    NEGLIGIBLE_SHARE,
-    WASHED_OUT_AGE,
-    Normalisation,
-    RunTables,
-    Traces,
-)
+from calibrator.phasing import tuning
+from calibrator.phasing.levels import level_at, negative_log_likelihood
+from calibrator.phasing.traces import CARRY_FORWARD, INCOMPLETE_EXTENSION, Normalisation, RunTables, Traces
 
 # The prior: the template's next base is equally likely to be any nucleotide that is not ruled out. A set of
 # nucleotides is a number with one bit for each, and the tables have an entry for each set that may be ruled
 # out.
 _ALL_NUCLEOTIDES = 0b1111
-_END_COST = 6.0  # This is the cost of a template that ends before the run does.
 
-# The probability that a homopolymer goes on by one more base is above a quarter, as in genomes.
-_CONTINUATION = 0.4
 
-_RULED_OUT = np.array([nucleotides.bit_count() for nucleotides in range(_ALL_NUCLEOTIDES + 1)])
-_POSSIBLE = np.maximum(4 - _RULED_OUT, 1)
-# An empty flow of the last possible nucleotide is free here, since the search adds _END_COST for it.
+_RULED_OUT_COUNTS = np.array([nucleotides.bit_count() for nucleotides in range(_ALL_NUCLEOTIDES + 1)])
+_POSSIBLE = np.maximum(4 - _RULED_OUT_COUNTS, 1)
+# An empty flow of the last possible nucleotide is free here, since the search adds tuning.END_COST for it.
 _EMPTY_PROBABILITIES = np.where(_POSSIBLE > 1, 1 - 1 / _POSSIBLE, 1)
 
 _EMPTY_COSTS = -np.log(_EMPTY_PROBABILITIES)
-_FIRST_BASE_COSTS = -np.log((1 - _CONTINUATION) / _POSSIBLE)
-_FURTHER_BASE_COST = float(-np.log(_CONTINUATION))
+_FIRST_BASE_COSTS = -np.log((1 - tuning.CONTINUATION) / _POSSIBLE)
+_FURTHER_BASE_COST = float(-np.log(tuning.CONTINUATION))
 
-_LONGEST_SEARCHED = 40
-_LARGEST_TRACKED_RESIDUAL = 0.3
 
 # The way back from a hypothesis to the one before it.
 _BACK_POINTER = np.dtype([("parent", np.uint8), ("length", np.uint8)])
 
-_BEAM_WIDTH = 8
-_PRUNING_MARGIN = 7.0  # A hypothesis that costs this much more than the best is given up.
 _NO_SLOT = -1
 
 _ONE = np.uint64(1)
@@ -147,9 +131,9 @@ def search(
     """
     flows = traces.lengths.shape[1]
     # Each parent has a node and may make another.
-    nodes = _new_nodes(2 * _BEAM_WIDTH + 1, flows)
-    beams = np.zeros((2, _BEAM_WIDTH), _HYPOTHESIS_RECORD)
-    back_pointers = np.zeros((flows, _BEAM_WIDTH), _BACK_POINTER)
+    nodes = _new_nodes(2 * tuning.BEAM_WIDTH + 1, flows)
+    beams = np.zeros((2, tuning.BEAM_WIDTH), _HYPOTHESIS_RECORD)
+    back_pointers = np.zeros((flows, tuning.BEAM_WIDTH), _BACK_POINTER)
     for row in rows:
         read = _Search(
             signals=normalisation.signals[row],
@@ -280,10 +264,10 @@ def _exact_length(read: _Search, branch: _Branch, share: float) -> float:
     signal = branch.signal - level_at(levels, branch.flow, 0).offset
     # The gain depends on the length, so a rough length comes first.
     rough = (signal - branch.background) / share
-    rounded = int(min(max(rough + 0.5, 1), LONGEST_LEVEL))
+    rounded = int(min(max(rough + 0.5, 1), tuning.LONGEST_LEVEL))
     gain = level_at(levels, branch.flow, rounded).gain
     exact = (signal / gain - branch.background) / share
-    return min(max(exact, 0), _LONGEST_SEARCHED)
+    return min(max(exact, 0), tuning.LONGEST_SEARCHED)
 
 
 @borrowing_helper
@@ -294,7 +278,7 @@ def _is_clearly_empty(read: _Search, branch: _Branch, share: float) -> bool:
         return False
     empty = _signal_cost(read, branch.flow, 0, branch.signal, branch.background)
     one_base = _signal_cost(read, branch.flow, 1, branch.signal, branch.background + share)
-    return _FIRST_BASE_COSTS[ruled_out] + one_base > _EMPTY_COSTS[ruled_out] + empty + _PRUNING_MARGIN
+    return _FIRST_BASE_COSTS[ruled_out] + one_base > _EMPTY_COSTS[ruled_out] + empty + tuning.PRUNING_MARGIN
 
 
 @borrowing_helper
@@ -321,7 +305,7 @@ def _try_length(
 
     ruled_out = _ruled_out_after(branch, length, is_known)
     if ruled_out == _ALL_NUCLEOTIDES:
-        return beam, _better_ending(read, branch, cost + _END_COST, ending)
+        return beam, _better_ending(read, branch, cost + tuning.END_COST, ending)
 
     children = read.beams[_beam_after(flow)]
     history = _longer_history(parent.history, length)
@@ -362,9 +346,9 @@ def _tracked_gain_and_offset(
     """Move the parent's gain, and in an empty flow its offset, a step towards explaining the residual."""
     parent = branch.parent
     residual = branch.signal - predicted
-    residual = min(max(residual, -_LARGEST_TRACKED_RESIDUAL), _LARGEST_TRACKED_RESIDUAL)
+    residual = min(max(residual, -tuning.LARGEST_TRACKED_RESIDUAL), tuning.LARGEST_TRACKED_RESIDUAL)
     step = tracking * residual * parent.gain / (1 + predicted**2)
-    gain = max(parent.gain + 2 * step * predicted, LEAST_GAIN)
+    gain = max(parent.gain + 2 * step * predicted, tuning.LEAST_GAIN)
     offset = parent.offset + step if length == 0 else parent.offset
     return gain, offset
 
@@ -470,7 +454,7 @@ def _make_room(hypotheses: np.ndarray, beam: _Beam, cost: float, history: int) -
     Of two hypotheses with the same history only the better is kept, as little can tell them apart later.
     """
     size = beam.size
-    slot = min(size, _BEAM_WIDTH - 1)
+    slot = min(size, tuning.BEAM_WIDTH - 1)
     for other in range(size):
         if hypotheses[other].history == history:
             slot = other
@@ -481,7 +465,7 @@ def _make_room(hypotheses: np.ndarray, beam: _Beam, cost: float, history: int) -
     while slot > 0 and hypotheses[slot - 1].cost > cost:
         hypotheses[slot] = hypotheses[slot - 1]
         slot -= 1
-    return slot, _Beam(size, min(beam.cost_limit, cost + _PRUNING_MARGIN))
+    return slot, _Beam(size, min(beam.cost_limit, cost + tuning.PRUNING_MARGIN))
 
 
 # A node is the state of the strands after a template's latest homopolymer. Making one is the costly step of
@@ -497,7 +481,7 @@ def _new_nodes(count: int, flows: int) -> _Nodes:
         earlier=np.zeros((count, flows), np.float32),
         starts=np.zeros(count, np.int64),
         stops=np.zeros(count, np.int64),
-        extension=np.zeros(WASHED_OUT_AGE + 1, np.float32),
+        extension=np.zeros(tuning.WASHED_OUT_AGE + 1, np.float32),
     )
 
 
@@ -505,7 +489,7 @@ def _new_nodes(count: int, flows: int) -> _Nodes:
 def _start_nodes(nodes: _Nodes, rates: np.ndarray) -> None:
     """Begin a read with these two phasing rates. Node 0 has all strands at the start of the template."""
     nodes.extension[0] = 1.0 - rates[INCOMPLETE_EXTENSION]
-    for age in range(1, WASHED_OUT_AGE):
+    for age in range(1, tuning.WASHED_OUT_AGE):
         nodes.extension[age] = nodes.extension[age - 1] * rates[CARRY_FORWARD]
     nodes.shares[0, 0] = 1
     nodes.earlier[0, 0] = 0
@@ -537,13 +521,13 @@ def _ready_share(nodes: _Nodes, node: int, flow: int, ages: np.ndarray) -> float
 
     They are nearly all strands that arrived since the flow's nucleotide, with these ``ages``, last flowed.
     """
-    share = LEAST_IN_PHASE / 4
+    share = tuning.LEAST_IN_PHASE / 4
     arrival = flow
     while arrival >= nodes.starts[node] and (arrival == flow or ages[arrival] > 0 or arrival == 0):
         if arrival < nodes.stops[node]:
             share += nodes.shares[node, arrival]
         arrival -= 1
-    return max(share, LEAST_IN_PHASE)
+    return max(share, tuning.LEAST_IN_PHASE)
 
 
 @borrowing_helper
@@ -557,7 +541,7 @@ def _extend_node(
     waiting = _extend_arrivals(nodes, parent, new, ages)
 
     # No more strands arrive, but those that still wait go on into later flows.
-    while stop < np.uint64(measured) and (stop <= own_flow or waiting > NEGLIGIBLE_SHARE):
+    while stop < np.uint64(measured) and (stop <= own_flow or waiting > tuning.NEGLIGIBLE_SHARE):
         built = waiting * nodes.extension[ages[stop]]
         nodes.shares[new, stop] = built
         nodes.earlier[new, stop] = 0
@@ -585,10 +569,10 @@ def _extend_arrivals(nodes: _Nodes, parent: _Hypothesis, new: int, ages: np.ndar
 @borrowing_helper
 def _set_span(nodes: _Nodes, node: int, own_flow: np.uint64, start: np.uint64, stop: np.uint64) -> None:
     """Give a node these flows, less the negligible ones at both ends. It always keeps its own flow."""
-    while start < own_flow and nodes.shares[node, start] < NEGLIGIBLE_SHARE:
+    while start < own_flow and nodes.shares[node, start] < tuning.NEGLIGIBLE_SHARE:
         start += _ONE
     last = stop - _ONE
-    while last > own_flow and nodes.shares[node, last] + nodes.earlier[node, last] < NEGLIGIBLE_SHARE:
+    while last > own_flow and nodes.shares[node, last] + nodes.earlier[node, last] < tuning.NEGLIGIBLE_SHARE:
         last -= _ONE
     nodes.starts[node] = start
     nodes.stops[node] = last + _ONE

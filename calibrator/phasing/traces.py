@@ -11,21 +11,11 @@ from calibrator.core.cut_ends import has_cut_end, has_cut_start
 from calibrator.core.flow_order import end_of_key, flows_of
 from calibrator.core.flowgrams import MAX_LENGTH, round_half_up
 from calibrator.core.reads import Reads
-
-_EARLY_FLOWS = 64  # These stand in for the key where there is none.
-_SCALE_TOLERANCE = 0.25
+from calibrator.phasing import tuning
 
 # These are the positions of the two phasing rates, wherever an array holds both.
 CARRY_FORWARD = 0
 INCOMPLETE_EXTENSION = 1
-
-# So little is left of a nucleotide this many flows after its own that the kernels take it to be gone.
-WASHED_OUT_AGE = 3
-# The kernels stop following a smaller share of the strands than this.
-NEGLIGIBLE_SHARE = np.float32(5e-5)
-# These floors keep a hopelessly dephased or faded read from dividing by almost nothing.
-LEAST_IN_PHASE = 0.02
-LEAST_GAIN = 0.05
 
 
 class Traces(NamedTuple):
@@ -54,7 +44,7 @@ def called_traces(reads: Reads) -> Traces:
     """The traces of reads that the instrument has called."""
     scales = _key_signals(reads)
     # The instrument has normally set the scale already, and from more flows than the key's.
-    is_scaled = np.abs(scales - 1) < _SCALE_TOLERANCE
+    is_scaled = np.abs(scales - 1) < tuning.SCALE_TOLERANCE
     is_dark = scales < 0.01
     scales[is_scaled | is_dark] = 1
     signals = reads.signals / scales[:, None]
@@ -134,7 +124,7 @@ def _key_signals(reads: Reads) -> np.ndarray:
         totals = reads.signals[:, np.flatnonzero(lengths)].sum(axis=1)
         return totals / np.float32(lengths.sum())
     # There is no key to go by, but about half of all flows are empty and most of the others are 1-mers.
-    early_signals = reads.signals[:, :_EARLY_FLOWS]
+    early_signals = reads.signals[:, : tuning.FLOWS_FOR_SCALE]
     return np.quantile(early_signals, 0.75, axis=1).astype(np.float32)
 
 
@@ -142,7 +132,7 @@ class RunTables(NamedTuple):
     """What all the reads of a run share."""
 
     nucleotides: np.ndarray  # The nucleotide of each flow.
-    ages: np.ndarray  # Nucleotides × flows: the flows since it was washed in, at most WASHED_OUT_AGE.
+    ages: np.ndarray  # Nucleotides × flows: the flows since it was washed in, at most tuning.WASHED_OUT_AGE.
     levels: np.ndarray  # Flows × lengths, as `PhasedLevels.table` makes it.
     rates: np.ndarray  # The run's two phasing rates.
 

@@ -8,49 +8,31 @@ from calibrator.core.columns import NO_ADAPTER, column
 from calibrator.core.flow_order import encode
 from calibrator.core.jit import borrowing_helper, kernel
 from calibrator.core.reads import Inserts, Reads
+from calibrator.phasing import tuning
 from calibrator.phasing.base_caller import PhasedCaller
-from calibrator.phasing.traces import LEAST_IN_PHASE, Traces, WellTraces, ends_of_calls, flows_before
+from calibrator.phasing.traces import Traces, WellTraces, ends_of_calls, flows_before
 
 # These are the values of the column ``left_out``.
-KEPT = ""
-EMPTY = "empty well"
+NOT_LEFT_OUT = ""
+_EMPTY_WELL = "empty well"
 MASKED = "masked"
 BAD_KEY = "bad key"
-MIXED = "mixed well"  # Such a well is also called polyclonal.
+MIXED_WELL = "mixed well"  # Such a well is also called polyclonal.
 TOO_SHORT = "too short"
 
-_FAINTEST_KEY = 0.25  # A well with at most this share of the usual key signal is empty.
-
-# A well is found mixed by this many flows after the key, which is early enough for any real read to be clean.
-_JUDGED_FLOWS = 88
-_LONGEST_JUDGED_LENGTH = 2
-_LARGEST_SQUARE = 0.25
-# Signals from no one template leave a mean squared residual of 0.04 to 0.08, and a real read under 0.01.
-_MIXED_LIMIT_RANGE = (0.037, 0.06)
-_MIXED_OVER_CLEAN = 3.5
 
 ADAPTER = "ATCACCGACTGCCCATAGAGAGGCTGAGAC"  # This is P1, which ties the template to the bead.
-SHORTEST_INSERT = 20
-_WORST_ERROR_RATE = np.float32(0.1)  # This many errors are allowed for each base.
-_FORGIVEN_ERRORS = 1  # A single uncertain flow is no reason to cut a read short.
-_ERROR_PROBABILITIES = 10 ** (np.arange(256, dtype=np.float32) / -10)  # The index is a Phred score.
+_ERROR_CHANCES = 10 ** (np.arange(256, dtype=np.float32) / -10)  # The index is a Phred score.
 
-_NO_FLOW = -1
-
-# These are set to end inserts where Torrent Suite does, which is lenient. Where the run ends within the
-# adapter, a chance match costs a few real bases, but a missed one leaves foreign bases in the read.
-_FEWEST_ADAPTER_BASES = 6
-_WORST_DISTANCE = 0.24  # A distance is a mean squared residual. Unrelated sequence has about 1.
-_FORGIVEN_SQUARES = 0.3
-_MOST_FLOWS_PER_BASE = 3
+_NO_ADAPTER_FLOW = -1
 
 
 def reasons_to_leave_out(wells: Reads, traced: WellTraces, usual_key_signal: float) -> np.ndarray:
-    """Why each well is not worth calling, by its key and the chip's mask, or else KEPT."""
-    reasons = np.full(len(wells), KEPT, object)
+    """Why each well is not worth calling, by its key and the chip's mask, or else NOT_LEFT_OUT."""
+    reasons = np.full(len(wells), NOT_LEFT_OUT, object)
     reasons[~traced.shows_key] = BAD_KEY
-    reasons[traced.key_signals <= _FAINTEST_KEY * usual_key_signal] = EMPTY
-    for name, reason in (("masked", MASKED), ("empty", EMPTY)):
+    reasons[traced.key_signals <= tuning.FAINTEST_KEY * usual_key_signal] = _EMPTY_WELL
+    for name, reason in (("masked", MASKED), ("empty", _EMPTY_WELL)):
         flags = column(wells, name)
         if flags is not None:
             reasons[flags != 0] = reason
@@ -59,7 +41,7 @@ def reasons_to_leave_out(wells: Reads, traced: WellTraces, usual_key_signal: flo
 
 def usual_key_signal(wells: Reads, traced: WellTraces) -> float:
     """The median key signal, weighted by itself: on a sparse chip most wells show the key only by chance."""
-    is_candidate = reasons_to_leave_out(wells, traced, usual_key_signal=0.0) == KEPT
+    is_candidate = reasons_to_leave_out(wells, traced, usual_key_signal=0.0) == NOT_LEFT_OUT
     if not is_candidate.any():
         return 0.0
     key_signals = np.sort(traced.key_signals[is_candidate]).astype(float)
@@ -70,7 +52,7 @@ def usual_key_signal(wells: Reads, traced: WellTraces) -> float:
 def judged_flows(traces: Traces) -> slice:
     """The flows by which a well is found mixed or not."""
     start = int(traces.first.max(initial=0))
-    return slice(start, start + _JUDGED_FLOWS)
+    return slice(start, start + tuning.JUDGED_FLOWS)
 
 
 def mean_squared_residuals(caller: PhasedCaller) -> np.ndarray:
@@ -78,8 +60,8 @@ def mean_squared_residuals(caller: PhasedCaller) -> np.ndarray:
     flows = judged_flows(caller.traces)
     lengths = caller.traces.lengths[:, flows]
     residuals = caller.corrected_flows().signals[:, flows] - lengths
-    squares = np.minimum(residuals**2, _LARGEST_SQUARE)
-    is_short = lengths <= _LONGEST_JUDGED_LENGTH
+    squares = np.minimum(residuals**2, tuning.LARGEST_SQUARE)
+    is_short = lengths <= tuning.LONGEST_JUDGED_LENGTH
     counts = np.maximum(is_short.sum(axis=1), 1)
     return (squares * is_short).sum(axis=1) / counts
 
@@ -87,7 +69,7 @@ def mean_squared_residuals(caller: PhasedCaller) -> np.ndarray:
 def mixed_limit(mean_squares: np.ndarray) -> float:
     """The mean square above which a well is mixed. It is higher in a run whose cleanest wells are noisy."""
     clean = np.quantile(mean_squares, 0.1)
-    limit = np.clip(_MIXED_OVER_CLEAN * clean, *_MIXED_LIMIT_RANGE)
+    limit = np.clip(tuning.MIXED_OVER_CLEAN * clean, *tuning.MIXED_LIMIT_RANGE)
     return round(float(limit), 4)
 
 
@@ -109,7 +91,7 @@ def trim(caller: PhasedCaller, qualities: np.ndarray, flow_order: str) -> tuple[
     ends_in_adapter_flow = end - 1 == adapter_flows
     inserts = Inserts(
         first=traces.first.copy(),
-        end=np.where(sizes >= SHORTEST_INSERT, end, traces.first).astype(np.int32),
+        end=np.where(sizes >= tuning.SHORTEST_INSERT, end, traces.first).astype(np.int32),
         lead=traces.lead.copy(),
         tail=ends_in_adapter_flow.astype(np.int32),
     )
@@ -124,10 +106,10 @@ def trim(caller: PhasedCaller, qualities: np.ndarray, flow_order: str) -> tuple[
 
 
 def _find_adapters(caller: PhasedCaller, flow_order: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each read's flow of the adapter's first base, or _NO_FLOW, and how many of its bases were flowed."""
+    """The flow of each read's first adapter base, or -1, and how many of those bases were flowed."""
     lengths = caller.traces.lengths
     residuals = caller.normalisation.signals - caller.prediction.signals
-    in_phase = np.maximum(caller.prediction.in_phase, LEAST_IN_PHASE)
+    in_phase = np.maximum(caller.prediction.in_phase, tuning.LEAST_IN_PHASE)
     signals = lengths + residuals / in_phase
     ends = ends_of_calls(lengths)
     return _best_matches(encode(ADAPTER), encode(flow_order), signals, caller.traces.first, ends)
@@ -153,10 +135,10 @@ def _quality_trimmed_ends(
 ) -> np.ndarray:
     """End each read where it is furthest ahead of one that errs at the worst rate allowed."""
     count, flows = lengths.shape
-    expected_errors = _ERROR_PROBABILITIES[qualities]
+    expected_errors = _ERROR_CHANCES[qualities]
     expected_errors[flows_before(first_flows + 1, flows)] = 0
-    surplus = np.cumsum(_WORST_ERROR_RATE * lengths - expected_errors, axis=1)
-    surplus[np.arange(count), last_flows] += _FORGIVEN_ERRORS
+    surplus = np.cumsum(tuning.WORST_ERROR_RATE * lengths - expected_errors, axis=1)
+    surplus[np.arange(count), last_flows] += tuning.FORGIVEN_ERRORS
     surplus[lengths == 0] = -np.inf
     return surplus.argmax(axis=1) + 1
 
@@ -166,7 +148,7 @@ def _best_matches(
     adapter: np.ndarray, nucleotides: np.ndarray, signals: np.ndarray, first: np.ndarray, end: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Search each read from ``first`` to ``end``. A longer match wins, unless it fits much worse."""
-    flows = np.full(len(signals), _NO_FLOW, np.int32)
+    flows = np.full(len(signals), _NO_ADAPTER_FLOW, np.int32)
     sizes = np.zeros(len(signals), np.int32)
     for row in range(len(signals)):
         best_score = -1.0
@@ -176,7 +158,11 @@ def _best_matches(
                 continue
             bases, distance = _match_at(adapter, nucleotides, own, start)
             score = bases / len(adapter) - distance
-            if bases >= _FEWEST_ADAPTER_BASES and distance <= _WORST_DISTANCE and score > best_score:
+            if (
+                bases >= tuning.FEWEST_ADAPTER_BASES
+                and distance <= tuning.WORST_DISTANCE
+                and score > best_score
+            ):
                 best_score = score
                 flows[row] = start
                 sizes[row] = bases
@@ -188,9 +174,9 @@ def _match_at(
     adapter: np.ndarray, nucleotides: np.ndarray, signals: np.ndarray, start: int
 ) -> tuple[int, float]:
     """Lay the adapter on the flows from ``start``. Returns how many of its bases fit in, and the distance."""
-    hopeless_squares = _MOST_FLOWS_PER_BASE * len(adapter) * _WORST_DISTANCE
+    hopeless_squares = tuning.MOST_FLOWS_PER_BASE * len(adapter) * tuning.WORST_DISTANCE
     bases = 0
-    squares = -_FORGIVEN_SQUARES
+    squares = -tuning.FORGIVEN_SQUARES
     flow = start
     while flow < len(signals) and bases < len(adapter):
         if squares >= hopeless_squares:

@@ -16,9 +16,9 @@ from calibrator.core.subsample import ceil_div
 
 LONGEST_COUNTED = 8  # Changes to longer homopolymers are counted with those of this length.
 # These are the columns of `RunCounters.changes`.
-SHORTER = 0
+LOWERED = 0
 UNCHANGED = 1
-LONGER = 2
+RAISED = 2
 # These are the columns of `RunCounters.errors`, and their unit.
 BEFORE = 0
 AFTER = 1
@@ -32,7 +32,7 @@ _ERROR_OF_BEST = np.round(_ODDS_OF_ERROR / (1 + _ODDS_OF_ERROR) / ERROR_UNIT).as
 _N = ord("N")
 
 _MAP_CELLS = 64  # The map has at most so many cells along each side.
-_LONGEST_SIDE = 2**20  # No chip has more wells along a side.
+_LONGEST_MAPPED_SIDE = 2**20  # No chip has more wells along a side.
 
 
 class _InsertBases(NamedTuple):
@@ -71,7 +71,7 @@ class RunCounters:
     reads_changed : int
         The reads with any flow whose call changed.
     changes : array
-        The inserts' flows, by their stored length and by SHORTER, UNCHANGED or LONGER.
+        The inserts' flows, by their stored length and by LOWERED, UNCHANGED or RAISED.
     qualities : array
         The bases, by Phred quality.
     read_lengths, stored_read_lengths : array
@@ -157,11 +157,11 @@ class RunCounters:
     @property
     def flows_raised(self) -> int:
         """The flows that were called longer than the stored call."""
-        return int(self.changes[:, LONGER].sum())
+        return int(self.changes[:, RAISED].sum())
 
     @property
     def flows_lowered(self) -> int:
-        return int(self.changes[:, SHORTER].sum())
+        return int(self.changes[:, LOWERED].sum())
 
     @property
     def flows_changed(self) -> int:
@@ -228,7 +228,7 @@ def _count_changes(
     """Count the flows from ``first`` to ``end`` into ``changes``, and return how many reads changed.
 
     ``changes`` has a row for each stored length, the last of which takes all longer ones, and the columns
-    SHORTER, UNCHANGED and LONGER.
+    LOWERED, UNCHANGED and RAISED.
     """
     flows = 0
     for read_end in end:
@@ -324,7 +324,7 @@ class ChipMap:
         columns = column(reads, "column")
         if rows is None or columns is None or not len(reads):
             return
-        positions = np.clip([rows, columns], 0, _LONGEST_SIDE).astype(int)
+        positions = np.clip([rows, columns], 0, _LONGEST_MAPPED_SIDE).astype(int)
         self._grow_to(np.maximum(positions.max(axis=1) + 1, _stated_shape(reads)))
         cell_rows, cell_columns = positions // self._cell_side
         cells = cell_rows * _MAP_CELLS + cell_columns
@@ -361,7 +361,9 @@ class ChipMap:
 def _stated_shape(reads: Reads) -> tuple[int, int]:
     """The chip's rows and columns according to the header, or zeros if it gives none that are plausible."""
     match reads.header.get("chip"):
-        case [int(rows), int(columns)] if 0 < rows <= _LONGEST_SIDE and 0 < columns <= _LONGEST_SIDE:
+        case [int(rows), int(columns)] if (
+            0 < rows <= _LONGEST_MAPPED_SIDE and 0 < columns <= _LONGEST_MAPPED_SIDE
+        ):
             return rows, columns
     return 0, 0
 

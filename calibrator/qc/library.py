@@ -26,7 +26,7 @@ _COMMON_START = 0.05  # Random breaks give one start under a fifth of this share
 _NOTABLE_COPIES = 0.1  # With a smaller share of copies, a library is a shotgun one.
 _NOTABLE_ADAPTERS = 0.02  # If a larger share of reads end in old sequence, it is taken for an adapter.
 _FLOWS_PER_HOMOPOLYMER = 3  # No flow order in use needs as many on average.
-_LONGEST_GAP = 16  # A live template is all but sure to be positive within so many flows.
+_LONGEST_DARK_STRETCH = 16  # A live template is all but sure to be positive within so many flows.
 _WORDS = 36  # There are so many words of three bases in which neighbours differ.
 
 _CHANCE_MATCHES = 1e-4  # This is the chance that a k-mer matches one in any unrelated read.
@@ -215,7 +215,7 @@ def _stretches(homopolymers: Homopolymers, repeats: _Repeats, set_aside: np.ndar
     last_homopolymers = offsets[1:][sizes > 0] - 1
     last_flow = flows[last_homopolymers].max(initial=0)
     # Reads that the last flow ended have similar ends merely because of the flow order.
-    is_finished = flows[stop - 1] < last_flow - _LONGEST_GAP
+    is_finished = flows[stop - 1] < last_flow - _LONGEST_DARK_STRETCH
     tail = _shared_end(bases, stop - 1, np.where(is_finished, stop - start, 0), direction=-1)
     stop = stop - tail
     logger.debug("cutting %d and %d homopolymers that reads share at their starts and ends", head, tail)
@@ -231,7 +231,7 @@ def _stretches(homopolymers: Homopolymers, repeats: _Repeats, set_aside: np.ndar
     unrecognised = tail
     if ends_in_old_sequence.sum() > _NOTABLE_ADAPTERS * len(sizes):
         unrecognised += k
-    horizon = last_flow - _LONGEST_GAP - _FLOWS_PER_HOMOPOLYMER * unrecognised
+    horizon = last_flow - _LONGEST_DARK_STRETCH - _FLOWS_PER_HOMOPOLYMER * unrecognised
     return Stretches(first, end, share, int(horizon))
 
 

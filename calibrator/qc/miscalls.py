@@ -26,13 +26,13 @@ _VALLEYS = 3  # These are 0|1, 1|2 and 2|3, because the tests pool all longer ho
 _CLASSES = _VALLEYS + 1
 _LEVEL_FLOWS = 128  # So many flows share their levels.
 _VALLEY_BINS = 40  # There are so many between two levels.
-_FITTED = slice(7, _VALLEY_BINS - 7)  # These bins show the tails of the peaks, and not their tops.
+_TAIL_BINS = slice(7, _VALLEY_BINS - 7)  # These bins show the tails of the peaks, and not their tops.
 _LEAST_IN_TAILS = 10  # With fewer in those bins, there are no errors to speak of.
 _SCORING_ROUNDS = 50
 # A tail has three parameters: its log height in the middle of the valley, its log slope, and a power,
 # which is 2 for a normal tail and 1 for an exponential one. The lower peak's come first.
-_PRIOR_MEAN = np.tile([0, np.log(6), 1.4], 2)
-_PRIOR_PRECISION = np.diag(np.tile([0.001, 0.5, 5.0], 2))
+_TAIL_PRIOR_MEAN = np.tile([0, np.log(6), 1.4], 2)
+_TAIL_PRIOR_PRECISION = np.diag(np.tile([0.001, 0.5, 5.0], 2))
 _HEIGHTS = slice(0, None, 3)
 _LOG_SLOPES = slice(1, None, 3)
 _POWERS = slice(2, None, 3)
@@ -41,7 +41,7 @@ logger = logging.getLogger(__name__)
 
 _BLUR_FLOWS = 64  # The valley is judged in blocks of so many flows.
 # With this share of the signals in the middle fifth of the valley, about one flow in 100 is miscalled.
-_BLURRED_SHARE = 0.015
+_BLURRED_VALLEY = 0.015
 _LEAST_IN_VALLEY = 10  # A block is judged only if that share is at least so many signals of each peak.
 
 
@@ -183,7 +183,7 @@ def _mean_levels(values: np.ndarray, cells: np.ndarray, blocks: int) -> np.ndarr
 
 def _across_valley(called_short: np.ndarray, called_long: np.ndarray, sizes: np.ndarray) -> _Miscalls:
     """From bases × bins of the signals called either way, and lengths × bases of those calls' numbers."""
-    heights = (called_short + called_long).sum(axis=0)[_FITTED]
+    heights = (called_short + called_long).sum(axis=0)[_TAIL_BINS]
     if heights.sum() < _LEAST_IN_TAILS:
         return _Miscalls(np.zeros((2, 4)), np.zeros((2, 2)))
     parameters, covariance = _fit_tails(heights)
@@ -224,15 +224,15 @@ def _tails(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _fit_tails(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The parameters of two tails that add up to a histogram, and their covariance, by Fisher scoring."""
-    parameters = _PRIOR_MEAN.copy()
+    parameters = _TAIL_PRIOR_MEAN.copy()
     parameters[_HEIGHTS] = np.log(np.quantile(heights, 0.2) / 2 + 0.1)
     for _ in range(_SCORING_ROUNDS):
         tails, gradients = _tails(parameters)
-        expected = tails.sum(axis=0)[_FITTED]
-        jacobian = (tails[:, :, None] * gradients).sum(axis=0)[_FITTED]
-        information = jacobian.T @ (jacobian / expected[:, None]) + _PRIOR_PRECISION
+        expected = tails.sum(axis=0)[_TAIL_BINS]
+        jacobian = (tails[:, :, None] * gradients).sum(axis=0)[_TAIL_BINS]
+        information = jacobian.T @ (jacobian / expected[:, None]) + _TAIL_PRIOR_PRECISION
         score = jacobian.T @ (heights / expected - 1)
-        score -= _PRIOR_PRECISION @ (parameters - _PRIOR_MEAN)
+        score -= _TAIL_PRIOR_PRECISION @ (parameters - _TAIL_PRIOR_MEAN)
         covariance = np.linalg.pinv(information, hermitian=True)
         step = covariance @ score
         parameters += step / max(1, 2 * np.abs(step).max())
@@ -260,7 +260,7 @@ def find_blurred_flow(reads: Reads, lengths: np.ndarray) -> int | None:
         share = _share_in_valley(reads.signals[rows, flows][chosen], lengths[rows, flows][chosen])
         if share is None:
             continue
-        if share > max(_BLURRED_SHARE, 3 * clearest):
+        if share > max(_BLURRED_VALLEY, 3 * clearest):
             logger.debug(
                 "the signal blurs at flow %d: %.3f is in the valley, up from %.3f", start, share, clearest
             )
@@ -273,7 +273,7 @@ def _share_in_valley(signals: np.ndarray, lengths: np.ndarray) -> float | None:
     """The share in the middle fifth between 0-mers and 1-mers, or None if there are too few to say."""
     zeros = signals[lengths == 0]
     ones = signals[lengths == 1]
-    if min(len(zeros), len(ones)) * _BLURRED_SHARE < _LEAST_IN_VALLEY:
+    if min(len(zeros), len(ones)) * _BLURRED_VALLEY < _LEAST_IN_VALLEY:
         return None
     middle = (zeros.mean() + ones.mean()) / 2
     gap = ones.mean() - zeros.mean()

@@ -10,7 +10,7 @@ from calibrator.core.jit import helper, kernel
 from calibrator.qc.library import Homopolymers, Stretches
 from calibrator.theory import Background
 
-LENGTH_CLASSES = 6  # Homopolymers of 1 to 5 bases have a class each, and all longer ones share the last.
+_TESTED_LENGTHS = 6  # Homopolymers of 1 to 5 bases have a class each, and all longer ones share the last.
 _WIDTH = 32  # This is a whole number of cycles of the 454 and Ion orders.
 SETTLING_FLOWS = 12  # After so many flows, the next base no longer depends on where the stretch began.
 CHANGES = ~np.eye(4, dtype=bool)  # These are the pairs of bases that differ.
@@ -101,7 +101,7 @@ def _outlasts_window(
     positive signals.
     """
     left = np.zeros((len(lengths), len(edges)), np.int64)
-    _count_bases_left(lengths, stretches.end, edges, LENGTH_CLASSES, left)
+    _count_bases_left(lengths, stretches.end, edges, _TESTED_LENGTHS, left)
     bases_in_windows = (left[:, :-1] - left[:, 1:])[fits]
     enough = bases_in_windows.mean() + 5 * bases_in_windows.std()
     outlasts_run = stretches.end > stretches.horizon
@@ -119,7 +119,7 @@ def count_windows(lengths: np.ndarray, order: np.ndarray, grid: WindowGrid) -> W
         windows=grid.used,
         positives=np.zeros((reads, grid.width + 1), np.int32),
         triples=np.zeros((reads, 4, 4, 4), np.int32),
-        run_lengths=np.zeros((reads, 4, LENGTH_CLASSES), np.int32),
+        run_lengths=np.zeros((reads, 4, _TESTED_LENGTHS), np.int32),
     )
     _count_in_windows(lengths, homopolymers, grid.first, grid.end, counts)
     return counts

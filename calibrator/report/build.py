@@ -15,7 +15,7 @@ from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div, every_nth
 from calibrator.notices import Notice
 from calibrator.qc import Drift, IndependenceResult, RunCounters
-from calibrator.qc.counters import AFTER, BEFORE, ERROR_UNIT, LONGER, SHORTER
+from calibrator.qc.counters import AFTER, BEFORE, ERROR_UNIT, LOWERED, RAISED
 from calibrator.report.facts import KIND, SCHEMA_VERSION, Report
 from calibrator.report.grading import (
     ChosenLimits,
@@ -40,7 +40,7 @@ _RARE_READS = 0.01  # The curves stop where only this share of the reads go on.
 _LENGTH_BINS = 60
 _SHOWN_THRESHOLDS = 4  # These are 0|1 to 3|4. The whole table is in calibration.json.
 _HISTOGRAM_SIGNALS = 1_500_000
-_SIGNAL_BINS = 110
+_HISTOGRAM_BINS = 110
 _NO_HISTOGRAMS: dict[str, Any] = {"step": None, "stretches": []}
 
 
@@ -318,7 +318,7 @@ def _depth(reads_by_length: np.ndarray) -> np.ndarray:
 
 def _changes(counters: RunCounters) -> dict[str, Any]:
     changes = counters.changes
-    return {"flows": changes.sum(axis=1), "lowered": changes[:, SHORTER], "raised": changes[:, LONGER]}
+    return {"flows": changes.sum(axis=1), "lowered": changes[:, LOWERED], "raised": changes[:, RAISED]}
 
 
 def _length_histogram(reads_by_length: np.ndarray) -> dict[str, Any]:
@@ -403,16 +403,16 @@ def _signal_histograms(reads: Reads, thresholds: Thresholds) -> dict[str, Any]:
     cuts = thresholds.by_flow(thresholds.cuts)[:, :_SHOWN_THRESHOLDS]
     highest = 1.25 * float(np.median(cuts[:, -1]))
     # Signals are stored in hundredths, so any other step would make the bins uneven.
-    step = max(round(highest / _SIGNAL_BINS, 2), 0.01)
+    step = max(round(highest / _HISTOGRAM_BINS, 2), 0.01)
     stretches = []
     for flows in _first_and_last_third(depth):
         signals = reads.signals[rows, flows][inside[:, flows]]
-        bins = ((signals + 0.005) / step).clip(0, _SIGNAL_BINS).astype(np.int64)
+        bins = ((signals + 0.005) / step).clip(0, _HISTOGRAM_BINS).astype(np.int64)
         mean_cuts = depth[flows] @ cuts[flows] / max(depth[flows].sum(), 1)
         stretch = {
             "first_flow": flows.start + 1,
             "last_flow": flows.stop,
-            "counts": np.bincount(bins, minlength=_SIGNAL_BINS)[:_SIGNAL_BINS],
+            "counts": np.bincount(bins, minlength=_HISTOGRAM_BINS)[:_HISTOGRAM_BINS],
             "thresholds": mean_cuts.round(3),
         }
         stretches.append(stretch)

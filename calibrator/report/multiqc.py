@@ -30,7 +30,7 @@ def _coloured(colours: dict[str, str]) -> dict[str, Any]:
 
 
 _WHOLE = {"format": "{:,.0f}", "min": 0}
-_ERRORS = {"min": 0, "scale": "OrRd", "shared_key": "errors_per_kb", "suffix": " /kb"}
+_ERROR_COLUMN = {"min": 0, "scale": "OrRd", "shared_key": "errors_per_kb", "suffix": " /kb"}
 _RUN_COLUMNS: dict[str, dict[str, Any]] = {
     "reads": {"title": "Reads", "description": "Reads in the input", **_WHOLE},
     "grade": {
@@ -50,12 +50,12 @@ _RUN_COLUMNS: dict[str, dict[str, Any]] = {
     "errors_before": {
         "title": "Length errors before",
         "description": f"Expected per kb in the stored calls. {_COVERAGE}",
-        **_ERRORS,
+        **_ERROR_COLUMN,
     },
     "errors_after": {
         "title": "Length errors after",
         "description": f"Expected per kb after calibration. {_COVERAGE}",
-        **_ERRORS,
+        **_ERROR_COLUMN,
     },
     "changed": {"title": "Calls changed", "suffix": "%", "min": 0, "format": "{:,.2f}", "hidden": True},
     "method": {"title": "Method", "description": "The method of calibration"},
@@ -69,14 +69,14 @@ _RUN_COLUMNS: dict[str, dict[str, Any]] = {
         "hidden": True,
     },
 }
-_SAMPLE_COLUMNS: dict[str, dict[str, Any]] = {
+_SAMPLE_HEADERS: dict[str, dict[str, Any]] = {
     "reads": {"title": "Reads", **_WHOLE},
     "bases": {"title": "Bases", **_WHOLE},
     "mean_length": {"title": "Mean length", **_WHOLE},
     "expected_errors_per_kb": {
         "title": "Errors",
         "description": "As the base qualities imply. In a deep run, that includes substitutions.",
-        **_ERRORS,
+        **_ERROR_COLUMN,
     },
 }
 
@@ -180,7 +180,7 @@ def _samples(report: Report, name: str) -> dict[str, Any]:
             # Two names may differ only in characters that were replaced.
             while label in rows:
                 label += "_"
-            rows[label] = _known({column: sample[column] for column in _SAMPLE_COLUMNS})
+            rows[label] = _known({column: sample[column] for column in _SAMPLE_HEADERS})
     else:
         reads = report["reads"]
         row = {
@@ -197,4 +197,4 @@ def _samples(report: Report, name: str) -> dict[str, Any]:
         "deep run include substitutions."
     )
     section = _section("samples", "Samples", description, "table", no_violin=True)
-    return section | {"headers": _SAMPLE_COLUMNS, "data": rows}
+    return section | {"headers": _SAMPLE_HEADERS, "data": rows}

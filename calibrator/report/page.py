@@ -20,7 +20,7 @@ _OPTION = re.compile(r"--method [a-z]+|--[a-z-]+( \d+)?")
 # A report of version 1.0 has no grade, so its colour follows its calibration.
 _UNGRADED_COLOURS = {"sound": "good", "uncalled": "good", "unknown": "unsure"}
 _WORST_FIRST = ("fail", "warn", "pass")
-_FEW_READS = 0.1  # A sample is marked if it has less than this share of the median sample's reads.
+_THIN_SAMPLE = 0.1  # A sample is marked if it has less than this share of the median sample's reads.
 _MANY_ERRORS = 2  # It is also marked if it has over so many times the median sample's errors.
 _NEGLIGIBLE_ERRORS = 1  # Errors per kb below this are never marked.
 _SHOWN_ALPHA = 0.05
@@ -176,7 +176,7 @@ def _samples(report: Report) -> dict[str, Any] | None:
 def _sample_note(row: dict[str, Any], typical_reads: float, typical_errors: float) -> str:
     if not row["reads"]:
         return "all too short" if row.get("left_out") else "no reads"
-    if row["reads"] < _FEW_READS * typical_reads:
+    if row["reads"] < _THIN_SAMPLE * typical_reads:
         return "few reads"
     errors = row["expected_errors_per_kb"] or 0
     if errors > max(_MANY_ERRORS * typical_errors, _NEGLIGIBLE_ERRORS):

@@ -10,7 +10,7 @@ from calibrator.report.grading import faults, is_worse
 
 _GENOME_SIZED = 0.9  # Genomes depart from independence by less than this, even in their lack of CG.
 _OWN_REFERENCE = 0.1  # Uneven coverage moves the rate of a pair of bases by a few per cent.
-_BACKGROUNDS = {"iid": "independence", "markov": "a first-order Markov chain", "reference": "the reference"}
+_MODEL_NAMES = {"iid": "independence", "markov": "a first-order Markov chain", "reference": "the reference"}
 _MOST_ADVICE = 2  # The table of checks has the rest.
 _ULTIMA_METHODS = (
     "The default method suits germline work. For rare variants, as in a tumour, use --method chain."
@@ -173,7 +173,7 @@ def _dependence(test: dict[str, Any]) -> str:
     """The size and the cause of any dependence, and whether a genome would have it."""
     if test["verdict"] == "inconclusive":
         return f"Base independence could not be tested. {test['explanation']}"
-    model = _BACKGROUNDS[test["background"]]
+    model = _MODEL_NAMES[test["background"]]
     if test["verdict"] == "consistent":
         return f"The bases are consistent with {model}: no departure is larger than chance would give."
     effect = test["largest_effect"]

@@ -29,7 +29,7 @@ from calibrator.samples.oligos import ADAPTERS, Tries, gain_of, numbered
 from calibrator.samples.sheet import Construct
 from calibrator.samples.trimming import overlap
 
-_LEAST_ODDS = 99  # In favour of a read's sample, against all others and none.
+_ODDS_TO_ASSIGN = 99  # In favour of a read's sample, against all others and none.
 _FOREIGN_ODDS = 0.05  # The prior odds that a read's barcode is not in the sheet.
 _MISSING_ODDS = 0.1  # The prior odds that a read's reverse barcode cannot be read.
 _COSTS = Costs()
@@ -68,7 +68,7 @@ class Assignment(NamedTuple):
     constructs: np.ndarray  # Its number in the sheet, or -1 if the read is unassigned.
     outcomes: np.ndarray
     inserts: Inserts  # Without the oligos. An unassigned read keeps its own.
-    primers: np.ndarray  # A `MATCH` for each read. That of an empty primer lies at the end of the barcode.
+    primers: np.ndarray  # A match for each read. That of an empty primer lies at the end of the barcode.
     reverse_primers: np.ndarray
 
 
@@ -162,7 +162,7 @@ class Demultiplexer:
         again = ~is_found(primer_matches).any(axis=1)
         wanted["latest"] = wanted["flow"] + _PRIMER_REACH
         gains = self._primers.most_gain[wanted["set"]]
-        wanted["most_cost"] = np.maximum(gains - steps(_LEAST_ODDS), _COSTS.margin)
+        wanted["most_cost"] = np.maximum(gains - steps(_ODDS_TO_ASSIGN), _COSTS.margin)
         primer_matches[again] = matcher.several(self._primers, wanted[again], _COSTS, self._rival_primers)
 
         found = is_found(primer_matches)
@@ -190,7 +190,7 @@ class Demultiplexer:
     ) -> np.ndarray:
         """A chimera has the barcodes of two samples, in a pair that the sheet does not list."""
         expects_one = self._far_end.reverse_barcode_numbers[constructs] >= 0
-        return expects_one & (far_end.barcodes["score"].max(axis=1) > own + steps(_LEAST_ODDS))
+        return expects_one & (far_end.barcodes["score"].max(axis=1) > own + steps(_ODDS_TO_ASSIGN))
 
     def _is_sure(
         self,
@@ -210,7 +210,7 @@ class Demultiplexer:
         # A foreign barcode is random bases, followed by the same primer.
         has_barcode = self._barcode_gains[candidates.constructs[best]] > 0
         foreign = _FOREIGN_ODDS * self._barcode_count * np.exp(-tag_scores / STEPS_PER_NAT)
-        return own >= _LEAST_ODDS * (rivals + np.where(has_barcode, foreign, 0))
+        return own >= _ODDS_TO_ASSIGN * (rivals + np.where(has_barcode, foreign, 0))
 
     def _assignment(
         self, reads: Reads, evidence: Evidence, outcomes: np.ndarray, chosen: _Candidates, far_end: _FarEnd

@@ -30,7 +30,7 @@ logger = logging.getLogger(__name__)
 
 _HEADS_EXAMINED = 4000
 _FEWEST_HEADS = 50
-_HEAD = 48  # The bases after the key that are looked at.
+_HEAD_BASES = 48  # The bases after the key that are looked at.
 _SHORTEST_BARCODE = 4
 _LONGEST_BARCODE = 18  # A longer start that reads share is a primer.
 _ANCHOR = 10  # The bases of a primer by which it is found.
@@ -111,9 +111,9 @@ def _heads(reads: Reads) -> tuple[list[str], int]:
     calls = reads.stored_calls()
     starts, stops = calls.insert_bounds()
     firsts = calls.offsets[:-1] + len(reads.key)
-    rows = np.flatnonzero(stops >= firsts + _HEAD)
+    rows = np.flatnonzero(stops >= firsts + _HEAD_BASES)
     rows = rows[evenly_spaced(len(rows), _HEADS_EXAMINED)]
-    heads = [calls.bases[first : first + _HEAD].tobytes().decode("latin-1") for first in firsts[rows]]
+    heads = [calls.bases[first : first + _HEAD_BASES].tobytes().decode("latin-1") for first in firsts[rows]]
     clipped = int(np.median((starts - firsts)[rows])) if len(rows) else 0
     return heads, clipped
 
@@ -127,7 +127,7 @@ def _possible_starts(heads: Sequence[str]) -> Iterator[list[str]]:
 def _anchors(heads: Sequence[str]) -> list[str]:
     """The earliest stretch that many reads share, and the latest, in case the other is a barcode."""
     some = [heads[row] for row in evenly_spaced(len(heads), _READS_FOR_ANCHORS)]
-    positions = range(_HEAD - _ANCHOR + 1)
+    positions = range(_HEAD_BASES - _ANCHOR + 1)
     counts = Counter(kmer for head in some for kmer in {head[start : start + _ANCHOR] for start in positions})
     least = max(_LEAST_ANCHORED * len(some), _NEARLY_ALL * max(counts.values()))
     shared = sorted(kmer for kmer, count in counts.items() if count >= least)
@@ -150,7 +150,7 @@ def _ends_in_barcode(starts: Sequence[str]) -> bool:
         last_bases[start[-1:]] += count
     if not _is_varied(last_bases):
         return False
-    return _agreeing_pairs(starts, _HEAD) >= _NEARLY_ALL * _agreeing_pairs(starts, -1)
+    return _agreeing_pairs(starts, _HEAD_BASES) >= _NEARLY_ALL * _agreeing_pairs(starts, -1)
 
 
 def _is_varied(counts: Mapping[str, int]) -> bool:

@@ -23,7 +23,7 @@ from calibrator.samples.oligos import Tries, information, spellings
 
 NO_MATCH = -(10**6)  # The score where nothing was found.
 
-QUERY = np.dtype(
+_QUERY_RECORD = np.dtype(
     [
         ("read", np.int32),
         ("set", np.int32),  # Which set of oligos to look for.
@@ -34,7 +34,7 @@ QUERY = np.dtype(
         ("most_cost", np.int32),  # A match that costs more is none.
     ]
 )
-MATCH = np.dtype(
+_MATCH_RECORD = np.dtype(
     [
         ("oligo", np.int32),  # Its number in the set.
         ("score", np.int32),  # The log-likelihood ratio against random bases.
@@ -67,10 +67,10 @@ _POSSIBLE_BASE = np.dtype(
     ]
 )
 _MOST_BASES = 1023
-_SPARE_BASES = 4  # Beyond the longest oligo, to leave room for insertions.
+_BASES_BEYOND_OLIGO = 4  # Beyond the longest oligo, to leave room for insertions.
 # A cell holds cost × _UNIT - start, so taking the least of several cells carries the start along.
 _UNIT = _MOST_BASES + 1
-_NEVER = 1 << 30
+_UNREACHED = 1 << 30
 _CLEAN = STEPS_PER_NAT  # A match that costs no more than this needs no wider search.
 
 # The cost of a base's presence, by the log odds against it plus _EVEN.
@@ -102,8 +102,8 @@ class Costs(NamedTuple):
 
 
 def queries(count: int, **fields: ArrayLike) -> np.ndarray:
-    """An array of `QUERY`. Fields that are not given are 0."""
-    result = np.zeros(count, QUERY)
+    """An array of `_QUERY_RECORD`. Fields that are not given are 0."""
+    result = np.zeros(count, _QUERY_RECORD)
     for name, values in fields.items():
         result[name] = values
     return result
@@ -115,7 +115,7 @@ def following(matches: np.ndarray, reads: np.ndarray, ends: np.ndarray) -> np.nd
 
 
 def no_matches(shape: int | tuple[int, int]) -> np.ndarray:
-    matches = np.zeros(shape, MATCH)
+    matches = np.zeros(shape, _MATCH_RECORD)
     matches["score"] = NO_MATCH
     return matches
 
@@ -132,7 +132,7 @@ class Matcher:
         self.nucleotides = encode(flow_order)
 
     def best(self, tries: Tries, wanted: np.ndarray, costs: Costs) -> np.ndarray:
-        """The best `MATCH` for each query."""
+        """The best match for each query."""
         return self.several(tries, wanted, costs, 1)[:, 0]
 
     def several(self, tries: Tries, wanted: np.ndarray, costs: Costs, most: int) -> np.ndarray:
@@ -315,7 +315,7 @@ def _next_column(
     depth = node["depth"]
     low = bands[depth - 1, 0]
     high = bands[depth - 1, 1]
-    first = _NEVER
+    first = _UNREACHED
     last = -1
     cell = cells[depth - 1, low] + costs.deletion * _UNIT
     used = low
@@ -414,7 +414,7 @@ def _search(
         matches[slot]["score"] = NO_MATCH
     bands[0, 0] = 0
     bands[0, 1] = _first_column(bases, query["latest"], costs.late_start, limit, cells[0])
-    least = _NEVER
+    least = _UNREACHED
     number = tries.roots[query["set"]]
     stop = tries.nodes[number]["after"]
     while number < stop:
@@ -450,7 +450,7 @@ def _match_oligos(
     for number in range(len(queries)):
         query = queries[number]
         oligos = query["set"]
-        wanted = tries.longest[oligos] + _SPARE_BASES
+        wanted = tries.longest[oligos] + _BASES_BEYOND_OLIGO
         count, has_ended = _list_bases(evidence, nucleotides, query, wanted, costs, room)
         may_be_partial = has_ended and costs.partial_bonus >= 0
         # A longer oligo can cost more than a shorter one and still score higher.
@@ -458,7 +458,7 @@ def _match_oligos(
         limit = min(margin, query["most_cost"])
         while True:
             least = _search(tries, query, room[:count], costs, limit, may_be_partial, table, matches[number])
-            if least == _NEVER:
+            if least == _UNREACHED:
                 needed = query["most_cost"]
             elif wants_rivals and least + margin > limit + _CLEAN:
                 needed = least + margin

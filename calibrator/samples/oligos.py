@@ -18,7 +18,7 @@ from calibrator.core.flow_order import NUCLEOTIDES
 
 # The nucleotides that each letter stands for. Biopython's X is no IUPAC code.
 BASES_OF = {letter: bases for letter, bases in ambiguous_dna_values.items() if letter != "X"}
-_COMPLEMENTS = str.maketrans(ambiguous_dna_complement)
+_OLIGO_COMPLEMENTS = str.maketrans(ambiguous_dna_complement)
 
 # What a read runs into once its template ends, as the read spells it.
 ADAPTERS = (
@@ -44,7 +44,7 @@ NODE = np.dtype(
 
 
 def reverse_complement(oligo: str) -> str:
-    return oligo.translate(_COMPLEMENTS)[::-1]
+    return oligo.translate(_OLIGO_COMPLEMENTS)[::-1]
 
 
 def nucleotide_bits(letter: str) -> int:

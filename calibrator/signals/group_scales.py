@@ -13,13 +13,13 @@ from calibrator.thresholds.levels import KNOTS, Scale
 
 USUAL_WIDTH = 0.1  # The width of the peak of 0-mers in an ordinary run, in bases.
 # Peaks count as at least this wide. Between narrower ones, a small shift would change no call.
-_NARROWEST = 0.07
+_NARROWEST_PEAK = 0.07
 _WIDENING = 0.3  # Each base of a homopolymer adds this share to the width of its peak.
 _PEAK_FREEDOM = 4  # Each peak is a Student t distribution with so many degrees of freedom.
 _LONGEST_SCALED = 3  # Longer homopolymers are too often miscalled, and their signals fall short.
 _SCALE_ROUNDS = 4
 _SIGNALS_FOR_QUANTILES = 300
-_LEAST_GAIN = 0.1  # A fit may take no knot below this share of the gain that it started from.
+_LEAST_SCALE_GAIN = 0.1  # A fit may take no knot below this share of the gain that it started from.
 # Prior standard deviations of the overall value, of each step between knots, and of a nucleotide's own part.
 # They shrink a small group towards the reference in all but its overall gain and offset.
 _GAIN_PRIOR = (0.5, 0.05, 0.02)
@@ -83,7 +83,7 @@ def peak_width(signals: GroupSignals) -> float:
     """The width of the peaks, for signals on the nominal scale."""
     _, distances, _ = _nearest(signals.values, 1.0)
     median_of_t = 0.74  # The median size of Student's t with four degrees of freedom.
-    return max(float(np.median(np.abs(distances))) / median_of_t, _NARROWEST)
+    return max(float(np.median(np.abs(distances))) / median_of_t, _NARROWEST_PEAK)
 
 
 def rough_levels(values: np.ndarray) -> tuple[float, float]:
@@ -180,7 +180,7 @@ def _regress_on_flows(
     knot_positions = np.tile(np.arange(KNOTS), 4)
     offset = _basis(knot_nucleotides, knot_positions, _OFFSET_PRIOR) @ of_offset
     gain = 1 + _basis(knot_nucleotides, knot_positions, _GAIN_PRIOR) @ of_gain
-    return Scale(gain.reshape(4, KNOTS).clip(min=_LEAST_GAIN), offset.reshape(4, KNOTS), last_flow)
+    return Scale(gain.reshape(4, KNOTS).clip(min=_LEAST_SCALE_GAIN), offset.reshape(4, KNOTS), last_flow)
 
 
 def _basis(nucleotides: np.ndarray, position: np.ndarray, prior: tuple[float, float, float]) -> np.ndarray:

@@ -37,7 +37,7 @@ FILE = "file"
 READ_GROUP = "read group"
 PLATE_REGION = "plate region"
 CHIP_REGION = "chip region"
-KINDS = (FILE, READ_GROUP, PLATE_REGION, CHIP_REGION)
+_GROUP_KINDS = (FILE, READ_GROUP, PLATE_REGION, CHIP_REGION)
 
 # A 454 name holds seven characters for the run, two digits for the region and five characters for the well.
 _PLATE_NAME = re.compile(r"([A-Z0-9]{7}\d\d)[A-Z0-9]{5}(?![A-Za-z0-9])")
@@ -252,7 +252,7 @@ class Grouping:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Grouping:
-        if saved["kind"] not in KINDS:
+        if saved["kind"] not in _GROUP_KINDS:
             raise ValueError("a kind of group is unknown to this version")
         groups = {}
         for name, group in saved["groups"].items():
@@ -355,7 +355,7 @@ def compare_groups(labels: ReadLabels) -> tuple[list[Grouping], list[GroupFindin
     groupings = []
     findings = []
     earlier: dict[str, np.ndarray] = {}
-    for kind in KINDS:
+    for kind in _GROUP_KINDS:
         grid = labels.chip_grid() if kind == CHIP_REGION else None
         names = labels.names(kind, grid, labels.shared_read_groups())
         if len(set(names)) < 2 or any(_same_division(names, others) for others in earlier.values()):

@@ -18,7 +18,7 @@ from calibrator.theory.arguments import check_range, whole_number
 
 MAX_GENOME_SIZE = 1_000_000_000  # Both strands are held in memory.
 NO_BASE = 4  # This row of `cumulative_probabilities` is for a first base.
-_COMPLEMENTS = str.maketrans("ACGTRYKMBVDH", "TGCAYRMKVBHD")
+_IUPAC_PARTNERS = str.maketrans("ACGTRYKMBVDH", "TGCAYRMKVBHD")
 
 INSERTED = -1  # This is the reference position of a base that the reference lacks.
 VARIANT_KINDS = ("snv", "insertion", "deletion")
@@ -71,7 +71,7 @@ def decode(codes: np.ndarray) -> str:
 
 def reverse_complement(bases: str) -> str:
     """The other strand of upper-case bases, which may hold IUPAC codes."""
-    return bases[::-1].translate(_COMPLEMENTS)
+    return bases[::-1].translate(_IUPAC_PARTNERS)
 
 
 @helper

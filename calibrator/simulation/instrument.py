@@ -21,7 +21,7 @@ ZERO_LOG_SD = 0.5
 BASE_SD = 0.08
 SD_PER_BASE = 0.028
 
-GROWTH = 0.6  # By the last flow, every spread has grown by this share.
+_NOISE_GROWTH = 0.6  # By the last flow, every spread has grown by this share.
 READ_LOG_SD = 0.2  # Each read's spreads have their own log-normal factor.
 
 MAX_RESIDUAL = 0.49  # A signal can lie this far from its call and still round to it.
@@ -64,7 +64,7 @@ def _draw_noise(lengths: np.ndarray, experiment: Experiment, rng: np.random.Gene
         # Multiplying is much faster than np.where when the mask is so random.
         noise += (lengths == 0) * (skewed - noise)
 
-    flow_factors = np.linspace(1, 1 + GROWTH, flows, dtype=np.float32)
+    flow_factors = np.linspace(1, 1 + _NOISE_GROWTH, flows, dtype=np.float32)
     noise *= experiment.noise * flow_factors
     read_factors = np.exp(READ_LOG_SD * rng.standard_normal((reads, 1), np.float32))
     noise *= read_factors

@@ -45,7 +45,7 @@ from calibrator.theory.arguments import check_range, whole_number
 
 _GENOME_CONTIG = "genome"
 CYCLE = "TGCA"
-FLOWS = 464
+_ULTIMA_FLOWS = 464
 LONGEST_READ = 450
 _SHORTEST_READ = 50
 _READ_LENGTH = 300
@@ -58,15 +58,15 @@ LONG_LENGTHS = (8, 17)
 _LONG_VARIANT_SHARE = 0.25  # So many of those have an indel too.
 _KIND_SHARES = (0.6, 0.2, 0.2)  # These are for `VARIANT_KINDS`.
 
-_SMALLEST = 1_000
-_LARGEST = 500_000_000  # The index of a BAM file reaches no further.
+_SMALLEST_GENOME = 1_000
+_LARGEST_GENOME = 500_000_000  # The index of a BAM file reaches no further.
 _MOST_DEPTH = 10_000
 _BASES_IN_WINDOW = 600_000  # A window's reads have about so many bases together.
 _HAPLOTYPE_MARGIN = (
     2 * LONGEST_READ
 )  # Haplotypes reach so far beyond a window, which leaves room for deletions.
 
-FLOW_ORDER = spell_out(CYCLE, FLOWS)
+FLOW_ORDER = spell_out(CYCLE, _ULTIMA_FLOWS)
 _LONGEST_CALL = 20  # The instrument calls no longer homopolymer.
 _STORED_QUALITY_CAP = 40
 # These are the values of a real run with binned qualities.
@@ -76,7 +76,7 @@ _NEAREST_BIN = _QUALITY_BINS[np.abs(np.arange(256)[:, None] - _QUALITY_BINS).arg
 _SHARED_VARIANCE = 0.3  # This part of a homopolymer's noise is the same in all reads of one strand.
 _SPREAD_OF_WIDTHS = 0.3  # Each flow has a log-normal factor on its noise, which the instrument knows.
 _SHIFTS = 1_000_003  # Places so far apart share a shift, which no test can notice.
-_COMPLEMENT = np.frombuffer(bytes.maketrans(b"ACGT", b"TGCA"), np.uint8)
+_COMPLEMENT_BYTES = np.frombuffer(bytes.maketrans(b"ACGT", b"TGCA"), np.uint8)
 
 # The standard deviation of a signal grows with its length, and along the read.
 _WIDTH_OF_NOTHING = 0.085
@@ -85,12 +85,12 @@ _WIDTH_GROWTH = 0.4
 _LOG_WIDTHS = np.log(_WIDTH_OF_NOTHING + _WIDTH_PER_BASE * np.arange(256))
 # Each further base is four times as rare, up to the lengths that the genome has planted in it.
 _LOG_PRIORS = -math.log(4) * np.minimum(np.arange(256), LONG_LENGTHS[0])
-_CANDIDATES = 5  # So many lengths around the signal are compared.
-_NEGLIGIBLE = -12.0  # These log odds are beyond any quality.
+_LENGTHS_COMPARED = 5  # So many lengths around the signal are compared.
+_NEGLIGIBLE_LOG_ODDS = -12.0  # These log odds are beyond any quality.
 _LONGEST_STEP = 3  # In a cycle of four, the next base comes within so many flows.
 
 _GROUP_ID = "run"
-_GROUP = {
+_READ_GROUP_LINE = {
     "ID": _GROUP_ID,
     "SM": "simulated",
     "PL": "ULTIMA",
@@ -168,7 +168,7 @@ def _spans(
     phases = np.array([CYCLE.index(base) for base in NUCLEOTIDES])[encode(version.bases)]
     # The cycle is its own reverse complement, so both strands need the same number of flows.
     flows = np.cumsum(np.diff(phases, prepend=0) % len(CYCLE))
-    last_flows = flows.take(starts, mode="clip") + FLOWS - len(CYCLE)
+    last_flows = flows.take(starts, mode="clip") + _ULTIMA_FLOWS - len(CYCLE)
     return starts, np.minimum(starts + sizes, np.searchsorted(flows, last_flows, "right"))
 
 
@@ -328,7 +328,7 @@ def simulate_genome(
     >>> {variant.share for variant in genome.variants}
     {0.5}
     """
-    size = whole_number(size, "the genome size", _SMALLEST, _LARGEST)
+    size = whole_number(size, "the genome size", _SMALLEST_GENOME, _LARGEST_GENOME)
     seed = whole_number(seed, "the seed", 0, 2**63 - 1)
     check_range("the depth", depth, 0.001, _MOST_DEPTH)
     check_range("the noise", noise, 0.01, 10)
@@ -374,16 +374,18 @@ class _Instrument:
         is_reverse = fragments.is_reverse[rows]
         order = np.arange(len(rows))
         order = np.where(is_reverse, fragments.offsets[rows] + fragments.offsets[rows + 1] - 1 - order, order)
-        bases = np.where(is_reverse, _COMPLEMENT[fragments.bases], fragments.bases)[order]
+        bases = np.where(is_reverse, _COMPLEMENT_BYTES[fragments.bases], fragments.bases)[order]
         spans = Spans(fragments.offsets[:-1], fragments.offsets[1:])
         flows, _ = codec.flows_of_bases(bases, spans, FLOW_ORDER)
-        cells = rows * FLOWS + flows
-        true_lengths = np.bincount(cells, minlength=count * FLOWS).astype(np.uint8).reshape(count, FLOWS)
+        cells = rows * _ULTIMA_FLOWS + flows
+        true_lengths = (
+            np.bincount(cells, minlength=count * _ULTIMA_FLOWS).astype(np.uint8).reshape(count, _ULTIMA_FLOWS)
+        )
 
         errors = self._draw_errors(true_lengths, cells, 2 * fragments.positions[order] + is_reverse, rng)
         widths = np.exp(_SPREAD_OF_WIDTHS * rng.standard_normal(errors.shape, np.float32))
         lengths = true_lengths.copy()
-        alternatives = Alternatives.none(count, FLOWS)
+        alternatives = Alternatives.none(count, _ULTIMA_FLOWS)
         _call_reads(true_lengths, errors, widths, self._caller, lengths, alternatives)
         return _Sequenced(bases, true_lengths, lengths, *self._store(lengths, alternatives))
 
@@ -399,7 +401,7 @@ class _Instrument:
 
     def _store(self, lengths: np.ndarray, alternatives: Alternatives) -> tuple[Calls, BaseValues]:
         zeros = np.zeros(len(lengths), np.int32)
-        calls = Calls.from_lengths(lengths, FLOW_ORDER, Inserts(zeros, zeros + FLOWS, zeros, zeros))
+        calls = Calls.from_lengths(lengths, FLOW_ORDER, Inserts(zeros, zeros + _ULTIMA_FLOWS, zeros, zeros))
         spans = Spans(calls.offsets[:-1], calls.offsets[1:])
         values = codec.encode(alternatives, calls.flows, spans, _STORED_QUALITY_CAP)
         if self._binned:
@@ -426,7 +428,7 @@ def _state(scores: np.ndarray, lengths: range, call: int, read: int, flow: int, 
     total = 0.0
     for index in range(len(lengths)):
         log_odds = scores[index] - top
-        scores[index] = math.exp(log_odds) if log_odds > _NEGLIGIBLE else 0.0
+        scores[index] = math.exp(log_odds) if log_odds > _NEGLIGIBLE_LOG_ODDS else 0.0
         total += scores[index]
     slot = 0
     for index, length in enumerate(lengths):
@@ -449,7 +451,7 @@ def _call_reads(
 
     ``errors`` are in standard deviations, and ``widths`` are factors on those. All arrays are reads × flows.
     """
-    scores = np.zeros(_CANDIDATES)
+    scores = np.zeros(_LENGTHS_COMPARED)
     flows = calls.shape[1]
     for read in range(len(calls)):
         positive_flows = np.nonzero(true_lengths[read])[0]
@@ -465,7 +467,8 @@ def _call_reads(
             shortest = int(positive_flows[following] - last_called > _LONGEST_STEP)
             nearest = min(max(int(signal + 0.5), 0), _LONGEST_CALL)
             lengths = range(
-                max(nearest - _CANDIDATES // 2, shortest), min(nearest + _CANDIDATES // 2, _LONGEST_CALL) + 1
+                max(nearest - _LENGTHS_COMPARED // 2, shortest),
+                min(nearest + _LENGTHS_COMPARED // 2, _LONGEST_CALL) + 1,
             )
             call = _score(signal, scale, caller, lengths, scores)
             _state(scores, lengths, call, read, flow, stated)
@@ -535,7 +538,7 @@ def _write_bam(windows: Iterable[_Window], reference: str, stream: BinaryIO, ind
     header = {
         "HD": {"VN": "1.6", "SO": "coordinate"},
         "SQ": [{"SN": _GENOME_CONTIG, "LN": len(reference)}],
-        "RG": [_GROUP],
+        "RG": [_READ_GROUP_LINE],
     }
     letters = np.frombuffer(reference.encode(), np.uint8)
     count = 0

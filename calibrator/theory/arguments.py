@@ -5,7 +5,7 @@ from numbers import Integral
 from calibrator.core.flow_order import NUCLEOTIDES, spell_out
 from calibrator.errors import UsageError
 
-MAX_FLOWS = 65_535  # An SFF file can hold no more.
+_MOST_SFF_FLOWS = 65_535  # An SFF file can hold no more.
 ION_CYCLE = "TACGTACGTCTGAGCATCGATCGATGTACAGC"
 NAMED_FLOW_ORDERS = {"454": "TACG", "ion": ION_CYCLE, "i": ION_CYCLE}  # mothur calls Ion's order I.
 
@@ -21,7 +21,7 @@ def is_plain_cycle(cycle: str) -> bool:
     return sorted(cycle) == list(NUCLEOTIDES)
 
 
-def whole_number(value: object, name: str, least: int = 0, most: int = MAX_FLOWS) -> int:
+def whole_number(value: object, name: str, least: int = 0, most: int = _MOST_SFF_FLOWS) -> int:
     """The value as an int, unless it is no whole number from ``least`` to ``most``."""
     if not isinstance(value, Integral) or not least <= int(value) <= most:
         raise UsageError(f"{name} must be a whole number from {least} to {most:,}, not {value}")
@@ -39,7 +39,7 @@ def count_flows(flows: int | None, cycles: int | None, cycle: str) -> int:
     if (flows is None) == (cycles is None):
         raise UsageError("give either a number of flows or a number of cycles")
     if flows is None:
-        most_cycles = MAX_FLOWS // len(cycle)
+        most_cycles = _MOST_SFF_FLOWS // len(cycle)
         return whole_number(cycles, "cycles", most=most_cycles) * len(cycle)
     return whole_number(flows, "flows")
 
@@ -59,5 +59,5 @@ def cycles_or_signals(cycles: int | None, signals: int | None) -> tuple[int, int
     if (cycles is None) == (signals is None):
         raise UsageError("give either a number of cycles or a number of positive signals")
     if signals is None:
-        return whole_number(cycles, "cycles", 1, MAX_FLOWS // 4), 0
+        return whole_number(cycles, "cycles", 1, _MOST_SFF_FLOWS // 4), 0
     return 0, whole_number(signals, "signals", 1)

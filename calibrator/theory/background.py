@@ -12,11 +12,13 @@ from calibrator.core.flow_order import NUCLEOTIDES
 from calibrator.errors import UsageError
 
 SUM_TOLERANCE = 0.005  # This forgives probabilities that were rounded to three places.
-_CHUNK = 1 << 20  # Only this many bases are counted at once, so that a chromosome needs little memory.
+_BASES_AT_ONCE = (
+    1 << 20
+)  # Only this many bases are counted at once, so that a chromosome needs little memory.
 
-_CODES = np.full(128, 4, np.uint8)
-_CODES[list(b"ACGT")] = range(4)
-_CODES[list(b"acgt")] = range(4)
+_BASE_NUMBERS = np.full(128, 4, np.uint8)
+_BASE_NUMBERS[list(b"ACGT")] = range(4)
+_BASE_NUMBERS[list(b"acgt")] = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,16 +163,16 @@ def choose_background(background: Background | None, probabilities: ArrayLike | 
 def base_codes(sequence: str) -> np.ndarray:
     """0 to 3 for A, C, G, T in either case, and 4 for any other character."""
     letters = np.frombuffer(sequence.encode("ascii", "replace"), np.uint8)
-    return _CODES[letters]
+    return _BASE_NUMBERS[letters]
 
 
 def _count_pairs(sequences: Iterable[str]) -> np.ndarray:
     """4 × 4: how often each base (row) is followed by each (column)."""
     counts = np.zeros(25)
     for sequence in sequences:
-        for start in range(0, len(sequence), _CHUNK):
+        for start in range(0, len(sequence), _BASES_AT_ONCE):
             # Chunks overlap by a base, so that the pair across their border is counted.
-            codes = base_codes(sequence[start : start + _CHUNK + 1])
+            codes = base_codes(sequence[start : start + _BASES_AT_ONCE + 1])
             pairs = codes[:-1] * 5 + codes[1:]
             counts += np.bincount(pairs, minlength=25)
     return counts.reshape(5, 5)[:4, :4]

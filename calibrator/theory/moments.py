@@ -19,7 +19,7 @@ from calibrator.theory.arguments import cycles_or_signals, flow_cycle, is_plain_
 from calibrator.theory.background import choose_background
 from calibrator.theory.distribution import Normal
 
-_LARGEST_COUNT = 2**53  # A formula costs the same at every size, so only a float's precision limits it.
+_LARGEST_EXACT_FLOAT = 2**53  # A formula costs the same at every size, so only a float's precision limits it.
 
 
 class Moments(NamedTuple):
@@ -86,7 +86,7 @@ def ffcm_moments(cycles: int, *, flow_order: str = "TACG", probabilities: ArrayL
     >>> [round(moment, 6) for moment in ffcm_moments(100)]
     [199.583333, 33.576389]
     """
-    f = whole_number(cycles, "cycles", 1, _LARGEST_COUNT)
+    f = whole_number(cycles, "cycles", 1, _LARGEST_EXACT_FLOAT)
     cycle = flow_cycle(flow_order)
     if not is_plain_cycle(cycle):
         raise UsageError("the closed forms need a flow order with each nucleotide once, such as TACG")
@@ -198,7 +198,7 @@ def read_length_moments(cycles: int, *, probabilities: ArrayLike | None = None) 
     >>> [round(moment, 6) for moment in read_length_moments(100)]
     [266.111111, 148.395062]
     """
-    f = whole_number(cycles, "cycles", 1, _LARGEST_COUNT)
+    f = whole_number(cycles, "cycles", 1, _LARGEST_EXACT_FLOAT)
     e2, e3, e4 = _symmetric_functions(probabilities)
     mean = f / e2 + e3 / e2**2 - 1
     slope = (e2 + 2 * e3 - 3 * e2**2) / e2**3
@@ -235,7 +235,7 @@ def run_count_moments(bases: int, *, probabilities: ArrayLike | None = None) -> 
     >>> run_count_moments(17)
     Moments(mean=13.0, variance=3.0)
     """
-    n = whole_number(bases, "bases", 1, _LARGEST_COUNT)
+    n = whole_number(bases, "bases", 1, _LARGEST_EXACT_FLOAT)
     e2, e3, _ = _symmetric_functions(probabilities)
     mean = 2 * e2 * n + 1 - 2 * e2
     if n == 1:

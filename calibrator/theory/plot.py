@@ -35,8 +35,8 @@ def has_normal_limit(distribution: CountDistribution) -> bool:
 
 def draw_distribution(distribution: CountDistribution, title: str, counted: str) -> Figure:
     """Bars for the exact probabilities, and a curve for the normal density with the same moments."""
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib.figure import Figure  # noqa: PLC0415 - an optional extra
+    from matplotlib.ticker import MaxNLocator  # noqa: PLC0415 - an optional extra
 
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     axes = figure.subplots()
@@ -65,7 +65,7 @@ def draw_distribution(distribution: CountDistribution, title: str, counted: str)
 
 def save_figure(figure: Figure, stream: BinaryIO, format: str) -> None:
     """Write a figure in one of ``PLOT_FORMATS``."""
-    import matplotlib
+    import matplotlib  # noqa: PLC0415 - an optional extra
 
     # Unless they have a fixed salt, the names inside an SVG file are random.
     with matplotlib.rc_context({"svg.hashsalt": "calibrator"}):

@@ -13,7 +13,7 @@ from calibrator.core.reads import Inserts, Reads
 from calibrator.theory import Background, positive_probabilities, window_distributions
 
 _WIDEST = 32  # The flows of a window, unless the reads are very short.
-_MARGIN = 4  # Windows stay clear of a read's ends, whose flows are positive by construction.
+_END_FLOWS = 4  # Windows stay clear of a read's ends, whose flows are positive by construction.
 _BAND_WINDOWS = 1000  # A band is widened until the reads have this many windows in it.
 _MOST_SHORTFALL = 0.05
 
@@ -21,7 +21,7 @@ _PSEUDOCOUNT = 0.5  # It keeps a count that the theory rules out from being infi
 _LEAST_DIVERGENCE = 1e-6
 
 # Longer homopolymers count as this long, so that one wild signal cannot tilt the composition.
-_LONGEST_COUNTED = 12
+_LONGEST_IN_COMPOSITION = 12
 # This is added to every count, so that nothing is impossible.
 _EXTRA_BASES = 1
 
@@ -30,10 +30,10 @@ class CountingWindows:
     """The windows of some reads that lie wholly inside their inserts, joined into bands of flows."""
 
     def __init__(self, reads: Reads) -> None:
-        first = reads.inserts.first + _MARGIN
-        end = reads.inserts.end - _MARGIN
+        first = reads.inserts.first + _END_FLOWS
+        end = reads.inserts.end - _END_FLOWS
         origin, self.width = _origin_and_width(first, end)
-        last_start = end.max(initial=0) - _MARGIN - self.width
+        last_start = end.max(initial=0) - _END_FLOWS - self.width
         starts = np.arange(origin, last_start + 1, self.width)
         after_first = starts >= first[:, None]
 
@@ -170,7 +170,7 @@ def estimate_background(
 ) -> Background:
     """Independent bases (``"iid"``) or a first-order chain (``"markov"``) that fits the inserts' calls."""
     is_inside = inserts.mask(lengths.shape[1], margin=1)
-    counted = np.minimum(lengths, _LONGEST_COUNTED) * is_inside
+    counted = np.minimum(lengths, _LONGEST_IN_COMPOSITION) * is_inside
     if kind == "iid":
         bases = _count_bases(counted, nucleotides) + _EXTRA_BASES
         return Background.iid(bases / bases.sum())

@@ -28,8 +28,8 @@ from calibrator.thresholds.levels import Levels
 
 logger = logging.getLogger(__name__)
 
-_MOST_ROUNDS = 10
-_CONVERGED = 1e-4  # The share of calls that may still change in the last round.
+_MOST_MATCHING_ROUNDS = 10
+_SETTLED_SHARE = 1e-4  # The share of calls that may still change in the last round.
 # Reads that end early leave out some windows, which alone moves the counts by about a flow in a thousand.
 _COUNTING_BIAS = 0.002
 
@@ -89,7 +89,7 @@ def match_counts(reads: Reads, stored: np.ndarray, background: str | Background)
     by_nucleotide = [_bands(reads, windows, nucleotides == each) for each in np.unique(nucleotides)]
     rounds = [first]
     converged = False
-    while not converged and len(rounds) < _MOST_ROUNDS:
+    while not converged and len(rounds) < _MOST_MATCHING_ROUNDS:
         previous = rounds[-1]
         if isinstance(background, str):
             # These calls come from the levels, since thresholds that fit a composition would only confirm it.
@@ -99,7 +99,7 @@ def match_counts(reads: Reads, stored: np.ndarray, background: str | Background)
         if latest is None:
             return None
         changed = np.mean((reads.signals > latest.cuts) != (reads.signals > previous.cuts))
-        converged = bool(len(rounds) > 1 and changed <= _CONVERGED)
+        converged = bool(len(rounds) > 1 and changed <= _SETTLED_SHARE)
         rounds.append(latest)
 
     # Every round is judged against the last composition. Of equally good ones, the latest stands.

@@ -26,7 +26,7 @@ from calibrator.thresholds.levels import Scale
 
 NO_THRESHOLDS = "thresholds need flow signals, and this calibration is for Ultima Genomics' probabilities"
 TABLE_LENGTHS = 10  # Each nucleotide and window has the thresholds 0|1 up to 9|10.
-_WINDOW = 20
+_TABLE_WINDOW = 20
 _COMMON_LENGTHS = 4  # Few signals pass more thresholds than this.
 _NAMES_SHOWN = 8
 
@@ -207,15 +207,15 @@ class Thresholds:
     @classmethod
     def fixed(cls, flow_order: str) -> Thresholds:
         """Thresholds at n + 0.5."""
-        windows = ceil_div(len(flow_order), _WINDOW)
+        windows = ceil_div(len(flow_order), _TABLE_WINDOW)
         levels = np.tile(np.arange(TABLE_LENGTHS + 1.0), (4, windows, 1))
-        return cls(flow_order, _WINDOW, levels[..., :-1] + 0.5, levels)
+        return cls(flow_order, _TABLE_WINDOW, levels[..., :-1] + 0.5, levels)
 
     @classmethod
     def from_curves(cls, flow_order: str, cuts: np.ndarray, levels: np.ndarray) -> Thresholds:
         """The window means of lengths × flows values, put in strictly rising order."""
         nucleotides = encode(flow_order)
-        windows = np.arange(len(flow_order)) // _WINDOW
+        windows = np.arange(len(flow_order)) // _TABLE_WINDOW
         curves = np.empty((2 * TABLE_LENGTHS + 1, len(flow_order)))
         curves[::2] = levels
         curves[1::2] = cuts
@@ -231,7 +231,7 @@ class Thresholds:
         table[..., 0] = np.minimum(table[..., 0], table[..., 1] - gap)
         for knot in range(2, len(curves)):
             table[..., knot] = np.maximum(table[..., knot], table[..., knot - 1] + gap)
-        return cls(flow_order, _WINDOW, table[..., 1::2], table[..., ::2])
+        return cls(flow_order, _TABLE_WINDOW, table[..., 1::2], table[..., ::2])
 
     def to_dict(self) -> dict[str, Any]:
         return {

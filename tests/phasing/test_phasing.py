@@ -10,7 +10,7 @@ from calibrator import Calibrator, io
 from calibrator.core.flowgrams import round_half_up
 from calibrator.core.reads import Reads
 from calibrator.io.wells import write_wells
-from calibrator.phasing import Phasing, base_caller, holds_phasing
+from calibrator.phasing import Phasing, holds_phasing, tuning
 from calibrator.phasing.wells import ADAPTER
 from calibrator.qc.counters import ChipMap
 from calibrator.simulation import simulate, simulate_chip
@@ -84,7 +84,7 @@ def test_a_dim_read_group_is_called_as_well_as_if_it_were_alone():
 def test_reads_that_are_spared_the_search_get_the_calls_that_it_would_give(run, monkeypatch):
     truth, model = run
     spared = model.correct(truth.reads)
-    monkeypatch.setattr(base_caller, "_SURE_RESIDUAL", 0)
+    monkeypatch.setattr(tuning, "SURE_RESIDUAL", 0)
     searched = model.correct(truth.reads)
     inside = truth.reads.inserts.mask(400, margin=6)
     np.testing.assert_array_equal(spared.stored_lengths()[inside], searched.stored_lengths()[inside])
