@@ -398,7 +398,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         >>> str(model.predict_records(run, trim=False)[0].seq[:4])
         'tcag'
         """
-        from calibrator.io.biopython import records_from_reads
+        from calibrator.io.biopython import records_from_reads  # noqa: PLC0415 - it loads Biopython
 
         reads = self.call(X)
         records = records_from_reads(reads, trim)

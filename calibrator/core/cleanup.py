@@ -27,7 +27,7 @@ def remove_all() -> None:
 
 @contextmanager
 def temporary_folder() -> Iterator[Path]:
-    import tempfile  # This import is slow enough to be felt in --help.
+    import tempfile  # noqa: PLC0415 - slow enough to be felt in --help
 
     folder = tempfile.TemporaryDirectory(prefix="calibrator-")
     register(folder.cleanup)

@@ -23,6 +23,7 @@ from calibrator.engine.call import Depth, call_batch
 from calibrator.engine.demultiplexing import Demultiplexing
 from calibrator.engine.run import Run, Stage
 from calibrator.errors import InputError, UsageError
+from calibrator.io.sequences import read_sequences
 from calibrator.notices import (
     ALREADY_CALIBRATED,
     HOLDS_POSTERIORS,
@@ -189,8 +190,6 @@ def resolve_background(choice: BackgroundChoice) -> str | Background:
         return str(choice)
     if not isinstance(choice, str | os.PathLike):
         raise UsageError(f"the background must be iid, markov or a FASTA file, not {choice!r}")
-    from calibrator.io.sequences import read_sequences
-
     try:
         return Background.from_sequences(bases for _, bases, _ in read_sequences(choice))
     except UsageError as error:

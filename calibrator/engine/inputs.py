@@ -105,7 +105,7 @@ class Inputs(ExitStack):
                 return None
         elif len(self._inputs) > 1 or not are_all_files:
             raise UsageError("a region needs one indexed BAM or CRAM file as its only input")
-        from calibrator.engine.sorted_inputs import SortedInputs  # Other runs need not load pysam.
+        from calibrator.engine.sorted_inputs import SortedInputs  # noqa: PLC0415 - it loads pysam
 
         if self.regions is None:
             return SortedInputs.of(files)
@@ -296,7 +296,7 @@ def list_inputs(given: Any, flow_order: str | None, key: str | None) -> list[Giv
         if all(_is_input(item) for item in given):
             return given
         if _is_record(given[0]):
-            from calibrator.io.biopython import reads_from_records
+            from calibrator.io.biopython import reads_from_records  # noqa: PLC0415 - it loads Biopython
 
             return [reads_from_records(given)]
     return [_from_bare_signals(given, flow_order, key)]

@@ -225,7 +225,7 @@ class _Pieces:
         path = self._output / name
         pieces = [folder / f"{name.removesuffix(format)}bam" for folder in self._folders]
         stream = self._outputs.add(path)
-        from calibrator.io.bam.writer import merge_records  # Other runs need not load pysam.
+        from calibrator.io.bam.writer import merge_records  # noqa: PLC0415 - it loads pysam
 
         # The file may be too large for a node's own temporary folder, so it is made among the pieces.
         with reporting(str(path)), tempfile.TemporaryDirectory(dir=self._folders[0].parent) as folder:

@@ -12,7 +12,7 @@ from calibrator.errors import InputError
 from calibrator.evaluation import evaluate
 from calibrator.simulation import random_genome, simulate
 
-pytest.importorskip("edlib")
+edlib = pytest.importorskip("edlib")
 pytest.importorskip("mappy")
 
 LEFT, RIGHT = random_genome(150, seed=1), random_genome(150, seed=2)
@@ -89,8 +89,6 @@ def test_names(fasta):
 
 
 def test_every_edit_is_counted_however_poor_the_read(fasta):
-    import edlib
-
     rng = np.random.default_rng(0)
     truth, reads = (
         {f"r{n}": "".join(rng.choice(list(letters), rng.integers(1, 9))) for n in range(500)}

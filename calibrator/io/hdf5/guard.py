@@ -285,7 +285,7 @@ def _allow_time(size: int = 0) -> None:
 def _serve() -> None:
     # Not every system has these limits.
     with suppress(ImportError, OSError, ValueError):
-        import resource
+        import resource  # noqa: PLC0415 - Windows has no such module
 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_BYTES, _MEMORY_BYTES))
