@@ -403,7 +403,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         reads = self.call(X)
         records = records_from_reads(reads, trim)
         if self.samples is not None:
-            for record, sample in zip(records, reads.columns["sample"], strict=True):
+            for record, sample in zip(records, reads.columns.sample, strict=True):
                 record.annotations["sample"] = sample
         return records
 
@@ -608,7 +608,7 @@ def _called_reads(called: Called) -> Reads:
 
 def _reads_with_samples(called: Called) -> Reads:
     reads = _called_reads(called)
-    return replace(reads, columns=reads.columns | {"sample": called.batch.samples})
+    return reads.with_columns(sample=called.batch.samples)
 
 
 def _rewritten_signals(called: Called) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.columns import MOST_ALTERNATIVES, column
+from calibrator.core.columns import MOST_ALTERNATIVES
 from calibrator.core.evidence import IMPOSSIBLE, STEPS_PER_NAT
 from calibrator.core.jit import borrowing_helper
 from calibrator.core.reads import Reads
@@ -33,8 +33,8 @@ class Alternatives(NamedTuple):
     @classmethod
     def of(cls, reads: Reads) -> Alternatives:
         """Those that a batch holds."""
-        steps = column(reads, "alternative_steps")
-        costs = column(reads, "alternative_costs")
+        steps = reads.columns.alternative_steps
+        costs = reads.columns.alternative_costs
         if steps is None or costs is None:
             raise UsageError("the reads hold neither signals nor the probabilities of their lengths")
         return cls(np.ascontiguousarray(steps, np.int8), np.ascontiguousarray(costs, np.uint8))

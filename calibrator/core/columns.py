@@ -1,17 +1,15 @@
-"""The schema of `Reads.columns`: the values for each read that one stage hands to another."""
+"""What each read of a batch has beside its signals and calls: the values that one step hands to another."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from calibrator.core.reads import Reads
 
 ZM_SCALE = 256  # The column "zm" holds signals times this.
 MOST_ALTERNATIVES = 4  # Ultima Genomics states at most so many other lengths for a flow.
 FLOWS_AFTER_INSERT = 15  # Torrent Suite keeps the signals of so many flows after a read's last base.
+_FLOWS = -1  # In a shape, this stands for the number of flows.
 
 
 class Adapter(NamedTuple):
@@ -28,68 +26,87 @@ class Adapter(NamedTuple):
 NO_ADAPTER = Adapter(flow=-1, matched=0, last_flow=-1, last_length=-1, number=-1, beyond=0)
 
 
-class _Column(NamedTuple):
-    kinds: str  # The kinds of NumPy type that it may have.
-    shape: tuple[int, ...] | None = ()  # The shape for one read. None means a value for each flow.
-    each_flow: tuple[int, ...] = ()  # The shape of that value.
+class _Column:
+    """An attribute of `Columns`. It is None if the column is missing, or is something else of that name.
+
+    ``kinds`` are those of NumPy's types, and ``shape`` is that of one read's value.
+    """
+
+    def __init__(self, kinds: str, *shape: int) -> None:
+        self._kinds = kinds
+        self._shape = shape
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, columns: Columns, owner: type) -> np.ndarray | None:
+        values = columns.get(self._name)
+        shape = tuple(columns.flows if size == _FLOWS else size for size in self._shape)
+        if values is None or values.dtype.kind not in self._kinds or values.shape[1:] != shape:
+            return None
+        return values
 
 
-_TEXT = _Column("OU")
-_COUNT = _Column("iu")
-_SWITCH = _Column("biu")
+class _Filled(_Column):
+    """A column in which every read has the value ``blank`` until it is given another."""
 
-_COLUMNS = {
-    "group": _TEXT,  # The ID of the read group, or "".
-    "program": _TEXT,  # The ID of the program that made the read's BAM record, or "".
-    "record": _Column("O"),  # The read's BAM records as bytes, from which a BAM writer starts.
-    "tags": _TEXT,  # Text tags as in SAM. Only HDF5 files that have no "record" hold them.
-    "keep_stored": _SWITCH,  # The read's bases do not fit its signals, so it must not be called anew.
-    "no_witness": _SWITCH,  # The read repeats another, as a duplicate does, so it must not inform others.
-    "cut_ends": _Column("i", (4,)),  # See `calibrator.core.cut_ends`.
-    "measured": _COUNT,  # The number of flows that have a signal.
-    "zm": _Column("i", None),  # The signals as measured, whatever later becomes of `Reads.signals`.
-    "phasing": _Column("f", (3,)),  # Carry-forward, incomplete extension and droop, or NaN.
-    "adapter": _Column("i", (len(NO_ADAPTER),)),
-    "alternative_steps": _Column("i", None, (MOST_ALTERNATIVES,)),  # See `calibrator.core.alternatives`.
-    "alternative_costs": _Column("u", None, (MOST_ALTERNATIVES,)),
-    "longest": _COUNT,  # The instrument calls no longer homopolymer.
-    "tags_turned": _SWITCH,  # The tags tp and t0 in "record" run against the order of sequencing.
-    "highest_quality": _COUNT,  # For writing alternatives. Only reads that were called anew have it.
-    "row": _COUNT,  # The well's position on the chip.
-    "column": _COUNT,
-    "empty": _SWITCH,  # By bfmask.bin, the well has no bead.
-    "masked": _SWITCH,  # By bfmask.bin, the well has no library bead.
-    "is_part": _SWITCH,  # The row is no read, and only carries records: see `calibrator.io.bam.parts`.
-    "left_out": _TEXT,  # Why the read is not to be written, or "".
-}
+    def __init__(self, kinds: str, blank: bool | str | bytes) -> None:
+        super().__init__(kinds)
+        self._blank = blank
+        self._type = bool if blank is False else object
+
+    def __get__(self, columns: Columns, owner: type) -> np.ndarray:
+        values = super().__get__(columns, owner)
+        if values is None:
+            return np.full(columns.reads, self._blank, self._type)
+        return values.astype(self._type, copy=False)
 
 
-def column(reads: Reads, name: str) -> np.ndarray | None:
-    """One of the columns above. It is None if it is missing, or is something else of the same name."""
-    values = reads.columns.get(name)
-    kinds, shape, each_flow = _COLUMNS[name]
-    if shape is None:
-        shape = (reads.flows, *each_flow)
-    if values is None or values.dtype.kind not in kinds or values.shape[1:] != shape:
-        return None
-    return values
+class Columns(dict[str, np.ndarray]):
+    """Arrays with a row for each read, by name. Change them with `Reads.with_columns`.
 
+    Users and HDF5 files may give any names and values. So our own code reads only the attributes below,
+    which check the type and the shape.
+    """
 
-def switch(reads: Reads, name: str) -> np.ndarray:
-    """A column of booleans, which are all false if it is missing."""
-    values = column(reads, name)
-    return np.zeros(len(reads), bool) if values is None else values.astype(bool)
+    # `Reads` sets these two.
+    reads = 0
+    flows = 0
 
+    # From BAM, SAM and CRAM:
+    record = _Filled("O", b"")  # The read's records as bytes, from which a BAM writer starts.
+    group = _Filled("OU", "")  # The ID of the read group.
+    program = _Filled("OU", "")  # The ID of the program that made the record.
+    tags = _Filled("OU", "")  # Text tags as in SAM. Only HDF5 files that have no `record` hold them.
+    keep_stored = _Filled("biu", False)  # The bases do not fit the signals, so they must not be called anew.
+    no_witness = _Filled(
+        "biu", False
+    )  # The read repeats another, as a duplicate does, and informs no others.
+    is_part = _Filled("biu", False)  # The row is no read, and only carries records: see `sorted_file`.
 
-def measured_flows(reads: Reads) -> np.ndarray:
-    """How many flows of each read have a signal. Formats with no count of their own fill up with zeros."""
-    measured = column(reads, "measured")
-    if measured is None:
-        has_signal = reads.signals != 0
-        trailing_zeros = has_signal[:, ::-1].argmax(axis=1)
-        measured = np.maximum(reads.flows - trailing_zeros, reads.inserts.end)
-        measured[~has_signal.any(axis=1)] = 0
-    return np.clip(measured, 0, reads.flows).astype(np.int32)
+    # From Ion Torrent:
+    cut_ends = _Column("i", 4)  # See `calibrator.core.cut_ends`.
+    measured = _Column("iu")  # The number of flows that have a signal.
+    zm = _Column("i", _FLOWS)  # The signals as measured, whatever later becomes of `Reads.signals`.
+    phasing = _Column("f", 3)  # Carry-forward, incomplete extension and droop, or NaN.
+    adapter = _Column("i", len(NO_ADAPTER))
+    row = _Column("iu")  # The well's position on the chip.
+    column = _Column("iu")
+    empty = _Filled("biu", False)  # By bfmask.bin, the well has no bead.
+    masked = _Filled("biu", False)  # By bfmask.bin, the well has no library bead.
+
+    # From Ultima Genomics:
+    alternative_steps = _Column("i", _FLOWS, MOST_ALTERNATIVES)  # See `calibrator.core.alternatives`.
+    alternative_costs = _Column("u", _FLOWS, MOST_ALTERNATIVES)
+    longest = _Column("iu")  # The instrument calls no longer homopolymer.
+    tags_turned = _Filled("biu", False)  # The tags tp and t0 in `record` run against the order of sequencing.
+    highest_quality = _Column("iu")  # For writing alternatives. Only reads that were called anew have it.
+
+    # From our own steps:
+    instrument_signals = _Column("f", _FLOWS)  # The signals before the read's group was rescaled, or NaN.
+    left_out = _Filled("OU", "")  # Why the read is not to be written.
+    unassigned = _Filled("OU", "")  # Why a sheet gives the read no sample.
+    sample = _Filled("OU", "")  # The read's sample, for users of `Calibrator.call`.
 
 
 def as_zm(signals: np.ndarray) -> np.ndarray:

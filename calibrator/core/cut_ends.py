@@ -8,34 +8,14 @@ first flow and its number of bases on it, and then the same for its last flow. A
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from calibrator.core.columns import column, measured_flows
 from calibrator.core.flow_order import end_of_key
-
-if TYPE_CHECKING:
-    from calibrator.core.reads import Inserts, Reads
+from calibrator.core.reads import Reads
 
 UNCUT = (-1, 0)
 _CONTEXT_FLOWS = 24
-
-
-def inserts_for(reads: Reads, lengths: np.ndarray) -> Inserts:
-    """The inserts under new calls, with any surplus of bases at a cut end left outside."""
-    inserts = reads.inserts
-    cuts = column(reads, "cut_ends")
-    if cuts is None:
-        return inserts
-    first_flows, first_bases, last_flows, last_bases = cuts.T
-    # The insert may have been trimmed further since it was read, and then the old cut no longer matters.
-    at_start = _surplus(lengths, first_flows, first_bases) * (first_flows == inserts.first)
-    lead = np.maximum(inserts.lead, at_start)
-    at_end = _surplus(lengths, last_flows, last_bases) * (last_flows == inserts.end - 1)
-    at_end -= lead * (inserts.first == inserts.end - 1)
-    tail = np.maximum(inserts.tail, at_end)
-    return inserts._replace(lead=lead.astype(np.int32), tail=tail.astype(np.int32))
 
 
 def with_context(reads: Reads) -> Reads:
@@ -43,7 +23,7 @@ def with_context(reads: Reads) -> Reads:
 
     The flows that follow say much about a read's last ones, which then hardly depend on where it was cut.
     """
-    if column(reads, "cut_ends") is None:
+    if reads.columns.cut_ends is None:
         return reads
     whole = with_all_signals(reads)
     return _extended(reads, np.minimum(reads.inserts.end + _CONTEXT_FLOWS, whole.inserts.end))
@@ -72,11 +52,11 @@ def with_all_signals(reads: Reads) -> Reads:
 
     A read's own gain and noise are then judged from the same flows, wherever it was cut.
     """
-    if column(reads, "cut_ends") is None:
+    if reads.columns.cut_ends is None:
         return reads
     has_base = reads.signals >= 0.5
     last_bases = reads.flows - has_base[:, ::-1].argmax(axis=1)
-    further = np.minimum(last_bases * has_base.any(axis=1), measured_flows(reads))
+    further = np.minimum(last_bases * has_base.any(axis=1), reads.measured_flows())
     return _extended(reads, further)
 
 
@@ -88,16 +68,11 @@ def _extended(reads: Reads, further: np.ndarray) -> Reads:
 
 def has_cut_start(reads: Reads) -> np.ndarray:
     """Whether bases that only the signals tell of come before each insert."""
-    cuts = column(reads, "cut_ends")
+    cuts = reads.columns.cut_ends
     return np.zeros(len(reads), bool) if cuts is None else cuts[:, 0] >= 0
 
 
 def has_cut_end(reads: Reads) -> np.ndarray:
     """Whether each template goes on after its insert, as far as the record tells."""
-    cuts = column(reads, "cut_ends")
+    cuts = reads.columns.cut_ends
     return np.zeros(len(reads), bool) if cuts is None else cuts[:, 2] >= 0
-
-
-def _surplus(lengths: np.ndarray, flows: np.ndarray, most: np.ndarray) -> np.ndarray:
-    rows = np.arange(len(lengths))
-    return lengths[rows, flows.clip(0, lengths.shape[1] - 1)] - most

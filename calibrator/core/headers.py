@@ -7,15 +7,9 @@ line, and ``"lines"`` has every other line as text. Of any other entry, the firs
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
 from itertools import count
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
-
-if TYPE_CHECKING:
-    from calibrator.core.reads import Reads
+from typing import Any
 
 logger = logging.getLogger(__name__)
 
@@ -81,20 +75,13 @@ class HeaderMerger:
         self._latest: dict[str, Any] | None = None
         self._renames: dict[str, Renames] = {}
 
-    def add(self, reads: Reads) -> Reads:
-        """Take in a batch's header, and give the batch with the IDs that the merged header has for it."""
-        if self._latest is None or not _says_the_same(reads.header, self._latest):
-            self._merge(reads.header)
-        for name, value in reads.header.items():
+    def add(self, header: dict[str, Any]) -> dict[str, Renames]:
+        """Take in a batch's header. The result has the IDs that must change, for each column of IDs."""
+        if self._latest is None or not _says_the_same(header, self._latest):
+            self._merge(header)
+        for name, value in header.items():
             self._facts.setdefault(name, value)
-        renamed = {}
-        for name, renames in self._renames.items():
-            if renames and name in reads.columns:
-                values = [renames.get(value, value) for value in reads.columns[name].tolist()]
-                renamed[name] = np.array(values, object)
-        if not renamed:
-            return reads
-        return replace(reads, columns=reads.columns | renamed)
+        return self._renames
 
     @property
     def header(self) -> dict[str, Any]:
@@ -154,13 +141,6 @@ class HeaderMerger:
                 logger.debug("read group %s differs between inputs, so one becomes %s", group["ID"], new_id)
                 renames[group["ID"]] = new_id
         return renames
-
-
-def merge_headers(parts: Sequence[Reads]) -> tuple[list[Reads], dict[str, Any]]:
-    """The header that suits all the batches, and the batches with the IDs that it has for their reads."""
-    merger = HeaderMerger()
-    renamed = [merger.add(part) for part in parts]
-    return renamed, merger.header
 
 
 def _says_the_same(header: dict[str, Any], other: dict[str, Any]) -> bool:

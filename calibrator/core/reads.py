@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calibrator.core.calls import Calls
-from calibrator.core.cut_ends import inserts_for
+from calibrator.core.columns import Columns
 from calibrator.core.flow_order import encode, end_of_key, spell_out
 from calibrator.core.flowgrams import Inserts, checked_signals, find_read_ends, round_half_up
-from calibrator.core.headers import merge_headers
+from calibrator.core.headers import HeaderMerger
 from calibrator.errors import InputError, UsageError
 
 
@@ -55,8 +55,13 @@ class Reads:
     inserts: Inserts
     calls: Calls | None = None  # None where the source holds only signals.
     phased: bool = False  # The signals still hold phasing, so rounding them is no way to call.
-    columns: dict[str, np.ndarray] = field(default_factory=dict)  # More for each read: see core/columns.py.
+    columns: Columns = field(default_factory=Columns)
     header: dict[str, Any] = field(default_factory=dict)  # Facts about the run, such as its read groups.
+
+    def __post_init__(self) -> None:
+        columns = Columns(self.columns)
+        columns.reads, columns.flows = len(self), self.flows
+        object.__setattr__(self, "columns", columns)
 
     @classmethod
     def from_signals(
@@ -140,11 +145,12 @@ class Reads:
                 raise InputError("reads", "batches with and without signals cannot be joined")
             if part.phased != first.phased or part.is_raw != first.is_raw:
                 raise InputError("reads", "batches with different kinds of signals cannot be joined")
-        parts, header = merge_headers(parts)
+        merger = HeaderMerger()
+        parts = [part.merged_into(merger) for part in parts]
         calls = None
         if any(part.calls is not None for part in parts):
             calls = Calls.concatenate([part.stored_calls() for part in parts])
-        columns = {}
+        columns = Columns()
         for name in parts[0].columns:
             if all(name in part.columns for part in parts):
                 columns[name] = np.concatenate([part.columns[name] for part in parts])
@@ -155,7 +161,7 @@ class Reads:
             inserts=Inserts.concatenate([part.inserts for part in parts]),
             calls=calls,
             columns=columns,
-            header=header,
+            header=merger.header,
         )
 
     def __len__(self) -> int:
@@ -169,7 +175,7 @@ class Reads:
             names=[self.names[row] for row in chosen],
             inserts=self.inserts.take(chosen),
             calls=self.calls.take(chosen) if self.calls else None,
-            columns={name: values[chosen] for name, values in self.columns.items()},
+            columns=Columns({name: values[chosen] for name, values in self.columns.items()}),
         )
 
     def __repr__(self) -> str:
@@ -195,6 +201,34 @@ class Reads:
         """Whether these are raw wells, which give no bases until a front end has called them."""
         return self.phased and self.calls is None
 
+    def with_columns(self, **columns: np.ndarray) -> Reads:
+        """The same reads with some of the columns that `Columns` lists added or replaced."""
+        assert columns.keys() <= vars(Columns).keys(), list(columns)
+        return replace(self, columns=Columns(self.columns | columns))
+
+    def without_columns(self, *names: str) -> Reads:
+        kept = {name: values for name, values in self.columns.items() if name not in names}
+        return replace(self, columns=Columns(kept))
+
+    def merged_into(self, merger: HeaderMerger) -> Reads:
+        """Add the header to others, and give the reads with the IDs that the merged header has for them."""
+        renamed = {}
+        for name, renames in merger.add(self.header).items():
+            if renames and name in self.columns:
+                values = [renames.get(value, value) for value in self.columns[name].tolist()]
+                renamed[name] = np.array(values, object)
+        return self.with_columns(**renamed) if renamed else self
+
+    def measured_flows(self) -> np.ndarray:
+        """How many flows of each read have a signal. A format with no such count fills up with zeros."""
+        measured = self.columns.measured
+        if measured is None:
+            has_signal = self.signals != 0
+            trailing_zeros = has_signal[:, ::-1].argmax(axis=1)
+            measured = np.maximum(self.flows - trailing_zeros, self.inserts.end)
+            measured[~has_signal.any(axis=1)] = 0
+        return np.clip(measured, 0, self.flows).astype(np.int32)
+
     def stored_calls(self) -> Calls:
         """The calls that came with the reads, or else their rounded signals."""
         if self.calls:
@@ -217,9 +251,24 @@ class Reads:
             return self.calls.lengths(self.flows)
         return round_half_up(self.signals)
 
+    def inserts_for(self, lengths: np.ndarray) -> Inserts:
+        """The inserts under new calls, without any surplus of bases at a cut end: see `cut_ends`."""
+        inserts = self.inserts
+        cuts = self.columns.cut_ends
+        if cuts is None:
+            return inserts
+        first_flows, first_bases, last_flows, last_bases = cuts.T
+        # The insert may have been trimmed further since it was read, and then the old cut no longer matters.
+        at_start = _surplus(lengths, first_flows, first_bases) * (first_flows == inserts.first)
+        lead = np.maximum(inserts.lead, at_start)
+        at_end = _surplus(lengths, last_flows, last_bases) * (last_flows == inserts.end - 1)
+        at_end -= lead * (inserts.first == inserts.end - 1)
+        tail = np.maximum(inserts.tail, at_end)
+        return inserts._replace(lead=lead.astype(np.int32), tail=tail.astype(np.int32))
+
     def with_lengths(self, lengths: np.ndarray, qualities: np.ndarray | None = None) -> Reads:
         """The same reads called anew, with clips that keep their flow positions."""
-        inserts = inserts_for(self, lengths)
+        inserts = self.inserts_for(lengths)
         return replace(self, calls=Calls.from_lengths(lengths, self.flow_order, inserts, qualities))
 
     def sequences(self) -> list[str]:
@@ -238,3 +287,8 @@ class Reads:
         text = calls.bases.tobytes().decode("latin-1")
         starts, stops = calls.insert_bounds()
         return [text[start:stop] for start, stop in zip(starts, stops, strict=True)]
+
+
+def _surplus(lengths: np.ndarray, flows: np.ndarray, most: np.ndarray) -> np.ndarray:
+    rows = np.arange(len(lengths))
+    return lengths[rows, flows.clip(0, lengths.shape[1] - 1)] - most

@@ -1,24 +1,17 @@
-"""Reads on their way through the engine: a batch, the way to form others from it, and where they wait."""
+"""Reads on their way through the engine: a batch, and the way to form others from it."""
 
 from __future__ import annotations
 
 import math
-import pickle
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import BinaryIO, Generic, TypeVar
 
 import numpy as np
 
 from calibrator.core.evidence import Evidence
 from calibrator.core.reads import Calls, Reads
 from calibrator.core.subsample import ceil_div
-from calibrator.errors import OutputError
-from calibrator.io.streams import temporary_file
-
-Item = TypeVar("Item")
 
 _WAITING_SAMPLES = 8  # The reads that wait in `rebatch` are at most enough for this number of samples.
 
@@ -63,18 +56,9 @@ class Batch:
             return self.reads
         return replace(self.reads, calls=self.instrument)
 
-    def keeps_stored(self) -> np.ndarray:
-        """Which reads keep their stored calls, because their reader found that those fit no signals."""
-        kept = self.reads.columns.get("keep_stored")
-        return np.zeros(len(self), bool) if kept is None else kept.astype(bool)
-
-    def are_parts(self) -> np.ndarray:
-        """Which rows are no reads, and only carry secondary or supplementary records to aligned output."""
-        return self.reads.columns.get("is_part", np.zeros(len(self), bool))
-
     def fittable(self) -> Batch:
         """Without the reads that keep their stored calls, unless there are no others."""
-        kept = self.keeps_stored()
+        kept = self.reads.columns.keep_stored
         return self if kept.all() else self.take(~kept)
 
     def take(self, rows: slice | np.ndarray) -> Batch:
@@ -151,42 +135,3 @@ def rebatch(
         if signals.total() >= _WAITING_SAMPLES * enough:
             yield from release(waiting)
     yield from release(waiting)
-
-
-class Spool(Generic[Item]):
-    """A list that waits in a temporary file. One that starts ``in_memory`` moves there with `spill`."""
-
-    def __init__(self, *, in_memory: bool = False) -> None:
-        self._held: list[Item] = []
-        self._file: BinaryIO | None = None if in_memory else temporary_file()
-        self._count = 0
-
-    def add(self, item: Item) -> None:
-        self._held.append(item)
-        self._count += 1
-        if self._file is not None:
-            self.spill()
-
-    def spill(self) -> None:
-        if self._file is None:
-            self._file = temporary_file()
-        while self._held:
-            # Given a file, pickle passes large arrays to it and back without copying them.
-            pickle.dump(self._held.pop(0), self._file, pickle.HIGHEST_PROTOCOL)
-
-    def __iter__(self) -> Iterator[Item]:
-        if self._file is None:
-            yield from self._held
-            return
-        self._file.seek(0)
-        for _ in range(self._count):
-            yield pickle.load(self._file)
-
-    def with_progress(self) -> Iterator[tuple[Item, float]]:
-        """Each item, with the share of them that is then done."""
-        return ((item, number / self._count) for number, item in enumerate(self, 1))
-
-    def close(self) -> None:
-        if self._file is not None:
-            with suppress(OutputError):  # A full disk has been reported already.
-                self._file.close()

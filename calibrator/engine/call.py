@@ -23,14 +23,14 @@ from calibrator.core.reads import Calls, Reads
 from calibrator.core.threads import in_order
 from calibrator.decoding.qualities import ExpectedErrors, expected_errors, flow_qualities
 from calibrator.decoding.rewrite import signals_for
-from calibrator.engine.batch import Batch, Spool, input_of, rebatch
+from calibrator.engine.batch import Batch, input_of, rebatch
 from calibrator.engine.run import Run, draw_subsample
 from calibrator.engine.tiles import Tile, Tiler
+from calibrator.io.streams import Spool
 from calibrator.notices import FEW_WELLS
 from calibrator.places.interface import Site
 from calibrator.places.learning import SampleBatch, SamplePriors, learn_places
 from calibrator.samples.trimming import NO_TRIMMING, Trimming
-from calibrator.signals.groups import INSTRUMENT_SIGNALS
 
 if TYPE_CHECKING:
     from calibrator.engine.sorted_inputs import SortedInputs
@@ -42,7 +42,6 @@ _Sites = dict[str, list[Site]]
 _FEW_KEPT = 0.05  # Even a poorly loaded chip gives reads from a larger share of its wells.
 _FEWEST_IN_TILE = 5  # Fewer cannot outvote a signal, and a sparse run has very many such tiles.
 _MOST_LEARNERS = 3  # These threads keep up with the one that reads, and each more holds another tile.
-_WRITERS_COLUMNS = ("record", "zm")
 
 
 class Sink(Protocol):
@@ -108,7 +107,7 @@ def call_run(
     def prepare(informed: _Informed) -> list[tuple[Sink, Any]]:
         batch, priors = informed
         called = replace(call_batch(batch, calibration, priors), trimming=trimming)
-        takers = part_sinks if batch.are_parts().any() else sinks
+        takers = part_sinks if batch.reads.columns.is_part.any() else sinks
         return [(sink, sink.prepare(called)) for sink in takers]
 
     for results in in_order(prepare, stream, run.threads):
@@ -125,7 +124,7 @@ class _Rejections:
         self.by_reason: Counter[str] = Counter()
 
     def prepare(self, called: Called) -> list[str]:
-        return [reason for reason in called.reads.columns.get("left_out", ()) if reason]
+        return list(filter(None, called.reads.columns.left_out))
 
     def add(self, prepared: list[str]) -> None:
         self.by_reason.update(prepared)
@@ -171,7 +170,7 @@ def _decodable(batch: Batch) -> Reads:
 
 def with_kept_calls(evidence: Evidence, batch: Batch) -> Evidence:
     """The signals of a read that keeps its stored calls say nothing, so those calls count as certain."""
-    kept = batch.keeps_stored()
+    kept = batch.reads.columns.keep_stored
     if not kept.any():
         return evidence
     certain = Evidence.certain(batch.as_given().stored_lengths())
@@ -229,8 +228,7 @@ class Called:
             reads = self._with_bases(lengths)
             if flowgrams:
                 reads = self._with_flow_values(reads, lengths)
-            columns = {name: values for name, values in reads.columns.items() if name != INSTRUMENT_SIGNALS}
-            reads = self._with_kept_reads(replace(reads, columns=columns))
+            reads = self._with_kept_reads(reads.without_columns("instrument_signals"))
             self._spelled[flowgrams] = self.trimming.apply(reads)
         return self._spelled[flowgrams]
 
@@ -257,7 +255,7 @@ class Called:
 
     def _with_kept_reads(self, called: Reads) -> Reads:
         """Put back, as they were given, the reads that must keep their stored calls."""
-        kept = self.batch.keeps_stored()
+        kept = self.batch.reads.columns.keep_stored
         if not kept.any():
             return called
         given = self.batch.as_given()
@@ -360,8 +358,7 @@ def _learn_apart(
 
 def _for_learning(batch: Batch) -> Batch:
     """Without the large columns that only writers need, since a subsample is a copy."""
-    columns = {name: values for name, values in batch.reads.columns.items() if name not in _WRITERS_COLUMNS}
-    return replace(batch, reads=replace(batch.reads, columns=columns))
+    return replace(batch, reads=batch.reads.without_columns("record", "zm"))
 
 
 def _untiled(run: Run, priors: SamplePriors | None) -> Iterator[_Informed]:
@@ -369,7 +366,7 @@ def _untiled(run: Run, priors: SamplePriors | None) -> Iterator[_Informed]:
     inputs = run.inputs
     for batch in run.sample_batches("calling"):
         inside = inputs.aligned.inside(batch) if inputs.aligned else batch
-        is_part = inside.are_parts()
+        is_part = inside.reads.columns.is_part
         if not is_part.all():
             yield inside.take(~is_part), priors
         if inputs.needs_parts and is_part.any():
@@ -416,7 +413,7 @@ def _tiles_and_parts(run: Run, inputs: SortedInputs, tiler: Tiler) -> Iterator[T
     for mixed in run.batches("calling"):
         positions = inputs.positions(mixed.reads)
         yield from tiler.complete(int(positions[0]))
-        is_part = mixed.are_parts()
+        is_part = mixed.reads.columns.is_part
         tiler.add(mixed.take(~is_part), positions[~is_part])
         if is_part.any():
             yield inputs.inside(mixed.take(is_part))
@@ -433,4 +430,4 @@ def _in_full_batches(run: Run, stream: Iterable[_Informed]) -> Iterator[_Informe
 
 
 def _kind_of(batch: Batch) -> tuple[int, str, bool]:
-    return input_of(batch), batch.sample, batch.are_parts()[0]
+    return input_of(batch), batch.sample, batch.reads.columns.is_part[0]

@@ -63,7 +63,7 @@ def notice_barcodes(run: Run, depth: Depth | None = None) -> None:
 
 def _stated_samples(reads: Reads) -> list[str]:
     """The different values of SM in the read groups that these reads belong to."""
-    used = set(reads.columns.get("group", ()))
+    used = set(reads.columns.group)
     groups = [group for group in read_groups_of(reads.header) if group["ID"] in used]
     return sorted({group["SM"] for group in groups if group.get("SM")})
 
@@ -118,7 +118,7 @@ class Demultiplexing:
         evidence, likelihoods = _evidence(batch, calibration)
         assignment = self._demultiplexer.assign(batch.reads, evidence)
         reads = with_inserts(batch.reads, assignment.inserts)
-        reads = replace(reads, columns=reads.columns | {"unassigned": _REASONS[assignment.outcomes]})
+        reads = reads.with_columns(unassigned=_REASONS[assignment.outcomes])
         if self._is_ignored.any():
             reads = leave_out(reads, self._is_ignored[assignment.constructs], IGNORED)
         if likelihoods:

@@ -103,7 +103,7 @@ def fit_run(
     rewritten = _rewritten_inputs(run)
     drawn = run.subsample.fittable()
     # Merging inputs may have renamed read groups, but the phasing stage will meet each input's own names.
-    as_read = replace(drawn.reads, columns=drawn.reads.columns | {"group": drawn.read_groups})
+    as_read = drawn.reads.with_columns(group=drawn.read_groups)
     phasing = Phasing.fit(as_read, options.threads) if _is_phased(as_read) else None
     logger.debug("the front end is %s", "phasing" if phasing else "identity")
     _add_phasing(run, phasing)

@@ -21,11 +21,12 @@ from calibrator.core.flowgrams import checked_signals
 from calibrator.core.limits import batch_size
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div
-from calibrator.engine.batch import Batch, Spool
+from calibrator.engine.batch import Batch
 from calibrator.errors import InputError, UsageError
 from calibrator.io.inference import cycle_of, find_key
 from calibrator.io.reader import NoReadsError, detect_format, open_source
 from calibrator.io.source import Openable, Source
+from calibrator.io.streams import Spool
 from calibrator.notices import GIVEN_TWICE, NO_READS, Notices
 from calibrator.signals.groups import ReadLabels
 
@@ -159,7 +160,7 @@ class Inputs(ExitStack):
     def _as_batch(self, reads: Reads, number: int, earlier_reads: int) -> Batch:
         unnamed = np.full(len(reads), "", object)
         read_groups = unnamed
-        if "group" in reads.columns:
+        if "group" in reads.columns:  # An HDF5 file may number its groups.
             read_groups = np.array([str(group) for group in reads.columns["group"]], object)
         samples = unnamed
         if self.split:

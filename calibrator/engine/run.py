@@ -16,9 +16,10 @@ from calibrator.core.flow_order import NUCLEOTIDES
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import every_nth, sampling_keys
 from calibrator.core.threads import in_order, read_ahead
-from calibrator.engine.batch import Batch, Spool, input_of, rebatch
+from calibrator.engine.batch import Batch, input_of, rebatch
 from calibrator.engine.inputs import Inputs, OneOrMore, Progress, ReaderOptions, as_list
 from calibrator.errors import InputError
+from calibrator.io.streams import Spool
 
 logger = logging.getLogger(__name__)
 
@@ -195,7 +196,7 @@ def _checked(batches: Iterable[Batch], inputs: Inputs) -> Iterator[Batch]:
             first = batch.take(slice(1))
             _check_flow_order(first.reads, source)
         _check_same_run(batch.reads, source, first.reads, inputs.name_of(input_of(first)))
-        yield batch.take(~batch.are_parts())
+        yield batch.take(~batch.reads.columns.is_part)
     if first is None:
         raise InputError(inputs.name_of(0), "it holds no reads")
 

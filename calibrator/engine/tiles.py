@@ -14,7 +14,8 @@ from weakref import WeakSet
 import numpy as np
 
 from calibrator.core.subsample import ceil_div
-from calibrator.engine.batch import Batch, Spool, input_of
+from calibrator.engine.batch import Batch, input_of
+from calibrator.io.streams import Spool
 
 logger = logging.getLogger(__name__)
 

@@ -1,16 +1,17 @@
-"""Binary streams for output. Every write is checked, and any number of them can exist at once."""
+"""Outputs and temporary files. Every write is checked, and any number of them can exist at once."""
 
 from __future__ import annotations
 
 import errno
 import io
 import os
+import pickle
 import select
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO, cast
+from typing import Any, BinaryIO, Generic, TypeVar, cast
 from weakref import WeakSet
 
 from xopen import xopen
@@ -23,6 +24,8 @@ _TEMPORARY_PREFIX = "calibrator-"
 
 # The compressed bytes depend on how the data is cut into writes, so it is always cut in the same way.
 _BLOCK_BYTES = 1 << 18
+
+Item = TypeVar("Item")
 
 
 class Quota:
@@ -301,3 +304,41 @@ class _Compressor:
         self._target.write(self._packed.getvalue())
         self._packed.seek(0)
         self._packed.truncate()
+
+
+class Spool(Generic[Item]):
+    """A list that waits in a temporary file. One that starts ``in_memory`` moves there with `spill`."""
+
+    def __init__(self, *, in_memory: bool = False) -> None:
+        self._held: list[Item] = []
+        self._file: BinaryIO | None = None if in_memory else temporary_file()
+        self._count = 0
+
+    def add(self, item: Item) -> None:
+        self._held.append(item)
+        self._count += 1
+        if self._file is not None:
+            self.spill()
+
+    def spill(self) -> None:
+        if self._file is None:
+            self._file = temporary_file()
+        while self._held:
+            # Given a file, pickle passes large arrays to it and back without copying them.
+            pickle.dump(self._held.pop(0), self._file, pickle.HIGHEST_PROTOCOL)
+
+    def __iter__(self) -> Iterator[Item]:
+        if self._file is None:
+            yield from self._held
+            return
+        self._file.seek(0)
+        for _ in range(self._count):
+            yield pickle.load(self._file)
+
+    def with_progress(self) -> Iterator[tuple[Item, float]]:
+        """Each item, with the share of them that is then done."""
+        return ((item, number / self._count) for number, item in enumerate(self, 1))
+
+    def close(self) -> None:
+        if self._file is not None:
+            discard(self._file)

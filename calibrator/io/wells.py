@@ -18,6 +18,7 @@ import numpy as np
 
 from calibrator import notices
 from calibrator.core import limits
+from calibrator.core.columns import Columns
 from calibrator.core.flow_order import end_of_key, spell_out
 from calibrator.core.limits import MAX_SIGNAL, check_flows
 from calibrator.core.reads import Inserts, Reads
@@ -256,7 +257,7 @@ class WellBatcher:
             names=[f"{_RUN_ID}:{row:05}:{column:05}" for row, column in wells],
             inserts=self._inserts(len(signals)),
             phased=True,
-            columns={"row": chip_rows, "column": chip_columns, "empty": is_empty, "masked": is_masked},
+            columns=Columns(row=chip_rows, column=chip_columns, empty=is_empty, masked=is_masked),
             header={"chip": list(self._chip_shape)},
         )
 

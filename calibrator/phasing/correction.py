@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrator.core.columns import FLOWS_AFTER_INSERT, NO_ADAPTER, as_zm, column
+from calibrator.core.columns import FLOWS_AFTER_INSERT, NO_ADAPTER, as_zm
 from calibrator.core.limits import MAX_FLOWS, MAX_SIGNAL
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
@@ -273,10 +273,10 @@ def _correct_called_reads(phasing: Phasing, reads: Reads) -> Reads:
     is_kept = np.isin(read_groups(reads), phasing.excepted_groups) != phasing.keeps_calls
     flows = _with_stored_calls(caller, reads, is_kept) if is_kept.any() else caller.corrected_flows()
 
-    zm = column(reads, "zm")
+    zm = reads.columns.zm
     # Torrent Suite's variant caller stops at a read with no rates, so ours stand in for any that are missing.
     rates = _rates(phasing, caller)
-    stated_rates = column(reads, "phasing")
+    stated_rates = reads.columns.phasing
     if stated_rates is not None:
         rates = np.where(np.isfinite(stated_rates), stated_rates, rates)
     columns = {
@@ -285,7 +285,7 @@ def _correct_called_reads(phasing: Phasing, reads: Reads) -> Reads:
         "measured": traces.measured,
         "left_out": np.full(len(reads), NOT_LEFT_OUT, object),
     }
-    corrected = replace(reads, signals=flows.signals, phased=False, columns=reads.columns | columns)
+    corrected = replace(reads.with_columns(**columns), signals=flows.signals, phased=False)
     if not phasing.recalls:
         return corrected
     return corrected.with_lengths(caller.traces.lengths, flows.qualities)
@@ -321,9 +321,7 @@ def _correct_wells(phasing: Phasing, wells: Reads) -> Reads:
         "adapter": adapters,
         "left_out": reasons,
     }
-    corrected = replace(
-        wells, signals=flows.signals, inserts=inserts, phased=False, columns=wells.columns | columns
-    )
+    corrected = replace(wells.with_columns(**columns), signals=flows.signals, inserts=inserts, phased=False)
     return corrected.with_lengths(caller.traces.lengths, flows.qualities)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.columns import FLOWS_AFTER_INSERT, column, measured_flows
+from calibrator.core.columns import FLOWS_AFTER_INSERT
 from calibrator.core.cut_ends import has_cut_end, has_cut_start
 from calibrator.core.flow_order import end_of_key, flows_of
 from calibrator.core.flowgrams import MAX_LENGTH, round_half_up
@@ -61,7 +61,7 @@ def called_traces(reads: Reads) -> Traces:
     first = np.where(is_cut, key_flow, reads.inserts.first)
     lead = np.where(is_cut, key_bases, reads.inserts.lead)
     # So are those that were cut from its end, up to where the instrument had ended the read.
-    measured = measured_flows(reads)
+    measured = reads.measured_flows()
     end = reads.inserts.end
     end = np.where(has_cut_end(reads), np.maximum(end, measured - FLOWS_AFTER_INSERT), end)
     return Traces(signals, lengths, measured, first, lead, end)
@@ -92,8 +92,7 @@ def well_traces(wells: Reads) -> WellTraces:
 
 def read_groups(reads: Reads) -> np.ndarray:
     """The ID of each read's group, or "" if it has none."""
-    groups = column(reads, "group")
-    return np.full(len(reads), "") if groups is None else groups.astype(str)
+    return reads.columns.group.astype(str)
 
 
 def ends_of_calls(lengths: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from calibrator.core.columns import NO_ADAPTER, column
+from calibrator.core.columns import NO_ADAPTER
 from calibrator.core.flow_order import encode
 from calibrator.core.jit import borrowing_helper, kernel
 from calibrator.core.reads import Inserts, Reads
@@ -32,10 +32,8 @@ def reasons_to_leave_out(wells: Reads, traced: WellTraces, usual_key_signal: flo
     reasons = np.full(len(wells), NOT_LEFT_OUT, object)
     reasons[~traced.shows_key] = BAD_KEY
     reasons[traced.key_signals <= tuning.FAINTEST_KEY * usual_key_signal] = _EMPTY_WELL
-    for name, reason in (("masked", MASKED), ("empty", _EMPTY_WELL)):
-        flags = column(wells, name)
-        if flags is not None:
-            reasons[flags != 0] = reason
+    reasons[wells.columns.masked] = MASKED
+    reasons[wells.columns.empty] = _EMPTY_WELL
     return reasons
 
 

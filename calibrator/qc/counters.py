@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calibrator.core.columns import column
 from calibrator.core.evidence import ODDS, Evidence
 from calibrator.core.jit import borrowing_helper, helper, kernel
 from calibrator.core.reads import Inserts, Reads
@@ -320,8 +319,8 @@ class ChipMap:
 
     def add(self, reads: Reads) -> None:
         """Count a batch whose rejected wells have empty inserts. Reads with no position are passed over."""
-        rows = column(reads, "row")
-        columns = column(reads, "column")
+        rows = reads.columns.row
+        columns = reads.columns.column
         if rows is None or columns is None or not len(reads):
             return
         positions = np.clip([rows, columns], 0, _LONGEST_MAPPED_SIDE).astype(int)

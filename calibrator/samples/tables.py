@@ -44,7 +44,7 @@ class SampleCounts:
     def of(cls, reads: Reads) -> SampleCounts:
         calls = reads.stored_calls()
         starts, stops = calls.insert_bounds()
-        is_kept = reads.columns.get("left_out", np.full(len(reads), "")) == ""
+        is_kept = reads.columns.left_out == ""
         counts = cls(Counter((stops - starts)[is_kept].tolist()), left_out=int((~is_kept).sum()))
         _count_qualities(calls.qualities, starts[is_kept], stops[is_kept], counts.qualities)
         return counts

@@ -56,9 +56,9 @@ NO_TRIMMING = Trimming()
 
 def leave_out(reads: Reads, chosen: np.ndarray, reason: str) -> Reads:
     """Mark some reads, so that they are counted and not written. An earlier reason stands."""
-    reasons = reads.columns.get("left_out", np.full(len(reads), "")).astype(object)
+    reasons = reads.columns.left_out.copy()
     reasons[chosen & (reasons == "")] = reason
-    return replace(reads, columns=reads.columns | {"left_out": reasons})
+    return reads.with_columns(left_out=reasons)
 
 
 def _with_stops(reads: Reads, calls: Calls, new_stops: np.ndarray) -> Reads:

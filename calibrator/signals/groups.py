@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calibrator.core.columns import column
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
 from calibrator.core.stored_json import checked_array
@@ -54,7 +53,6 @@ _SIGNALS_TO_MATCH = 4000
 _CLEARLY_BETTER = 0.03
 _DECISIVE = 15.0
 
-INSTRUMENT_SIGNALS = "instrument_signals"
 _OFF_NOMINAL = 0.15  # Calls that were rounded from signals whose gain was this far from 1 are of no use.
 
 _SIGNALS_FOR_RUN = 40_000
@@ -158,8 +156,8 @@ class ReadLabels:
     @cached_property
     def wells(self) -> np.ndarray:
         """Reads × 2: each read's row and column on an Ion Torrent chip, or -1 where they are unknown."""
-        rows = column(self.reads, "row")
-        columns = column(self.reads, "column")
+        rows = self.reads.columns.row
+        columns = self.reads.columns.column
         if rows is not None and columns is not None:
             return np.column_stack([rows, columns]).astype(np.int64)
         matches = map(_CHIP_NAME.match, self.reads.names)
@@ -306,7 +304,7 @@ class Groups:
         gains = _gains(given.signals, reads.signals) * self.groupings[-1].run_scale.gain.mean()
         is_sound = np.abs(gains - 1) < _OFF_NOMINAL
         instrument_signals = np.where(is_sound[:, None], given.signals, np.float32(np.nan))
-        return replace(reads, columns=reads.columns | {INSTRUMENT_SIGNALS: instrument_signals})
+        return reads.with_columns(instrument_signals=instrument_signals)
 
     def to_list(self) -> list[dict[str, Any]]:
         return [grouping.to_dict() for grouping in self.groupings]

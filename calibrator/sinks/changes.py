@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from calibrator import io
-from calibrator.core.cut_ends import inserts_for
 from calibrator.core.reads import Inserts, Reads
 from calibrator.engine.call import Called, call_batch
 from calibrator.io.streams import GzipStream
@@ -40,10 +39,9 @@ def changes_of(called: Called) -> np.ndarray:
     lengths = written.stored_lengths()
     given = called.batch.as_given()
     old = _in_inserts(called.given_lengths(), given.stored_calls().inserts(given.flow_order, given.key))
-    new = _in_inserts(lengths, inserts_for(called.reads, lengths))
+    new = _in_inserts(lengths, called.reads.inserts_for(lengths))
     is_written = written.inserts.mask(written.flows)
-    if "left_out" in written.columns:
-        is_written[written.columns["left_out"] != ""] = False
+    is_written[written.columns.left_out != ""] = False
 
     where = np.nonzero((old != new) & is_written)
     changes = _located(called, where, lengths)

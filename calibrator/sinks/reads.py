@@ -99,8 +99,7 @@ class _Parts:
 
     def prepare(self, called: Called) -> tuple[Reads, str]:
         reads = called.as_reads(flowgrams=True)
-        reasons = reads.columns.get("left_out")
-        return reads if reasons is None else reads[reasons == ""], called.batch.sample
+        return reads[reads.columns.left_out == ""], called.batch.sample
 
     def add(self, prepared: tuple[Reads, str]) -> None:
         reads, sample = prepared
@@ -177,8 +176,8 @@ class ReadFiles:
         if not self._reads and len(reads) and self._drops_alignments_unasked(reads):
             logger.info("the input is aligned; --aligned would write it as BAM, with its alignments")
         self._reads += len(reads)
-        reasons = reads.columns.get("left_out")
-        if reasons is not None and (reasons != "").any():
+        reasons = reads.columns.left_out
+        if (reasons != "").any():
             self._rejected.update(reasons[reasons != ""])
             reads = reads[reasons == ""]
         for writer in self._writers[sample]:
@@ -278,7 +277,7 @@ class SampleTable:
         reads = leave_out(reads, starts == stops, EMPTY_INSERT)
         self.counts[sample].add(tables.SampleCounts.of(reads))
         if sample == UNASSIGNED:
-            self.reasons.update(reads.columns["unassigned"][reads.columns["left_out"] == ""].tolist())
+            self.reasons.update(reads.columns.unassigned[reads.columns.left_out == ""].tolist())
         return reads
 
     def merge(self, counts: Mapping[str, tables.SampleCounts], reasons: Counter[str]) -> None:

@@ -35,7 +35,7 @@ class RunTotals:
         self.counters += prepared.counters
         self.errors = self.errors.plus(prepared.errors)
         self.chip.add(prepared.reads)
-        self.rejected.update(filter(None, prepared.reads.columns.get("left_out", ())))
+        self.rejected.update(filter(None, prepared.reads.columns.left_out))
 
     def add_stored(self, reads: Reads) -> None:
         """Count reads that are not called again."""
@@ -54,10 +54,9 @@ def count_called(called: Called) -> RunCounters:
 
 def without_left_out(reads: Reads) -> Reads:
     """The reads with empty inserts for those that are not written, which keeps every read in its row."""
-    reasons = reads.columns.get("left_out")
-    if reasons is None:
+    is_left_out = reads.columns.left_out != ""
+    if not is_left_out.any():
         return reads
-    is_left_out = reasons != ""
     calls = reads.stored_calls()
     starts, stops = calls.insert_bounds()
     calls = with_bounds(calls, starts, np.where(is_left_out, starts, stops))

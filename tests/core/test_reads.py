@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -61,3 +62,15 @@ def test_read_ends_are_found_at_any_scale(gain, offset):
     run = calibrator.simulate(200, fragment_length=150, seed=4)
     true_ends = run.lengths.shape[1] - (run.lengths[:, ::-1] > 0).argmax(axis=1)
     assert (find_read_ends(gain * run.reads.signals + offset) == true_ends).mean() > 0.95
+
+
+def test_a_column_of_the_wrong_type_or_shape_is_carried_along_but_not_used():
+    given = {"zm": np.ones((2, 3), int), "left_out": np.array([1, 2]), "row": np.array([5, 6])}
+    reads = replace(Reads.from_signals([[1, 0, 2, 1]] * 2, "TACG"), columns=given)[1]
+    assert (reads.columns.zm, reads.columns.left_out.tolist(), reads.columns.row.tolist()) == (
+        None,
+        [""],
+        [6],
+    )
+    assert reads.columns["left_out"].tolist() == [2]
+    assert pickle.loads(pickle.dumps(reads)).columns.keep_stored.tolist() == [False]

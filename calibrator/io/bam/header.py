@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from calibrator.core import headers
-from calibrator.core.columns import column
 from calibrator.core.headers import Fields, HeaderMerger
 from calibrator.core.reads import Reads
 from calibrator.io.bam.reference import Contig, contigs_in
@@ -34,8 +33,8 @@ class OutputHeader:
 
     def add(self, reads: Reads) -> Reads:
         """The batch with a column ``"group"`` in which every read has an ID of this header."""
-        self._has_old_records |= column(reads, "record") is not None
-        reads = self._merger.add(_with_complete_groups(reads))
+        self._has_old_records |= "record" in reads.columns
+        reads = _with_complete_groups(reads).merged_into(self._merger)
         lines = headers.lines_of(self._merger.header, "SQ")
         if lines != self._contig_lines:
             self._contig_lines = lines
@@ -88,8 +87,7 @@ def clean(value: object) -> str:
 def _with_complete_groups(reads: Reads) -> Reads:
     """The batch with a read group for each read, which states the flow order and the key."""
     groups = {clean(group["ID"]): group for group in headers.read_groups_of(reads.header)}
-    stated = column(reads, "group")
-    labels = [""] * len(reads) if stated is None else stated.tolist()
+    labels = reads.columns.group.tolist()
     cleaned = {label: clean(label) for label in set(labels)}
     ids = [cleaned[label] or _group_by_name(name) for label, name in zip(labels, reads.names, strict=True)]
     for group_id in dict.fromkeys(ids):
@@ -97,8 +95,9 @@ def _with_complete_groups(reads: Reads) -> Reads:
             groups[group_id] = _new_group(group_id, reads.names[ids.index(group_id)])
     # Unused groups are completed too, or a group would differ from itself between batches.
     complete = [_completed(group | {"ID": group_id}, reads) for group_id, group in groups.items()]
-    columns = reads.columns | {"group": np.array(ids, object)}
-    return replace(reads, columns=columns, header=reads.header | {"read_groups": complete})
+    return replace(
+        reads.with_columns(group=np.array(ids, object)), header=reads.header | {"read_groups": complete}
+    )
 
 
 def _group_by_name(name: str) -> str:

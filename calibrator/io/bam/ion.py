@@ -13,8 +13,7 @@ import numpy as np
 from pysam import AlignedSegment
 
 from calibrator import notices
-from calibrator.core import columns
-from calibrator.core.columns import NO_ADAPTER, Adapter, column
+from calibrator.core.columns import NO_ADAPTER, ZM_SCALE, Adapter, Columns, as_zm
 from calibrator.core.flow_order import NUCLEOTIDES, previous_same_flows, spell_out
 from calibrator.core.flowgrams import MAX_LENGTH
 from calibrator.core.headers import Fields
@@ -28,7 +27,7 @@ from calibrator.io.inference import USUAL_KEY
 
 logger = logging.getLogger(__name__)
 
-_SCALES = {"ZM": columns.ZM_SCALE, "FZ": tags.FZ_SCALE}
+_SCALES = {"ZM": ZM_SCALE, "FZ": tags.FZ_SCALE}
 _SIGNAL_RANGE = (-128, 656)  # The two tags can hold no more, unless a program has widened their type.
 _SHORTEST_BARCODED = 10  # A KS this long holds a barcode after the key.
 _LEAST_MEDIAN_SIGNAL = 0.2  # Of flows that have bases.
@@ -73,17 +72,17 @@ class IonTagReader:
         self._total += len(records)
         self._without_signals += int(is_bare.sum())
         self._misfits += int(is_misfit.sum())
-        values = {
-            "phasing": tags.rows(records, "ZP", 3).astype(np.float32),
-            "adapter": placement.adapters,
-            "keep_stored": is_bare | is_misfit,
-        }
+        values = Columns(
+            phasing=tags.rows(records, "ZP", 3).astype(np.float32),
+            adapter=placement.adapters,
+            keep_stored=is_bare | is_misfit,
+        )
         # Reads that we converted from another format are called just as they would be in that format.
         if self._phased or not self._is_converted:
             values["cut_ends"] = placement.cut_ends
         if self._phased:
             values["measured"] = measured
-            values["zm"] = columns.as_zm(signals)
+            values["zm"] = as_zm(signals)
         bare_rows = np.flatnonzero(measured == 0)
         signals[bare_rows] = placement.calls.take(bare_rows).lengths(signals.shape[1])
         return Reads(
@@ -220,15 +219,15 @@ class IonTagWriter:
         self._calls = calls
         self._starts, self._stops = calls.insert_bounds()
         self._has_strays = _has_strays(calls, reads.flow_order)
-        self._rates = column(reads, "phasing")
-        self._adapters = column(reads, "adapter")
-        self._cut_ends = column(reads, "cut_ends")
-        self._is_kept = column(reads, "keep_stored") if "record" in reads.columns else None
-        zm = column(reads, "zm")
+        self._rates = reads.columns.phasing
+        self._adapters = reads.columns.adapter
+        self._cut_ends = reads.columns.cut_ends
+        self._is_kept = reads.columns.keep_stored & ("record" in reads.columns)
+        zm = reads.columns.zm
         self._has_phasing = reads.phased or zm is not None
         if self._has_phasing:
-            self._signals = columns.as_zm(reads.signals) if zm is None else zm.astype(np.int16)
-            self._measured = columns.measured_flows(reads)
+            self._signals = as_zm(reads.signals) if zm is None else zm.astype(np.int16)
+            self._measured = reads.measured_flows()
         else:
             hundredths = np.clip(reads.signals * tags.FZ_SCALE, 0, np.iinfo(np.uint16).max)
             self._signals = np.rint(hundredths).astype(np.uint16)
@@ -238,7 +237,7 @@ class IonTagWriter:
 
         The record has its new bases and its final flag. It had ``old_size`` bases, unless it is new.
         """
-        if self._is_kept is not None and self._is_kept[row]:
+        if self._is_kept[row]:
             return []  # The read's flows are unknown, so its tags are as good as any that we could give it.
         flows = self._calls.flows[self._starts[row] : self._stops[row]]
         values = self._signal_tags(row, record)

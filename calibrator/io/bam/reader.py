@@ -8,6 +8,7 @@ from contextlib import closing
 from dataclasses import replace
 from itertools import chain, islice
 
+from calibrator.core.columns import Columns
 from calibrator.core.reads import Reads
 from calibrator.io.bam.file import InputFile, ReadRecords, Records, records_by_read
 from calibrator.io.bam.ion import IonTagReader
@@ -48,7 +49,7 @@ def batches_of(
     while batch := _take(file, remaining, tag_reader.batch_size):
         records = Records(file, batch, before=file.reads_so_far - len(batch))
         reads = tag_reader.reads(records)
-        yield replace(reads, columns=records.columns() | reads.columns, header=header | reads.header)
+        yield replace(reads, columns=Columns(records.columns() | reads.columns), header=header | reads.header)
     tag_reader.finish()
 
 

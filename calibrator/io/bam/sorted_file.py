@@ -17,7 +17,7 @@ import os
 import struct
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from io import BytesIO
 from itertools import islice
 from pathlib import Path
@@ -139,8 +139,8 @@ class _Unjoined:
         head = (ReadRecords(0, record) for record in start if not record.flag & NOT_PRIMARY)
         for reads in batches_of(self._file, self._by_read(), head):
             is_part = _take(self._are_parts, len(reads))
-            is_kept = is_part | _take(self._are_split, len(reads)) | reads.columns["keep_stored"]
-            yield replace(reads, columns=reads.columns | {"keep_stored": is_kept, "is_part": is_part})
+            is_kept = is_part | _take(self._are_split, len(reads)) | reads.columns.keep_stored
+            yield reads.with_columns(keep_stored=is_kept, is_part=is_part)
 
     def _by_read(self) -> Iterator[ReadRecords]:
         for number, record in enumerate(self._file.checked(self._records)):
@@ -188,7 +188,7 @@ def _check_order(reads: Reads, steps: np.ndarray, source: Source) -> None:
 
 def read_positions(reads: Reads, genome: Genome) -> np.ndarray:
     """Where the main record of each read starts."""
-    return _positions([start_of_main(joined) for joined in reads.columns["record"]], genome)
+    return _positions([start_of_main(joined) for joined in reads.columns.record], genome)
 
 
 def cut_to(reads: Reads, region: Region, genome: Genome) -> tuple[Reads, np.ndarray]:
@@ -198,15 +198,14 @@ def cut_to(reads: Reads, region: Region, genome: Genome) -> tuple[Reads, np.ndar
     """
     is_inside = region.holds(read_positions(reads, genome))
     is_needed = is_inside.copy()
-    column = reads.columns["record"].copy()
+    column = reads.columns.record.copy()
     for row, joined in enumerate(column):
         records = split(joined)
         if len(records) > 1:
             are_inside = region.holds(_positions([record.data for record in records], genome))
             is_needed[row] = are_inside.any()
             column[row] = join(map(_marked, records, are_inside))
-    columns = {"record": column, "is_part": reads.columns.get("is_part", False) | ~is_inside}
-    return replace(reads, columns=reads.columns | columns), is_needed
+    return reads.with_columns(record=column, is_part=reads.columns.is_part | ~is_inside), is_needed
 
 
 def _marked(record: Packed, is_inside: bool) -> Packed:

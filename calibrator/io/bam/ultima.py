@@ -16,7 +16,7 @@ from pysam import AlignedSegment
 from calibrator import notices
 from calibrator.core import headers
 from calibrator.core.alternatives import Alternatives
-from calibrator.core.columns import column, switch
+from calibrator.core.columns import Columns
 from calibrator.core.flow_order import NUCLEOTIDES, spell_out
 from calibrator.core.flowgrams import MAX_LENGTH
 from calibrator.core.headers import Fields
@@ -139,11 +139,6 @@ class UltimaTagReader:
         keep_stored[list(faults)] = True
         sound = Spans(spans.starts, np.where(keep_stored, spans.starts, spans.stops))
         alternatives = codec.decode(values, flows, sound, len(self._flow_order))
-        columns = {
-            "keep_stored": keep_stored,
-            "longest": np.array([group.longest for group in groups], np.uint8),
-            "tags_turned": is_turned,
-        }
         clips = np.zeros((len(records), 4), np.int32)
         reads = Reads(
             signals=np.zeros((len(records), 0), np.float32),
@@ -152,7 +147,12 @@ class UltimaTagReader:
             names=records.names,
             inserts=_inserts(flows, spans),
             calls=Calls(records.offsets, records.bases, flows, records.qualities, clips),
-            columns=columns | alternatives.as_columns(),
+            columns=Columns(
+                keep_stored=keep_stored,
+                longest=np.array([group.longest for group in groups], np.uint8),
+                tags_turned=is_turned,
+                **alternatives.as_columns(),
+            ),
         )
         return reads, faults
 
@@ -243,11 +243,11 @@ class UltimaTagWriter:
         self.spans = Spans(*calls.insert_bounds())
         self._slices = list(map(slice, self.spans.starts.tolist(), self.spans.stops.tolist()))
         groups = read_groups(headers.read_groups_of(reads.header))
-        follows = [groups.get(name, _USUAL_GROUP).follows_reference for name in reads.columns["group"]]
+        follows = [groups.get(name, _USUAL_GROUP).follows_reference for name in reads.columns.group]
         self.follows_reference = np.array(follows, bool)
-        self._is_kept = switch(reads, "keep_stored")
-        self._was_turned = switch(reads, "tags_turned")
-        highest = column(reads, "highest_quality")
+        self._is_kept = reads.columns.keep_stored
+        self._was_turned = reads.columns.tags_turned
+        highest = reads.columns.highest_quality
         self.is_called = ~self._is_kept & (highest is not None)
         self._highest = MAX_QUALITY if highest is None else int(highest.max())
 

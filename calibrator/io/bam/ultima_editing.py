@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 import pysam
 
-from calibrator.core.columns import column
 from calibrator.core.jit import borrowing_helper, helper, kernel
 from calibrator.core.reads import Reads
 from calibrator.io.bam import realign as alignment
@@ -102,9 +101,9 @@ def edit_records(
 
 def _keeps_labels(reads: Reads, records: PackedRecords) -> np.ndarray:
     is_same = np.array(records.names(), object) == np.array(reads.names, object)
-    is_same &= np.array(records.texts("RG"), object) == reads.columns["group"]
-    programs = column(reads, "program")
-    if programs is not None and programs.any():
+    is_same &= np.array(records.texts("RG"), object) == reads.columns.group
+    programs = reads.columns.program
+    if programs.any():
         is_same &= np.array(records.texts("PG"), object) == programs
     return is_same
 

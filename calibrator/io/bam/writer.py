@@ -22,7 +22,6 @@ import pysam
 from pysam import AlignedSegment
 
 from calibrator import notices
-from calibrator.core.columns import column
 from calibrator.core.headers import fields_of, with_field
 from calibrator.core.reads import Reads
 from calibrator.errors import InputError, OutputError, UsageError
@@ -231,8 +230,8 @@ class RecordWriter(Writer):
 
 def _originals(reads: Reads) -> Originals | None:
     """The records that the reads came with. There are none unless all reads have some."""
-    joined = column(reads, "record")
-    if joined is None or not all(isinstance(value, bytes) and value for value in joined):
+    joined = reads.columns.record
+    if not all(isinstance(value, bytes) and value for value in joined):
         return None
     return split_all(joined.tolist())
 
@@ -263,8 +262,9 @@ class Rebuilder:
         self._qualities = np.minimum(calls.qualities, _HIGHEST_QUALITY).tobytes()
         starts, stops = calls.insert_bounds()
         self._spans = list(map(slice, starts.tolist(), stops.tolist()))
-        self._groups = reads.columns["group"]
-        self._programs = column(reads, "program")
+        self._groups = reads.columns.group
+        self._programs = reads.columns.program
+        self._tags = reads.columns.tags
         self.originals = _unpacked(reads, len(contigs))
 
     def unaligned(self) -> Iterator[Rebuilt]:
@@ -303,8 +303,7 @@ class Rebuilder:
         record.query_name = self._reads.names[row]
         record.flag = pysam.FUNMAP
         editing.set_bases(record, self._bases(row))
-        texts = column(self._reads, "tags")
-        for field in [] if texts is None else str(texts[row]).split("\t"):
+        for field in str(self._tags[row]).split("\t"):
             if field[2:5] == ":Z:" and field[:2].isalnum() and field[:2].isascii():
                 record.set_tag(field[:2], clean(field[5:]), "Z")
         return record
@@ -317,14 +316,14 @@ class Rebuilder:
         is_stale = record.get_tag("RG") != group if record.has_tag("RG") else add_group
         if is_stale:
             record.set_tag("RG", group, "Z")
-        program = "" if self._programs is None else self._programs[row]
+        program = self._programs[row]
         if program and record.has_tag("PG") and record.get_tag("PG") != program:
             record.set_tag("PG", clean(program), "Z")
 
 
 def _unpacked(reads: Reads, contigs: int) -> list[Rebuilt] | None:
-    joined = column(reads, "record")
-    if joined is None or not all(isinstance(value, bytes) and value for value in joined):
+    joined = reads.columns.record
+    if not all(isinstance(value, bytes) and value for value in joined):
         return None
     packed = [split(value) for value in joined]
     records = unpack([data for read in packed for _, data in read], contigs)

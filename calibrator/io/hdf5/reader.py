@@ -17,6 +17,7 @@ import numpy as np
 
 from calibrator import notices
 from calibrator.core import limits
+from calibrator.core.columns import Columns
 from calibrator.core.flow_order import encode, spell_out
 from calibrator.core.reads import Calls, Inserts, Reads
 from calibrator.errors import CalibratorError, InputError
@@ -169,8 +170,8 @@ class _Cursor:
         self.require(inserts.end.max() <= flows, "inserts")
         return inserts
 
-    def columns(self, count: int) -> dict[str, np.ndarray]:
-        columns = {}
+    def columns(self, count: int) -> Columns:
+        columns = Columns()
         for path in self._facts:
             match path.split("/"):
                 case ["columns", name]:

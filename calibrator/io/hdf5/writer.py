@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import pickle
 import weakref
 from collections import defaultdict
 from collections.abc import Iterator
@@ -18,7 +17,7 @@ from calibrator.core.headers import HeaderMerger
 from calibrator.core.reads import Reads
 from calibrator.errors import OutputError
 from calibrator.io.hdf5.reader import FORMAT, VERSION
-from calibrator.io.streams import Quota, discard, temporary_file
+from calibrator.io.streams import Quota, Spool
 from calibrator.io.writer import Writer
 
 Arrays: TypeAlias = dict[str, np.ndarray]  # Further rows for each dataset, by its path.
@@ -52,7 +51,7 @@ class Hdf5Writer(Writer):
             raise OutputError(self.name, "it cannot hold signals both with and without phasing")
         if reads.calls is not None:
             self._is_called = True
-        reads = self._headers.add(reads)
+        reads = reads.merged_into(self._headers)
         self._output.append(_read_arrays(reads) | self._column_arrays(reads.columns))
 
     def _column_arrays(self, columns: dict[str, np.ndarray]) -> Arrays:
@@ -150,28 +149,24 @@ class GrowingFile:
     def __init__(self, stream: BinaryIO) -> None:
         self._stream = stream
         self._file: _OpenFile | None = None
-        self._spool: BinaryIO | None = None
-        self._spooled = 0
+        self._spool: Spool[Arrays] | None = None
         if _OPEN_FILES.claim(self):
             self._file = _OpenFile(stream)
         else:
-            self._spool = temporary_file()
+            self._spool = Spool()
 
     def append(self, arrays: Arrays) -> None:
         if self._file:
             self._file.append(arrays)
         elif self._spool:
-            self._spool.write(pickle.dumps(arrays, pickle.HIGHEST_PROTOCOL))
-            self._spooled += 1
+            self._spool.add(arrays)
 
     def finish(self, attributes: dict[str, Any], without: list[str]) -> None:
         """Set the root's attributes, remove the objects named in ``without``, and close the file."""
         if self._file is None:
             self._file = _OpenFile(self._stream)
-        if self._spool:
-            self._spool.seek(0)
-            for _ in range(self._spooled):
-                self._file.append(pickle.load(self._spool))
+        for arrays in self._spool or ():
+            self._file.append(arrays)
         self._file.finish(attributes, without)
 
     def release(self) -> None:
@@ -179,7 +174,7 @@ class GrowingFile:
         if self._file:
             self._file.abandon()
         if self._spool:
-            discard(self._spool)
+            self._spool.close()
 
 
 class _OpenFile:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from calibrator.core.alternatives import Alternatives
-from calibrator.core.columns import column, switch
 from calibrator.core.evidence import IMPOSSIBLE, STEPS_PER_NAT, Evidence
 from calibrator.core.flow_order import encode
 from calibrator.core.flowgrams import MAX_LENGTH
@@ -47,12 +46,12 @@ class ProbabilityModel(EmissionModel):
     def evidence(self, reads: Reads, stored: np.ndarray) -> Evidence:
         from calibrator.signals.stored_probabilities.kernels import StoredCalls, fill_evidence
 
-        longest = column(reads, "longest")
+        longest = reads.columns.longest
         calls = StoredCalls(
             lengths=stored,
             costs=stated_costs(Alternatives.of(reads)),
             firsts=reads.inserts.first,
-            ends=np.where(switch(reads, "keep_stored"), reads.inserts.first, reads.inserts.end),
+            ends=np.where(reads.columns.keep_stored, reads.inserts.first, reads.inserts.end),
             longest=np.full(len(reads), MAX_LENGTH, np.uint8) if longest is None else longest,
         )
         margin = round(STEPS_PER_NAT * self.margin)
@@ -86,7 +85,7 @@ class ProbabilityModel(EmissionModel):
     def with_posterior(self, reads: Reads, stored: np.ndarray, posterior: Evidence, highest: int) -> Reads:
         alternatives = restate(Alternatives.of(reads), stored, posterior, highest)
         columns = alternatives.as_columns() | {"highest_quality": np.full(len(reads), highest, np.uint8)}
-        return replace(reads, columns=reads.columns | columns, header=reads.header | {HOLDS_POSTERIORS: True})
+        return replace(reads.with_columns(**columns), header=reads.header | {HOLDS_POSTERIORS: True})
 
     def first_flows(self, flows: int) -> Self:
         return replace(self, offsets=self.offsets.first_flows(flows))

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.columns import switch
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
 
@@ -23,7 +22,7 @@ def judge_by_overlaps(reads: Reads, lengths: np.ndarray) -> Judged:
     """
     from calibrator.signals.stored_probabilities.overlap_kernels import MOST_CELLS, name_places, vote
 
-    is_witness = ~switch(reads, "no_witness") & ~switch(reads, "keep_stored")
+    is_witness = ~reads.columns.no_witness & ~reads.columns.keep_stored
     nucleotides = encode(reads.flow_order).astype(np.int64)
     witnesses = np.flatnonzero(is_witness[: MOST_CELLS // reads.flows])
     named = name_places(lengths, nucleotides, witnesses)

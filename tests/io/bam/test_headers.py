@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibrator.core.headers import CONTIGS_DIFFER, HeaderMerger, merge_headers
+from calibrator.core.headers import CONTIGS_DIFFER, HeaderMerger
 from calibrator.core.reads import Reads
 
 
@@ -11,6 +11,11 @@ def batch(sample, *lines):
     columns = {"group": np.array(["run"], object), "program": np.array(["map"], object)}
     header = {"read_groups": [{"ID": "run", "SM": sample, "PG": "map"}], "lines": list(lines)}
     return replace(reads, columns=columns, header=header)
+
+
+def merge_headers(batches):
+    merger = HeaderMerger()
+    return [reads.merged_into(merger) for reads in batches], merger.header
 
 
 def samples_of(parts, header):
@@ -28,7 +33,7 @@ def test_groups_that_share_an_id_but_differ_stay_apart_in_any_order_of_batches()
 def test_a_merged_batch_can_be_merged_again_with_its_inputs():
     (_, normal), header = merge_headers([batch("tumour"), batch("normal")])
     merger = HeaderMerger()
-    parts = [merger.add(replace(normal, header=header)), merger.add(batch("normal"))]
+    parts = [replace(normal, header=header).merged_into(merger), batch("normal").merged_into(merger)]
     assert samples_of(parts, merger.header) == ["normal", "normal"]
     assert merger.header == header
 
