@@ -121,6 +121,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
     divergences_: list[float]
     converged_: bool | None
     feature_names_in_: np.ndarray
+    _container: str | None = None  # What `set_output` has chosen.
 
     def __init__(
         self,
@@ -350,7 +351,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         if transform not in (None, "default", "pandas", "polars"):
             raise UsageError(f"the output must be default, pandas or polars, not {transform!r}")
         if transform is not None:
-            self._sklearn_output_config = {"transform": transform}  # Under this name, `clone` copies it.
+            self._container = transform
         return self
 
     def call(self, X: Any) -> Reads:
@@ -398,10 +399,8 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         >>> str(model.predict_records(run, trim=False)[0].seq[:4])
         'tcag'
         """
-        from calibrator.io.biopython import records_from_reads  # noqa: PLC0415 - it loads Biopython
-
         reads = self.call(X)
-        records = records_from_reads(reads, trim)
+        records = io.records_from_reads(reads, trim)
         if self.samples is not None:
             for record, sample in zip(records, reads.columns.sample, strict=True):
                 record.annotations["sample"] = sample
@@ -578,13 +577,15 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
 
     def _as_output(self, X: Any, parts: list[np.ndarray]) -> Any:
         """Signals as `set_output` asks. scikit-learn's own wrapping needs a row axis, and every flow."""
-        chosen = getattr(self, "_sklearn_output_config", {}).get("transform")
-        container = chosen or get_config()["transform_output"]
+        container = self._container or get_config()["transform_output"]
         if container == "default":
             return _joined(X, parts)
         signals = np.concatenate(parts)
         names = self.get_feature_names_out()[: signals.shape[1]].tolist()
         return _as_frame(container, signals, names, X)
+
+    def __sklearn_clone__(self) -> Self:
+        return super().__sklearn_clone__().set_output(transform=self._container)
 
     def __getstate__(self) -> dict[str, Any]:
         # In its stored form, a pickled calibration keeps loading when the classes behind it change.
@@ -598,6 +599,10 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         if "_calibration" in state:
             calibration = Calibration.from_dict(state["_calibration"])
             state = state | {"_calibration": calibration, "thresholds_": calibration.thresholds}
+        # Version 0.2 kept the choice of `set_output` under this name.
+        if "_sklearn_output_config" in state:
+            state = dict(state)
+            state["_container"] = state.pop("_sklearn_output_config").get("transform")
         # A pickle from before a parameter existed gets its default.
         super().__setstate__(Calibrator().get_params() | state)
 

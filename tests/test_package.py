@@ -19,7 +19,8 @@ def test_the_wheel_holds_every_file_of_the_package_and_nothing_else(tmp_path):
 
 def test_help_loads_no_heavy_library():
     program = (
-        "import sys; from calibrator.cli.main import COMMANDS, main\n"
+        "import sys; from calibrator.cli.arguments import COMMANDS\n"
+        "from calibrator.cli.main import main\n"
         "for arguments in ([], *([name] for name in COMMANDS)):\n"
         "    try: main([*arguments, '--help'])\n"
         "    except SystemExit: pass\n"

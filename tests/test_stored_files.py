@@ -10,7 +10,9 @@ import pickle
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn.base import clone
 from support import FIXTURES
 
 import calibrator
@@ -287,3 +289,18 @@ def test_a_pickled_calibrator():
     assert_nearly_the_zm_calls(lengths)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(run_of("zm")), lengths)
     assert model.fit(run_of("chain")).flow_order_ == run_of("chain").flow_order
+
+
+def test_a_calibrator_that_release_0_2_0_pickled():
+    """That release fitted the chain to deep.sff.gz, with pandas as the output, and gave these calls."""
+    folder = FIXTURES / "release-0.2.0"
+    model = pickle.loads((folder / "Calibrator.pickle").read_bytes())
+    run = run_of("context")
+    with np.load(folder / "Calibrator.npz") as arrays:
+        lengths = arrays["lengths"]
+    assert (lengths != run.stored_lengths())[run.inserts.mask(run.flows)].sum() >= 5
+    np.testing.assert_array_equal(model.predict(run), lengths)
+    assert (model.method_, model.max_quality, model.thresholds_.flow_order) == ("chain", 35, run.flow_order)
+    assert model.divergences_[-1] < model.divergences_[0]
+    assert isinstance(model.transform(run), pd.DataFrame)
+    assert isinstance(clone(model).fit_transform(run), pd.DataFrame)

@@ -1,39 +1,25 @@
-"""The command's parser and its one error boundary.
-
-Each command is a module with ``add_arguments(parser)`` and ``run(args)``, which returns the exit status.
-"""
+"""The entry point, its one error boundary, and the settings of the process."""
 
 import argparse
 import ctypes
 import gc
-import importlib
 import io
 import os
+import pkgutil
 import signal
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NoReturn
 
+from calibrator.cli.arguments import parse_arguments
 from calibrator.cli.terminal import log_to_terminal, tell
 from calibrator.core import cleanup
 from calibrator.errors import CalibratorError, UsageError
-from calibrator.version import __version__
 
-COMMANDS = {
-    "calibrate": "fit thresholds to a run and call its reads again",
-    "apply": "call reads with a saved calibration",
-    "convert": "change a run's format and keep its stored calls",
-    "qc": "test base independence and write a report",
-    "export": "write a calibration in another program's format",
-    "theory": "print the exact distribution of positive signals",
-    "simulate": "make a run with known truth",
-    "evaluate": "count errors against a reference",
-}
 FAILED = 1
 WRONG_USAGE = 2
 INTERRUPTED = 130
-_DEBUG_HELP = "log each decision and its reason, and show a traceback on failure"
 _STOPS = {"SIGINT": "interrupted", "SIGTERM": "terminated", "SIGHUP": "hung up"}
 # These are from malloc.h.
 _M_TRIM_THRESHOLD = -1
@@ -44,38 +30,13 @@ _M_ARENA_MAX = -8
 Parse = Callable[[list[str]], argparse.Namespace]
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message} (see '{self.prog} --help')")
-
-
-def parse_arguments(arguments: list[str]) -> argparse.Namespace:
-    parser = _Parser(
-        prog="calibrator",
-        description="Recalibrate the base calls of a flow sequencer's run, with no reference.",
-        epilog="example: calibrator calibrate run.sff -o out",
-        allow_abbrev=False,
-    )
-    parser.add_argument("-V", "--version", action="version", version=f"calibrator {__version__}")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, purpose in COMMANDS.items():
-        description = f"{purpose[0].upper()}{purpose[1:]}."
-        command = commands.add_parser(name, help=purpose, description=description, allow_abbrev=False)
-        if name in arguments[:1]:
-            module = importlib.import_module(f"calibrator.cli.{name}")
-            module.add_arguments(command)
-            command.add_argument("--debug", action="store_true", help=_DEBUG_HELP)
-            command.set_defaults(run=module.run)
-    return parser.parse_args(arguments)
-
-
 def main(arguments: Sequence[str] | None = None, parse: Parse = parse_arguments) -> int:
     """Run a command and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         args = parse(arguments)
         with log_to_terminal(args.debug, quiet=getattr(args, "quiet", False)):
-            status = args.run(args)
+            status = pkgutil.resolve_name(f"calibrator.cli.{args.function}")(args)
         if sys.stdout is not None:
             sys.stdout.flush()
         return status

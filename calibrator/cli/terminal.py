@@ -6,12 +6,9 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from calibrator.errors import CalibratorWarning
-
-if TYPE_CHECKING:
-    from calibrator.sinks.reads import Written
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 _CLEAR_LINE = "\r\x1b[K"
@@ -33,20 +30,6 @@ def tell(line: str) -> None:
 def tell_warnings(messages: Iterable[str]) -> None:
     for message in messages:
         tell(f"calibrator: warning: {message}")
-
-
-def tell_written(result: "Written", output: str, quiet: bool) -> None:
-    tell_warnings(result.warnings)
-    if not quiet:
-        left_out = "".join(f"; {count:,} left out ({reason})" for reason, count in result.left_out.items())
-        place = "standard output" if output == "-" else output
-        noun = "read" if result.reads == 1 else "reads"
-        tell(f"Wrote {result.written:,} of {result.reads:,} {noun} to {place}{left_out}.")
-        if result.samples:
-            assigned = sum(result.samples.values())
-            tell(
-                f"{assigned:,} are in the sheet's samples, and {result.written - assigned:,} are unassigned."
-            )
 
 
 class _TerminalHandler(logging.Handler):
@@ -78,20 +61,20 @@ def log_to_terminal(debug: bool = False, quiet: bool = False) -> Iterator[None]:
 
 @contextmanager
 def progress_bar(quiet: bool) -> Iterator[Callable[[str, float | None], None] | None]:
-    """A function that shows a stage and the share of it done, or None where nobody is watching."""
+    """A function that shows the name of a pass and the share of it done, or None where nobody is watching."""
     if quiet or not _on_terminal():
         yield None
         return
-    from tqdm import tqdm
+    from tqdm import tqdm  # noqa: PLC0415 - it is slow to load, and a pipeline never shows it
 
     bar: Any = tqdm(total=100, leave=False, bar_format="{desc}")
 
-    def show(stage: str, share: float | None) -> None:
+    def show(label: str, share: float | None) -> None:
         bar.bar_format = (
             "{desc}..." if share is None else "{desc} {percentage:3.0f}%|{bar:30}| {remaining} left"
         )
-        if stage != bar.desc:
-            bar.set_description_str(stage, refresh=False)
+        if label != bar.desc:
+            bar.set_description_str(label, refresh=False)
             bar.reset()
         bar.update(100 * min(share or 0, 1) - bar.n)
 

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import argparse
-import io
 import json
 from dataclasses import dataclass
 from importlib.util import find_spec
+from io import BytesIO
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from calibrator.cli.model_options import add_model_options, chosen_background
-from calibrator.errors import CalibratorError, UsageError
+from calibrator import io, theory
+from calibrator.errors import CalibratorError, InputError, UsageError
+from calibrator.theory import Background, CountDistribution, Moments, flowgram, rseq
+from calibrator.theory.arguments import count_flows, flow_cycle, is_plain_cycle
+from calibrator.theory.plot import (
+    PLOT_FORMATS,
+    draw_distribution,
+    has_normal_limit,
+    likely_counts,
+    save_figure,
+)
 from calibrator.version import __version__
-
-if TYPE_CHECKING:
-    from calibrator.theory import Background, CountDistribution, Moments
 
 _FFCM_OPTIONS = ("start", "nucleotide", "read_length")
 _BACKGROUND_OPTIONS = ("probabilities", "transitions", "background")
@@ -36,33 +42,7 @@ class _Answer:
         return f"{self.counted} {self.condition}"
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("what is fixed (choose one)")
-    fixed = group.add_mutually_exclusive_group(required=True)
-    fixed.add_argument("--cycles", type=int, metavar="F", help="passes through the flow order")
-    fixed.add_argument("--flows", type=int, metavar="N", help="flows")
-    fixed.add_argument("--signals", type=int, metavar="R", help="positive signals: count their cycles (FRLM)")
-    fixed.add_argument("--bases", type=int, metavar="N", help="bases: count their positive signals")
-    fixed.add_argument("--sequence", metavar="BASES", help="a sequence: print its flowgram and r-seq")
-    parser.add_argument(
-        "--model",
-        choices=["ffcm", "frlm"],
-        help="the fixed flow cycle model (default) or the fixed r-seq length model",
-    )
-    parser.add_argument("--start", type=int, metavar="N", help="skip this many flows before counting")
-    parser.add_argument("--nucleotide", metavar="BASE", help="count only the flows of this nucleotide")
-    parser.add_argument("--read-length", action="store_true", help="count bases, not positive signals")
-    parser.add_argument("--json", action="store_true", help="print JSON, with the whole distribution")
-    parser.add_argument(
-        "--plot", metavar="FILE", help="also draw the distribution with its normal limit: .png, .svg or .pdf"
-    )
-    add_model_options(parser)
-    parser.epilog = "example: calibrator theory --flows 400 --flow-order ion --probabilities 0.3,0.2,0.2,0.3"
-
-
-def run(args: argparse.Namespace) -> int:
-    from calibrator.theory.arguments import flow_cycle
-
+def print_theory(args: argparse.Namespace) -> int:
     cycle = flow_cycle(args.flow_order)
     if args.sequence is not None:
         _print_flowgram(args, cycle)
@@ -76,8 +56,6 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _print_flowgram(args: argparse.Namespace, cycle: str) -> None:
-    from calibrator.theory import flowgram, rseq
-
     _refuse_options(args, "--sequence", "model", "plot", *_FFCM_OPTIONS, *_BACKGROUND_OPTIONS)
     lengths = flowgram(args.sequence, cycle)
     runs = rseq(args.sequence)
@@ -91,19 +69,16 @@ def _print_flowgram(args: argparse.Namespace, cycle: str) -> None:
 
 def _compute_and_plot(args: argparse.Namespace, cycle: str) -> _Answer:
     """Check that the picture can be written, and only then compute the distribution and draw it."""
-    from calibrator.io import Outputs
-    from calibrator.theory.plot import PLOT_FORMATS, draw_distribution, save_figure
-
     format = Path(args.plot).suffix.lower().removeprefix(".")
     if format not in PLOT_FORMATS:
         raise UsageError(f"{args.plot}: the name of a plot must end in .png, .svg or .pdf")
     if find_spec("matplotlib") is None:
         raise CalibratorError("--plot needs matplotlib: pip install 'flowgram-calibrator[plots]'")
     input_paths = [args.background] if args.background else []
-    with Outputs(input_paths) as outputs:
+    with io.Outputs(input_paths) as outputs:
         stream = outputs.add(args.plot)
         answer = _compute(args, cycle)
-        picture = io.BytesIO()
+        picture = BytesIO()
         save_figure(
             draw_distribution(answer.distribution, answer.description, answer.counted), picture, format
         )
@@ -112,8 +87,6 @@ def _compute_and_plot(args: argparse.Namespace, cycle: str) -> _Answer:
 
 
 def _compute(args: argparse.Namespace, cycle: str) -> _Answer:
-    from calibrator.theory import Background
-
     background = chosen_background(args) or Background.iid()
     if args.bases is not None:
         return _run_count(args, background)
@@ -124,9 +97,22 @@ def _compute(args: argparse.Namespace, cycle: str) -> _Answer:
     return _ffcm(args, cycle, background)
 
 
-def _run_count(args: argparse.Namespace, background: Background) -> _Answer:
-    from calibrator import theory
+def chosen_background(args: argparse.Namespace) -> Background | None:
+    if args.probabilities is not None:
+        return Background.iid(args.probabilities)
+    if args.transitions is not None:
+        if len(args.transitions) != 16:
+            raise UsageError(f"--transitions needs 16 numbers, not {len(args.transitions)}")
+        return Background.markov([args.transitions[row : row + 4] for row in range(0, 16, 4)])
+    if args.background in (None, "iid"):
+        return None
+    try:
+        return Background.from_sequences(record[1] for record in io.read_sequences(args.background))
+    except UsageError as error:
+        raise InputError(args.background, str(error)) from None
 
+
+def _run_count(args: argparse.Namespace, background: Background) -> _Answer:
     _refuse_options(args, "--bases", "model", *_FFCM_OPTIONS)
     distribution = theory.run_count(args.bases, background=background)
     closed_form = None
@@ -136,9 +122,6 @@ def _run_count(args: argparse.Namespace, background: Background) -> _Answer:
 
 
 def _read_length(args: argparse.Namespace, cycle: str, background: Background) -> _Answer:
-    from calibrator import theory
-    from calibrator.theory.arguments import count_flows
-
     flows = count_flows(args.flows, args.cycles, cycle)
     _refuse_options(args, "--read-length", "start", "nucleotide")
     distribution = theory.read_length(flows, flow_order=cycle, background=background)
@@ -149,9 +132,6 @@ def _read_length(args: argparse.Namespace, cycle: str, background: Background) -
 
 
 def _ffcm(args: argparse.Namespace, cycle: str, background: Background) -> _Answer:
-    from calibrator import theory
-    from calibrator.theory.arguments import count_flows
-
     flows = count_flows(args.flows, args.cycles, cycle)
     start = args.start or 0
     distribution = theory.ffcm(
@@ -172,8 +152,6 @@ def _ffcm(args: argparse.Namespace, cycle: str, background: Background) -> _Answ
 
 
 def _frlm(args: argparse.Namespace, cycle: str, background: Background) -> _Answer:
-    from calibrator import theory
-
     _refuse_options(args, "the FRLM", *_FFCM_OPTIONS, "transitions")
     if args.model == "ffcm":
         raise UsageError("--signals belongs to the FRLM, not to --model ffcm")
@@ -198,8 +176,6 @@ def _frlm(args: argparse.Namespace, cycle: str, background: Background) -> _Answ
 
 def _is_as_in_paper(flows: int, cycle: str, background: Background) -> bool:
     """Whether the bases are independent, and the flows are whole cycles of the four nucleotides."""
-    from calibrator.theory.arguments import is_plain_cycle
-
     return background.independent and is_plain_cycle(cycle) and flows % 4 == 0
 
 
@@ -244,8 +220,6 @@ def _summary_lines(answer: _Answer) -> list[str]:
 
 
 def _table_lines(distribution: CountDistribution) -> list[str]:
-    from calibrator.theory.plot import has_normal_limit, likely_counts
-
     normal = distribution.normal()
     shows_normal = has_normal_limit(distribution)
     lines = [f"{'count':>6}{'exact':>11}{'normal':>11}{'cumulative':>12}"]

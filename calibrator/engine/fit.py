@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from calibrator import notices
+from calibrator import io, notices
 from calibrator.calibration import Calibration, ContextLimits
 from calibrator.core.headers import POSTERIORS_NOTE, lines_of
 from calibrator.core.methods import CHAIN, CONTEXT, FIXED, STORED, Method, ThresholdSource
@@ -23,7 +23,6 @@ from calibrator.engine.call import Depth, call_batch
 from calibrator.engine.demultiplexing import Demultiplexing
 from calibrator.engine.run import Run, Stage
 from calibrator.errors import InputError, UsageError
-from calibrator.io.sequences import read_sequences
 from calibrator.notices import (
     ALREADY_CALIBRATED,
     HOLDS_POSTERIORS,
@@ -191,7 +190,7 @@ def resolve_background(choice: BackgroundChoice) -> str | Background:
     if not isinstance(choice, str | os.PathLike):
         raise UsageError(f"the background must be iid, markov or a FASTA file, not {choice!r}")
     try:
-        return Background.from_sequences(bases for _, bases, _ in read_sequences(choice))
+        return Background.from_sequences(bases for _, bases, _ in io.read_sequences(choice))
     except UsageError as error:
         raise InputError(choice, str(error)) from None
 

@@ -297,9 +297,7 @@ def list_inputs(given: Any, flow_order: str | None, key: str | None) -> list[Giv
         if all(_is_input(item) for item in given):
             return given
         if _is_record(given[0]):
-            from calibrator.io.biopython import reads_from_records  # noqa: PLC0415 - it loads Biopython
-
-            return [reads_from_records(given)]
+            return [io.reads_from_records(given)]
     return [_from_bare_signals(given, flow_order, key)]
 
 

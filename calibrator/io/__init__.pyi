@@ -1,3 +1,6 @@
+from .bam.writer import merge_records as merge_records
+from .biopython import reads_from_records as reads_from_records
+from .biopython import records_from_reads as records_from_reads
 from .formats import EXTENSIONS as EXTENSIONS
 from .formats import FORMATS as FORMATS
 from .formats import Format as Format
@@ -8,6 +11,8 @@ from .outputs import Outputs as Outputs
 from .reader import Reader as Reader
 from .reader import open as open
 from .reader import read as read
+from .sequences import read_sequences as read_sequences
 from .source import rereadable as rereadable
+from .wells import write_wells as write_wells
 from .writer import Writer as Writer
 from .writer import create_writer as create_writer

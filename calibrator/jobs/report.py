@@ -32,7 +32,10 @@ _TRIAL_MIN_LENGTH = 50  # Shorter reads seldom map to one place.
 
 
 class ReportFiles:
-    """Opens its files at once, so that a folder which cannot be written stops a job before it starts."""
+    """Opens its files at once, so that a folder which cannot be written stops a job before it starts.
+
+    ``others`` are the names of further files in the folder, which the job writes through `streams`.
+    """
 
     def __init__(
         self, outputs: io.Outputs, folder: str | os.PathLike[str], others: Sequence[str] = ()
@@ -42,8 +45,9 @@ class ReportFiles:
             raise UsageError("this command writes a folder, so its output cannot be standard output (-)")
         if os.path.isfile(self.folder):  # noqa: PTH113  Unlike the method of Path, this never raises.
             raise OutputError(folder, "it is a file, but a folder is needed")
-        self.names = [*others, "report.html", "report.json", *MULTIQC_FILES]
-        self.streams = {name: outputs.add(self.folder / name) for name in self.names}
+        own = ["report.html", "report.json", *MULTIQC_FILES]
+        self.streams = {name: outputs.add(self.folder / name) for name in [*own, *others]}
+        self.names = [*others, *own]
 
     def write(self, report: dict[str, Any]) -> None:
         self.streams["report.json"].write(to_json(report))

@@ -225,13 +225,13 @@ class _Pieces:
         path = self._output / name
         pieces = [folder / f"{name.removesuffix(format)}bam" for folder in self._folders]
         stream = self._outputs.add(path)
-        from calibrator.io.bam.writer import merge_records  # noqa: PLC0415 - it loads pysam
-
         # The file may be too large for a node's own temporary folder, so it is made among the pieces.
         with reporting(str(path)), tempfile.TemporaryDirectory(dir=self._folders[0].parent) as folder:
             merged = Path(folder).absolute() / path.name.removesuffix(".gz")
             reference = self._options.alignment.reference if self._options.alignment.aligned else None
-            suffix = merge_records(pieces, merged, format.removesuffix(".gz"), reference, self._run.threads)
+            suffix = io.merge_records(
+                pieces, merged, format.removesuffix(".gz"), reference, self._run.threads
+            )
             if format.endswith(".gz"):
                 compressed = GzipStream(stream)
                 _copy(merged, compressed)

@@ -6,7 +6,7 @@ import logging
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -94,8 +94,9 @@ class AlignmentOptions:
 class _Parts:
     """The sink for records that travel apart from their reads. Only aligned files take them."""
 
-    def __init__(self) -> None:
+    def __init__(self, labelled: Callable[[Reads, str], Reads]) -> None:
         self.writers: dict[str, list[io.Writer]] = {}
+        self._labelled = labelled
 
     def prepare(self, called: Called) -> tuple[Reads, str]:
         reads = called.as_reads(flowgrams=True)
@@ -105,7 +106,7 @@ class _Parts:
         reads, sample = prepared
         for writer in self.writers.get(sample, []):
             written = writer.written
-            writer.write(reads)
+            writer.write(self._labelled(reads, sample))
             writer.written = written  # Their reads are counted where those are written.
 
 
@@ -124,7 +125,7 @@ class ReadFiles:
         self._reads = 0
         self._holds_signals = False
         self._holds_records = False
-        self.parts = _Parts()  # This is a sink too.
+        self.parts = _Parts(self._labelled)  # This is a sink too.
         self.holds_raw_wells = True  # Whether every file can.
 
     def open(self, path: str | os.PathLike[str], format: str | None = None, sample: str = "") -> None:
@@ -180,8 +181,13 @@ class ReadFiles:
         if (reasons != "").any():
             self._rejected.update(reasons[reasons != ""])
             reads = reads[reasons == ""]
+        reads = self._labelled(reads, sample)
         for writer in self._writers[sample]:
             writer.write(reads)
+
+    def _labelled(self, reads: Reads, sample: str) -> Reads:
+        """The reads with the header that their sample's files have."""
+        return reads
 
     def write_headers(self, reads: Reads) -> None:
         """Give every file the header of ``reads``, so that even an empty one can be joined to others."""
@@ -230,8 +236,15 @@ class SampleFiles(ReadFiles):
     def write(self, reads: Reads, sample: str = "") -> None:
         if self._no_reads is None:
             self._no_reads = reads[:0]
-        reads = self.table.add(reads, sample)
-        super().write(reads if sample == UNASSIGNED else _labelled(reads, sample), sample)
+        super().write(self.table.add(reads, sample), sample)
+
+    def _labelled(self, reads: Reads, sample: str) -> Reads:
+        """Variant callers take a sample's name from SM."""
+        if sample == UNASSIGNED:
+            return reads
+        groups = reads.header.get("read_groups") or [{"ID": ""}]
+        header = reads.header | {"read_groups": [group | {"SM": sample} for group in groups]}
+        return replace(reads, header=header)
 
     def close(self) -> Written:
         # Even an empty SFF file has a header, which needs the run's flow order.
@@ -366,13 +379,6 @@ def _checked_folder(folder: str | os.PathLike[str]) -> Path:
     if os.path.isfile(name):  # noqa: PTH113  Nor does this one.
         raise OutputError(folder, "it is a file, but a folder is needed")
     return Path(name)
-
-
-def _labelled(reads: Reads, sample: str) -> Reads:
-    """The reads as their own sample's files hold them. Variant callers take a sample's name from SM."""
-    groups = reads.header.get("read_groups") or [{"ID": ""}]
-    header = reads.header | {"read_groups": [group | {"SM": sample} for group in groups]}
-    return replace(reads, header=header)
 
 
 def _sheet_stems(sheet: SampleSheet) -> dict[str, str]:

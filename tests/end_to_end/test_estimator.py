@@ -63,6 +63,7 @@ def test_a_refit_forgets_the_run_before(model, deep):
 @pytest.mark.parametrize("method", METHODS)
 def test_every_form_of_a_call_agrees(run, method):
     model = Calibrator(method).fit(run)
+    assert model.method_ == method.replace("auto", "context")
     lengths, chances, signals = model.predict(run), model.predict_proba(run), model.transform(run)
     assert np.allclose(chances.sum(axis=-1), 1, atol=1e-6) and chances.min() >= 0
     assert np.array_equal(chances.argmax(axis=-1), lengths)

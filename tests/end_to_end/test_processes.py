@@ -155,7 +155,7 @@ def test_a_closed_pipe(sff):
 def test_an_unwritable_folder(sff):
     # The modules are loaded first, since another user may not be able to read them.
     code = """
-import os, calibrator.cli.calibrate, calibrator.cli.main, calibrator.jobs.calibrate
+import os, calibrator.cli.main, calibrator.cli.reports
 calibrator.cli.main.main(["calibrate", "--warm-up"])
 if os.getuid() == 0:
     os.setuid(65534)

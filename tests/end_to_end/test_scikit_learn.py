@@ -1,13 +1,17 @@
 """The estimator keeps scikit-learn's conventions."""
 
+import pickle
+import zlib
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn import config_context
 from sklearn.base import clone
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator, parametrize_with_checks
 
-from calibrator import Calibrator, InputError
+from calibrator import Calibrator, InputError, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::calibrator.CalibratorWarning")
 
@@ -32,9 +36,65 @@ NOT_APPLICABLE = {
 @parametrize_with_checks(
     [Calibrator(flow_order="TACG", key="")], expected_failed_checks=lambda _: NOT_APPLICABLE
 )
-def test_the_stock_checks(estimator, check, monkeypatch):
+def test_the_stock_checks_on_arrays_too_small_for_a_model(estimator, check, monkeypatch):
+    """These cover parameters, refusals, and the stored calls that such arrays keep."""
     # Most checks use two or three columns, which as flows could not hold all four nucleotides.
     monkeypatch.setattr("calibrator.engine.run._check_flow_order", lambda reads, source: None)
+    check(estimator)
+
+
+@cache
+def dim_signals():
+    return simulate(80, flows=100, gain=0.7, seed=3).reads.signals
+
+
+def flowgrams_for(X):
+    """A simulated read for each row, which depends on that row's values alone."""
+    rows = np.asarray(X, np.float32)
+    return dim_signals()[[zlib.crc32(row.tobytes()) % len(dim_signals()) for row in rows]]
+
+
+class OnFlowgrams(Calibrator):
+    """Lets the stock checks, which bring a few rows of random numbers, work on a fitted model."""
+
+    def fit(self, X, y=None):
+        super().fit(np.vstack([flowgrams_for(X), dim_signals()]))
+        assert self.method_ == "chain"
+        return self
+
+    def fit_transform(self, X, y=None):
+        given = flowgrams_for(X)
+        return super().fit_transform(np.vstack([given, dim_signals()]))[: len(given)]
+
+    def predict(self, X):
+        return super().predict(flowgrams_for(X))
+
+    def predict_proba(self, X):
+        # Every read has a 2-mer, so every batch has at least these lengths.
+        return super().predict_proba(flowgrams_for(X))[..., :3]
+
+    def transform(self, X):
+        return super().transform(flowgrams_for(X))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "check_dict_unchanged",
+        "check_dont_overwrite_parameters",
+        "check_estimators_fit_returns_self",
+        "check_estimators_overwrite_params",
+        "check_estimators_pickle",
+        "check_fit_check_is_fitted",
+        "check_fit_idempotent",
+        "check_methods_sample_order_invariance",
+        "check_methods_subset_invariance",
+        "check_pipeline_consistency",
+    ],
+)
+def test_the_stock_checks_on_a_fitted_model(name):
+    stock = estimator_checks_generator(OnFlowgrams("chain", flow_order="TACG", key="TCAG", threads=1))
+    estimator, check = next(pair for pair in stock if pair[1].func.__name__ == name)
     check(estimator)
 
 
@@ -68,5 +128,6 @@ def test_frames_come_back_for_one_row_and_for_fewer_flows(model, frame):
 
 def test_the_choice_of_output_is_cloned_and_may_be_global(model, frame):
     assert isinstance(clone(model).fit_transform(frame), pd.DataFrame)
+    assert isinstance(pickle.loads(pickle.dumps(model)).transform(frame), pd.DataFrame)
     with config_context(transform_output="pandas"):
         assert isinstance(Calibrator("fixed", flow_order="TACG").fit_transform(frame[:5]), pd.DataFrame)

@@ -14,7 +14,8 @@ import numpy as np
 import pytest
 
 import calibrator
-from calibrator.cli.main import COMMANDS, main
+from calibrator.cli.arguments import COMMANDS
+from calibrator.cli.main import main
 
 
 def test_the_report_has_its_fixed_keys(calibrated):

@@ -89,8 +89,8 @@ def test_a_region_needs_one_indexed_file(panel, tmp_path):
     shutil.copy(panel / "run.bam", tmp_path)
     with pytest.raises(InputError, match=r"run\.bam: a region needs an index"):
         apply(panel, tmp_path / "out.bam", run=tmp_path / "run.bam", region="one")
+    calibrator.convert(panel / "run.bam", tmp_path / "run.sff")
     with pytest.raises(InputError, match="not an aligned BAM or CRAM"):
-        calibrator.convert(panel / "run.bam", tmp_path / "run.sff")
         apply(panel, tmp_path / "out.bam", run=tmp_path / "run.sff", region="one")
     with pytest.raises(UsageError, match="its only input"):
         calibrator.apply(panel / "calibration.json", [panel / "run.bam"] * 2, tmp_path / "o.bam", region="*")

@@ -2,12 +2,16 @@
 
 import gzip
 import json
+import runpy
 import shutil
+from collections import Counter
 
 import pysam
 import pytest
+from support import ROOT
 
 import calibrator
+from calibrator.cli.main import main
 from calibrator.engine import tiles
 from calibrator.errors import InputError, UsageError
 from calibrator.jobs import scatter
@@ -71,6 +75,7 @@ def genome(tmp_path_factory):
     [
         {"aligned": True, "formats": ["bam", "cram", "sam.gz", "fastq.gz"]},
         {"formats": ["fasta", "bam"], "trim_quality": 20, "min_length": 140},
+        {"context_limit": 3.0, "max_quality": 25, "changes": True},
     ],
 )
 def test_an_ion_run_is_gathered_as_if_whole(panel, tmp_path, small_tiles, asked):
@@ -81,6 +86,51 @@ def test_an_ion_run_is_gathered_as_if_whole(panel, tmp_path, small_tiles, asked)
     assert report["reads"]["input"] == 600
     assert sum(map(bool, reads_by_region(tmp_path, 3))) > 1
     assert_same_files(tmp_path, panel / "reference.fasta")
+
+
+def test_the_samples_of_a_sheet_are_gathered_as_if_whole(panel, tmp_path, small_tiles):
+    """The starts of four amplicons serve as barcodes, so each sample lies in one region alone."""
+    starts = Counter(bases[:14] for bases in calibrator.read(panel / "run.bam").sequences())
+    barcodes = [start for start, _ in starts.most_common(4)]
+    rows = [f"s{number},{barcode}" for number, barcode in enumerate([*barcodes, "TCTCTATGCGTCTA"])]
+    (tmp_path / "sheet.csv").write_text("\n".join(["sample,barcode", *rows]))
+    options = {"samples": tmp_path / "sheet.csv", "formats": ["fastq.gz", "bam"], "changes": True}
+    options |= {"name": "run", "aligned": True, "reference": panel / "reference.fasta"}
+    whole = calibrator.calibrate(panel / "run.bam", tmp_path / "whole", threads=1, **options)
+    report = scattered(panel / "run.bam", tmp_path, 3, **options)
+
+    assert report == whole
+    assert [row["reads"] > 20 for row in report["samples"]["rows"]] == [True] * 4 + [False]
+    assert [notice["code"] for notice in report["notices"]].count("samples-without-reads") == 1
+    assert_same_files(tmp_path, options["reference"], ("manifest.tsv", "changes.tsv.gz", "s4.bam"))
+    # This sample has a supplementary record, which travels apart from its read.
+    with pysam.AlignmentFile(tmp_path / "whole/reads.s0.bam") as file:
+        assert [group["SM"] for group in file.header.to_dict()["RG"]] == ["s0"]
+    gathered, alone = (tmp_path / name for name in ("gathered", "whole"))
+    assert (gathered / "manifest.tsv").read_text() == (alone / "manifest.tsv").read_text().replace(
+        str(alone), str(gathered)
+    )
+    changes = [sorted(content(folder / "changes.tsv.gz", None).splitlines()) for folder in (gathered, alone)]
+    assert changes[0] == changes[1]
+    assert len(changes[0]) > 10
+
+
+def test_the_first_step_takes_the_options_of_the_command(panel, tmp_path, small_tiles):
+    parse = runpy.run_path(str(ROOT / "workflow/region_steps.py"))["parse"]
+    plan, region, out = (str(tmp_path / name) for name in ("plan", "1", "out"))
+    options = ["--context-limit=3", "--max-quality=25", "--changes", "--limit=read_length=900,500"]
+    assert main(["fit", str(panel / "run.bam"), plan, "--regions=1", *options], parse) == 0
+    assert main(["call", plan, "1", region], parse) == 0
+    assert main(["gather", plan, out, region], parse) == 0
+    assert main(["calibrate", str(panel / "run.bam"), "-o", str(tmp_path / "whole"), *options]) == 0
+    for name in ("report.json", "calibration.json", "reads.fastq", "changes.tsv.gz"):
+        assert content(tmp_path / "out" / name, None) == content(tmp_path / "whole" / name, None)
+    assert json.loads((tmp_path / "out/calibration.json").read_text())["max_quality"] == 25
+
+
+def test_a_split_cannot_be_scattered(panel, tmp_path):
+    with pytest.raises(UsageError, match="--split needs a pass over the whole run"):
+        fit_for_regions(panel / "run.bam", tmp_path / "plan", 2, split=True)
 
 
 @pytest.mark.parametrize("name", ["run.bam", "run.cram"])

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import calibrator
 from calibrator import Calibrator, CalibratorError, CalibratorWarning
-from calibrator.cli.main import parse_arguments
+from calibrator.cli.arguments import parse_arguments
 
 WARNING = "calibrator: warning: "
 # The estimator writes nothing, so it cannot fail in these ways.

@@ -211,6 +211,22 @@ def test_only_an_indexed_file_that_can_be_joined_is_scattered(snakemake, tmp_pat
     assert said.count("rule call_region:") == (3 if rule == "fit" else 0)
 
 
+@pytest.mark.parametrize(("barcodes", "last_rule"), [("NA", "gather"), ("sheet.csv", "gather_samples")])
+def test_every_setting_reaches_a_scattered_run(snakemake, tmp_path, barcodes, last_rule):
+    (tmp_path / "run.bam").write_bytes(bytes(3000))
+    for name in ("run.bam.bai", "sheet.csv"):
+        (tmp_path / name).touch()
+    (tmp_path / "samples.tsv").write_text(f"sample,file,barcodes\nlarge,run.bam,{barcodes}\n")
+    settings = "region_mb=0.001", "context_limit=5", "max_quality=30", "changes=true"
+    planned = snakemake("--dry-run", "--printshellcmds", "--config", *settings)
+    said = planned.stdout + planned.stderr
+    [fit] = [line for line in said.splitlines() if "region_steps.py fit" in line]
+    assert {"--context-limit=5", "--max-quality=30", "--changes"} <= set(fit.split())
+    assert (f"--samples={tmp_path}/sheet.csv" in fit) == (barcodes != "NA")
+    assert f"rule {last_rule}:" in said
+    assert "results/runs/large/changes.tsv.gz" in said
+
+
 def test_a_gate_stops_the_workflow_after_everything_is_written(snakemake, tmp_path):
     program("multiqc")
     for name, gain in (("sound", 1), ("dim", 0.7)):
@@ -231,6 +247,7 @@ def test_a_gate_stops_the_workflow_after_everything_is_written(snakemake, tmp_pa
         ("metod=chain", "no setting 'metod'"),
         ("keep_primers=perhaps", "true or false"),
         ("aligned=perhaps", "aligned must be true or false"),
+        ("changes=perhaps", "changes must be true or false"),
         ("region_mb=0", "region_mb must be a number above 0"),
         ("formats=../../x", "formats must be extensions"),
         ("fail_on=bad", "no gate 'bad'"),
