@@ -4,9 +4,13 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
 from support import ROOT
 
+import calibrator
 
+
+@pytest.mark.slow
 def test_the_wheel_holds_every_file_of_the_package_and_nothing_else(tmp_path):
     command = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
     subprocess.run(command, check=True, capture_output=True)
@@ -28,3 +32,11 @@ def test_help_loads_no_heavy_library():
     )
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (result.stdout.count("usage:"), result.stderr) == (9, "")
+
+
+def test_calibrating_an_sff_file_loads_no_slow_library(tmp_path):
+    calibrator.write(calibrator.simulate(300, genome_size=2000).reads, tmp_path / "run.sff")
+    program = "import sys, calibrator; calibrator.calibrate('run.sff', 'out'); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True).split()
+    assert "calibrator.thresholds.optimiser" in loaded
+    assert not {"sklearn", "scipy.stats", "scipy.optimize", "h5py", "Bio.SeqIO", "pysam"} & set(loaded)

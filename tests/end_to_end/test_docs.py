@@ -7,6 +7,8 @@ import calibrator
 from calibrator.cli.main import main
 from calibrator.core.limits import CONTEXT_LIMIT, MAX_QUALITY
 
+pytestmark = pytest.mark.slow
+
 PYTHON, COMMANDS = (
     (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("python.md", "commands.md")
 )

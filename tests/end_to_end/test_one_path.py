@@ -11,6 +11,8 @@ from support import SHARED, shared
 import calibrator
 from calibrator import InputError, Reads
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def command(command_and_estimator):

@@ -13,6 +13,8 @@ from support import FIXTURES
 
 import calibrator
 
+pytestmark = pytest.mark.slow
+
 COMMAND = [sys.executable, "-m", "calibrator"]
 # The command, but it sends itself a signal from a finaliser, where an exception would be lost.
 SIGNALLED = """

@@ -13,6 +13,8 @@ from support import shared
 import calibrator
 from calibrator.core.methods import METHODS
 
+pytestmark = pytest.mark.slow
+
 
 def content(path):
     return Path(path).read_bytes()

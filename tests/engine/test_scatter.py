@@ -18,6 +18,8 @@ from calibrator.jobs import scatter
 from calibrator.jobs.scatter import call_region, fit_for_regions, gather_regions
 from calibrator.simulation import simulate_genome
 
+pytestmark = pytest.mark.slow
+
 
 def scattered(run, folder, count, **options):
     plan = folder / "plan"

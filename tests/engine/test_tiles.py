@@ -10,6 +10,8 @@ from calibrator.engine import tiles
 from calibrator.engine.run import open_run
 from calibrator.simulation import simulate_genome, simulate_panel
 
+pytestmark = pytest.mark.slow
+
 
 def calls(panel, runs, output, **options):
     written = calibrator.apply(panel / "calibration.json", runs, output, threads=1, **options)

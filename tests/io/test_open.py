@@ -97,6 +97,7 @@ def test_wrong_arguments(tmp_path):
         io.open(StringIO())
 
 
+@pytest.mark.slow
 def test_mutated_fixtures_are_read_or_refused():
     command = [sys.executable, ROOT / "scripts" / "fuzz", "--cases", "400"]
     result = subprocess.run(command, capture_output=True, text=True)

@@ -35,6 +35,7 @@ def test_long_steps_are_bridged_and_nothing_moves(awkward, written, parsed):
     assert [insert.count("N") for insert in back.sequences()[4:6]] == [2, 0]
 
 
+@pytest.mark.programs
 def test_biopython_and_vsearch_agree_on_every_insert(awkward, written, parsed, tmp_path):
     (path := tmp_path / "run.sff").write_bytes(written("sff", awkward))
     expected = parsed(path.read_bytes()).sequences()
@@ -45,6 +46,7 @@ def test_biopython_and_vsearch_agree_on_every_insert(awkward, written, parsed, t
     assert lines[1::4] == expected
 
 
+@pytest.mark.programs
 def test_mothur_agrees_on_every_insert_and_flow_line(awkward, written, parsed, tmp_path):
     (path := tmp_path / "run.sff").write_bytes(written("sff", awkward))
     subprocess.run(

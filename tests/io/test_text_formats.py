@@ -124,6 +124,7 @@ def test_dat_warns_of_another_order(run, written):
         written("dat", Reads.from_signals(run.signals, CYCLE_ION))
 
 
+@pytest.mark.programs
 def test_pyrodist_finds_a_distance_between_all_our_reads(run, written, tmp_path):
     lookup = shared("samples/public/ampliconnoise/LookUp_Titanium.dat")
     run.calls.clips[2] = [5, 4, 0, 0]

@@ -10,7 +10,8 @@ from calibrator import Calibrator, io
 from calibrator.core.flowgrams import round_half_up
 from calibrator.core.reads import Reads
 from calibrator.io.wells import write_wells
-from calibrator.phasing import Phasing, holds_phasing, tuning
+from calibrator.phasing import Phasing, base_caller, holds_phasing, tuning
+from calibrator.phasing.search import search
 from calibrator.phasing.wells import ADAPTER
 from calibrator.qc.counters import ChipMap
 from calibrator.simulation import simulate, simulate_chip
@@ -69,6 +70,7 @@ def test_poor_stored_calls_do_not_mislead_the_search():
     assert miscalled(corrected.stored_lengths(), truth) < 0.002
 
 
+@pytest.mark.slow
 def test_a_dim_read_group_is_called_as_well_as_if_it_were_alone():
     options = ION | {"flows": 300, "noise": 0.8}
     groups = {"sound": simulate(600, **options), "dim": simulate(600, **options | {"gain": 0.7, "seed": 2})}
@@ -83,9 +85,19 @@ def test_a_dim_read_group_is_called_as_well_as_if_it_were_alone():
 
 def test_reads_that_are_spared_the_search_get_the_calls_that_it_would_give(run, monkeypatch):
     truth, model = run
+    searches = []
+
+    def counted(rows, *arguments):
+        searches.extend(rows)
+        search(rows, *arguments)
+
+    monkeypatch.setattr(base_caller, "search", counted)
     spared = model.correct(truth.reads)
+    when_sparing = len(searches)
+    searches.clear()
     monkeypatch.setattr(tuning, "SURE_RESIDUAL", 0)
     searched = model.correct(truth.reads)
+    assert when_sparing < len(searches) - 20
     inside = truth.reads.inserts.mask(400, margin=6)
     np.testing.assert_array_equal(spared.stored_lengths()[inside], searched.stored_lengths()[inside])
 

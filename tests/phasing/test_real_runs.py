@@ -7,6 +7,8 @@ from support import error_ratio, shared
 import calibrator
 from calibrator.phasing import Phasing
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("edlib")
 pytest.importorskip("pysam")
 

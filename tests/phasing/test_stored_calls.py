@@ -12,6 +12,8 @@ from calibrator.core.reads import Reads
 from calibrator.phasing import Phasing
 from calibrator.simulation import simulate
 
+pytestmark = pytest.mark.slow
+
 ION = {"flows": 260, "flow_order": "ion", "noise": 0.8, "phasing": (0.005, 0.005, 0.0005)}
 
 

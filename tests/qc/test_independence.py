@@ -48,6 +48,7 @@ def read_once_each(templates, **options):
     return run.reads[np.sort(np.unique(run.sequences, return_index=True)[1])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

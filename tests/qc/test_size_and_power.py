@@ -14,6 +14,8 @@ from benchmarks.independence import (
     simulated_runs,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def assert_right_size(rejected):
     """A test of the right size would fail this for one seed in a hundred."""

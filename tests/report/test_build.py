@@ -25,6 +25,7 @@ def test_the_keys_that_other_programs_read(make_report):
 
 def test_the_signal_histogram_peaks_at_the_levels(make_report):
     signals = make_report()["signals"]
+    assert len(signals["stretches"]) == 2
     for stretch in signals["stretches"]:
         counts, middles = np.array(stretch["counts"]), (np.arange(110) + 0.5) * signals["step"]
         assert middles[(counts * (middles > 0.3)).argmax()] == pytest.approx(0.6, abs=0.06)
@@ -39,7 +40,7 @@ def test_odd_values_become_strict_json(make_report):
     )
     assert report["options"] == {"output": "out", "threads": 2}
     assert report["calibration"]["expected_errors_per_kb_before"] is None
-    assert "caf" in render_html(report).encode().decode()
+    assert rb"<h1>caf\udce9.sff</h1>" in render_html(report).encode()
 
 
 def test_an_empty_run_still_has_a_report(make_report):
@@ -85,9 +86,9 @@ def test_the_advice_follows_the_fit(make_report, command, fit, advice):
 
 
 def test_a_saved_report_draws_the_same_page(make_report, tmp_path):
-    (path := tmp_path / "report.json").write_text(json.dumps(report := make_report(), sort_keys=True))
+    (path := tmp_path / "report.json").write_text(json.dumps(report := make_report()))
     assert load_report(path) == report
-    assert render_html(load_report(path)).count("<figure") == render_html(report).count("<figure")
+    assert render_html(load_report(path)) == render_html(report)
 
 
 @pytest.mark.parametrize(

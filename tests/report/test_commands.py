@@ -6,6 +6,8 @@ from support import shared
 from calibrator.cli.main import main
 from calibrator.report import load_report
 
+pytestmark = pytest.mark.slow
+
 
 def check(run, folder, *options, status=0):
     assert main(["qc", str(run), "-o", str(folder), *options]) == status

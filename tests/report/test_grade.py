@@ -218,6 +218,7 @@ def test_the_page_is_titled_as_in_multiqc(simulated, tmp_path):
     assert "<h1>Soil 7</h1>" in calibrator.render_html(report)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run", ["454-dengue-pattern-b/run.sff", "ion-ecoli-wrong-header/run.sff", "ion-human-zm/run.bam"]
 )
@@ -226,12 +227,14 @@ def test_a_sound_real_run_passes_the_gates(tmp_path, run):
     assert judge("qc", shared(f"data/{run}"), tmp_path, *gates)[0] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", ["454-dengue-pattern-b", "454-16s-amplicon"])
 def test_a_drifted_real_run_is_stopped(tmp_path, run):
     tool("perturb", "drift", shared(f"data/{run}/run.sff"), tmp_path / "drifted.sff")
     assert judge("qc", tmp_path / "drifted.sff", tmp_path, "--fail-on", "miscalibrated")[0] == 3
 
 
+@pytest.mark.slow
 def test_a_poor_run_is_fair_once_its_advice_is_followed(tmp_path):
     run = shared("data/454-ecoli-long/run.sff")
     status, report = judge("qc", run, tmp_path, "--fail-on", "poor")

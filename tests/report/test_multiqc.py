@@ -41,6 +41,7 @@ def table(path):
         return {row[0]: row[1:] for row in list(csv.reader(file, delimiter="\t"))[1:]}
 
 
+@pytest.mark.programs
 def test_each_run_has_a_row_with_its_grade(drawn):
     rows = table(drawn / "multiqc_data/multiqc_general_stats.txt")
     assert set(rows) == {"first", "second_b_run", "third"}
@@ -48,6 +49,7 @@ def test_each_run_has_a_row_with_its_grade(drawn):
     assert rows["second_b_run"][1] == "poor"
 
 
+@pytest.mark.programs
 def test_each_sample_has_a_row(drawn):
     [path] = drawn.glob("multiqc_data/*calibrator_samples*.txt")
     rows = table(path)
@@ -69,6 +71,7 @@ def test_noise_is_no_kind_of_library(make_report):
         assert ("library" in files["calibrator_stats_mqc.json"]["data"]["run"]) == readable
 
 
+@pytest.mark.programs
 @pytest.mark.parametrize(("plot", "xs"), [("thresholds", [1, 501, 1001, 1501]), ("errors", [5, 20, 100])])
 def test_points_are_drawn_in_order(drawn, plot, xs):
     plots = json.loads((drawn / "multiqc_data/multiqc_data.json").read_text())["report_plot_data"]

@@ -41,6 +41,7 @@ def visit(browser, report, path, width):
     return page, events
 
 
+@pytest.mark.programs
 @pytest.mark.parametrize("width", [360, 1200])
 def test_the_page_opens_offline_with_legible_plots(browser, make_report, chip, plate, sites, tmp_path, width):
     phasing = {"carry_forward": 0.005, "incomplete_extension": 0.008, "droop": 0.0001}
@@ -59,6 +60,7 @@ def test_the_page_opens_offline_with_legible_plots(browser, make_report, chip, p
     assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
+@pytest.mark.programs
 def test_odd_names_stay_text(browser, make_report, plate, sites, tmp_path):
     names = [ODD_NAME]
     samples = plate | {"rows": [plate["rows"][0] | {"name": ODD_NAME}]}

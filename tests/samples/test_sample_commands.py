@@ -18,6 +18,8 @@ from calibrator.core import limits
 from calibrator.engine import demultiplexing
 from calibrator.simulation import BarcodedSample, random_barcodes, simulate
 
+pytestmark = pytest.mark.slow
+
 PRIMERS = {"primer": "GTGYCAGCMGCCGCGGTAA", "reverse_primer": "GGACTACNVGGGTWTCTAAT"}
 
 

@@ -21,6 +21,7 @@ def reads():
     return reads
 
 
+@pytest.mark.programs
 @pytest.mark.parametrize("quality", [10, 25])
 def test_trimming_agrees_with_cutadapt(reads, quality, tmp_path):
     calibrator.write(reads, tmp_path / "whole.fastq")

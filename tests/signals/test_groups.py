@@ -12,8 +12,9 @@ from support import FIXTURES, ROOT, shared
 import calibrator
 from calibrator import Calibrator, CalibratorWarning, InputError, Reads, Thresholds, UsageError, simulate
 from calibrator.cli.main import main
+from calibrator.thresholds.levels import Scale
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 
 
 @pytest.fixture(autouse=True)
@@ -171,6 +172,17 @@ def test_a_groups_thresholds(two_files, dim):
         calibrator.export(saved, "run.tsv", format="thresholds")
     with pytest.warns(CalibratorWarning, match="those of the whole run"):
         Thresholds.load(FIXTURES / "calibration-v1.json", group="dim")
+
+
+def test_a_group_inside_another_takes_both_scales(two_files):
+    document = json.loads((two_files / "out/calibration.json").read_text())
+    (files,) = document["groups"]
+    files["groups"]["dim"]["scale"] = Scale.uniform(0.5, 0, 300).to_dict()
+    inner = {"scale": Scale.uniform(1, 0.2, 300).to_dict(), "inside": {"file": "dim"}}
+    document["groups"].append(files | {"kind": "read group", "groups": {"raised": inner}})
+    Path("nested.json").write_text(json.dumps(document))
+    expected = 0.5 * (Thresholds.load("nested.json").cuts + 0.2)
+    np.testing.assert_allclose(Thresholds.load("nested.json", group="raised").cuts, expected, atol=1e-4)
 
 
 def test_the_groups_follow_the_schema_and_are_checked(two_files):

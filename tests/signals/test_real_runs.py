@@ -5,6 +5,8 @@ from support import error_ratio, shared, tool
 
 import calibrator
 
+pytestmark = pytest.mark.slow
+
 DENGUE = "454-dengue-pattern-b"
 EARLY_ION = "ion-ecoli-early"
 # Each limit is about 0.01 above the figure in docs/accuracy.md. Lower it when that figure improves.

@@ -12,6 +12,8 @@ from calibrator.signals.options import FitOptions
 from calibrator.signals.student_t.fit import fit_signal_model
 from calibrator.simulation import random_genome
 
+pytestmark = pytest.mark.slow
+
 
 def recall(reads, **options):
     return Calibrator(**options).fit(reads).call(reads)

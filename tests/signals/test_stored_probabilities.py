@@ -17,6 +17,8 @@ from calibrator.io.sequences import read_sequences
 from calibrator.simulation import PlantedVariant, simulate_genome, ultima
 from calibrator.simulation.genomes import reverse_complement
 
+pytestmark = pytest.mark.slow
+
 
 class Run:
     def __init__(self, folder, size, **options):

@@ -52,6 +52,7 @@ def test_it_is_sorted_indexed_and_as_deep_as_asked(run):
     assert depth.mean() == pytest.approx(25, rel=0.1)
 
 
+@pytest.mark.programs
 def test_samtools_agrees_with_nm_and_md(run):
     _, path = run
     command = [program("samtools"), "calmd", path, path.with_name("run.reference.fasta")]

@@ -48,6 +48,7 @@ def test_the_boundary_is_found_at_any_scale(gain, offset):
     assert ((reads.signals > matched.cuts) != (run.lengths > 0)).mean() < 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"flow_order": "ion", "fragment_length": 200, "background": SKEWED}, {"background": AT_RICH}],
@@ -73,6 +74,7 @@ def test_each_nucleotide_gets_a_threshold_of_its_own():
     assert ((reads.signals > matched.cuts) != (run.lengths > 0)).mean() < 0.001
 
 
+@pytest.mark.slow
 def test_dependent_bases_are_matched_with_a_warning_unless_the_background_allows_for_them():
     run = simulate(2000, background=ROTATING)
     with pytest.warns(CalibratorWarning, match="outside the valley"):

@@ -14,6 +14,8 @@ from support import PATH, ROOT, program
 import calibrator
 from calibrator.simulation import BarcodedSample, random_barcodes, simulate
 
+pytestmark = [pytest.mark.slow, pytest.mark.programs]
+
 LENGTH = 200  # The recipes cut every read to this.
 WEIGHTS = [[8, 4, 2, 1, 1, 1, 0, 0], [1, 1, 0, 4, 4, 0, 2, 1], [0, 1, 1, 1, 1, 2, 4, 8]]
 

@@ -30,15 +30,19 @@ def records(path, format):
 
 
 def test_biopython_finds_our_fastq(folder):
-    assert records(folder / "reads.sff", "sff-trim") == records(folder / "reads.fastq", "fastq")
+    ours = records(folder / "reads.fastq", "fastq")
+    assert len(ours) >= 100
+    assert records(folder / "reads.sff", "sff-trim") == ours
 
 
+@pytest.mark.programs
 def test_vsearch_finds_our_fastq(folder, execute, tmp_path):
     execute("vsearch", "--sff_convert", folder / "reads.sff", "--sff_clip", "--fastqout", "theirs.fastq")
     theirs = re.sub(r"@.*\n\n\+\n\n", "", (tmp_path / "theirs.fastq").read_text())
     assert theirs.splitlines() == (folder / "reads.fastq").read_text().splitlines()
 
 
+@pytest.mark.programs
 def test_mothur_finds_our_reads_and_flowgrams(calibrated, execute, tmp_path):
     shutil.copy(calibrated / "reads.sff", tmp_path)
     execute("mothur", "#sffinfo(sff=reads.sff)")

@@ -7,6 +7,8 @@ import pysam
 import pytest
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 SECTION = (ROOT / "README.md").read_text(encoding="utf-8").split("## Which command")[1].split("\n## ")[0]
 BARCODED, ION, ULTIMA = re.findall(r"```sh\n(.*?)```", SECTION, re.S)
 (PYTHON,) = re.findall(r"```python\n(.*?)```", SECTION, re.S)

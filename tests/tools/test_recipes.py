@@ -12,6 +12,8 @@ from support import program, shared
 import benchmarks.mothur
 import calibrator
 
+pytestmark = [pytest.mark.slow, pytest.mark.programs]
+
 edlib = pytest.importorskip("edlib")
 
 ARCHIVE = "From an archive to FASTQ"

@@ -5,6 +5,8 @@ from support import program
 
 from benchmarks.variant_calls import measure
 
+pytestmark = [pytest.mark.slow, pytest.mark.programs]
+
 
 @pytest.mark.parametrize("kind", ["FZ-drifted", "ZM-drifted"])
 def test_false_indels_halve_and_no_true_call_is_lost(kind, tmp_path):

@@ -11,6 +11,8 @@ from support import ROOT, program, shared
 import calibrator
 from calibrator.simulation import simulate_genome
 
+pytestmark = [pytest.mark.slow, pytest.mark.programs]
+
 SHEETS = runpy.run_path(str(ROOT / "workflow/sample_sheet.py"))
 EXAMPLE = (ROOT / "workflow/samples.tsv").read_text()
 FILES = {"soil": ["soil.sff"], "gut": ["gut.region1.sff", "gut.region2.sff"], "reef": ["reef.sff"]}

@@ -74,6 +74,7 @@ CASES = {
 }  # fmt: skip
 
 
+@pytest.mark.programs
 @pytest.mark.parametrize("source", ["md", "fasta", "neither"])
 @pytest.mark.parametrize("flag", [0, 16])
 def test_alignments_follow_the_new_bases(tmp_path, flag, source):
@@ -97,6 +98,7 @@ def test_alignments_follow_the_new_bases(tmp_path, flag, source):
         assert_calmd_agrees(out, fasta)
 
 
+@pytest.mark.programs
 def test_a_mismatch_that_was_two_wrong_lengths_is_resolved(tmp_path):
     bam, _ = make_bam(tmp_path, [line("read", GENOME[2:22] + "G" + GENOME[23:40], 2, "38M")])
     out = written(with_sequences(io.read(bam), [GENOME[2:40]]), tmp_path / "out.bam", aligned=True)
@@ -112,6 +114,7 @@ def damaged(bases, rng, edits):
     return "".join(letters)
 
 
+@pytest.mark.programs
 def test_any_edits_leave_a_valid_sorted_file_and_undoing_them_leaves_no_difference(tmp_path):
     rng = np.random.default_rng(3)
     spans = sorted((start, start + rng.integers(30, 120)) for start in rng.integers(0, 100, 400))
@@ -147,6 +150,7 @@ def chimera(tmp_path):
     return make_bam(tmp_path, lines)
 
 
+@pytest.mark.programs
 def test_all_records_of_a_read_follow_its_primary(tmp_path):
     bam, fasta = chimera(tmp_path)
     reads = io.read(bam)
@@ -167,6 +171,7 @@ def test_all_records_of_a_read_follow_its_primary(tmp_path):
     assert_calmd_agrees(out, fasta)
 
 
+@pytest.mark.programs
 def test_unchanged_reads_come_back_byte_for_byte_in_any_batches_and_through_hdf5(tmp_path):
     bam, _ = chimera(tmp_path)
     reads = io.read(written(io.read(bam), tmp_path / "run.h5"))
@@ -175,6 +180,7 @@ def test_unchanged_reads_come_back_byte_for_byte_in_any_batches_and_through_hdf5
     assert out.read_bytes() == written(reads, tmp_path / "whole.bam", aligned=True).read_bytes()
 
 
+@pytest.mark.programs
 @pytest.mark.parametrize("run", ["ion-human-zm", "ion-ecoli-fz", "ion-ecoli-wells"])
 def test_real_records_come_back_byte_for_byte(tmp_path, run):
     path = shared(f"data/{run}/run.bam")
@@ -184,6 +190,7 @@ def test_real_records_come_back_byte_for_byte(tmp_path, run):
     assert [line for line in new if b"PN:calibrator" not in line] == old
 
 
+@pytest.mark.programs
 def test_unaligned_output_keeps_the_flags_of_the_read_and_gives_a_hint(tmp_path):
     bam, _ = chimera(tmp_path)
     notices = []
@@ -194,6 +201,7 @@ def test_unaligned_output_keeps_the_flags_of_the_read_and_gives_a_hint(tmp_path)
     assert [notice.code for notice in notices] == ["alignments-dropped"]
 
 
+@pytest.mark.programs
 def test_a_read_with_no_aligned_base_left_stays_as_unmapped(tmp_path):
     bam, _ = make_bam(tmp_path, [line("read", GENOME[2:40], 2, "38M")])
     (record,), _ = records_of(written(with_sequences(io.read(bam), [""]), tmp_path / "out.bam", aligned=True))
@@ -205,6 +213,7 @@ def test_a_read_with_no_aligned_base_left_stays_as_unmapped(tmp_path):
     )
 
 
+@pytest.mark.programs
 def test_an_md_tag_that_contradicts_the_cigar_is_not_used(tmp_path):
     bam, _ = make_bam(tmp_path, [line("read", GENOME[2:40], 2, "38M", 0, "MD:Z:50A3", "NM:i:1")], md=False)
     with pytest.warns(UserWarning, match="no usable MD"):
@@ -213,6 +222,7 @@ def test_an_md_tag_that_contradicts_the_cigar_is_not_used(tmp_path):
     assert (record.cigarstring, record.has_tag("MD"), record.has_tag("NM")) == ("37M", False, False)
 
 
+@pytest.mark.programs
 def test_inputs_are_merged_in_order_unless_their_references_differ(tmp_path):
     def reads_at(*positions, genome=GENOME):
         lines = [line(f"at{start}", GENOME[start : start + 40], start, "40M") for start in positions]
@@ -224,6 +234,7 @@ def test_inputs_are_merged_in_order_unless_their_references_differ(tmp_path):
         written([reads_at(5), reads_at(1, genome=GENOME + "A")], tmp_path / "mixed.bam", aligned=True)
 
 
+@pytest.mark.programs
 @pytest.mark.parametrize(
     ("contigs", "words"),
     [
@@ -244,6 +255,7 @@ def test_a_wrong_reference_is_refused_by_reader_and_writer(tmp_path, capfd, cont
     assert not list(tmp_path.glob("wrong.fasta.*")) + list(tmp_path.glob("out*"))
 
 
+@pytest.mark.programs
 def test_the_reference_may_be_compressed_with_bgzip(tmp_path):
     bam, fasta = make_bam(tmp_path, [line("read", GENOME[2:40], 2, "38M")], md=False)
     pysam.tabix_compress(str(fasta), packed := str(tmp_path / "packed.fa.gz"))

@@ -28,6 +28,7 @@ def total_nm(path):
     return sum(distance for _, distance, _ in differences(path))
 
 
+@pytest.mark.programs
 def test_calibrate_writes_a_sorted_indexed_bam_with_fewer_differences(panel):
     out = panel / "out/reads.bam"
     assert int(samtools("view", "-c", out, "panel")) == 300
@@ -74,6 +75,7 @@ def test_options_that_cannot_have_their_effect_say_so(panel, tmp_path, capsys):
     assert [notice.code for notice in written.warnings] == ["alignments-dropped"]
 
 
+@pytest.mark.programs
 def test_trimmed_reads_stay_aligned(panel, tmp_path):
     out = tmp_path / "out.bam"
     calibrator.apply(panel / "out/calibration.json", panel / "panel.bam", out, aligned=True, trim_quality=35)
@@ -84,6 +86,7 @@ def test_trimmed_reads_stay_aligned(panel, tmp_path):
     assert_calmd_agrees(out, panel / "panel.reference.fasta")
 
 
+@pytest.mark.programs
 @pytest.mark.parametrize("name", ["ion-human-zm", "ion-ecoli-fz"])
 def test_real_alignments_lose_as_many_differences_as_the_reads_lose_errors(tmp_path, name):
     path = shared(f"data/{name}/run.bam")
@@ -108,6 +111,7 @@ def rewritten(panel, path, change, read_groups=lambda groups: groups):
     return path
 
 
+@pytest.mark.programs
 def test_bases_that_are_written_as_equal_to_the_reference_are_refused(panel, tmp_path):
     text = samtools("calmd", "-e", panel / "panel.bam", panel / "panel.reference.fasta")
     (tmp_path / "equal.sam").write_bytes(text)

@@ -39,6 +39,7 @@ def bases_of(fasta):
     return "".join(fasta.read_text().splitlines()[1:])
 
 
+@pytest.mark.programs
 @pytest.mark.parametrize("input", ["bam", "sam", "cram"])
 @pytest.mark.parametrize("output", ["bam", "sam", "cram"])
 def test_each_format_converts_to_each(panel, tmp_path, input, output):
@@ -52,11 +53,13 @@ def test_each_format_converts_to_each(panel, tmp_path, input, output):
         assert int(samtools("view", "-c", "-T", reference, out, "panel")) == 60
 
 
+@pytest.mark.programs
 def test_sam_may_be_compressed_and_piped(panel):
     stream = BytesIO(gzip.compress((panel / "panel.sam").read_bytes()))
     assert io.read(stream).sequences() == io.read(panel / "panel.bam").sequences()
 
 
+@pytest.mark.programs
 @pytest.mark.parametrize("option", ["embed_ref=1", "embed_ref=2", "no_ref=1", "no_ref=1,version=2.1"])
 def test_cram_that_holds_its_bases_needs_no_reference(panel, tmp_path, option):
     reads = io.read(FIXTURES / "run-zm.bam")
@@ -67,6 +70,7 @@ def test_cram_that_holds_its_bases_needs_no_reference(panel, tmp_path, option):
     assert io.read(path).sequences() == io.read(panel / "panel.bam").sequences()
 
 
+@pytest.mark.programs
 def test_htslib_is_never_left_to_look_for_a_reference(panel, tmp_path, capfd):
     """It would find this one, both by the header's UR and by its checksum."""
     bases = bases_of(panel / "panel.reference.fasta").encode()
@@ -80,6 +84,7 @@ def test_htslib_is_never_left_to_look_for_a_reference(panel, tmp_path, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.programs
 @pytest.mark.parametrize("option", ["multi_seq_per_slice=1", "version=2.1"])
 def test_other_layouts_of_cram_are_checked_too(panel, tmp_path, capfd, option):
     path = tmp_path / "other.cram"
@@ -91,6 +96,7 @@ def test_other_layouts_of_cram_are_checked_too(panel, tmp_path, capfd, option):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.programs
 @pytest.mark.parametrize("has_index", [False, True])
 def test_a_contig_that_is_missing_far_into_the_file_is_named(panel, tmp_path, capfd, has_index):
     """Its bases lie where htslib would look for them."""
@@ -111,6 +117,7 @@ def test_a_contig_that_is_missing_far_into_the_file_is_named(panel, tmp_path, ca
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.programs
 def test_a_damaged_cram_file_is_not_blamed_on_its_reference(panel, tmp_path):
     data = bytearray((panel / "panel.cram").read_bytes())
     data[len(data) // 2] ^= 0xFF
@@ -119,6 +126,7 @@ def test_a_damaged_cram_file_is_not_blamed_on_its_reference(panel, tmp_path):
         io.read(tmp_path / "damaged.cram", reference=panel / "panel.reference.fasta")
 
 
+@pytest.mark.programs
 def test_a_reference_with_one_wrong_base_is_refused(panel, tmp_path):
     bases = bases_of(panel / "panel.reference.fasta")
     wrong = write_fasta(tmp_path / "wrong.fasta", {"panel": bases[:150] + "N" + bases[151:]})
@@ -126,6 +134,7 @@ def test_a_reference_with_one_wrong_base_is_refused(panel, tmp_path):
         io.read(panel / "panel.cram", reference=wrong)
 
 
+@pytest.mark.programs
 def test_the_reference_may_lack_contigs_that_have_no_read(panel, tmp_path):
     text = (panel / "panel.sam").read_text().replace("@RG", f"@SQ\tSN:unused\tLN:9\tM5:{'0' * 32}\n@RG", 1)
     (tmp_path / "in.sam").write_text(text)
@@ -142,6 +151,7 @@ def test_aligned_cram_is_refused_at_once_without_a_reference(tmp_path):
         written([], tmp_path / "out.cram", aligned=True, reference=tmp_path / "missing.fasta")
 
 
+@pytest.mark.programs
 @pytest.mark.parametrize("format", ["sam", "cram"])
 def test_a_truncated_file_is_refused(panel, tmp_path, capfd, format):
     data = (panel / f"panel.{format}").read_bytes()
@@ -154,6 +164,7 @@ def test_a_truncated_file_is_refused(panel, tmp_path, capfd, format):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.programs
 def test_the_settings_of_pysam_are_left_as_they_were(panel):
     before = pysam.get_verbosity(), pysam.get_encoding_error_handler()
     io.read(panel / "panel.bam")

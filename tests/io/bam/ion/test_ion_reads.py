@@ -150,6 +150,7 @@ def test_tags_follow_new_calls_but_zm_stays_as_measured(tmp_path):
     assert dict(new.get_tags()) == old[-1] | {"ZA": len(INSERT) + 2, "ZC": array("i", [last + 1, last, 3, 0])}
 
 
+@pytest.mark.programs
 def test_other_reads_get_fz_and_come_back_the_same(tmp_path):
     reads = simulate(40, flows=200, fragment_length=80, noise=2, seed=2).reads  # with impossible patterns
     reads.calls.clips[3, :2] = 9, 8

@@ -11,6 +11,8 @@ from support import shared
 import calibrator
 from calibrator.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 MARGIN = 25  # No file has more than this cut from an end of its reads.
 
 
