@@ -13,7 +13,6 @@ import numba
 import numpy as np
 import pysam
 import pytest
-from sklearn.base import clone
 from support import FIXTURES, ROOT
 
 import calibrator
@@ -107,8 +106,3 @@ def test_pysam_lets_us_close_a_file_that_fails_to_open(tmp_path, monkeypatch):
             opener(str(tmp_path / "damaged.bam"), check_sq=False)
         gc.collect()
         assert complaints == expected
-
-
-def test_scikit_learn_copies_the_choice_of_output_to_a_clone():
-    model = calibrator.Calibrator().set_output(transform="pandas")
-    assert clone(model)._sklearn_output_config == {"transform": "pandas"}

@@ -80,8 +80,14 @@ def test_a_full_device_is_an_output_error(format, run):
             writer.write(run)
 
 
-@pytest.mark.parametrize("ending", ["writer.close()", "raise SystemExit('stopped')"])
-def test_hdf5_that_cannot_be_finished_ends_in_one_line(ending, tmp_path):
+@pytest.mark.parametrize(
+    ("ending", "message"),
+    [
+        ("writer.close()", "out.h5: cannot be written: file too large"),
+        ("raise SystemExit('stopped')", "stopped"),
+    ],
+)
+def test_hdf5_that_cannot_be_finished_ends_in_one_line(ending, message, tmp_path):
     code = f"""
 import resource
 from calibrator import errors, io
@@ -97,7 +103,7 @@ except errors.OutputError as error:
 """
     result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 1 and not list(tmp_path.iterdir())
-    assert result.stderr in ("stopped\n", "out.h5: cannot be written: file too large\n")
+    assert result.stderr == f"{message}\n"
 
 
 def test_a_closed_pipe_passes_through(tmp_path):

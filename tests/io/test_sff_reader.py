@@ -55,7 +55,9 @@ def test_every_real_file_that_biopython_reads_is_the_same_here():
 def test_awkward_files_have_their_expected_outcomes(assert_same):
     folder = shared("samples/awkward")
     clean = io.read(folder / "clean.sff")
-    for row in csv.DictReader((folder / "expected.tsv").read_text().splitlines(), delimiter="\t"):
+    rows = list(csv.DictReader((folder / "expected.tsv").read_text().splitlines(), delimiter="\t"))
+    assert {row["outcome"] for row in rows} >= {"refuse", "same"}
+    for row in rows:
         messages = []
         if row["outcome"] == "refuse":
             with pytest.raises(InputError, match=f"(?i){row['word']}"):

@@ -11,13 +11,14 @@ import calibrator
 KINDS = {
     "unaligned": ("samples/processed/clean.bam", {}, "ZM"),
     "aligned": ("data/ion-ecoli-wells/run.bam", {"aligned": True}, "ZM"),
-    "trimmed by us": ("samples/processed/clean.bam", {"trim_quality": 35, "min_length": 1}, "ZM"),
+    "trimmed by us": ("samples/processed/clean.bam", {"trim_quality": 30, "min_length": 1}, "ZM"),
     "molecular tags": ("samples/processed/molecular-tags.bam", {}, "ZM"),
     "bare signals": ("samples/processed/only-zm.bam", {"flow_order": "ion"}, "ZM"),
     "wells": ("data/ion-ecoli-wells/1.wells", {}, "ZM"),
     "old BAM": ("data/ion-ecoli-fz/run.bam", {"aligned": True}, "FZ"),
     "SFF": ("data/ion-ecoli-early/run.sff", {}, "FZ"),
 }
+WITHOUT_ADAPTERS = ("bare signals", "old BAM", "SFF")
 
 
 def flows_of(bases, order, flow):
@@ -55,7 +56,8 @@ def test_the_rules_hold(tmp_path, kind):
             assert record.get_tag("ZA") >= record.query_length
             if record.get_tag("ZA") == record.query_length:
                 agreements.append(agrees_with_zc(record, group["FO"]))
-    assert all(agreements)
+    assert len(records) > 300
+    assert all(agreements) and (len(agreements) > 50) == (kind not in WITHOUT_ADAPTERS)
     if path.endswith(".bam"):
         assert header.get("CO") == records_of(shared(path))[1].get("CO")
 

@@ -76,7 +76,7 @@ def test_a_real_run(has_reference, quick_rows):
 
 
 def test_a_file_with_no_t0(quick_rows):
-    assert quick_rows(with_new_calls(calibrator.read(shared("samples/public/gatk/sample.bam")))).any()
+    assert quick_rows(with_new_calls(calibrator.read(shared("samples/public/gatk/sample.bam")))).sum() > 10
 
 
 def test_odd_records(quick_rows, tmp_path):
