@@ -17,7 +17,7 @@ from benchmarks.scoring import reverse_complement, sequences_in
 from benchmarks.tables import print_table
 
 LEAST_QUAL = 20
-FLANK = 9  # A row of sites.tsv spells at least so many bases on either side.
+FLANK = 9  # A row of sites.tsv spells at least this many bases on either side.
 PIPELINE = """
 minimap2 -t 1 -ax sr reference.fasta "$0" | samtools sort -o sorted.bam
 bcftools mpileup -f reference.fasta sorted.bam | bcftools call --ploidy 1 -mv |

@@ -24,7 +24,7 @@ from benchmarks.tables import print_table
 THREADS = 2
 MOST_MEGABYTES = 1000
 RATIO_TOLERANCE = 0.1
-FLANK = 8  # An allele is told by its homopolymer and so many bases on either side.
+FLANK = 8  # An allele is told by its homopolymer and this many bases on either side.
 FALSE_ALARM = 0.05  # Chance alone takes some heterozygote of a genome beyond the limit this often.
 FEWEST_READS = 4  # An allele with fewer reads is not judged lost.
 WORST_SHOWN = 12
@@ -47,7 +47,7 @@ class Score(NamedTuple):
         return self.errors[CALLED] / self.errors[STORED]
 
     def moves(self, start: int, end: int) -> np.ndarray:
-        """How each share differs between two versions, in standard deviations of sampling so many reads."""
+        """How each share differs between two versions, in standard deviations of sampling its reads."""
         depths = np.maximum(self.support.sum(axis=2), 1)
         shares = self.support[:, :, 1] / depths
         return (shares[:, end] - shares[:, start]) / np.sqrt(0.25 / depths[:, TRUE])
@@ -62,7 +62,7 @@ class Score(NamedTuple):
         return np.count_nonzero(abs(moves) > self.chance())
 
     def chance(self) -> float:
-        """The largest move that sampling gives among so many heterozygotes."""
+        """The largest move that sampling gives among all the heterozygotes."""
         return NormalDist().inv_cdf(1 - FALSE_ALARM / 2 / len(self.support))
 
     def lost(self) -> int:
@@ -186,7 +186,7 @@ def compare_genomes(folder: Path, sizes: list[int]) -> list[str]:
 
 
 def pile_up(folder: Path, reads: int) -> Path:
-    """So many reads on 1,000 bases. Those of a depth of 10,000 are repeated to make up the number."""
+    """A pile of ``reads`` on 1,000 bases. Those of a depth of 10,000 are repeated to make up the number."""
     source = simulated(folder / "deep.bam", 1000, 10_000)
     run = folder / f"pile{reads}.bam"
     if Path(f"{run}.bai").exists():

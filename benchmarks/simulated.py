@@ -24,7 +24,7 @@ HARMLESS = {
     "Ion, 80% mended": {"flow_order": "ion", "mended": 0.8},
     "Ion, 97% mended": {"flow_order": "ion", "mended": 0.97},
 }
-SCORED = 20_000  # So many reads of the large run are scored.
+SCORED = 20_000  # This many reads of the large run are scored.
 AMPLICONS = 200
 # Here `fixed` gives the instrument's calls, and `auto` chooses `context`.
 AMPLICON_METHODS = ("ffcm", "chain", "auto", "consensus")

@@ -111,7 +111,7 @@ def benchmark_samples(scratch: Path, args: argparse.Namespace) -> None:
 
 
 def repeated(run: Path, copies: int, path: Path) -> Path:
-    """The records so many times over, under new names. Copies side by side would compress unlike any run."""
+    """The records over and over, under new names. Copies side by side would compress unlike any run."""
     with pysam.AlignmentFile(str(run), check_sq=False) as source:
         header = source.header.to_dict() | {"HD": {"VN": "1.6", "SO": "unsorted"}}
         records = [(record.query_name, record) for record in source]

@@ -29,9 +29,9 @@ from calibrator import Reads
 from calibrator.simulation import PlantedVariant, simulate_genome
 
 METHODS = ("auto", "chain", "ffcm")
-# Each class has a variant in one read of so many. More would teach the fit that clear calls are often wrong.
+# Each class has a variant in one read of this many. More would teach the fit to doubt clear calls.
 READS_PER_VARIANT = 20
-NEAR = 20  # A call within so many bases of a known variant may be another spelling of it.
+NEAR = 20  # A call within this many bases of a known variant may be another spelling of it.
 GOOD_CALL = 20  # This is a QUAL of the VCF.
 CALLER = (
     'bcftools mpileup -Ou -f "$1" "$2" | bcftools call -Ou -mv -V snps | bcftools query -f "%POS %QUAL\\n"'

@@ -31,9 +31,9 @@ _LEAST_MASS = 1e-100
 # Torrent Suite's BaseCaller takes thresholds as JSON, with --calibration-json.
 _TORRENT_MAGIC = "5131cef78deb965eca8bba4bc517319b"
 _TORRENT_BINS = 100
-_SHIFTED = 3  # Only so many thresholds move, since by default BaseCaller leaves calls of 4 or more alone.
+_SHIFTED = 3  # Only this many thresholds move, since by default BaseCaller leaves calls of 4 or more alone.
 _TORRENT_REACH = _TORRENT_BINS // 4  # Torrent Suite's own trainer moves a threshold no further.
-_ANY_CHIP = 2**16  # No chip has so many wells along a side.
+_ANY_CHIP = 2**16  # No chip has this many wells along a side.
 
 Pair = tuple[int, int]  # Columns and rows of wells.
 

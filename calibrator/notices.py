@@ -424,7 +424,7 @@ _COUNTING = {
 
 
 def added_up(notices: Iterable[Notice], reads: int) -> list[Notice]:
-    """The notices of all regions as those of their run, which has so many reads."""
+    """The notices of all regions as those of their run, which has ``reads`` in all."""
     merged: dict[str, Notice] = {}
     for notice in notices:
         if notice.code not in _COUNTING:

@@ -71,7 +71,7 @@ def report_of(run: Run, fit: Fit, totals: RunTotals, written: Written, **finding
         independence=judge_independence(run, fit),
         preview=_preview(run, calibration),
         inputs=run.inputs.names,
-        sample=run.subsample.reads,
+        subsample=run.subsample.reads,
         fit=fit.summary,
         requested_method=fit.options.method.name,
         thresholds=calibration.thresholds,

@@ -101,7 +101,7 @@ FEWEST_LEVEL_READS = 500
 LEVEL_ROUNDS = 2  # More would start to confirm the miscalls.
 CLEAR_QUALITY = 20  # A call of this quality rules out any other length.
 BIASED_SHARE = 0.9  # Stored calls are biased if they are wrong in this share of the differences from ours.
-GROUP_SIGNIFICANCE = 3.0  # A read group needs so many standard errors to depart from its run's verdict.
+GROUP_SIGNIFICANCE = 3.0  # A read group needs this many standard errors to depart from its run's verdict.
 
 # How many reads are fitted, and how far the result is trusted.
 

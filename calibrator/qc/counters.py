@@ -30,7 +30,7 @@ _ERROR_OF_BEST = np.round(_ODDS_OF_ERROR / (1 + _ODDS_OF_ERROR) / ERROR_UNIT).as
 
 _N = ord("N")
 
-_MAP_CELLS = 64  # The map has at most so many cells along each side.
+_MAP_CELLS = 64  # The map has at most this many cells along each side.
 _LONGEST_MAPPED_SIDE = 2**20  # No chip has more wells along a side.
 
 

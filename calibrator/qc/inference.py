@@ -96,7 +96,7 @@ class Inference:
         self._grid = grid
         # With the identity in place of the counts, each count becomes the weights that pick it out.
         self._pick = observed.shaped(np.eye(observed.columns))
-        # So many windows are expected with each count of positive signals.
+        # The number of windows to expect with each count of positive signals.
         self.expected_counts = observed.windows.sum(axis=0) @ self._distributions(background)
         self._scores = _smooth_test_scores(self.expected_counts / self.expected_counts.sum())
         self._quantities = self._under(background)
@@ -265,7 +265,7 @@ def _smooth_test_scores(probabilities: np.ndarray) -> np.ndarray:
 
 
 def hotelling_test(totals: np.ndarray, covariance: np.ndarray, reads: int) -> Outcome:
-    """Test whether ``totals``, whose ``covariance`` was measured on so many ``reads``, are zero."""
+    """Test whether ``totals``, whose ``covariance`` was measured on a number of ``reads``, are zero."""
     variances, axes = np.linalg.eigh(covariance)
     departures = axes.T @ totals
     # Contrasts that sum to zero, or that were fitted, leave axes with neither variance nor departure.

@@ -19,15 +19,15 @@ from calibrator.core.reads import Reads
 logger = logging.getLogger(__name__)
 
 LEAST_READS = 30  # Fewer reads cannot show how much the statistics vary from read to read.
-_END_HOMOPOLYMERS = 48  # So many are searched at each end for sequence that reads share.
+_END_HOMOPOLYMERS = 48  # This many are searched at each end for sequence that reads share.
 _SURVEYED_READS = 2000  # These are enough to see shared ends and to find the typical depth.
 _AMPLICON_DEPTH = 10  # PCR seldom copies the typical fragment of a shotgun library so often.
 _COMMON_START = 0.05  # Random breaks give one start under a fifth of this share of the depth.
 _NOTABLE_COPIES = 0.1  # With a smaller share of copies, a library is a shotgun one.
 _NOTABLE_ADAPTERS = 0.02  # If a larger share of reads end in old sequence, it is taken for an adapter.
 _FLOWS_PER_HOMOPOLYMER = 3  # No flow order in use needs as many on average.
-_LONGEST_DARK_STRETCH = 16  # A live template is all but sure to be positive within so many flows.
-_WORDS = 36  # There are so many words of three bases in which neighbours differ.
+_LONGEST_DARK_STRETCH = 16  # A live template is all but sure to be positive within this many flows.
+_WORDS = 36  # The number of words of three bases in which neighbours differ.
 
 _CHANCE_MATCHES = 1e-4  # This is the chance that a k-mer matches one in any unrelated read.
 _LONGEST_KMER = 64
@@ -263,15 +263,15 @@ class _Repeats(NamedTuple):
 
     new_start: np.ndarray  # Its longest stretch of new sequence starts here.
     new_stop: np.ndarray
-    repeated: np.ndarray  # So many of its homopolymers lie in k-mers of earlier reads.
-    hits: np.ndarray  # So many of its k-mers were found in earlier reads.
-    aligned_hits: np.ndarray  # So many of those lie as far from the start as in their strand's first read.
+    repeated: np.ndarray  # The number of its homopolymers in k-mers of earlier reads.
+    hits: np.ndarray  # The number of its k-mers that earlier reads have.
+    aligned_hits: np.ndarray  # Those that lie as far from the start as in their strand's first read.
     kmer_stops: np.ndarray  # Its entries in ``kmer_rows`` stop here.
     kmer_rows: np.ndarray  # This has a row of the hash table for each k-mer looked up, reads end to end.
 
 
 def _choose_kmer_size(homopolymers: Homopolymers) -> int:
-    """So many homopolymers that unrelated reads all but never share them, however predictable they are."""
+    """Enough homopolymers that unrelated reads all but never share them, however predictable they are."""
     total = int(homopolymers.offsets[-1])
     bases = homopolymers.bases[: min(total, _HOMOPOLYMERS_FOR_KMER_SIZE)]
     pair_codes = bases[:-1] * 4 + bases[1:]

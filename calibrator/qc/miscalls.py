@@ -20,12 +20,12 @@ _SURVEYED_FLOWS = 400_000
 # Not knowing the tails' true shape puts each rate out by a share of its own, and both by a common one.
 _SHAPE_COVARIANCE = 0.15**2 * np.eye(2) + 0.3**2
 _PROBE_RATE = 0.005  # This is high enough to measure an effect, and low enough for errors not to meet.
-_MOST_PROBES = 4  # Each read of a small run is probed up to so many times.
+_MOST_PROBES = 4  # Each read of a small run is probed up to this many times.
 
 _VALLEYS = 3  # These are 0|1, 1|2 and 2|3, because the tests pool all longer homopolymers.
 _CLASSES = _VALLEYS + 1
-_LEVEL_FLOWS = 128  # So many flows share their levels.
-_VALLEY_BINS = 40  # There are so many between two levels.
+_LEVEL_FLOWS = 128  # This many flows share their levels.
+_VALLEY_BINS = 40  # The number of bins between two levels.
 _TAIL_BINS = slice(7, _VALLEY_BINS - 7)  # These bins show the tails of the peaks, and not their tops.
 _LEAST_IN_TAILS = 10  # With fewer in those bins, there are no errors to speak of.
 _SCORING_ROUNDS = 50
@@ -39,10 +39,10 @@ _POWERS = slice(2, None, 3)
 
 logger = logging.getLogger(__name__)
 
-_BLUR_FLOWS = 64  # The valley is judged in blocks of so many flows.
+_BLUR_FLOWS = 64  # The valley is judged in blocks of this many flows.
 # With this share of the signals in the middle fifth of the valley, about one flow in 100 is miscalled.
 _BLURRED_VALLEY = 0.015
-_LEAST_IN_VALLEY = 10  # A block is judged only if that share is at least so many signals of each peak.
+_LEAST_IN_VALLEY = 10  # A block is judged only if that share is at least this many signals of each peak.
 
 
 class Bias(NamedTuple):

@@ -12,7 +12,7 @@ from calibrator.theory import Background
 
 _TESTED_LENGTHS = 6  # Homopolymers of 1 to 5 bases have a class each, and all longer ones share the last.
 _WIDTH = 32  # This is a whole number of cycles of the 454 and Ion orders.
-SETTLING_FLOWS = 12  # After so many flows, the next base no longer depends on where the stretch began.
+SETTLING_FLOWS = 12  # After this many flows, the next base no longer depends on where the stretch began.
 CHANGES = ~np.eye(4, dtype=bool)  # These are the pairs of bases that differ.
 _PSEUDOCOUNT = 0.5
 _MOST_REPEATS = 0.99

@@ -82,8 +82,8 @@ class Findings:
         The run's name, which titles the page.
     platform : str or None
         "454", "ion" or "ultima". By default it is told from the reads.
-    sample : Reads
-        The subsample that the fit used.
+    subsample : Reads
+        The reads that the fit used.
     fit, independence
         What the fit and the test of independence made of that subsample.
     method, requested_method, reason : str
@@ -126,7 +126,7 @@ class Findings:
     options: dict[str, Any]
     name: str | None = None
     platform: str | None = None
-    sample: Reads
+    subsample: Reads
     fit: FitSummary
     method: str
     requested_method: str
@@ -156,9 +156,9 @@ class Findings:
         """The platform. Both of those that store signals write SFF, so the format does not tell."""
         if self.platform:
             return self.platform
-        if self.phasing or self.sample.flow_order.startswith(ION_CYCLE):
+        if self.phasing or self.subsample.flow_order.startswith(ION_CYCLE):
             return "ion"
-        if len(self.sample) and _ION_READ_NAME.fullmatch(self.sample.names[0]):
+        if len(self.subsample) and _ION_READ_NAME.fullmatch(self.subsample.names[0]):
             return "ion"
         return "454"
 
@@ -229,8 +229,8 @@ def _measurements(findings: Findings) -> Report:
         },
         "calls": _calls(findings),
         "ffcm": _count_match(fit.count_match),
-        "thresholds": _threshold_table(thresholds, findings.sample) if thresholds else None,
-        "signals": _signal_histograms(findings.sample, thresholds) if thresholds else _NO_HISTOGRAMS,
+        "thresholds": _threshold_table(thresholds, findings.subsample) if thresholds else None,
+        "signals": _signal_histograms(findings.subsample, thresholds) if thresholds else _NO_HISTOGRAMS,
         "offsets": findings.offsets,
         "phasing": findings.phasing,
         "groups": findings.groups or [],
@@ -250,13 +250,13 @@ def _reads(findings: Findings) -> dict[str, Any]:
         "input": findings.reads_input,
         "written": findings.reads_written or 0,
         "left_out": {reason: count for reason, count in findings.left_out.items() if count},
-        "sampled": len(findings.sample),
+        "sampled": len(findings.subsample),
         "changed": counters.reads_changed if findings.is_recalled else None,
         "empty": counters.empty_inserts,
         "bases": counters.bases,
         "mean_length": counters.mean_length,
-        "flows": findings.sample.flows,
-        "key": findings.sample.key,
+        "flows": findings.subsample.flows,
+        "key": findings.subsample.key,
     }
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 # Each nucleotide has a pattern of dashes as well as a colour.
 BASE_STYLES = {"A": "green", "C": "blue dashed", "G": "ink dotted", "T": "orange dash-dot"}
-_TICKS = 5  # So many labels fit on a phone.
+_TICKS = 5  # This many labels fit on a phone.
 _ROUNDING = 1e-9  # A tick that misses the end of its axis by less is still drawn.
 
 

@@ -15,9 +15,9 @@ from calibrator.report.facts import Report, plural
 _LEAST_FLOWS = 20  # A length with fewer flows is not drawn, as one change would be a large share.
 _CHIP_SHADES = 5
 _LOWEST_DRAWN = 1e-9  # A logarithmic axis cannot show zero.
-_LEAST_GAIN_RANGE = 10  # The gain's axis reaches at least so many per cent, so that no trifle looks large.
-_SITE_STEP = 0.1  # The histograms' bins are so many bases wide.
-_TITLE_FLANK = 8  # So many bases on either side fit in a plot's title.
+_LEAST_GAIN_RANGE = 10  # The gain's axis reaches at least this many per cent, so no trifle looks large.
+_SITE_STEP = 0.1  # The histograms' bins are this many bases wide.
+_TITLE_FLANK = 8  # This many bases on either side fit in a plot's title.
 _APART = 0.3  # Strands whose mean signals differ by so much disagree.
 _STRAND_STYLES = {"+": "blue", "-": "amber"}
 CALL_STYLES = {"stored": ("Stored calls", "amber dashed"), "new": ("New calls", "blue")}

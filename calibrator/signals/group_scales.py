@@ -15,7 +15,7 @@ USUAL_WIDTH = 0.1  # The width of the peak of 0-mers in an ordinary run, in base
 # Peaks count as at least this wide. Between narrower ones, a small shift would change no call.
 _NARROWEST_PEAK = 0.07
 _WIDENING = 0.3  # Each base of a homopolymer adds this share to the width of its peak.
-_PEAK_FREEDOM = 4  # Each peak is a Student t distribution with so many degrees of freedom.
+_PEAK_FREEDOM = 4  # Each peak is a Student t distribution with this many degrees of freedom.
 _LONGEST_SCALED = 3  # Longer homopolymers are too often miscalled, and their signals fall short.
 _SCALE_ROUNDS = 4
 _SIGNALS_FOR_QUANTILES = 300

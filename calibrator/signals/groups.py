@@ -49,7 +49,7 @@ logger = logging.getLogger(__name__)
 
 _MOST_CANDIDATES = 8
 _SIGNALS_TO_MATCH = 4000
-# Signals overrule a name if another group's levels suit them better by so many nats a signal, and in all.
+# Signals overrule a name if another group's levels suit them better by this many nats a signal, and in all.
 _CLEARLY_BETTER = 0.03
 _DECISIVE = 15.0
 

@@ -55,13 +55,13 @@ _READ_LENGTH_SD = 40
 _SLOT = 1_000
 _LONG_EVERY = 3  # Every third slot has a long homopolymer in its second half, roughly as in a human.
 LONG_LENGTHS = (8, 17)
-_LONG_VARIANT_SHARE = 0.25  # So many of those have an indel too.
+_LONG_VARIANT_SHARE = 0.25  # This share of those have an indel too.
 _KIND_SHARES = (0.6, 0.2, 0.2)  # These are for `VARIANT_KINDS`.
 
 _SMALLEST_GENOME = 1_000
 _LARGEST_GENOME = 500_000_000  # The index of a BAM file reaches no further.
 _MOST_DEPTH = 10_000
-_BASES_IN_WINDOW = 600_000  # A window's reads have about so many bases together.
+_BASES_IN_WINDOW = 600_000  # A window's reads have about this many bases together.
 _HAPLOTYPE_MARGIN = (
     2 * LONGEST_READ
 )  # Haplotypes reach so far beyond a window, which leaves room for deletions.
@@ -85,9 +85,9 @@ _WIDTH_GROWTH = 0.4
 _LOG_WIDTHS = np.log(_WIDTH_OF_NOTHING + _WIDTH_PER_BASE * np.arange(256))
 # Each further base is four times as rare, up to the lengths that the genome has planted in it.
 _LOG_PRIORS = -math.log(4) * np.minimum(np.arange(256), LONG_LENGTHS[0])
-_LENGTHS_COMPARED = 5  # So many lengths around the signal are compared.
+_LENGTHS_COMPARED = 5  # This many lengths around the signal are compared.
 _NEGLIGIBLE_LOG_ODDS = -12.0  # These log odds are beyond any quality.
-_LONGEST_STEP = 3  # In a cycle of four, the next base comes within so many flows.
+_LONGEST_STEP = 3  # In a cycle of four, the next base comes within this many flows.
 
 _GROUP_ID = "run"
 _READ_GROUP_LINE = {

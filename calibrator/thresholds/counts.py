@@ -65,7 +65,7 @@ class CountingWindows:
         return probabilities
 
     def observed(self, positive: np.ndarray) -> np.ndarray:
-        """(All flows, then each nucleotide's) × bands × counts: the windows with so many positives."""
+        """(All flows, then each nucleotide's) × bands × counts: the windows with each count of positives."""
         covered = slice(self.flows[0, 0], self.flows[-1, -1] + 1)
         by_read = positive[:, covered].reshape(*self.inside.shape, -1)
         by_window = by_read.transpose(1, 0, 2).astype(np.float32)

@@ -34,7 +34,7 @@ def make_report():
             "command": "calibrate",
             "inputs": ["runs/dim.sff"],
             "options": {"method": "auto", "format": ["fastq", "sff"]},
-            "sample": reads,
+            "subsample": reads,
             "fit": replace(summary, **{name: value for name, value in fit.items() if name not in outcome}),
             **{name: fit.get(name, value) for name, value in outcome.items()},
             "independence": assess_independence(reads, (reads.signals / GAIN + 0.5).astype(np.uint8)),
