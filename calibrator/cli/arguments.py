@@ -196,8 +196,8 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_theory(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("what is fixed (choose one)")
-    fixed = group.add_mutually_exclusive_group(required=True)
+    section = parser.add_argument_group("what is fixed (choose one)")
+    fixed = section.add_mutually_exclusive_group(required=True)
     fixed.add_argument("--cycles", type=int, metavar="F", help="passes through the flow order")
     fixed.add_argument("--flows", type=int, metavar="N", help="flows")
     fixed.add_argument("--signals", type=int, metavar="R", help="positive signals: count their cycles (FRLM)")
@@ -369,10 +369,12 @@ def _add_quiet(parser: argparse.ArgumentParser) -> None:
 
 
 def add_reader_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("for files that do not describe themselves")
-    group.add_argument("--dataset", metavar="PATH", help="the reads × flows dataset in an HDF5 file")
-    group.add_argument("--flow-order", metavar="ORDER", help="a cycle such as TACG, all the flows, or 'ion'")
-    group.add_argument("--key", metavar="BASES", help="the bases that start every read, such as TCAG")
+    section = parser.add_argument_group("for files that do not describe themselves")
+    section.add_argument("--dataset", metavar="PATH", help="the reads × flows dataset in an HDF5 file")
+    section.add_argument(
+        "--flow-order", metavar="ORDER", help="a cycle such as TACG, all the flows, or 'ion'"
+    )
+    section.add_argument("--key", metavar="BASES", help="the bases that start every read, such as TCAG")
 
 
 def _add_output_file(parser: argparse.ArgumentParser) -> None:
@@ -412,26 +414,28 @@ def _add_output_folder(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_sample_options(parser: argparse.ArgumentParser, *, writes_reads: bool = True) -> None:
-    group = parser.add_argument_group("samples and trimming" if writes_reads else "samples")
+    section = parser.add_argument_group("samples and trimming" if writes_reads else "samples")
     result = (
         "write reads.SAMPLE.FORMAT into the folder that -o names" if writes_reads else "count their reads"
     )
-    group.add_argument(
+    section.add_argument(
         "--samples",
         metavar="SHEET",
         help=f"find the samples of a QIIME mapping file, mothur oligos, FASTA, CSV or TSV, and {result}",
     )
-    group.add_argument("--keep-primers", action="store_true", help="cut only barcodes, linkers and adapters")
+    section.add_argument(
+        "--keep-primers", action="store_true", help="cut only barcodes, linkers and adapters"
+    )
     if not writes_reads:
         return
-    group.add_argument(
+    section.add_argument(
         "--trim-quality",
         type=int,
         default=0,
         metavar="Q",
         help="cut each 3′ end where the qualities fall below Q, as cutadapt -q does (default: off)",
     )
-    group.add_argument(
+    section.add_argument(
         "--min-length",
         type=int,
         default=0,
@@ -443,21 +447,21 @@ def _add_sample_options(parser: argparse.ArgumentParser, *, writes_reads: bool =
 def _add_alignment_options(
     parser: argparse.ArgumentParser, *, writes: bool = True, regions: bool = False
 ) -> None:
-    group = parser.add_argument_group("for BAM, SAM and CRAM")
+    section = parser.add_argument_group("for BAM, SAM and CRAM")
     if writes:
-        group.add_argument(
+        section.add_argument(
             "--aligned",
             action="store_true",
             help="write each record where it was aligned, with its new bases; the default format is then bam",
         )
-    group.add_argument(
+    section.add_argument(
         "--reference",
         metavar="FASTA",
         help="the reference of the alignments, for CRAM and for records with no MD tag; it never "
         "influences a call",
     )
     if regions:
-        group.add_argument(
+        section.add_argument(
             "--region",
             action="append",
             metavar="CONTIG[:START-END]",
@@ -467,23 +471,23 @@ def _add_alignment_options(
 
 
 def _add_report_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("the report and its gates")
-    group.add_argument(
+    section = parser.add_argument_group("the report and its gates")
+    section.add_argument(
         "--background",
         default="iid",
         metavar="iid|markov|FASTA",
         help="the bases to expect: independent, a Markov chain fitted to the run, or a reference's "
         "(default: iid)",
     )
-    group.add_argument("--name", help="the run's name in the reports (default: from DIR and the first RUN)")
-    group.add_argument(
+    section.add_argument("--name", help="the run's name in the reports (default: from DIR and the first RUN)")
+    section.add_argument(
         "--limit",
         action="append",
         default=[],
         metavar="CHECK=WARN,FAIL",
         help="where a check of the grade warns and fails, as in errors_per_kb=5,20; may be repeated",
     )
-    group.add_argument(
+    section.add_argument(
         "--fail-on",
         action="append",
         default=[],
@@ -491,7 +495,7 @@ def _add_report_options(parser: argparse.ArgumentParser) -> None:
         help=f"write everything, then exit with status {GATE_MET} if the run is poor or failed, its stored "
         "calls are miscalibrated, or its bases are dependent, as any genome's are; may be repeated",
     )
-    group.add_argument(
+    section.add_argument(
         "--max-errors-per-kb",
         type=_error_rate,
         metavar="X",
@@ -516,8 +520,8 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
         metavar="ORDER",
         help="letters, repeated as needed, or 'ion' for Ion Torrent's 32-flow order (default: TACG)",
     )
-    group = parser.add_argument_group("model of the bases (default: independent and equally likely)")
-    choice = group.add_mutually_exclusive_group()
+    section = parser.add_argument_group("model of the bases (default: independent and equally likely)")
+    choice = section.add_mutually_exclusive_group()
     choice.add_argument(
         "--probabilities", type=_numbers, metavar="A,C,G,T", help="independent bases; 1/3 is a valid number"
     )

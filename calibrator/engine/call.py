@@ -200,7 +200,7 @@ class Called:
         return self.batch.reads
 
     def given_lengths(self) -> np.ndarray:
-        """The lengths that the user had before, which a front end may have changed since."""
+        """The lengths that the user had before, which the phasing stage may have changed since."""
         instrument = self.batch.instrument
         return instrument.lengths(self.reads.flows) if instrument else self.stored
 

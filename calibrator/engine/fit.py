@@ -104,7 +104,7 @@ def fit_run(
     # Merging inputs may have renamed read groups, but the phasing stage will meet each input's own names.
     as_read = drawn.reads.with_columns(group=drawn.read_groups)
     phasing = Phasing.fit(as_read, options.threads) if _is_phased(as_read) else None
-    logger.debug("the front end is %s", "phasing" if phasing else "identity")
+    logger.debug("the signals %s", "need the phasing stage" if phasing else "are plain")
     _add_phasing(run, phasing)
     try:
         if phasing and (known_obstacle := phasing.obstacle(as_read)):

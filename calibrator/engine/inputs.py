@@ -263,9 +263,9 @@ def file_label(name: str) -> str:
     return io.input_stem(name) or "run"
 
 
-def _sample_name(label: str, group: str) -> str:
+def _sample_name(label: str, read_group: str) -> str:
     """Read groups of different files are different samples, even if they share a name."""
-    return f"{label}/{group}" if group else label
+    return f"{label}/{read_group}" if read_group else label
 
 
 def distinct(labels: list[str]) -> list[str]:

@@ -111,9 +111,9 @@ def _reasons(called: Called, where: tuple[np.ndarray, ...], new: np.ndarray) -> 
         return reasons
     by_signal = called.evidence.take(where)
     is_by_signal = (by_signal.lengths == new) | (by_signal.plain_calls() == new)
-    # A front end that calls the reads, as for phasing, does so from the pattern of all their flows.
-    is_by_front_end = called.stored[where] == new
-    reasons[is_by_front_end | ~is_by_signal] = FLOW_PATTERN
+    # The phasing stage calls the reads from the pattern of all their flows.
+    is_by_phasing = called.stored[where] == new
+    reasons[is_by_phasing | ~is_by_signal] = FLOW_PATTERN
     if method.uses_other_reads:
         alone = call_batch(called.batch, called.calibration).posterior.lengths
         reasons[alone[where] != new] = OTHER_READS
