@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from calibrator import Reads
-from calibrator.engine.batch import Batch, Spool, rebatch
+from calibrator.engine.batch import Batch, rebatch
+from calibrator.io.streams import Spool
 
 FLOWS = 4
 
