@@ -12,8 +12,6 @@ ODDS = np.exp(-np.arange(256) / STEPS_PER_NAT)  # of an alternative, by its cost
 ODDS[IMPOSSIBLE] = 0.0
 # A residual is how far a flow's signal lies above its best length. It is an int8, in so many steps a base.
 RESIDUAL_STEPS = 64
-# Without signals, a length counts as met exactly if its neighbour costs this much.
-EXACT_COST = 8 * STEPS_PER_NAT
 # The degrees of freedom of a Student t distribution with the tails of typical signals.
 USUAL_TAIL_FREEDOM = 10.0
 
@@ -55,17 +53,6 @@ class Evidence(NamedTuple):
     def plain_calls(self) -> np.ndarray:
         """The likeliest lengths with no knowledge of the sequence, but for each further base being rarer."""
         return self.lengths - ((self.lengths > 1) & (self.shorter < BASE_COST)).view(np.uint8)
-
-    def implied_residuals(self) -> np.ndarray:
-        """For reads with no signals: residuals that lean towards the likelier neighbouring length."""
-        nearness = np.maximum(1 - np.arange(256) / EXACT_COST, 0)
-        leanings = np.round(nearness * RESIDUAL_STEPS / 2).astype(np.int8)
-        # Translating bytes is several times as fast as indexing with them.
-        longer, shorter = (
-            np.frombuffer(costs.tobytes().translate(leanings.tobytes()), np.int8)
-            for costs in (self.longer, self.shorter)
-        )
-        return (longer - shorter).reshape(self.lengths.shape)
 
     def probabilities(self) -> np.ndarray:
         """Reads × flows × 3: one base fewer, the best length, one more."""

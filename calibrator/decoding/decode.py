@@ -1,7 +1,6 @@
 """Likelihoods become calls, under the chain of a template's bases."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -17,10 +16,6 @@ class MarkovPrior:
 
     transitions: np.ndarray  # The probability of each base after each other, 4 × 4.
     longest_charged: int = MAX_LENGTH  # Further bases do not make a homopolymer less probable.
-
-    # Only other reads can change these two: see `PlacePrior`.
-    error_floor: ClassVar[float] = 0.0
-    tie_odds: ClassVar[float] = 1.0
 
     def posterior(self, evidence: Evidence, reads: Reads) -> Evidence:
         """Decode a batch. No read's result depends on the others in it."""

@@ -28,8 +28,9 @@ from calibrator.engine.run import Run, draw_subsample
 from calibrator.engine.tiles import Tile, Tiler
 from calibrator.io.streams import Spool
 from calibrator.notices import FEW_WELLS
-from calibrator.places.interface import Site
 from calibrator.places.learning import SampleBatch, SamplePriors, learn_places
+from calibrator.places.prior import TIE_ODDS, PlacePrior
+from calibrator.places.sites import Site
 from calibrator.samples.trimming import NO_TRIMMING, Trimming
 
 if TYPE_CHECKING:
@@ -147,12 +148,15 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
     if model is None:
         lengths = calibration.table.call_batch(reads.signals) if by_table else stored
         certain = Evidence.certain(lengths)
-        return Called(calibration, batch, stored, evidence=certain, decoded=certain, posterior=certain)
+        return Called(
+            calibration, batch, stored, evidence=certain, alone=certain, decoded=certain, posterior=certain
+        )
 
     decodable = with_cut_starts(_decodable(batch))
     evidence = batch.likelihoods or model.emission.evidence(with_all_signals(reads), stored)
-    prior = priors.of(batch.sample) if priors else model.chain
-    decoded = prior.posterior(evidence, decodable)
+    alone = model.chain.posterior(evidence, decodable)
+    places = priors.learned.get(batch.sample) if priors else None
+    decoded = places.posterior(evidence, decodable, alone) if places else alone
     if calibration.phasing:
         decoded = decoded.tempered(calibration.phasing.odds_power)
     decoded = with_kept_calls(decoded, batch)
@@ -160,7 +164,7 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
     if by_table:
         table_calls = calibration.table.call_batch(reads.signals)
         posterior = with_kept_calls(decoded.centred_on(table_calls, reads.inserts.end), batch)
-    return Called(calibration, batch, stored, evidence, decoded, posterior, prior.error_floor, prior.tie_odds)
+    return Called(calibration, batch, stored, evidence, alone, decoded, posterior, places)
 
 
 def _decodable(batch: Batch) -> Reads:
@@ -188,16 +192,22 @@ class Called:
     batch: Batch  # The reads as they went into the emission model.
     stored: np.ndarray  # Their lengths then.
     evidence: Evidence  # The likelihoods, before any prior.
+    alone: Evidence  # The posteriors of each read by itself.
     decoded: Evidence  # The posteriors around the model's own calls.
     posterior: Evidence  # The posteriors around the new calls, which differ where a table makes those.
-    error_floor: float = 0.0  # The probability that a base with a clear signal is wrong, where it is known.
-    tie_odds: float = 1.0  # Those of an alternative that costs nothing.
+    places: PlacePrior | None = None
     trimming: Trimming = NO_TRIMMING
     _spelled: dict[bool, Reads] = field(default_factory=dict)
 
     @property
     def reads(self) -> Reads:
         return self.batch.reads
+
+    def shifts(self) -> np.ndarray:
+        """Reads × flows: how far the group of each flow is shifted at its place."""
+        if self.places is None:
+            return np.zeros(self.stored.shape, np.float32)
+        return self.places.findings(self.evidence, with_cut_starts(_decodable(self.batch))).shifts
 
     def given_lengths(self) -> np.ndarray:
         """The lengths that the user had before, which the phasing stage may have changed since."""
@@ -249,9 +259,8 @@ class Called:
         model = self.calibration.model
         if model is None or model.emission.needs_signals:
             return replace(called, signals=self.signals(lengths))
-        return model.emission.with_posterior(
-            called, self.stored, self.posterior, self.calibration.max_quality
-        )
+        # A variant caller weighs the reads against each other itself, so it gets each read's own odds.
+        return model.emission.with_posterior(called, self.stored, self.alone, self.calibration.max_quality)
 
     def _with_kept_reads(self, called: Reads) -> Reads:
         """Put back, as they were given, the reads that must keep their stored calls."""
@@ -270,14 +279,14 @@ class Called:
         model = self.calibration.model
         highest = self.calibration.max_quality
         if model is not None:
-            odds = np.append(np.float32(self.tie_odds), model.emission.error_odds()[1:])
+            odds = np.append(np.float32(TIE_ODDS if self.places else 1), model.emission.error_odds()[1:])
             qualities = flow_qualities(
                 self.posterior,
                 self.reads.inserts.end,
                 odds,
                 model.shared_noise,
                 highest,
-                floor=self.error_floor,
+                floor=self.places.error_floor if self.places else 0.0,
             )
             return self.reads.with_lengths(lengths, qualities)
         reads = self.reads if self.calibration.method is STORED else self.reads.with_lengths(lengths)
@@ -324,7 +333,7 @@ def _learn(
     if model is None:
         return None
     if calibration.context is None or not flows:
-        return SamplePriors(model.chain)
+        return SamplePriors()
 
     def weigh(batch: Batch) -> SampleBatch:
         evidence = batch.likelihoods or model.emission.evidence(
@@ -375,7 +384,7 @@ def _untiled(run: Run, priors: SamplePriors | None) -> Iterator[_Informed]:
 
 def _by_tile(run: Run, calibration: Calibration, inputs: SortedInputs, depth: Depth) -> Iterator[_Informed]:
     """Learn the priors of one tile after another, and add to ``depth`` what the report needs of them."""
-    alone = SamplePriors(calibration.model.chain) if calibration.model else None
+    alone = SamplePriors() if calibration.model else None
 
     def own_batches(tile: Tile) -> Iterator[Batch]:
         return map(inputs.inside, tile.batches(margins=False))

@@ -1,132 +1,94 @@
-"""Collecting one sample's witnesses in bounded memory, and fitting its places."""
+"""Collecting one sample's observations in bounded memory, and fitting its places."""
 
 import logging
 from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.subsample import every_nth
 from calibrator.core.threads import in_order
-from calibrator.places.layout import (
-    BINS_PER_BASE,
-    GROUP,
-    ORIGINS,
-    SHALLOW,
-    UNFITTED,
-    Flowgrams,
-    PlaceFits,
-    Places,
-    PlaceTable,
-)
-from calibrator.places.likelihood_grid import Grids
+from calibrator.places.calls import Places
+from calibrator.places.mixture import MOST_PEAKS, PEAK, UNFITTED, PlaceFits, fit_places
+from calibrator.places.noise import Noise
+from calibrator.places.table import CLEAR, Flowgrams, PlaceTable, add_observations, observe
 
 logger = logging.getLogger(__name__)
 
-# All samples together stay within these, which take about 220, 130 and 35 MB. That holds the places of a
-# bacterial genome, with 16 witnesses each.
+# All samples together stay within these, which take about 220, 130 and 50 MB. That holds the places of a
+# bacterial genome, with 16 observations each.
 _MOST_PLACES = 5_500_000
 _LARGEST_POOL = 65_000_000
-_MOST_GROUPS = 1_500_000
+_MOST_PEAKS = 1_500_000
 # The blocks that a place has outgrown and the room in its last one take at most so many cells for each
-# witness.
-_CELLS_PER_WITNESS = 6
-_MOST_COMPARED = 20_000
-_FEWEST_COMPARED = 1_000  # Fewer shared names are a few amplicons, or too few to matter.
+# observation.
+_CELLS_PER_OBSERVATION = 6
 _PLACES_PER_TASK = 4_000
 
 
 class Observations(NamedTuple):
-    """The witnesses of one batch, in the order of its reads."""
+    """Those of one batch, in the order of its reads."""
 
     keys: np.ndarray
-    witnesses: np.ndarray
+    values: np.ndarray
     unnamed: int  # The runs that name no place, because they lie in a repeat of two nucleotides.
 
     @classmethod
     def of(cls, batch: Flowgrams, reads: np.ndarray, is_padded: bool = False) -> "Observations":
         """Those of the rows ``reads``. This is the slow part of collecting, and threads may share it out."""
-        from calibrator.places.table_kernels import observe
-
-        most = np.count_nonzero(batch.lengths)
+        most = np.count_nonzero(batch.lengths) + np.count_nonzero(batch.longer <= CLEAR)
         keys = np.empty(most, np.int64)
-        witnesses = np.empty(most, np.uint16)
-        count, unnamed = observe(batch, reads, is_padded, keys, witnesses)
-        return cls(keys[:count], witnesses[:count], unnamed)
+        values = np.empty(most, np.uint16)
+        count, unnamed = observe(batch, reads, is_padded, keys, values)
+        return cls(keys[:count], values[:count], unnamed)
 
 
 class PlaceCollector:
-    """The witnesses of a sample with at most so many ``runs``, which takes this ``share`` of the memory."""
+    """The observations of a sample, at most ``size``, which takes this ``share`` of the memory."""
 
-    def __init__(self, runs: int, share: float = 1.0, is_padded: bool = False) -> None:
-        places = min(runs, int(_MOST_PLACES * share))
-        pool = min(_CELLS_PER_WITNESS * runs, int(_LARGEST_POOL * share))
+    def __init__(self, size: int, share: float = 1.0, is_padded: bool = False) -> None:
+        places = min(size, int(_MOST_PLACES * share))
+        pool = min(_CELLS_PER_OBSERVATION * size, int(_LARGEST_POOL * share))
         self._table = PlaceTable.empty(places, pool, is_padded)
-        self._most_groups = int(_MOST_GROUPS * share)
+        self._most_peaks = int(_MOST_PEAKS * share)
         self._unnamed = 0
 
     def add(self, observations: Observations) -> None:
         """Batches must come in the run's order, and from one thread."""
-        from calibrator.places.table_kernels import add_witnesses
-
-        add_witnesses(self._table, observations.keys, observations.witnesses)
+        add_observations(self._table, observations.keys, observations.values)
         self._unnamed += observations.unnamed
 
     def share_deeper_than(self, depth: int) -> float:
-        """The share of the runs whose place has more than so many witnesses."""
+        """The share of the observations whose place has more than so many."""
         depths = self._table.depths[: self._table.used[0]]
         return float(depths.sum(where=depths > depth) / max(depths.sum() + self._unnamed, 1))
 
-    def names_collide(self) -> bool:
-        """Whether most reads that share a name are unrelated, as in a genome that lacks a nucleotide.
-
-        Two witnesses of one place then differ in length nearly as often as those of two places.
-        """
-        table = self._table
-        shared = np.flatnonzero(table.depths[: table.used[0]] > 1)
-        starts = table.starts[shared[every_nth(len(shared), _MOST_COMPARED)]]
-        if len(starts) < _FEWEST_COMPARED:
-            return False
-        first, second = (
-            np.round(table.witnesses[starts + index] // ORIGINS / BINS_PER_BASE) for index in (0, 1)
-        )
-        differing = np.mean(first != second)
-        by_chance = np.mean(first != np.roll(second, len(second) // 2))
-        return bool(differing > by_chance / 2)
-
-    def fit(self, grids: Grids, threads: int = 1) -> Places:
+    def fit(self, noise: Noise, is_consensus: bool = False, threads: int = 1) -> Places:
         """End the collecting."""
         count = int(self._table.used[0])
         fits = PlaceFits(
-            lengths=np.zeros(count, np.uint8),
-            is_settled=np.zeros(count, bool),
-            first_group=np.zeros(count, np.int32),
-            groups=np.zeros(0, GROUP),
+            np.zeros(count, np.uint8), np.zeros(count, bool), np.zeros(count, np.int32), np.zeros(0, PEAK)
         )
-        tasks = [
-            slice(first, min(first + _PLACES_PER_TASK, count)) for first in range(0, count, _PLACES_PER_TASK)
-        ]
-        results = in_order(lambda task: self._fit_some(grids, fits, task), tasks, threads)
-        kept = [fits.groups]
+
+        def fit_some(first: int) -> list[tuple[slice, np.ndarray]]:
+            """Fill in ``fits`` for a task's places, and return their peaks."""
+            end = min(first + _PLACES_PER_TASK, count)
+            room = fits._replace(peaks=np.empty(4 * MOST_PEAKS, PEAK))
+            parts = []
+            while first < end:
+                stop, rows = fit_places(self._table, noise, is_consensus, first, end, room)
+                parts.append((slice(first, stop), room.peaks[:rows].copy()))
+                first = stop
+            return parts
+
+        kept = [fits.peaks]
         rows = 0
-        for task, groups in zip(tasks, results, strict=True):
-            first_group = fits.first_group[task]
-            has_groups = first_group >= 0
-            if rows + len(groups) <= self._most_groups:
-                first_group[has_groups] += rows
-                kept.append(groups)
-                rows += len(groups)
-            else:
-                first_group[has_groups] = UNFITTED
-                fits.is_settled[task][has_groups] = False
-        logger.debug("%d places of at most %d, with %d groups", count, len(self._table.keys), rows)
-        fits = fits._replace(groups=np.concatenate(kept))
-        return Places(self._table, fits, grids.usual.typical_widths, grids.usual.freedom)
-
-    def _fit_some(self, grids: Grids, fits: PlaceFits, task: slice) -> np.ndarray:
-        """Fill in ``fits`` for these places, and return their groups."""
-        from calibrator.places.fit_kernels import MOST_GROUPS, fit_places
-
-        deep = np.count_nonzero(self._table.depths[task] > SHALLOW)
-        groups = np.empty(deep * MOST_GROUPS, GROUP)
-        rows = fit_places(self._table, grids, task.start, task.stop, fits._replace(groups=groups))
-        return groups[:rows].copy()
+        for parts in in_order(fit_some, range(0, count, _PLACES_PER_TASK), threads):
+            for places, peaks in parts:
+                first_peak = fits.first_peak[places]
+                if rows + len(peaks) <= self._most_peaks:
+                    first_peak[first_peak >= 0] += rows
+                    kept.append(peaks)
+                    rows += len(peaks)
+                else:
+                    first_peak[first_peak >= 0] = UNFITTED
+        logger.debug("%d places of at most %d, with %d peaks", count, len(self._table.keys), rows)
+        return Places(self._table, fits._replace(peaks=np.concatenate(kept)), noise)

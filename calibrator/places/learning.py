@@ -4,33 +4,32 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.evidence import USUAL_TAIL_FREEDOM, Evidence
+from calibrator.core.evidence import ODDS, USUAL_TAIL_FREEDOM, Evidence
 from calibrator.core.methods import Method
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
 from calibrator.core.threads import in_order
 from calibrator.decoding.decode import MarkovPrior
+from calibrator.places.calls import MIXED, UNKNOWN
 from calibrator.places.collector import Observations, PlaceCollector
-from calibrator.places.grid import WidthSums, make_grid
-from calibrator.places.layout import Flowgrams, Places
-from calibrator.places.likelihood_grid import Grids
+from calibrator.places.noise import measure_noise
 from calibrator.places.prior import PlacePrior
+from calibrator.places.table import CLEAR, Flowgrams
 
 logger = logging.getLogger(__name__)
 
 # A sample is deep if other reads cover this share of its homopolymers. Less mostly comes from duplicates.
 DEEP_OVERLAP = 0.22
 # A subsample makes a pass over the run needless if this share of its homopolymers lie at fitted places, and
-# most at places with so many witnesses that a strain of a few percent shows.
+# most at places with so many reads that a strain of a few percent shows.
 _ENOUGH_FITTED = 0.95
-_ENOUGH_WITNESSES = 100
-_MOST_CHECKED_READS = 2_000
+_ENOUGH_READS = 100
+_MOST_CHECKED_FLOWS = 1_000_000
 # Reads start alike if the same flows are positive among their first so many. Few enough reads are compared
 # that random fragments seldom do.
 _START_FLOWS = 48
@@ -39,8 +38,7 @@ _MOST_COMPARED_STARTS = 500
 _PRIOR_RUNS = 1_000
 _HIGHEST_PRIVATE_RATE = 1e-3
 _CHANCE_DIFFERENCES = 4  # A count up to this lies within two standard errors of none.
-# Reads with one of these columns set are called, but say nothing about other reads.
-_NO_WITNESS_COLUMNS = ("keep_stored", "no_witness")
+_LARGEST_SHIFT = 0.25  # A group with a larger one has clear signals at the wrong lengths.
 
 
 class SampleBatch(NamedTuple):
@@ -50,47 +48,46 @@ class SampleBatch(NamedTuple):
     reads: Reads
     evidence: Evidence
 
+    def flowgrams(self) -> Flowgrams:
+        return Flowgrams.of(self.reads, self.evidence)
+
+    def informing(self) -> np.ndarray:
+        """The rows that speak about other reads. The rest are only called."""
+        return np.flatnonzero(~(self.reads.columns.keep_stored | self.reads.columns.no_witness))
+
+    def observations(self, is_padded: bool) -> Observations:
+        return Observations.of(self.flowgrams(), self.informing(), is_padded)
+
+    def flows(self) -> int:
+        return int(self.reads.inserts.end.sum())
+
 
 @dataclass(frozen=True)
 class SamplePriors:
-    """The prior of each sample."""
+    """The places of each sample that is deep."""
 
-    chain: MarkovPrior  # This serves the samples that have learned nothing from their own reads.
     learned: dict[str, PlacePrior] = field(default_factory=dict)
     explanation: str = ""  # A sentence for the report about where other reads are used, and why.
-
-    def of(self, sample: str) -> PlacePrior | MarkovPrior:
-        return self.learned.get(sample, self.chain)
-
-
-class _Witnessing(NamedTuple):
-    """A batch, and which of its reads are witnesses."""
-
-    batch: Flowgrams
-    reads: np.ndarray
-    has_signals: bool
-
-    @classmethod
-    def of(cls, given: SampleBatch) -> _Witnessing:
-        is_witness = np.ones(len(given.reads), bool)
-        for name in _NO_WITNESS_COLUMNS:
-            if name in given.reads.columns:
-                is_witness &= ~given.reads.columns[name].astype(bool)
-        batch = Flowgrams.of(given.reads, given.evidence)
-        return cls(batch, np.flatnonzero(is_witness), given.evidence.residuals is not None)
-
-    def observations(self, is_padded: bool) -> Observations:
-        return Observations.of(self.batch, self.reads, is_padded)
-
-    def flows(self) -> int:
-        return int(self.batch.ends.sum())
 
 
 class _Fitted(NamedTuple):
     """One sample's places. They are None if its reads overlap too little."""
 
-    places: Places | None
+    prior: PlacePrior | None
     overlap: float
+
+
+class _Agreement(NamedTuple):
+    """How some reads agree with their places."""
+
+    runs: int = 0
+    deep_runs: int = 0
+    deep_bases: int = 0
+    other_lengths: int = 0  # The clear signals at deep places whose length the place does not have.
+    by_noise: float = 0  # How many of those the tails of the signal model would give.
+    substitutions: float = 0
+    clean_bases: int = 0  # The deep bases of the reads with no such difference.
+    lone_differences: int = 0  # The reads with exactly one.
 
 
 def learn_places(
@@ -112,11 +109,20 @@ def learn_places(
     at most, and each of its items is a function that makes a batch, so that the threads share that work.
     ``limit`` is the highest odds in favour of a read's own call that other reads may overrule.
     """
-    drawn = {batch.sample: _Witnessing.of(batch) for batch in subsamples}
+    drawn = {batch.sample: batch for batch in subsamples}
     if flows is None:
         flows = {sample: subsample.flows() for sample, subsample in drawn.items()}
-    grids = _grids_for(drawn.values(), shared_noise, tail_freedom)
-    fit = partial(_fit, grids=grids, least_overlap=DEEP_OVERLAP if method.cautious else 0.0, threads=threads)
+    noise = measure_noise(
+        ((each.flowgrams(), each.informing()) for each in drawn.values()), shared_noise, tail_freedom
+    )
+
+    def fit(collector: PlaceCollector) -> _Fitted:
+        overlap = collector.share_deeper_than(1)
+        if overlap <= (DEEP_OVERLAP if method.cautious else 0.0):
+            return _Fitted(None, overlap)
+        places = collector.fit(noise, method.is_consensus, threads)
+        return _Fitted(PlacePrior(places, chain, limit, method.is_consensus), overlap)
+
     is_padded = _are_amplicons(drawn.values())
     fitted = {}
     for sample, subsample in drawn.items():
@@ -129,33 +135,41 @@ def learn_places(
 
     deep = {}
     for sample in flows:
-        places, overlap = fitted[sample]
+        prior, overlap = fitted[sample]
         logger.debug("sample %r: other reads cover %.3f of its homopolymers", sample, overlap)
-        if places is not None:
-            deep[sample] = places
+        if prior is not None:
+            deep[sample] = prior
     private_rate, floor = _error_rates(deep, drawn, method.is_consensus)
     learned = {
-        sample: PlacePrior(places, chain, limit, method.is_consensus, private_rate, floor)
-        for sample, places in deep.items()
+        sample: replace(prior, private_rate=private_rate, error_floor=floor) for sample, prior in deep.items()
     }
     highest_overlap = max(each.overlap for each in fitted.values())
-    return SamplePriors(chain, learned, _explain(highest_overlap, len(deep), len(fitted)))
+    return SamplePriors(learned, _explain(highest_overlap, len(deep), len(fitted)))
 
 
-def _grids_for(subsamples: Iterable[_Witnessing], shared_noise: float, tail_freedom: float) -> Grids:
-    widths = WidthSums()
-    has_signals = True
-    for subsample in subsamples:
-        widths.add(subsample.batch, subsample.reads)
-        has_signals = subsample.has_signals
-    return Grids.of(make_grid(widths.typical_widths(), shared_noise, tail_freedom), has_signals)
+def places_of(
+    reads: Reads,
+    evidence: Evidence,
+    chain: MarkovPrior,
+    limit: float,
+    shared_noise: float = 0.0,
+    threads: int = 1,
+) -> PlacePrior | None:
+    """The places that these reads give each other, for a model to learn from. None if they hardly overlap."""
+    batch = SampleBatch("", reads, evidence)
+    collector = _collected(batch, _are_amplicons([batch]))
+    if collector.share_deeper_than(1) <= DEEP_OVERLAP:
+        return None
+    noise = measure_noise([(batch.flowgrams(), batch.informing())], shared_noise, USUAL_TAIL_FREEDOM)
+    return PlacePrior(collector.fit(noise, threads=threads), chain, limit)
 
 
-def _are_amplicons(subsamples: Iterable[_Witnessing]) -> bool:
+def _are_amplicons(subsamples: Iterable[SampleBatch]) -> bool:
     """Whether most reads start as another read of their sample does."""
     shared = 0
     total = 0
-    for batch, reads, _ in subsamples:
+    for subsample in subsamples:
+        batch, reads = subsample.flowgrams(), subsample.informing()
         reads = reads[evenly_spaced(len(reads), _MOST_COMPARED_STARTS)]
         flows = np.minimum(batch.firsts[reads, None] + np.arange(_START_FLOWS), len(batch.nucleotides) - 1)
         is_positive = batch.lengths[reads[:, None], flows] > 0
@@ -166,35 +180,25 @@ def _are_amplicons(subsamples: Iterable[_Witnessing]) -> bool:
     return bool(shared > total / 2)
 
 
-def _collected(witnessing: _Witnessing, is_padded: bool) -> PlaceCollector:
-    observations = witnessing.observations(is_padded)
+def _collected(batch: SampleBatch, is_padded: bool) -> PlaceCollector:
+    observations = batch.observations(is_padded)
     collector = PlaceCollector(len(observations.keys), is_padded=is_padded)
     collector.add(observations)
     return collector
 
 
-def _fit(collector: PlaceCollector, grids: Grids, least_overlap: float, threads: int) -> _Fitted:
-    overlap = collector.share_deeper_than(1)
-    if collector.names_collide():
-        logger.debug("reads that share a place's name disagree on its length, as if by chance")
-        overlap = 0.0
-    if overlap <= least_overlap:
-        return _Fitted(None, overlap)
-    return _Fitted(collector.fit(grids, threads), overlap)
-
-
 def _fit_if_enough(
-    subsample: _Witnessing, collector: PlaceCollector, flows: int, fit: Callable[[PlaceCollector], _Fitted]
+    subsample: SampleBatch, collector: PlaceCollector, flows: int, fit: Callable[[PlaceCollector], _Fitted]
 ) -> _Fitted | None:
     """The places of the subsample, unless those of the whole sample, with so many flows, would say more."""
     if subsample.flows() == flows:
         return fit(collector)
-    if collector.share_deeper_than(_ENOUGH_WITNESSES) < 0.5:
+    if collector.share_deeper_than(_ENOUGH_READS) < 0.5:
         return None
     fitted = fit(collector)
-    if fitted.places is None:
+    if fitted.prior is None:
         return None
-    runs, deep_runs, *_ = _agreement(fitted.places, subsample)
+    runs, deep_runs, *_ = _agreement(fitted.prior, subsample)
     logger.debug("%d of a subsample's %d homopolymers lie at deep places", deep_runs, runs)
     return fitted if deep_runs >= _ENOUGH_FITTED * runs else None
 
@@ -212,7 +216,7 @@ def _collect(
         batch = make_batch()
         if batch.sample not in collectors:
             return batch.sample, None
-        return batch.sample, _Witnessing.of(batch).observations(is_padded)
+        return batch.sample, batch.observations(is_padded)
 
     for sample, observations in in_order(observe, batches, threads):
         if observations is not None:
@@ -220,22 +224,36 @@ def _collect(
     return collectors
 
 
-def _agreement(places: Places, subsample: _Witnessing) -> np.ndarray:
-    """The fields of an `Agreement`, over some of the subsample's reads."""
-    from calibrator.places.agreement_kernels import count_agreement
-
-    reads = subsample.reads[evenly_spaced(len(subsample.reads), _MOST_CHECKED_READS)]
-    return np.array(count_agreement(places, subsample.batch, reads), float)
+def _agreement(prior: PlacePrior, subsample: SampleBatch) -> _Agreement:
+    rows = subsample.informing()
+    reads = subsample.reads.without_columns("record", "zm")
+    some = rows[evenly_spaced(len(rows), max(_MOST_CHECKED_FLOWS // reads.flows, 1))]
+    evidence = subsample.evidence.take(some)
+    held, shifts, substitutions = prior.findings(evidence, reads[some])
+    is_run = evidence.lengths > 0
+    is_deep = held != UNKNOWN
+    is_clear = is_deep & (np.minimum(evidence.shorter, evidence.longer) > CLEAR)
+    differs = is_clear & (held != MIXED) & (held != evidence.lengths) & (np.abs(shifts) <= _LARGEST_SHIFT)
+    bases = evidence.lengths.sum(axis=1, where=is_deep, dtype=np.int64)
+    differences = differs.sum(axis=1) + substitutions
+    return _Agreement(
+        runs=(is_run & reads.inserts.take(some).mask(reads.flows, margin=1)).sum(),
+        deep_runs=(is_run & is_deep).sum(),
+        deep_bases=bases.sum(),
+        other_lengths=differs.sum(),
+        by_noise=(ODDS[evidence.shorter[is_clear]] + ODDS[evidence.longer[is_clear]]).sum(),
+        substitutions=substitutions.sum(),
+        clean_bases=bases[differences == 0].sum(),
+        lone_differences=(differences == 1).sum(),
+    )
 
 
 def _error_rates(
-    deep: Mapping[str, Places], subsamples: Mapping[str, _Witnessing], is_consensus: bool
+    deep: Mapping[str, PlacePrior], subsamples: Mapping[str, SampleBatch], is_consensus: bool
 ) -> tuple[float, float]:
     """A `PlacePrior`'s private rate and error floor. Both are rare, so all samples are measured together."""
-    totals = np.zeros(8)
-    for sample, places in deep.items():
-        if sample in subsamples:
-            totals += _agreement(places, subsamples[sample])
+    each = [_agreement(prior, subsamples[sample]) for sample, prior in deep.items() if sample in subsamples]
+    totals = np.sum([_Agreement(), *each], axis=0)
     _, runs, bases, other_lengths, by_noise, substitutions, clean_bases, lone_differences = totals.tolist()
     # A private length can be a base shorter or a base longer.
     private_rate = min((other_lengths + 1) / (runs + _PRIOR_RUNS) / 2, _HIGHEST_PRIVATE_RATE)

@@ -1,13 +1,16 @@
 """Finding the places that a user should look at."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from calibrator.core.flow_order import NUCLEOTIDES
-from calibrator.places.grid import MIXTURES
-from calibrator.places.interface import Site, SiteStrand
-from calibrator.places.layout import BINS_PER_BASE, FLANK, SIGNAL_BINS, WINDOW, Places
+from calibrator.core.jit import kernel, to_int
+from calibrator.places.calls import Places
+from calibrator.places.locate import start_at, step
+from calibrator.places.pile import gather, new_pile
+from calibrator.places.table import BINS_PER_BASE, FLANK, NOWHERE, SHALLOW, SIGNAL_BINS, WINDOW
 
 # A group disputes its place if it is shifted nearly halfway to the next length, or has or may have another.
 _DISPUTED_SHIFT = 0.4
@@ -19,70 +22,95 @@ _SIGNALS = np.arange(SIGNAL_BINS) / BINS_PER_BASE
 _ROUNDED = (np.arange(SIGNAL_BINS) + BINS_PER_BASE // 2) // BINS_PER_BASE
 
 
+class SiteStrand(NamedTuple):
+    """What the reads of one strand show at a `Site`."""
+
+    reads: int
+    mean_signal: float  # On a scale where an n-mer typically gives n.
+    call: int  # The length that most of these signals round to.
+    histogram: tuple[int, ...]  # The reads in each tenth of that scale, from 0.
+
+
+class Site(NamedTuple):
+    """A homopolymer of a sample whose length is disputed, or that has two lengths."""
+
+    left: str  # The bases before it.
+    base: str
+    right: str
+    length: int  # The main length that was called, which may be 0.
+    kind: str  # "disputed" or "two lengths".
+    second_length: int | None
+    forward: SiteStrand | None  # The reads that spell it as it is written here.
+    reverse: SiteStrand | None
+
+
 def find_sites(places: Places) -> Iterator[Site]:
-    """The places that are disputed or have two lengths, in the order in which the reads first show them."""
-    groups = places.fits.groups
-    with_groups = np.flatnonzero(places.fits.first_group >= 0)
-    if len(with_groups) == 0:
+    """The deep places that are disputed or have two lengths, in the order in which reads first show them."""
+    fits, peaks = places.fits, places.fits.peaks
+    fitted = np.flatnonzero(fits.first_peak >= 0)
+    if len(fitted) == 0:
         return
-    starts = places.fits.first_group[with_groups]
-    stops = np.append(starts[1:], len(groups))
-    main_lengths = np.repeat(places.fits.lengths[with_groups], stops - starts)
-    is_disputing = groups["length"] != main_lengths
-    is_disputing |= np.abs(groups["shift"]) >= _DISPUTED_SHIFT
-    is_disputing |= groups["too_long"] + groups["too_short"] >= _DISPUTED_PROBABILITY
-    disputing = np.add.reduceat(groups["witnesses"] * is_disputing, starts)
-    witnesses = np.add.reduceat(groups["witnesses"], starts)
-    is_disputed = disputing >= np.maximum(_LEAST_DISPUTING_SHARE * witnesses, _FEWEST_DISPUTING)
-    has_two = np.logical_or.reduceat(groups["mixture"] > 0, starts)
+    starts = fits.first_peak[fitted]
+    stops = np.append(starts[1:], len(peaks))
+    has_main_length = peaks["length"] == np.repeat(fits.lengths[fitted], stops - starts)
+    is_disputing = np.abs(peaks["shift"]) >= _DISPUTED_SHIFT
+    is_disputing |= peaks["too_long"] + peaks["too_short"] >= _DISPUTED_PROBABILITY
+    is_disputing |= ~has_main_length & (peaks["share"] > 0.5)
+    disputing = np.add.reduceat(peaks["reads"] * is_disputing, starts)
+    reads = np.add.reduceat(peaks["reads"], starts)
+    is_disputed = disputing.round() >= np.maximum(_LEAST_DISPUTING_SHARE * reads, _FEWEST_DISPUTING)
     # A whole flank of padding, which sorts first, marks the end of an amplicon. Its homopolymer may go on
     # beyond the reads, so they need not agree.
-    has_flanks = places.table.keys[with_groups] >= 4 ** (FLANK + 1)
-    for index in np.flatnonzero((is_disputed | has_two) & has_flanks):
-        own_groups = groups[starts[index] : stops[index]]
-        yield _site(places, int(with_groups[index]), own_groups, bool(is_disputed[index]))
+    has_flanks = places.table.keys[fitted] >= 4 ** (FLANK + 1)
+    is_site = (is_disputed | fits.is_mixed[fitted]) & has_flanks & (reads.round() > SHALLOW)
+    for index in np.flatnonzero(is_site):
+        yield _site(places, int(fitted[index]), peaks[starts[index] : stops[index]], bool(is_disputed[index]))
 
 
-def _site(places: Places, place: int, groups: np.ndarray, is_disputed: bool) -> Site:
-    from calibrator.places.site_kernels import describe_place
+@kernel
+def _describe(places: Places, place: int, lengths: np.ndarray, histograms: np.ndarray) -> None:
+    """Fill in the length of each run of the place's window, and add each strand's signals to its histogram.
 
+    Runs that are no places, such as those at the ends of an amplicon, are left as they are.
+    """
+    lengths[FLANK] = places.fits.lengths[place]
+    for direction in (-1, 1):
+        walker = start_at(places.table.keys[place], place, direction)
+        for distance in range(1, FLANK + 1):
+            walker = step(places.table, walker, to_int(NOWHERE))
+            if walker.place == NOWHERE:
+                break
+            lengths[FLANK + direction * distance] = max(places.fits.lengths[walker.place], 1)
+    pile = new_pile()
+    gather(places.table, places.noise, place, pile)
+    for number in range(pile.sizes[1]):
+        group = pile.groups[number]
+        for row in range(group["start"], group["stop"]):
+            signal_bin = min(round(pile.entries[row]["signal"] * BINS_PER_BASE), SIGNAL_BINS - 1)
+            histograms[group["origin"] % 2, signal_bin] += pile.entries[row]["reads"]
+
+
+def _site(places: Places, place: int, peaks: np.ndarray, is_disputed: bool) -> Site:
     lengths = np.zeros(WINDOW, np.int64)
     histograms = np.zeros((2, SIGNAL_BINS))
-    describe_place(places, place, lengths, histograms)
+    _describe(places, place, lengths, histograms)
     key = int(places.table.keys[place])
     bases = [NUCLEOTIDES[(key >> 2 * (WINDOW - 1 - run)) & 3] for run in range(WINDOW)]
     runs = [base * length for base, length in zip(bases, lengths.tolist(), strict=True)]
     length = int(lengths[FLANK])
-    shares = _shares(groups)
-    shares.pop(length, None)
-    second_length = max(shares, key=shares.__getitem__, default=None)
-    if length - 1 in shares and length + 1 in shares:
-        # The fit knows only neighbouring lengths, and bridges two that lie two bases apart with a third.
-        below, between, above = np.bincount(_ROUNDED, histograms.sum(axis=0))[length - 1 : length + 2]
-        if between < min(below, above) / 2:
-            step = 1 if above > below else -1
-            length, second_length = length + step, length - step
+    others = np.bincount(
+        peaks["length"], peaks["reads"] * peaks["is_supported"] * (peaks["length"] != length)
+    )
     return Site(
         left="".join(runs[:FLANK]),
         base=bases[FLANK],
         right="".join(runs[FLANK + 1 :]),
         length=length,
         kind="disputed" if is_disputed else "two lengths",
-        second_length=second_length,
+        second_length=int(others.argmax()) if others.any() else None,
         forward=_strand(histograms[0]),
         reverse=_strand(histograms[1]),
     )
-
-
-def _shares(groups: np.ndarray) -> dict[int, float]:
-    """The number of witnesses that the fit gives to each length."""
-    shares: dict[int, float] = {}
-    for group in groups:
-        for step, share in zip((-1, 0, 1), MIXTURES[group["mixture"]], strict=True):
-            if share:
-                length = int(group["length"]) + step
-                shares[length] = shares.get(length, 0.0) + share * group["witnesses"]
-    return shares
 
 
 def _strand(histogram: np.ndarray) -> SiteStrand | None:

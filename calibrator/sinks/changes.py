@@ -8,14 +8,16 @@ import numpy as np
 
 from calibrator import io
 from calibrator.core.reads import Inserts, Reads
-from calibrator.engine.call import Called, call_batch
+from calibrator.engine.call import Called
 from calibrator.io.streams import GzipStream
 from calibrator.io.text.sheet import as_text, tab_separated
+from calibrator.places.mixture import OWN_SHIFT
 
 CHANGES_FILE = "changes.tsv.gz"
 THRESHOLD = "threshold"
 FLOW_PATTERN = "flow pattern"
 OTHER_READS = "other reads"
+OTHER_STRAND = "other strand"
 
 CHANGE = np.dtype(
     [
@@ -114,9 +116,9 @@ def _reasons(called: Called, where: tuple[np.ndarray, ...], new: np.ndarray) -> 
     # The phasing stage calls the reads from the pattern of all their flows.
     is_by_phasing = called.stored[where] == new
     reasons[is_by_phasing | ~is_by_signal] = FLOW_PATTERN
-    if method.uses_other_reads:
-        alone = call_batch(called.batch, called.calibration).posterior.lengths
-        reasons[alone[where] != new] = OTHER_READS
+    by_others = called.alone.lengths[where] != new
+    reasons[by_others] = OTHER_READS
+    reasons[by_others & (np.abs(called.shifts()[where]) > OWN_SHIFT)] = OTHER_STRAND
     return reasons
 
 

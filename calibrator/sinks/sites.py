@@ -10,7 +10,7 @@ from typing import Any
 from calibrator import io
 from calibrator.engine.call import Depth
 from calibrator.io.text.sheet import as_text, tab_separated
-from calibrator.places.interface import Site, SiteStrand
+from calibrator.places.sites import Site, SiteStrand
 
 SITES_FILE = "sites.tsv"
 _SHOWN = 6

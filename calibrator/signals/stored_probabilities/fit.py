@@ -14,12 +14,13 @@ from calibrator.core.subsample import evenly_spaced
 from calibrator.decoding.decode import MarkovPrior
 from calibrator.decoding.qualities import expected_errors
 from calibrator.notices import Notice
+from calibrator.places.calls import MIXED
+from calibrator.places.learning import places_of
 from calibrator.signals.model import Model
 from calibrator.signals.options import FitOptions
 from calibrator.signals.stored_probabilities.counts import CountMatcher, MatchedOffsets
 from calibrator.signals.stored_probabilities.model import LONGEST_CHARGED, TRANSITIONS, ProbabilityModel
 from calibrator.signals.stored_probabilities.offsets import Offsets
-from calibrator.signals.stored_probabilities.overlaps import judge_by_overlaps
 from calibrator.signals.stored_probabilities.regression import fit_offsets
 from calibrator.signals.stored_probabilities.sides import stated_costs
 from calibrator.signals.summary import FitSummary
@@ -32,6 +33,7 @@ _FEWEST_JUDGED = 100_000
 # An offset is a mean over flows that differ in ways which the instrument saw and the model cannot. So a read
 # by itself keeps its call unless another length is twice as likely.
 _MARGIN = 0.7
+_OTHER_SEQUENCE_ODDS = 30.0  # Two differences with these odds, close together, are no errors.
 _READS_FOR_ERRORS = 3_000
 _CLEARLY_MORE = 1.02
 _CHAIN = MarkovPrior(TRANSITIONS, LONGEST_CHARGED)
@@ -41,7 +43,7 @@ def fit_probability_model(subsample: Reads, options: FitOptions) -> tuple[Model,
     """As `fit_signal_model`, with no table. This never fails, since offsets of zero change nothing."""
     stored = subsample.stored_lengths()
     costs = stated_costs(Alternatives.of(subsample))
-    learned, judged = _learn_from_overlaps(subsample, stored, costs)
+    learned, judged = _learn_from_overlaps(subsample, stored, costs, options.threads)
     matched, count_match = _match_counts(subsample, stored, costs, options)
     source = options.method.thresholds
     model = {
@@ -69,14 +71,27 @@ def fit_probability_model(subsample: Reads, options: FitOptions) -> tuple[Model,
     return Model(model, _CHAIN, shared_noise=0.0), None, summary
 
 
-def _learn_from_overlaps(reads: Reads, stored: np.ndarray, costs: np.ndarray) -> tuple[ProbabilityModel, int]:
-    """The model, and the number of flows that it rests on."""
-    judged = judge_by_overlaps(reads, stored)
-    logger.debug("other reads give the true length of %d flows of the subsample", len(judged.cells))
-    if len(judged.cells) < _FEWEST_JUDGED:
-        return ProbabilityModel(Offsets.zero(reads.flows)), 0
-    offsets = fit_offsets(judged, stored, costs, encode(reads.flow_order))
-    return ProbabilityModel(offsets, _MARGIN), len(judged.cells)
+def _learn_from_overlaps(
+    reads: Reads, stored: np.ndarray, costs: np.ndarray, threads: int
+) -> tuple[ProbabilityModel, int]:
+    """The model, and the number of flows that it rests on.
+
+    Only a place that holds one length tells the truth about its reads. At any other, real alleles would teach
+    the model that sure calls are often wrong.
+    """
+    as_stated = ProbabilityModel(Offsets.zero(reads.flows))
+    evidence = as_stated.evidence(reads, stored)
+    places = places_of(reads, evidence, _CHAIN, _OTHER_SEQUENCE_ODDS, threads=threads)
+    if places is None:
+        return as_stated, 0
+    true_lengths = places.findings(evidence, reads).lengths
+    is_judged = (true_lengths < MIXED) & ~(reads.columns.keep_stored | reads.columns.no_witness)[:, None]
+    judged = np.flatnonzero(is_judged)
+    logger.debug("other reads give the true length of %d flows of the subsample", len(judged))
+    if len(judged) < _FEWEST_JUDGED:
+        return as_stated, 0
+    offsets = fit_offsets(judged, true_lengths, stored, costs, encode(reads.flow_order))
+    return ProbabilityModel(offsets, _MARGIN), len(judged)
 
 
 def _match_counts(

@@ -7,7 +7,7 @@ import numpy as np
 from calibrator.core.alternatives import Alternatives, cost_of
 from calibrator.core.columns import MOST_ALTERNATIVES
 from calibrator.core.evidence import BASE_COST, IMPOSSIBLE, ODDS, Evidence
-from calibrator.core.jit import borrowing_helper, kernel
+from calibrator.core.jit import borrowing_helper, kernel, to_int
 from calibrator.signals.stored_probabilities.model import LONGEST_CHARGED, CostTables
 from calibrator.signals.stored_probabilities.offsets import LENGTH_CLASSES, LENGTHS
 from calibrator.signals.stored_probabilities.sides import LONGER, SHORTER, UNSTATED
@@ -100,6 +100,7 @@ class Restating(NamedTuple):
     stated: Alternatives
     stored: np.ndarray  # The calls that ``stated`` is about.
     posterior: Evidence
+    calls: np.ndarray
     probability_costs: np.ndarray
     weakest: int  # No higher cost is worth an entry.
 
@@ -154,6 +155,11 @@ def fill_alternatives(job: Restating, restated: Alternatives) -> None:
     lengths, shorter, longer, _ = job.posterior
     for read in range(lengths.shape[0]):
         for flow in range(lengths.shape[1]):
+            if lengths[read, flow] != job.calls[read, flow]:
+                own = 1 / (1 + ODDS[shorter[read, flow]] + ODDS[longer[read, flow]])
+                step = to_int(lengths[read, flow]) - to_int(job.calls[read, flow])
+                _add(job, restated, read, flow, step, cost_of(min(own, 0.5)))
+                continue
             if min(shorter[read, flow], longer[read, flow]) > job.weakest:
                 continue
             shorter_cost = job.probability_costs[shorter[read, flow], longer[read, flow]]

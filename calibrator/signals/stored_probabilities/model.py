@@ -83,7 +83,7 @@ class ProbabilityModel(EmissionModel):
         return np.ascontiguousarray(np.moveaxis(by_length + by_band, 0, -1))
 
     def with_posterior(self, reads: Reads, stored: np.ndarray, posterior: Evidence, highest: int) -> Reads:
-        alternatives = restate(Alternatives.of(reads), stored, posterior, highest)
+        alternatives = restate(Alternatives.of(reads), stored, posterior, reads.stored_lengths(), highest)
         columns = alternatives.as_columns() | {"highest_quality": np.full(len(reads), highest, np.uint8)}
         return replace(reads.with_columns(**columns), header=reads.header | {HOLDS_POSTERIORS: True})
 

@@ -8,8 +8,13 @@ from calibrator.core.alternatives import Alternatives
 from calibrator.core.evidence import IMPOSSIBLE, ODDS, STEPS_PER_NAT, Evidence
 
 
-def restate(stated: Alternatives, stored: np.ndarray, posterior: Evidence, highest: int) -> Alternatives:
+def restate(
+    stated: Alternatives, stored: np.ndarray, posterior: Evidence, calls: np.ndarray, highest: int
+) -> Alternatives:
     """The alternatives of the new calls, without those that no quality up to ``highest`` could state.
+
+    ``posterior`` is that of each read by itself. Where other reads have made another call, the read's own
+    length keeps its probability, up to the half that a call can leave to another length.
 
     A posterior only says shorter or longer. So where a call stays, lengths that the instrument stated two or
     more bases away keep their part of that side, and are never made likelier.
@@ -18,7 +23,7 @@ def restate(stated: Alternatives, stored: np.ndarray, posterior: Evidence, highe
 
     weakest = min(round(STEPS_PER_NAT * np.log(10) * (highest + 0.5) / 10), IMPOSSIBLE - 1)
     restated = Alternatives.none(*stored.shape)
-    fill_alternatives(Restating(stated, stored, posterior, _probability_costs(), weakest), restated)
+    fill_alternatives(Restating(stated, stored, posterior, calls, _probability_costs(), weakest), restated)
     return restated
 
 

@@ -14,7 +14,6 @@ from scipy.special import expit
 from calibrator.core.evidence import STEPS_PER_NAT
 from calibrator.core.flow_order import NUCLEOTIDES
 from calibrator.signals.stored_probabilities.offsets import FLOWS_PER_BAND, LENGTH_CLASSES, LENGTHS, Offsets
-from calibrator.signals.stored_probabilities.overlaps import Judged
 from calibrator.signals.stored_probabilities.sides import (
     CERTAINTIES,
     LONGER,
@@ -45,12 +44,16 @@ class _Classes(NamedTuple):
     counts: np.ndarray
 
 
-def fit_offsets(judged: Judged, lengths: np.ndarray, costs: np.ndarray, nucleotides: np.ndarray) -> Offsets:
-    """``lengths`` and ``costs`` are the stored calls and `stated_costs` of the reads that were judged."""
+def fit_offsets(
+    judged: np.ndarray,
+    true_lengths: np.ndarray,
+    lengths: np.ndarray,
+    costs: np.ndarray,
+    nucleotides: np.ndarray,
+) -> Offsets:
+    """``judged`` are flat indices into the true lengths, the stored ones and their `stated_costs`."""
     offsets = Offsets.zero(lengths.shape[1])
-    if not len(judged.cells):
-        return offsets
-    classes = _classes_of(judged, lengths, costs, nucleotides)
+    classes = _classes_of(judged, true_lengths, lengths, costs, nucleotides)
     precision = _prior_precision(offsets.by_flow.shape[-1])
     for side in (SHORTER, LONGER):
         tables = [table[side] for table in offsets]
@@ -62,11 +65,17 @@ def fit_offsets(judged: Judged, lengths: np.ndarray, costs: np.ndarray, nucleoti
     return offsets
 
 
-def _classes_of(judged: Judged, lengths: np.ndarray, costs: np.ndarray, nucleotides: np.ndarray) -> _Classes:
-    flows = judged.cells % lengths.shape[1]
-    calls = lengths.take(judged.cells)
-    sides = costs.reshape(-1, 2)[judged.cells]
-    outcomes = np.sign(judged.true_lengths - calls) + 1
+def _classes_of(
+    judged: np.ndarray,
+    true_lengths: np.ndarray,
+    lengths: np.ndarray,
+    costs: np.ndarray,
+    nucleotides: np.ndarray,
+) -> _Classes:
+    flows = judged % lengths.shape[1]
+    calls = lengths.take(judged)
+    sides = costs.reshape(-1, 2)[judged]
+    outcomes = np.sign(true_lengths.take(judged).astype(np.int16) - calls) + 1
     parts = (nucleotides[flows], np.minimum(calls, LENGTHS - 1), flows // FLOWS_PER_BAND, *sides.T, outcomes)
     shape = (len(NUCLEOTIDES), LENGTHS, lengths.shape[1], 256, 256, 3)
     keys, counts = np.unique(np.ravel_multi_index(parts, shape), return_counts=True)

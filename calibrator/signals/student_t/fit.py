@@ -8,13 +8,14 @@ import numpy as np
 from calibrator import notices
 from calibrator.core.evidence import Evidence
 from calibrator.core.flow_order import encode
-from calibrator.core.methods import AUTO, ThresholdSource
+from calibrator.core.methods import ThresholdSource
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
 from calibrator.decoding.decode import MarkovPrior
 from calibrator.decoding.qualities import expected_errors
 from calibrator.notices import Notice
-from calibrator.places.learning import SampleBatch, learn_places
+from calibrator.places.calls import MIXED
+from calibrator.places.learning import places_of
 from calibrator.signals.checks import fits_flow_order, has_peaks
 from calibrator.signals.model import Model
 from calibrator.signals.options import FitOptions
@@ -124,11 +125,10 @@ def _train(fit: SignalFit, reads: Reads, options: FitOptions, is_redundant: bool
     places = None
     if is_redundant and not for_qualities:
         noise = shared_noise(reads, fit.evidence.plain_calls(), fit.model.levels)
-        batch = SampleBatch("", reads, fit.evidence)
-        priors = learn_places(
-            [batch], chain, AUTO, limit=_TRAINING_LIMIT, shared_noise=noise, threads=options.threads
-        )
-        places = priors.learned.get("")
+        places = places_of(reads, fit.evidence, chain, _TRAINING_LIMIT, noise, options.threads)
+    if places:
+        # Where a place holds several lengths, the calls follow its shares and not the signals alone.
+        fit.leave_out(places.findings(fit.evidence, reads).lengths == MIXED)
     logger.debug("the fit decodes with %s", "the other reads" if places else "the chain alone")
     for number in range(1, _ROUNDS_FOR_QUALITIES if for_qualities else _ROUNDS):
         fit.improve(fit.decode(places or chain), valleys=number % 2 == 0)

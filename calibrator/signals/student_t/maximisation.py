@@ -127,6 +127,10 @@ class SignalFit:
         self.model = replace(self.model, intercepts=intercepts, coefficients=coefficients)
         self.evidence = self._reads.map(lambda reads, rows: self.model.evidence(reads, self._stored[rows]))
 
+    def leave_out(self, is_left_out: np.ndarray) -> None:
+        """Learn nothing more from the flows that this array of reads × flows marks."""
+        self._usable = self._usable[~is_left_out.take(self._indices[self._usable])]
+
     def decode(self, prior: MarkovPrior | PlacePrior) -> Evidence:
         """The expectation step. It can follow only an improvement, as the first evidence has no residuals."""
         return self._reads.map(lambda reads, rows: prior.posterior(self.evidence.take(rows), reads))

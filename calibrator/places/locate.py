@@ -10,10 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.evidence import STEPS_PER_NAT
 from calibrator.core.jit import borrowing_helper, helper, to_int
-from calibrator.places.layout import FLANK, NOWHERE, SHALLOW, Flowgrams, PlaceTable
-from calibrator.places.table_kernels import (
+from calibrator.places.table import (
+    CLEAR,
+    FLANK,
+    NOWHERE,
+    SHALLOW,
+    Flowgrams,
+    PlaceTable,
     appended,
     depth_of,
     find,
@@ -23,10 +27,9 @@ from calibrator.places.table_kernels import (
     nucleotide_at,
     prepended,
     reverse_complement,
+    with_run_before,
 )
 
-# A signal is clear if another length costs more than this.
-CLEAR = 6 * STEPS_PER_NAT
 # A window is suspect if its neighbour is so many times as deep.
 _DROP = 4
 # A substitution looks like several missing and extra runs close together. So a walk ends when these add up to
@@ -40,7 +43,6 @@ _BEYOND_READ = -1
 _NO_FLOW = -2
 
 _PROPOSAL = np.dtype([("flow", np.int32), ("place", np.int32), ("strand", np.uint8), ("is_extra", np.bool_)])
-_FLANK_BITS = 2 * FLANK
 
 
 class Located(NamedTuple):
@@ -51,7 +53,7 @@ class Located(NamedTuple):
     own_places: np.ndarray  # The place of that window.
     places: np.ndarray  # This and the next three have a value for each flow.
     strands: np.ndarray
-    is_own: np.ndarray  # Whether the read's own window names the place, so that it may be a witness there.
+    is_own: np.ndarray  # Whether the read's own window names the place, so that it may be counted there.
     lacking: np.ndarray  # For a flow with no place, the number of other reads that have no run there.
     proposals: np.ndarray  # The places that the present walk has passed.
 
@@ -290,14 +292,14 @@ def locate(table: PlaceTable, batch: Flowgrams, read: int, located: Located) -> 
 
 
 @borrowing_helper
-def locate_empty_flow(table: PlaceTable, located: Located, run: int, flow: int, nucleotide: int) -> None:
+def locate_empty_flow(
+    table: PlaceTable, located: Located, run: int, flow: int, nucleotide: int, is_own: bool
+) -> None:
     """Find the reads that have a base on an empty flow just before ``run``, or else those that have none."""
     place = NOWHERE
     is_reverse = False
     if located.own_places[run] != NOWHERE:
-        left = located.windows[run, 0] >> (_FLANK_BITS + 2)
-        right = (located.windows[run, 0] >> 2) % (1 << _FLANK_BITS)
-        window = (appended(left, nucleotide) << _FLANK_BITS) | right
+        window = with_run_before(located.windows[run, 0], nucleotide)
         reverse = reverse_complement(window)
         place = find(table, min(window, reverse), NOWHERE)
         is_reverse = reverse < window
@@ -306,7 +308,7 @@ def locate_empty_flow(table: PlaceTable, located: Located, run: int, flow: int, 
     after = other_reads(table, located, located.flows[run])
     lacking = min(before, after)
     # The fit of a deep place has counted the reads that lack its run already.
-    if having > min(lacking, SHALLOW):
-        _assign(located, flow, place, is_reverse, False)
+    if having > 1 or having - is_own > lacking:
+        _assign(located, flow, place, is_reverse, is_own)
     else:
-        located.lacking[flow] = lacking - having
+        located.lacking[flow] = lacking

@@ -1,0 +1,462 @@
+"""The model of a place, and its fit.
+
+A place holds any set of lengths, in any shares. Each group of its reads has a shift and a width:
+
+    signal ~ sum over the lengths n of  share(n) × Student's t((signal - n - shift) / width(n))
+
+Stored probabilities state each length's likelihood themselves, and have no shift or width.
+
+A *hypothesis* is a set of lengths. Expectation maximisation fits its shares, shifts and widths, and its score
+is the log posterior. The best one becomes a `PEAK` for each group and length, with the threshold at which the
+count of calls equals the fitted count.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrator.core.jit import borrowing_helper, helper, kernel
+from calibrator.places.noise import NO_RUN, Noise, density, stated_likelihood, student_cost
+from calibrator.places.pile import MOST_ENTRIES, MOST_GROUPS, Pile, gather, new_pile
+from calibrator.places.table import (
+    BINS_PER_BASE,
+    LENGTHS,
+    LONGEST,
+    NOWHERE,
+    PlaceTable,
+    kept_of,
+    place_without,
+)
+
+# The priors. These costs are in nats: of each length, of a group with shares of its own, and of each base.
+# The first is too low to be a prior against variants. It only drops a length whose reads noise explains.
+_LENGTH_COST = 1.5
+_OWN_SHARES_COST = 4.0
+_BASE_COST = 1.0
+_STRAY_LIKELIHOOD = 0.002  # Any read may be of a molecule with a length of its own.
+_PRIOR_FREEDOM = 4.0  # Shifts and the logarithms of widths follow Student's t.
+_LEAST_SHIFT_SPREAD = 0.02
+_LOG_WIDTH_BOUNDS = (-0.5, 1.4)
+_FEWEST_FOR_PEAK = 2  # A single read shows neither a shift nor a width.
+# A group by itself can show only a shift of under half a base. Up to a whole base needs one length at the
+# place, and a group on the other strand that is cleaner by `SMALL_SHIFT`.
+OWN_SHIFT = 0.49
+SMALL_SHIFT = 0.15
+# A length has real support with at least so many reads, and this share of its place's.
+_FEWEST_SUPPORTING = 1.5
+_LEAST_SUPPORTING_SHARE = 0.01
+
+# The search.
+_NEAR_HALFWAY = 0.07  # A signal so near to halfway proposes the lengths on both sides.
+_MOST_ROUNDS = 30
+_NEGLIGIBLE = 0.02  # A smaller gain in score ends the rounds.
+_HOPELESS = 10.0  # A score lower by this changes no call and no quality.
+
+# The values of `PlaceFits.first_peak` that name no peak.
+PLAIN = -1  # The place surely has one length, and no group is shifted or wide.
+UNFITTED = -2
+MOST_PEAKS = MOST_GROUPS * LENGTHS  # Of one place.
+
+PEAK = np.dtype(
+    [
+        ("origin", np.uint8),  # That of its group, whose peaks follow each other by length.
+        ("is_last", np.bool_),  # Whether the place has no further peak.
+        ("length", np.uint8),
+        ("is_supported", np.bool_),  # Whether the length has real support at the place.
+        ("reads", np.float32),
+        ("share", np.float32),
+        ("threshold", np.float32),  # The group's signals above this have a longer length.
+        ("shift", np.float32),
+        ("width", np.float32),  # As a multiple of the usual one.
+        ("too_long", np.float32),  # The probability that the whole group is taken for a base too long.
+        ("too_short", np.float32),
+    ]
+)
+_GROUP_FIT = np.dtype(
+    [("shift", np.float64), ("log_width", np.float64), ("has_own_shares", np.bool_), ("mean", np.float64)]
+)
+
+
+class PlaceFits(NamedTuple):
+    lengths: np.ndarray  # The commonest length of each place.
+    is_mixed: np.ndarray  # Whether a second length has real support.
+    first_peak: np.ndarray  # A row of ``peaks``, or ``PLAIN`` or ``UNFITTED``.
+    peaks: np.ndarray
+
+
+class _Work(NamedTuple):
+    """Space for fitting one place."""
+
+    pile: Pile
+    stated: np.ndarray  # Entries × lengths: the likelihoods of stored probabilities.
+    sets: np.ndarray  # This and the next three have a row for each hypothesis. Here each length has a bit.
+    scores: np.ndarray
+    fits: np.ndarray  # Each group's.
+    counts: np.ndarray  # The reads of each group and length.
+    lengths: np.ndarray  # This and the rest have a value for each length of the hypothesis in hand.
+    totals: np.ndarray
+    shares: np.ndarray
+    terms: np.ndarray
+    distances: np.ndarray
+
+
+@helper
+def _new_work() -> _Work:
+    hypotheses = 2 * LENGTHS
+    return _Work(
+        pile=new_pile(),
+        stated=np.empty((MOST_ENTRIES, LENGTHS)),
+        sets=np.empty(hypotheses, np.int64),
+        scores=np.empty(hypotheses),
+        fits=np.empty((hypotheses, MOST_GROUPS), _GROUP_FIT),
+        counts=np.empty((hypotheses, MOST_GROUPS, LENGTHS)),
+        lengths=np.empty(LENGTHS + 1, np.int64),
+        totals=np.empty(LENGTHS),
+        shares=np.empty(LENGTHS),
+        terms=np.empty(LENGTHS),
+        distances=np.empty(LENGTHS),
+    )
+
+
+@borrowing_helper
+def _list_lengths(work: _Work, bits: int) -> int:
+    size = 0
+    for length in range(LENGTHS):
+        work.lengths[size] = length
+        size += (bits >> length) & 1
+    return size
+
+
+@borrowing_helper
+def _add_up(work: _Work, hypothesis: int, size: int) -> float:
+    """Fill in each length's reads over all groups, and return their sum."""
+    reads = 0.0
+    for index in range(size):
+        work.totals[index] = 1e-9
+        for group in range(work.pile.sizes[1]):
+            work.totals[index] += work.counts[hypothesis, group, index]
+        reads += work.totals[index]
+    return reads
+
+
+@borrowing_helper
+def _prior_precision(value: float, spread: float) -> float:
+    return (_PRIOR_FREEDOM + 1) / (_PRIOR_FREEDOM * spread**2 + value**2)
+
+
+@borrowing_helper
+def _improve_group(
+    noise: Noise, work: _Work, size: int, group: np.void, fit: np.void, counts: np.ndarray, reach: float
+) -> float:
+    """Share out a group's reads by ``work.shares``, and move its peaks. Returns its score before the move."""
+    for index in range(size):
+        counts[index] = 0
+    scale = math.exp(fit["log_width"])
+    usual = noise.widths[group["stretch"]]
+    score = pull = precision = excess = members = 0.0
+    for row in range(group["start"], group["stop"]):
+        entry = work.pile.entries[row]
+        # A read with no run has no signal here, and counts as one at the usual distance from 0.
+        blur = (entry["observation"] == NO_RUN) / scale**2
+        total = _STRAY_LIKELIHOOD
+        for index in range(size):
+            length = work.lengths[index]
+            if noise.has_signals:
+                width = scale * usual[length]
+                work.distances[index] = (entry["signal"] - fit["shift"] - length) / width
+                likelihood = density(noise, math.sqrt(work.distances[index] ** 2 + blur)) / width
+            else:
+                likelihood = work.stated[row, length]
+            work.terms[index] = work.shares[index] * likelihood
+            total += work.terms[index]
+        score += entry["reads"] * math.log(total)
+        for index in range(size):
+            reads = entry["reads"] * work.terms[index] / total
+            counts[index] += reads + entry["reads"] * work.shares[index] * _STRAY_LIKELIHOOD / total
+            if noise.has_signals:
+                width = scale * usual[work.lengths[index]]
+                square = work.distances[index] ** 2 + blur
+                weight = reads * (noise.freedom + 1) / (noise.freedom + square)
+                pull += weight * work.distances[index] / width
+                precision += weight / width**2
+                excess += weight * square - reads
+                members += reads
+    if not noise.has_signals or group["reads"] < _FEWEST_FOR_PEAK:
+        return score
+
+    # A wide group is more often shifted too.
+    width = usual[min(round(group["median"]), LONGEST)] * max(scale, 1.0)
+    spread = _LEAST_SHIFT_SPREAD + noise.shift_per_width * width
+    widening = fit["log_width"] - noise.log_width
+    cost = student_cost(fit["shift"] / spread, _PRIOR_FREEDOM) + math.log(spread)
+    cost += student_cost(widening / noise.log_width_spread, _PRIOR_FREEDOM)
+
+    by_prior = group["weight"] * _prior_precision(fit["shift"], spread)
+    fit["shift"] = min(max((precision * fit["shift"] + pull) / (precision + by_prior), -reach), reach)
+    by_prior = group["weight"] * _prior_precision(widening, noise.log_width_spread)
+    information = 2 * members * noise.freedom / (noise.freedom + 3)
+    step = min((excess - by_prior * widening) / (information + by_prior), 0.5)
+    fit["log_width"] = min(max(fit["log_width"] + step, _LOG_WIDTH_BOUNDS[0]), _LOG_WIDTH_BOUNDS[1])
+    return score - group["weight"] * cost
+
+
+@borrowing_helper
+def _fit_hypothesis(noise: Noise, work: _Work, hypothesis: int, bits: int) -> None:
+    size = _list_lengths(work, bits)
+    groups = work.pile.groups[: work.pile.sizes[1]]
+    fits = work.fits[hypothesis]
+    counts = work.counts[hypothesis]
+    has_both_strands = False
+    for number in range(len(groups)):
+        has_both_strands |= (groups[number]["origin"] + groups[0]["origin"]) % 2 == 1
+    reach = 1.0 if size == 1 and has_both_strands else OWN_SHIFT
+    for number in range(len(groups)):
+        has_shift = size == 1 and noise.has_signals and groups[number]["reads"] >= _FEWEST_FOR_PEAK
+        fits[number]["shift"] = (
+            min(max(groups[number]["median"] - work.lengths[0], -reach), reach) * has_shift
+        )
+        fits[number]["log_width"] = 0
+        fits[number]["has_own_shares"] = False
+    for index in range(size):
+        work.totals[index] = 1
+    reads = float(size)
+
+    previous = score = -np.inf
+    for _ in range(_MOST_ROUNDS):
+        score = 0.0
+        for number in range(len(groups)):
+            group, fit = groups[number], fits[number]
+            for index in range(size):
+                is_own = fit["has_own_shares"]
+                work.shares[index] = (
+                    counts[number, index] / group["reads"] if is_own else work.totals[index] / reads
+                )
+            score += _improve_group(noise, work, size, group, fit, counts[number], reach)
+            score -= _OWN_SHARES_COST * group["weight"] * fit["has_own_shares"]
+        reads = _add_up(work, hypothesis, size)
+        is_done = abs(score - previous) < _NEGLIGIBLE
+        previous = score
+        for number in range(len(groups)):
+            gain = bases = 0.0
+            for index in range(size):
+                expected = groups[number]["reads"] * work.totals[index] / reads
+                gain += counts[number, index] * math.log(counts[number, index] / expected + 1e-12)
+                bases += counts[number, index] * work.lengths[index]
+            has_own_shares = gain > _OWN_SHARES_COST * groups[number]["weight"]
+            is_done &= has_own_shares == fits[number]["has_own_shares"]
+            fits[number]["has_own_shares"] = has_own_shares
+            fits[number]["mean"] = bases / groups[number]["reads"]
+        if is_done:
+            break
+    for index in range(size):
+        score -= _LENGTH_COST + _BASE_COST * work.totals[index] / reads * min(work.lengths[index], 6)
+    work.sets[hypothesis] = bits
+    work.scores[hypothesis] = score
+
+
+@borrowing_helper
+def _oddness(fit: np.void) -> float:
+    """How far a group is from a clean peak, in bases."""
+    return abs(fit["shift"]) + max(fit["log_width"], 0.0) / 2
+
+
+@borrowing_helper
+def _are_shifts_shown(work: _Work, hypothesis: int) -> bool:
+    """Whether each group that is shifted by half a base or more has a cleaner one on the other strand."""
+    groups = work.pile.groups
+    fits = work.fits[hypothesis]
+    # The first hypothesis has every length, so there each group is fitted as if by itself.
+    alone = work.fits[0]
+    for group in range(work.pile.sizes[1]):
+        is_shown = abs(fits[group]["shift"]) <= OWN_SHIFT
+        for other in range(0 if is_shown else work.pile.sizes[1]):
+            is_opposite = (groups[group]["origin"] + groups[other]["origin"]) % 2 == 1
+            is_cleaner = _oddness(alone[other]) + SMALL_SHIFT < _oddness(alone[group])
+            is_shown |= is_opposite and is_cleaner and abs(fits[other]["shift"]) <= OWN_SHIFT
+        if not is_shown:
+            return False
+    return True
+
+
+@borrowing_helper
+def _rarest(work: _Work, size: int) -> int:
+    """The length with the least of ``work.totals``, which is then out of the running."""
+    rarest = 0
+    for index in range(size):
+        rarest = index if work.totals[index] < work.totals[rarest] else rarest
+    work.totals[rarest] = np.inf
+    return work.lengths[rarest]
+
+
+@borrowing_helper
+def _search(noise: Noise, work: _Work) -> tuple[int, int]:
+    """Start with every length that a signal is near, and drop in turn one of the two rarest.
+
+    Returns the best hypothesis, and the number that were tried.
+    """
+    entries = work.pile.entries[: work.pile.sizes[0]]
+    bits = 0
+    for row in range(len(entries)):
+        for nearby in (-_NEAR_HALFWAY, _NEAR_HALFWAY):
+            bits |= 1 << min(round(entries[row]["signal"] + nearby), LENGTHS - 1)
+    size = _list_lengths(work, bits)
+    for row in range(0 if noise.has_signals else len(entries)):
+        for index in range(size):
+            length = work.lengths[index]
+            work.stated[row, length] = stated_likelihood(entries[row]["observation"], length)
+
+    trials = (bits, 0)
+    best = latest = tried = 0
+    while True:
+        first = tried
+        for bits in trials:
+            if bits:
+                _fit_hypothesis(noise, work, tried, bits)
+                if tried == first or work.scores[tried] > work.scores[latest]:
+                    latest = tried
+                if work.scores[tried] > work.scores[best] and _are_shifts_shown(work, tried):
+                    best = tried
+                tried += 1
+        bits = work.sets[latest]
+        size = _list_lengths(work, bits)
+        if size == 1 or work.scores[latest] < work.scores[best] - _HOPELESS:
+            return best, tried
+        _add_up(work, latest, size)
+        trials = (bits ^ (1 << _rarest(work, size)), bits ^ (1 << _rarest(work, size)))
+
+
+@borrowing_helper
+def _threshold(noise: Noise, pile: Pile, group: np.void, reads: float, halfway: float) -> float:
+    """The signal below which so many of a group's reads lie. In a gap, it is as near halfway as may be."""
+    half_bin = 0.5 / BINS_PER_BASE if noise.has_signals else 1e-5
+    low = -np.inf
+    high = np.inf
+    below = 0.0
+    for row in range(group["start"], group["stop"]):
+        entry = pile.entries[row]
+        if below + entry["reads"] - 0.5 < reads:
+            low = entry["signal"] + half_bin
+        elif below + 0.5 < reads:
+            return entry["signal"] + half_bin * (2 * (reads - below) / entry["reads"] - 1)
+        else:
+            high = entry["signal"] - half_bin
+            break
+        below += entry["reads"]
+    return min(max(halfway, low), high)
+
+
+@borrowing_helper
+def _doubts(work: _Work, best: int, tried: int, group: int) -> tuple[float, float]:
+    """The probabilities of the hypotheses under which most of a group is shorter, and longer."""
+    total = too_long = too_short = 0.0
+    for rival in range(tried):
+        odds = math.exp(min(work.scores[rival] - work.scores[best], 0.0))
+        excess = work.fits[best, group]["mean"] - work.fits[rival, group]["mean"]
+        total += odds
+        too_long += odds * (excess >= 0.5)
+        too_short += odds * (excess <= -0.5)
+    return too_long / total, too_short / total
+
+
+@borrowing_helper
+def _fit_place(
+    noise: Noise, work: _Work, is_consensus: bool, place: int, fits: PlaceFits, peaks: np.ndarray
+) -> int:
+    """Fit the pile, and fill in ``peaks``. Returns their number, which is 0 for a plain place."""
+    best, tried = _search(noise, work)
+    size = _list_lengths(work, work.sets[best])
+    reads = _add_up(work, best, size)
+    commonest = 0
+    for index in range(size):
+        commonest = index if work.totals[index] > work.totals[commonest] else commonest
+    least = min(max(_FEWEST_SUPPORTING, _LEAST_SUPPORTING_SHARE * reads), work.totals[commonest])
+    fits.lengths[place] = work.lengths[commonest]
+
+    rows = 0
+    is_plain = size == 1
+    for number in range(work.pile.sizes[1]):
+        group, fit = work.pile.groups[number], work.fits[best, number]
+        too_long, too_short = _doubts(work, best, tried, number)
+        is_plain &= _oddness(fit) < SMALL_SHIFT and too_long + too_short < math.exp(-_HOPELESS)
+        first = rows
+        below = 0.0
+        for index in range(size):
+            count = work.counts[best, number, index]
+            is_supported = work.totals[index] >= least
+            fits.is_mixed[place] |= is_supported and index != commonest
+            if is_supported or not is_consensus:
+                if rows > first:
+                    halfway = fit["shift"] + (peaks[rows - 1]["length"] + work.lengths[index]) / 2
+                    peaks[rows - 1]["threshold"] = _threshold(noise, work.pile, group, below, halfway)
+                peak = peaks[rows]
+                rows += 1
+                peak["origin"] = group["origin"]
+                peak["is_last"] = False
+                peak["length"] = work.lengths[index]
+                peak["is_supported"] = is_supported
+                peak["reads"] = count
+                peak["share"] = (
+                    count / group["reads"] if fit["has_own_shares"] else work.totals[index] / reads
+                )
+                peak["threshold"] = np.inf
+                peak["shift"] = fit["shift"]
+                peak["width"] = math.exp(fit["log_width"])
+                peak["too_long"] = too_long
+                peak["too_short"] = too_short
+            below += count
+    peaks[rows - 1]["is_last"] = True
+    return 0 if is_plain else rows
+
+
+@borrowing_helper
+def _plain_length(table: PlaceTable, noise: Noise, place: int) -> int:
+    """The length that both strands show so plainly that a fit is needless, or else -1."""
+    count = kept_of(table, place)
+    observations = table.observations[table.starts[place] :]
+    total = 0.0
+    for index in range(count):
+        total += noise.signals[observations[index]]
+    length = round(total / count)
+    strays = 0.0
+    for strand in range(2):
+        reads = 1  # The mean of a few signals is noisy, so one more is counted that lies on the length.
+        offset_sum = 0.0
+        for index in range(count):
+            offset = noise.signals[observations[index]] - length
+            is_own = observations[index] % 2 == strand
+            is_near = abs(offset) < 0.5 - _NEAR_HALFWAY
+            reads += is_own
+            strays += is_own and not is_near
+            offset_sum += offset * (is_own and is_near)
+        if length > 0 and abs(offset_sum) > SMALL_SHIFT * reads:
+            return -1
+    without, _ = place_without(table, table.keys[place])
+    if length > 0 and without != NOWHERE:
+        strays += table.depths[without] * count / table.depths[place]
+    # Among many reads, a single one can keep its length only by the limit, whatever the fit says.
+    return length if strays <= (count > 8) + _STRAY_LIKELIHOOD * count else -1
+
+
+@kernel
+def fit_places(
+    table: PlaceTable, noise: Noise, is_consensus: bool, first: int, end: int, fits: PlaceFits
+) -> tuple[int, int]:
+    """Fit the places from ``first`` to ``end``, or until ``fits.peaks`` might have too little room.
+
+    Returns the place after the last that was fitted, and the number of peaks.
+    """
+    work = _new_work()
+    rows = 0
+    for place in range(first, end):
+        if rows + MOST_PEAKS > len(fits.peaks):
+            return place, rows
+        length = _plain_length(table, noise, place)
+        fits.lengths[place] = max(length, 0)
+        fits.first_peak[place] = PLAIN if length >= 0 else UNFITTED
+        if length < 0 and table.depths[place] > 1:
+            gather(table, noise, place, work.pile)
+            added = _fit_place(noise, work, is_consensus, place, fits, fits.peaks[rows:])
+            fits.first_peak[place] = rows if added else PLAIN
+            rows += added
+    return end, rows
