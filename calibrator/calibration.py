@@ -22,8 +22,7 @@ from calibrator.errors import InputError, UsageError
 from calibrator.migrations import upgrade_calibration
 from calibrator.phasing import Phasing
 from calibrator.signals.groups import Groups
-from calibrator.signals.model import EmissionModel, Model
-from calibrator.signals.peaks import Peaks
+from calibrator.signals.model import EmissionModel, Model, Peaks
 from calibrator.signals.stored_probabilities.model import ProbabilityModel
 from calibrator.signals.student_t.model import SignalModel
 from calibrator.thresholds.table import NO_THRESHOLDS, TABLE_LENGTHS, Thresholds

@@ -41,7 +41,7 @@ from calibrator.engine.run import Run, open_run
 from calibrator.errors import InputError, UsageError
 from calibrator.notices import EMPTY_CALIBRATION, Notices, issue
 from calibrator.samples.trimming import Trimming
-from calibrator.signals.options import FitOptions
+from calibrator.signals.model import FitOptions
 from calibrator.sinks.changes import ChangesInMemory
 from calibrator.sinks.memory import Collector
 from calibrator.sinks.sites import site_rows

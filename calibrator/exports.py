@@ -16,7 +16,7 @@ from calibrator.core.subsample import ceil_div
 from calibrator.errors import UsageError
 from calibrator.notices import TORRENT_LIMITED, Notices
 from calibrator.signals.groups import Grouping
-from calibrator.signals.peaks import Peaks
+from calibrator.signals.model import Peaks
 from calibrator.thresholds.table import TABLE_LENGTHS, Thresholds
 
 # The lookup table is for the denoisers of mothur and AmpliconNoise.

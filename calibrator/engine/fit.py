@@ -36,10 +36,9 @@ from calibrator.phasing import Phasing, holds_phasing
 from calibrator.places.learning import DEEP_OVERLAP
 from calibrator.qc import IndependenceResult, assess_independence
 from calibrator.signals.groups import GroupFinding, Groups, compare_groups
-from calibrator.signals.model import Model
-from calibrator.signals.options import FitOptions
+from calibrator.signals.model import CannotFit, FitOptions, FitSummary, Model
+from calibrator.signals.stored_probabilities.fit import fit_probability_model
 from calibrator.signals.student_t.fit import fit_signal_model
-from calibrator.signals.summary import CannotFit, FitSummary
 from calibrator.theory import Background
 from calibrator.thresholds.table import Thresholds
 
@@ -291,9 +290,7 @@ def _uncalibrated(
 def _fit_model(reads: Reads, options: FitOptions) -> tuple[Model, Thresholds | None, FitSummary]:
     if reads.has_signals:
         return fit_signal_model(reads, options)
-    from calibrator.signals.stored_probabilities import fit  # noqa: PLC0415 - it loads scipy.linalg
-
-    return fit.fit_probability_model(reads, options)
+    return fit_probability_model(reads, options)
 
 
 def _check_changes(subsample: Batch, valleys: Thresholds) -> None:

@@ -25,7 +25,7 @@ from calibrator.io.source import Openable
 from calibrator.jobs.report import ReportFiles, background_files, describe_background, report_of
 from calibrator.report.grading import ChosenLimits, checked_limits
 from calibrator.samples.trimming import Trimming
-from calibrator.signals.options import FitOptions
+from calibrator.signals.model import FitOptions
 from calibrator.sinks.changes import CHANGES_FILE, ChangesFile
 from calibrator.sinks.reads import (
     AlignmentOptions,

@@ -26,7 +26,7 @@ from calibrator.jobs.report import ReportFiles, background_files, describe_backg
 from calibrator.notices import issue
 from calibrator.qc import IndependenceResult
 from calibrator.report.grading import ChosenLimits, checked_limits
-from calibrator.signals.options import FitOptions
+from calibrator.signals.model import FitOptions
 from calibrator.sinks.reads import SampleTable, Written
 from calibrator.sinks.totals import RunTotals
 

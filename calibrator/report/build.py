@@ -25,7 +25,7 @@ from calibrator.report.grading import (
     limits_for,
 )
 from calibrator.report.summary import summarise
-from calibrator.signals.summary import FitSummary
+from calibrator.signals.model import FitSummary
 from calibrator.theory.arguments import ION_CYCLE
 from calibrator.thresholds.optimiser import CountMatch
 from calibrator.thresholds.table import Thresholds

@@ -1,13 +1,80 @@
 """Finding the levels of 0-mers, 1-mers and longer homopolymers along the flows."""
 
+import logging
 from typing import NamedTuple
 
 import numpy as np
 
 from calibrator.core.reads import Reads
+from calibrator.core.subsample import every_nth, stratified
 from calibrator.signals.smoothing import FlowSmoother
-from calibrator.signals.tails import has_own_peak
 from calibrator.thresholds.levels import Levels
+
+logger = logging.getLogger(__name__)
+
+# Telling a length that a run really has from the tail of the peak beside it.
+#
+# A repeat, a skewed genome or an amplicon can lack a length. If the fit learned that length from the miscalls
+# that land on it, its mean would move into the next peak and draw ever more of them.
+
+_LENGTHS = 9  # Lengths from 0 are counted apart, and the last of these stands for all longer ones.
+# A length with fewer signals than this share of its neighbour's may be no more than that neighbour's tail.
+_TAIL_OF_A_NUCLEOTIDE = 0.05
+# A single flow can be judged more strictly, since the other flows still teach a length that it loses.
+_TAIL_OF_A_FLOW = 0.125
+# One template has one length on each flow, or two alleles with like shares, however noisy its signals are.
+_TAIL_OF_ONE_TEMPLATE = 0.6
+_CONTEXTS = 8
+_BY_CHANCE = 3  # One flow may lack this many signals of a length although its reads can have it.
+
+
+def _cells(rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Flat indices into a table of rows × lengths."""
+    columns = np.minimum(lengths, _LENGTHS - 1).astype(np.int64)
+    return rows * _LENGTHS + columns
+
+
+def _tallest_tails(counts: np.ndarray, tail: float) -> np.ndarray:
+    """Rows × lengths: the most signals that any one peak may put on each length, its own included."""
+    lengths = np.arange(_LENGTHS)
+    distances = np.abs(lengths[:, None] - lengths)
+    return (counts[:, None] * tail**distances).max(axis=2)
+
+
+def contexts_of(nucleotides: np.ndarray, rounded: np.ndarray) -> np.ndarray:
+    """For consecutive flows, a number for the nucleotide and for whether the homopolymer before is a 1-mer.
+
+    The two strands of a repeat such as CGG give each nucleotide two lengths, but only one in each context.
+    """
+    is_positive = rounded > 0
+    is_long = np.append(False, rounded[is_positive] > 1)
+    return nucleotides + 4 * is_long[np.cumsum(is_positive) - is_positive]
+
+
+def has_own_peak(contexts: np.ndarray, lengths: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """For each signal, whether its context has that length more often than miscalls alone would give.
+
+    ``contexts`` are plain nucleotides, or come from `contexts_of`.
+    """
+    cells = _cells(contexts, lengths)
+    counts = np.bincount(cells, weights, _CONTEXTS * _LENGTHS).reshape(_CONTEXTS, _LENGTHS)
+    is_peak = counts >= _tallest_tails(counts, _TAIL_OF_A_NUCLEOTIDE)
+    return is_peak.take(cells)
+
+
+class FlowPeaks:
+    """The lengths that each flow has, judged once from rounded signals so that no fit can confirm itself."""
+
+    def __init__(self, flows: np.ndarray, rounded: np.ndarray, run_flows: int, is_one_template: bool) -> None:
+        counts = np.bincount(_cells(flows, rounded), minlength=run_flows * _LENGTHS)
+        counts = counts.reshape(run_flows, _LENGTHS)
+        tail = _TAIL_OF_ONE_TEMPLATE if is_one_template else _TAIL_OF_A_FLOW
+        self._is_peak = counts + _BY_CHANCE >= _tallest_tails(counts, tail)
+
+    def has(self, flows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """For each signal, whether its flow has that length more often than miscalls alone would give."""
+        return self._is_peak.take(_cells(flows, lengths))
+
 
 _ROUNDS = 4
 _USUAL_SIGNALS = 100_000
@@ -19,6 +86,17 @@ _FARTHEST = 10  # A signal further than this many widths from its level costs no
 _OWN_LEVEL = 0.2  # The bases by which one nucleotide's level may differ from that of all four.
 _STEP_RANGE = (0.75, 1.5)  # The signal of a further base, over that of the first one.
 _REACH = 64  # The flows on either side over which the level of all four nucleotides is averaged.
+
+
+class StartingLevels(NamedTuple):
+    """The levels, and what the fit of the signal model may do to their step."""
+
+    levels: Levels
+    from_counts: Levels  # The best levels that the counts of positive signals lead to.
+    flow_weights: np.ndarray  # What one signal of each flow is worth, given how the reads repeat each other.
+    is_redundant: bool  # Whether they do so much.
+    is_one_template: bool  # Whether nearly all of them are the same sequence.
+    holds_step: bool  # Whether the step is the instrument's own, and is to stay so.
 
 
 class InsertSignals(NamedTuple):
@@ -156,3 +234,143 @@ def levels_likelihood(subsample: InsertSignals, levels: Levels) -> float:
     step_penalty = np.log(own.step / own.first_step) ** 2
     log_likelihoods = length_prior - step_penalty - np.log(scale) - distances / width
     return float(log_likelihoods.mean())
+
+
+# How much the reads of a run repeat each other.
+#
+# Part of a signal's error belongs to its place, so a thousand reads of one amplicon say little more about the
+# levels than a few dozen do. Survey statistics calls this the design effect of a clustered sample.
+
+# A place is named by so many homopolymers up to it: by their nucleotides, and which are single bases. Exact
+# lengths are left out, because those are what the reads get wrong.
+_NAMING_HOMOPOLYMERS = 15
+# This share of a signal's variance is taken to belong to its place. An amplicon has too few to measure it.
+PLACE_VARIANCE = 0.1
+_DEPTH_REACH = 8  # The depth is averaged over so many flows on either side, so that empty flows have one too.
+_MOST_READS = 1000
+# Reads share one template if most flows have their middle half of signals within so many bases.
+_AGREEING_RANGE = 0.6
+_AGREEING_FLOWS = 0.8
+
+
+def independence_weights(lengths: np.ndarray, nucleotides: np.ndarray) -> np.ndarray:
+    """For each flow, what one read's signal is worth, where a read of a place of its own is worth 1.
+
+    ``lengths`` is reads × flows, and 0 beyond each read's end.
+    """
+    rows, flows = np.nonzero(lengths)
+    names = _name_places(rows, nucleotides[flows], lengths[rows, flows])
+    _, places, reads_of_place = np.unique(names, return_inverse=True, return_counts=True)
+    other_reads = _sum_nearby(np.bincount(flows, reads_of_place[places] - 1, len(nucleotides)))
+    signals = _sum_nearby(np.bincount(flows, minlength=len(nucleotides)))
+    depth = other_reads / np.maximum(signals, 1)
+    logger.debug("on a typical flow, %.1f other reads show the same place", np.median(depth[signals > 0]))
+    return 1 / (1 + PLACE_VARIANCE * depth)
+
+
+def medians_of_one_template(reads: Reads, levels: Levels) -> np.ndarray | None:
+    """The median signal of each flow of a typical insert, or None if the reads differ from each other."""
+    flows = slice(int(np.median(reads.inserts.first)), int(np.median(reads.inserts.end)))
+    signals = reads.signals[every_nth(len(reads), _MOST_READS), flows]
+    quartiles = np.quantile(signals, [0.25, 0.5, 0.75], axis=0)
+    medians = quartiles[1]
+    # Under a low gain any reads would seem to agree, so their range is measured in bases.
+    low, _, high = levels.at(flows).to_lengths(quartiles)
+    is_positive = high > 0.5
+    agree = is_positive & (high - low < _AGREEING_RANGE)
+    return medians[agree] if agree.sum() > _AGREEING_FLOWS * is_positive.sum() else None
+
+
+def _name_places(rows: np.ndarray, nucleotides: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """For each homopolymer, a number that spells it and those before it, as far back as its read goes."""
+    # The digits run from 1 to 8, which leaves 0 for what lies before the read.
+    digits = 1 + 2 * nucleotides.astype(np.int64) + (lengths > 1)
+    names = digits.copy()
+    for back in range(1, _NAMING_HOMOPOLYMERS):
+        is_same_read = rows[back:] == rows[:-back]
+        names[back:] += 9**back * digits[:-back] * is_same_read
+    return names
+
+
+def _sum_nearby(values: np.ndarray) -> np.ndarray:
+    return np.convolve(values, np.ones(2 * _DEPTH_REACH + 1))[_DEPTH_REACH:-_DEPTH_REACH]
+
+
+# Whether a run gives good reason to doubt that each further base adds 1 to the signal.
+#
+# An error in this step grows with the length, so it is better left alone than fitted to a few places.
+
+_CLEAR_DEPARTURE = 9.0  # This chi-squared amounts to three standard errors.
+_NOMINAL_ONE_MER = 0.1  # 1-mers that lie further than this from 1 show another gain than the instrument's.
+_MOST_SIGNALS = 10_000
+_MIXTURE_ROUNDS = 10
+_MIXED_LENGTHS = np.arange(1, LONGEST_FITTED + 2)[:, None]
+_NARROWEST = 0.1  # As a share of the usual noise.
+
+
+def step_is_nominal(
+    subsample: InsertSignals, levels: Levels, flow_weights: np.ndarray, medians: np.ndarray | None
+) -> bool:
+    """True unless the run clearly departs from it.
+
+    A signal counts by the weight of its flow. ``medians`` are those of `medians_of_one_template`.
+    """
+    # A run with hardly any longer homopolymer can still show another gain by its 1-mers.
+    one_mer = float(np.median(levels.one[subsample.flows]))
+    if abs(one_mer - 1) > _NOMINAL_ONE_MER:
+        logger.debug("the step is fitted, since 1-mers lie at %.2f", one_mer)
+        return False
+    if medians is None:
+        chi_squared = _departure_of_signals(subsample, levels, flow_weights)
+    else:
+        logger.debug("the reads share one template, so each flow is one place")
+        chi_squared = _departure_of_places(medians - one_mer)
+    logger.debug("the step departs from 1 with chi-squared %.1f", chi_squared)
+    return chi_squared < _CLEAR_DEPARTURE
+
+
+def _departure_of_places(excess: np.ndarray) -> float:
+    """The score test of the step, from places whose signals lie ``excess`` above the 1-mers' level.
+
+    However noisy the reads are, their median leaves no doubt about a place's length.
+    """
+    further = np.round(excess)
+    shows_step = (further > 0) & (further < LONGEST_FITTED)
+    precision = shows_step / (PLACE_VARIANCE * usual_noise(further + 1) ** 2)
+    score = precision @ (further * (excess - further))
+    return float(score**2 / max(precision @ further**2, 1e-9))
+
+
+def _departure_of_signals(subsample: InsertSignals, levels: Levels, flow_weights: np.ndarray) -> float:
+    """The likelihood-ratio test of the fitted step, with each likelihood that of a mixture of lengths.
+
+    Rounding would not do, because in a noisy run any smaller step leaves smaller residuals.
+    """
+    own = levels.at(subsample.flows)
+    excess = subsample.signals - own.one
+    longest_excess = (LONGEST_FITTED - 0.5) * np.minimum(own.step, 1)
+    rows = np.flatnonzero((excess > 0) & (excess < longest_excess))
+    some, stride = stratified(len(rows), _MOST_SIGNALS)
+    rows = rows[some]
+    weights = stride * flow_weights[subsample.flows[rows]]
+    fitted = _mixture_log_likelihood(excess[rows], own.step[rows], weights)
+    nominal = _mixture_log_likelihood(excess[rows], 1.0, weights)
+    return 2 * (fitted - nominal)
+
+
+def _mixture_log_likelihood(excess: np.ndarray, step: np.ndarray | float, weights: np.ndarray) -> float:
+    """Of signals that lie ``excess`` above the 1-mers' level, with the best shares of lengths and noise."""
+    noise = usual_noise(_MIXED_LENGTHS)
+    squared_distances = ((excess - (_MIXED_LENGTHS - 1) * step) / noise) ** 2
+    # Only the upper half of the 1-mers' peak is among the signals, which doubles its density.
+    heights = np.where(_MIXED_LENGTHS == 1, 2, 1) / noise
+    total_weight = weights.sum() + 1e-9
+    shares = 0.5**_MIXED_LENGTHS
+    width = 1.0
+    for _ in range(_MIXTURE_ROUNDS):
+        densities = shares * heights / width * np.exp(-squared_distances / (2 * width**2))
+        likelihoods = densities.sum(axis=0) + 1e-9
+        memberships = densities * (weights / likelihoods)
+        shares = memberships.sum(axis=1, keepdims=True) / total_weight
+        width = max(np.sqrt((memberships * squared_distances).sum() / total_weight), _NARROWEST)
+    return float(weights @ np.log(likelihoods))

@@ -5,12 +5,12 @@ from itertools import groupby
 
 import numpy as np
 import pytest
-from places.pileups import CHAIN, Pileup, amplicon, both_strands, reverse_complement, signals_of
-
-from calibrator.places.collector import Observations, PlaceCollector
 from calibrator.places.grid import make_grid
 from calibrator.places.layout import LONGEST, STRETCHES, WINDOW, Flowgrams
 from calibrator.places.likelihood_grid import Grids
+from places.pileups import CHAIN, Pileup, amplicon, both_strands, reverse_complement, signals_of
+
+from calibrator.places.collector import Observations, PlaceCollector
 from calibrator.places.prior import PlacePrior
 from calibrator.simulation import random_genome
 

@@ -5,7 +5,7 @@ import pytest
 
 from calibrator.qc import RunCounters, assess_independence
 from calibrator.report import build_report
-from calibrator.signals.summary import FitSummary
+from calibrator.signals.model import FitSummary
 from calibrator.simulation import simulate
 from calibrator.theory import ffcm
 from calibrator.thresholds.optimiser import CountMatch

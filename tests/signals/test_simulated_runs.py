@@ -8,7 +8,7 @@ import pytest
 
 import calibrator
 from calibrator import Calibrator, CalibratorWarning, simulate
-from calibrator.signals.options import FitOptions
+from calibrator.signals.model import FitOptions
 from calibrator.signals.student_t.fit import fit_signal_model
 from calibrator.simulation import random_genome
 

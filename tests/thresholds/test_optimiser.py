@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from calibrator import Calibrator, CalibratorWarning, simulate
-from calibrator.signals.student_t.valleys import USUAL_SHAPE, ValleySignals, fit_valley
+from calibrator.signals.student_t.maximisation import USUAL_SHAPE, ValleySignals, fit_valley
 from calibrator.theory import Background, ffcm
 from calibrator.thresholds.counts import CountingWindows, divergence
 from calibrator.thresholds.optimiser import match_counts

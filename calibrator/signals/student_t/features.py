@@ -16,7 +16,47 @@ from numpy import float32 as f32
 
 from calibrator.core.flow_order import encode, next_same_flows, previous_same_flows
 from calibrator.core.jit import helper, vector_helper
-from calibrator.signals.student_t.model import BLOCK, FEATURE_NAMES, LONGEST_MODELLED
+
+# The kernels and a saved model both find features by name, so this order may change, but never a name's
+# meaning.
+FEATURE_NAMES = (
+    "length_1_before",
+    "length_1_after",
+    "length_2_before",
+    "length_2_after",
+    "residual_1_before",
+    "residual_1_after",
+    "length_same_before",
+    "length_same_after",
+    "residual_same_before",
+    "residual_same_after",
+    "positive_1_before",
+    "positive_1_after",
+    "positive_same_before",
+    "positive_same_after",
+    "empty_residual_5",
+    "positive_residual_5",
+    "noise_5",
+    "empty_residual_20",
+    "positive_residual_20",
+    "noise_20",
+    "empty_residual_80",
+    "positive_residual_80",
+    "noise_80",
+    "length_second_same_before",
+    "length_second_same_after",
+    "residual_second_same_before",
+    "residual_second_same_after",
+    "read_empty_residual_of_nucleotide",
+    "read_positive_residual_of_nucleotide",
+    "read_long_residual",
+    "read_trend_1_before",
+    "read_trend_same_before",
+    "read_trend_same_after",
+)
+FEATURES = len(FEATURE_NAMES)
+BLOCK = 128  # So many flows share the features' coefficients.
+LONGEST_MODELLED = 40  # No instrument measures more, so a brighter flow keeps its stored call.
 
 
 def _rows(pattern: str, variants: tuple[str | int, ...]) -> tuple[int, ...]:
