@@ -23,7 +23,6 @@ class QualityScale(NamedTuple):
 
     odds: np.ndarray  # Of an alternative length, by its cost.
     inflation: f32  # It multiplies every error probability.
-    floor: f32  # It is then added to that of every base.
     phred: np.ndarray  # The quality of a probability, by the top 16 bits of its float32.
 
 
@@ -83,7 +82,7 @@ def fill_qualities(posterior: Evidence, ends: np.ndarray, scale: QualityScale, q
             # A base that may be missing lowers the homopolymers on both sides of it.
             errors += f32(0.5) * (missing_before[index] + missing_before[index + 1])
             flow = flows[index]
-            per_base = f32(scale.inflation * errors / f32(read.lengths[flow]) + scale.floor)
+            per_base = f32(scale.inflation * errors / f32(read.lengths[flow]))
             qualities[number, flow] = scale.phred[np.uint32(per_base.view(np.uint32) >> 16)]
 
 
@@ -146,23 +145,17 @@ def _phred_table(highest: int) -> np.ndarray:
 
 
 def flow_qualities(
-    posterior: Evidence,
-    ends: np.ndarray,
-    odds: np.ndarray,
-    shared_noise: float,
-    highest: int,
-    floor: float = 0.0,
+    posterior: Evidence, ends: np.ndarray, odds: np.ndarray, shared_noise: float, highest: int
 ) -> np.ndarray:
     """Reads × flows: the quality of each base on that flow. Flows after a read's end get the lowest.
 
-    ``odds`` is the emission model's `error_odds`. ``floor`` is added to every base's error probability, for
-    errors that no signal shows.
+    A quality is the chance that the call misreads the molecule. ``odds`` is the emission model's
+    `error_odds`.
     """
-
     # The more of the noise belongs to the sequence, the more errors hide under the next peak, where no signal
     # shows them. Every error probability is raised by that part of the spread.
     inflation = 1 + shared_noise**0.5
-    scale = QualityScale(odds, np.float32(inflation), np.float32(floor), _phred_table(highest))
+    scale = QualityScale(odds, np.float32(inflation), _phred_table(highest))
     qualities = np.full(posterior.lengths.shape, min(_LEAST_QUALITY, highest), np.uint8)
     fill_qualities(posterior, ends, scale, qualities)
     return qualities

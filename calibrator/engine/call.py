@@ -29,7 +29,7 @@ from calibrator.engine.tiles import Tile, Tiler
 from calibrator.io.streams import Spool
 from calibrator.notices import FEW_WELLS
 from calibrator.places.learning import SampleBatch, SamplePriors, learn_places
-from calibrator.places.prior import TIE_ODDS, PlacePrior
+from calibrator.places.prior import PlacePrior
 from calibrator.places.sites import Site
 from calibrator.samples.trimming import NO_TRIMMING, Trimming
 
@@ -279,15 +279,9 @@ class Called:
         model = self.calibration.model
         highest = self.calibration.max_quality
         if model is not None:
-            odds = np.append(np.float32(TIE_ODDS if self.places else 1), model.emission.error_odds()[1:])
-            qualities = flow_qualities(
-                self.posterior,
-                self.reads.inserts.end,
-                odds,
-                model.shared_noise,
-                highest,
-                floor=self.places.error_floor if self.places else 0.0,
-            )
+            odds = np.append(np.float32(1), model.emission.error_odds()[1:])
+            ends = self.reads.inserts.end
+            qualities = flow_qualities(self.posterior, ends, odds, model.shared_noise, highest)
             return self.reads.with_lengths(lengths, qualities)
         reads = self.reads if self.calibration.method is STORED else self.reads.with_lengths(lengths)
         calls = reads.stored_calls()

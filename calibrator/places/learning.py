@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.evidence import ODDS, USUAL_TAIL_FREEDOM, Evidence
+from calibrator.core.evidence import USUAL_TAIL_FREEDOM, Evidence
 from calibrator.core.methods import Method
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
@@ -37,7 +37,6 @@ _MOST_COMPARED_STARTS = 500
 # The rate of private lengths starts from one among so many runs.
 _PRIOR_RUNS = 1_000
 _HIGHEST_PRIVATE_RATE = 1e-3
-_CHANCE_DIFFERENCES = 4  # A count up to this lies within two standard errors of none.
 _LARGEST_SHIFT = 0.25  # A group with a larger one has clear signals at the wrong lengths.
 
 
@@ -84,10 +83,7 @@ class _Agreement(NamedTuple):
     deep_runs: int = 0
     deep_bases: int = 0
     other_lengths: int = 0  # The clear signals at deep places whose length the place does not have.
-    by_noise: float = 0  # How many of those the tails of the signal model would give.
     substitutions: float = 0
-    clean_bases: int = 0  # The deep bases of the reads with no such difference.
-    lone_differences: int = 0  # The reads with exactly one.
 
 
 def learn_places(
@@ -138,13 +134,9 @@ def learn_places(
         prior, overlap = fitted[sample]
         logger.debug("sample %r: other reads cover %.3f of its homopolymers", sample, overlap)
         if prior is not None:
-            deep[sample] = prior
-    private_rate, floor = _error_rates(deep, drawn, method.is_consensus)
-    learned = {
-        sample: replace(prior, private_rate=private_rate, error_floor=floor) for sample, prior in deep.items()
-    }
+            deep[sample] = _with_rates(prior, drawn[sample]) if sample in drawn else prior
     highest_overlap = max(each.overlap for each in fitted.values())
-    return SamplePriors(learned, _explain(highest_overlap, len(deep), len(fitted)))
+    return SamplePriors(deep, _explain(highest_overlap, len(deep), len(fitted)))
 
 
 def places_of(
@@ -234,42 +226,26 @@ def _agreement(prior: PlacePrior, subsample: SampleBatch) -> _Agreement:
     is_deep = held != UNKNOWN
     is_clear = is_deep & (np.minimum(evidence.shorter, evidence.longer) > CLEAR)
     differs = is_clear & (held != MIXED) & (held != evidence.lengths) & (np.abs(shifts) <= _LARGEST_SHIFT)
-    bases = evidence.lengths.sum(axis=1, where=is_deep, dtype=np.int64)
-    differences = differs.sum(axis=1) + substitutions
     return _Agreement(
         runs=(is_run & reads.inserts.take(some).mask(reads.flows, margin=1)).sum(),
         deep_runs=(is_run & is_deep).sum(),
-        deep_bases=bases.sum(),
+        deep_bases=evidence.lengths.sum(where=is_deep, dtype=np.int64),
         other_lengths=differs.sum(),
-        by_noise=(ODDS[evidence.shorter[is_clear]] + ODDS[evidence.longer[is_clear]]).sum(),
         substitutions=substitutions.sum(),
-        clean_bases=bases[differences == 0].sum(),
-        lone_differences=(differences == 1).sum(),
     )
 
 
-def _error_rates(
-    deep: Mapping[str, PlacePrior], subsamples: Mapping[str, SampleBatch], is_consensus: bool
-) -> tuple[float, float]:
-    """A `PlacePrior`'s private rate and error floor. Both are rare, so all samples are measured together."""
-    each = [_agreement(prior, subsamples[sample]) for sample, prior in deep.items() if sample in subsamples]
-    totals = np.sum([_Agreement(), *each], axis=0)
-    _, runs, bases, other_lengths, by_noise, substitutions, clean_bases, lone_differences = totals.tolist()
-    # A private length can be a base shorter or a base longer.
-    private_rate = min((other_lengths + 1) / (runs + _PRIOR_RUNS) / 2, _HIGHEST_PRIVATE_RATE)
-    # What noise explains is in the qualities already.
-    errors = substitutions if is_consensus else substitutions + max(other_lengths - by_noise, 0)
-    # A few differences among the few deep bases of a shallow run must not lower every quality.
-    errors = max(errors - _CHANCE_DIFFERENCES, 0)
-    # In a community, most differences belong to rare organisms, whose reads have several each. Errors strike
-    # independently, so the reads with one, against those with none, give a rate that such reads cannot raise.
-    # It is doubled, because about half of all substitutions show as more or less than one difference.
-    highest_floor = 2 * (lone_differences + 1) / (clean_bases + 1)
-    floor = min(errors / (bases + _PRIOR_RUNS), highest_floor)
-    logger.debug(
-        "%d clear lengths and %d substitutions differ in %d bases", other_lengths, substitutions, bases
+def _with_rates(prior: PlacePrior, subsample: SampleBatch) -> PlacePrior:
+    """The prior with how often the sample's molecules differ from their places."""
+    _, runs, bases, other_lengths, substitutions = _agreement(prior, subsample)
+    logger.debug("%d lengths and %d substitutions differ in %d bases", other_lengths, substitutions, bases)
+    return replace(
+        prior,
+        # A private length can be a base shorter or a base longer.
+        private_rate=min((other_lengths + 1) / (runs + _PRIOR_RUNS) / 2, _HIGHEST_PRIVATE_RATE),
+        deep_bases=int(bases),
+        differences=float(other_lengths + substitutions),
     )
-    return private_rate, floor
 
 
 def _explain(overlap: float, deep: int, samples: int) -> str:

@@ -19,9 +19,6 @@ from calibrator.places.table import Flowgrams
 _ONE_READ = 3.5
 _DISCOUNT = 0.7
 _MOST_COUNTED = 32
-# No cost is below 0, so that one also stands for the lengths that are likelier than the call. These are their
-# typical odds. Most such ties are lengths that the limit protects, and that the other reads outweigh.
-TIE_ODDS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +28,9 @@ class PlacePrior:
     limit: float  # The highest odds of a read's own signal that other reads may overrule.
     is_consensus: bool = False  # Whether other reads overrule every length that has no real support.
     private_rate: float = 1e-3  # How often a molecule has a given length that its place does not.
-    error_floor: float = 0.0  # The probability that a base is wrong although its signal is clear.
+    # In the sample's subsample: the bases at deep places, and the clear ones among them that differ.
+    deep_bases: int = 0
+    differences: float = 0.0
 
     def posterior(self, evidence: Evidence, reads: Reads, alone: Evidence | None = None) -> Evidence:
         """Decode a batch, whose reads do not affect each other. ``alone`` is the chain's posterior."""

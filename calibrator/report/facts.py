@@ -148,11 +148,6 @@ def reads_overlap(report: Report) -> bool:
     return report["independence"]["library"]["kind"] in ("deep", "amplicon")
 
 
-def used_other_reads(report: Report) -> bool:
-    """Whether the reads that were written have corrected each other."""
-    return report["method"] in ("context", "consensus")
-
-
 def has_new_calls(report: Report) -> bool:
     """Whether the report's totals are those of calls that we made."""
     return report["command"] == "calibrate" or is_uncalled(report)

@@ -26,8 +26,6 @@ GATES = ("poor", "miscalibrated", "dependent")
 
 # A trial must meet the limit on errors with this much to spare, because it was made on a subsample.
 _TRIAL_MARGIN = 1.25
-_NEXT_TO_UNTRIMMED = 0.98  # A trial that keeps this share of the bases has found next to nothing to cut.
-_LEAST_ABOVE = 0.5  # Trimming keeps a stretch only if about this share of its bases reach the limit.
 
 
 class Limits(NamedTuple):
@@ -242,15 +240,8 @@ def _trimmed_away(report: Report, limits: AllLimits) -> Reading | None:
 def _trim_less(report: Report) -> str:
     options = report["options"]
     used = [name for name in ("trim_quality", "min_length") if options.get(name)]
-    advice = "Calibrate again with less than " + " or ".join(
-        f"--{name.replace('_', '-')} {options[name]}" for name in used
-    )
-    if "trim_quality" in used and facts.used_other_reads(report):
-        return (
-            f"{advice}. Where overlapping reads differ, as in a community, every quality is lowered, "
-            "so a high limit cuts whole reads."
-        )
-    return f"{advice}."
+    given = " or ".join(f"--{name.replace('_', '-')} {options[name]}" for name in used)
+    return f"Calibrate again with less than {given}."
 
 
 def _errors(report: Report, limits: AllLimits) -> Reading | None:
@@ -362,13 +353,7 @@ def _q20(report: Report, limits: AllLimits) -> Reading | None:
     if share is None:
         return None
     figure = f"{percent(share)} of bases"
-    advice = _advise_trimming(report, limits)
-    if facts.used_other_reads(report) and _is_clear_untrimmed(report, limits):
-        advice = (
-            "The signals are clear, but overlapping reads often differ, which lowers every quality. "
-            "Suspect errors from PCR. If the sample is just very diverse, use --method chain."
-        )
-    return Reading(100 * share, figure, f"{figure} reach Q20", advice)
+    return Reading(100 * share, figure, f"{figure} reach Q20", _advise_trimming(report, limits))
 
 
 def _read_length(report: Report, limits: AllLimits) -> Reading | None:
@@ -469,28 +454,10 @@ def _choose_trimming(report: Report, limits: AllLimits) -> dict[str, Any] | None
             is_worse("errors_per_kb", _TRIAL_MARGIN * trial["expected_errors_per_kb"], goal)
             or is_worse("q20_percent", 100 * trial["q20_share"], limits["q20_percent"].fail)
             or is_worse("read_length", trial["mean_length"], limits["read_length"].fail)
-            or _is_above_ceiling(report, trial)
         )
         if trial["quality"] > used_quality and not fails:
             return trial
     return None
-
-
-def _is_above_ceiling(report: Report, trial: dict[str, Any]) -> bool:
-    """A trial calls each read by itself. In a deep run, the real qualities may all lie below its limit."""
-    if not facts.used_other_reads(report):
-        return False
-    qualities = report["qualities"]
-    return sum(qualities[trial["quality"] :]) < _LEAST_ABOVE * trial["bases_kept"] * sum(qualities)
-
-
-def _is_clear_untrimmed(report: Report, limits: AllLimits) -> bool:
-    """Whether the reads would pass at Q20 with next to no trimming, if each were called by itself."""
-    return any(
-        trial["bases_kept"] >= _NEXT_TO_UNTRIMMED
-        and not is_worse("q20_percent", 100 * trial["q20_share"], limits["q20_percent"].warn)
-        for trial in report["trimming"]
-    )
 
 
 def _advise_trimming(report: Report, limits: AllLimits) -> str:

@@ -75,7 +75,7 @@ _SAMPLE_HEADERS: dict[str, dict[str, Any]] = {
     "mean_length": {"title": "Mean length", **_WHOLE},
     "expected_errors_per_kb": {
         "title": "Errors",
-        "description": "As the base qualities imply. In a deep run, that includes substitutions.",
+        "description": "As the base qualities imply",
         **_ERROR_COLUMN,
     },
 }
@@ -192,9 +192,6 @@ def _samples(report: Report, name: str) -> dict[str, Any]:
             "expected_errors_per_kb": facts.errors_by_qualities(report),
         }
         rows[name] = _known(row)
-    description = (
-        "A run that was not split is one sample. Errors are those that the base qualities imply, which in a "
-        "deep run include substitutions."
-    )
+    description = "A run that was not split is one sample. Errors are those that the base qualities imply."
     section = _section("samples", "Samples", description, "table", no_violin=True)
     return section | {"headers": _SAMPLE_HEADERS, "data": rows}

@@ -63,10 +63,6 @@ def quality_by_position(report: Report, positions: dict[str, Any]) -> Chart:
     caption = (
         "The mean Phred quality. A fall towards the end is usual, and an early one means that the run faded."
     )
-    if facts.used_other_reads(report):
-        caption += (
-            " Better calls may have lower qualities: ours allow for the substitutions that overlaps show."
-        )
     chart = Chart(
         "Quality by position",
         caption,

@@ -242,7 +242,7 @@ def test_without_signals_a_heterozygote_keeps_both_alleles_and_an_error_is_corre
     assert counts(pileup) == {short: 20, amplicon("AAAAA"): 20}
 
 
-def test_the_floor_is_the_rate_of_private_substitutions_and_lengths():
+def test_private_substitutions_and_lengths_are_counted():
     sequence = amplicon("AAG")
     private = [
         sequence[:position]
@@ -255,33 +255,10 @@ def test_the_floor_is_the_rate_of_private_substitutions_and_lengths():
     ]
     clean = both_strands(sequence, 225)
 
-    floor = Pileup.of(*clean, *(signals_of(each, 1) for each in private)).prior().error_floor
+    prior = Pileup.of(*clean, *(signals_of(each, 1) for each in private)).prior()
 
-    assert Pileup.of(*clean).prior().error_floor == 0
-    assert floor == pytest.approx(50 / (500 * len(sequence)), rel=0.35)
-
-
-def test_two_differences_among_few_bases_give_no_floor():
-    sequence = amplicon("AAG")
-    private = [signals_of(sequence[:position] + sequence[position - 1 :], 1) for position in (40, 70)]
-
-    assert Pileup.of(*both_strands(sequence, 5), *private).prior().error_floor == 0
-
-
-def test_rare_organisms_do_not_raise_the_floor():
-    sequence = amplicon("AAG")
-    rng = np.random.default_rng(0)
-    relatives = []
-    for _ in range(100):
-        bases = list(sequence)
-        for position in rng.choice(np.arange(20, len(sequence) - 20), 4, replace=False):
-            bases[position] = rng.choice([base for base in "ACGT" if base != sequence[position]])
-        relatives.append(signals_of("".join(bases), 1))
-
-    floor = Pileup.of(*both_strands(sequence, 100), *relatives).prior().error_floor
-
-    # Counted as errors, their 400 substitutions would be 0.012 of all bases.
-    assert floor < 0.003
+    assert Pileup.of(*clean).prior().differences == 0
+    assert prior.differences / prior.deep_bases == pytest.approx(50 / (500 * len(sequence)), rel=0.35)
 
 
 def test_a_disputed_place_is_a_site_with_its_flanks_and_strands():

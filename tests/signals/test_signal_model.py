@@ -172,11 +172,6 @@ def test_expected_errors_are_the_mean_distance_from_the_truth():
     assert found == (0 + 0.5 + 2 + 1.5, 1.0, 6)
 
 
-def test_the_floor_is_added_to_every_base(model):
-    posterior, ends = posterior_of([1, 3, 1])
-    assert flow_qualities(posterior, ends, model.error_odds(), 0, 41, floor=0.01).tolist() == [[20, 20, 20]]
-
-
 def test_residuals_are_measured_from_the_predicted_means(model, reads):
     means = np.zeros((sm.PREDICTORS, FLOWS))
     means[sm.ZERO_MEAN], means[sm.ONE_MEAN], means[sm.STEP_MEAN] = 0.1, -0.1, 0.2
