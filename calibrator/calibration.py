@@ -134,7 +134,7 @@ class Calibration:
         elif method not in (STORED, FIXED):
             raise ValueError(f"the method {method.name} needs a signal model")
         thresholds = None
-        if model is None or model.emission.needs_signals:
+        if model.emission.needs_signals if model else saved["thresholds"] is not None:
             thresholds = Thresholds.from_dict(flow_order, saved["thresholds"])
         groups = Groups.from_list(saved["groups"])
         fitted_run = str(saved["fitted_run"])

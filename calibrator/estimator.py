@@ -88,6 +88,8 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         Cut each 3′ end where the qualities fall below this, as ``cutadapt -q`` does.
     min_length : int
         Empty the reads that end up with fewer bases, and mark them in the column ``left_out``.
+    force : bool
+        Whether to call other reads even if the fit would make them worse. Otherwise that raises an error.
     threads : int, optional
         By default there is one for each core. The results do not depend on it.
 
@@ -136,6 +138,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         keep_primers: bool = False,
         trim_quality: int = 0,
         min_length: int = 0,
+        force: bool = False,
         threads: int | None = None,
     ) -> None:
         self.method = method
@@ -148,6 +151,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         self.keep_primers = keep_primers
         self.trim_quality = trim_quality
         self.min_length = min_length
+        self.force = force
         self.threads = threads
 
     def fit(self, X: Any, y: object = None) -> Self:
@@ -569,7 +573,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         threads = 1 if are_few else thread_count(self.threads)
         demultiplexing = read_sheet(self.samples, self.keep_primers)
         with open_run(inputs, threads=threads) as run:
-            calibration = use_calibration(run, self._calibration, "the fitted run")
+            calibration = use_calibration(run, self._calibration, "the fitted model", force=self.force)
             if demultiplexing:
                 demultiplexing.add_to(run, calibration)
             yield run, calibration

@@ -266,35 +266,23 @@ DEPENDENT_BASES = NoticeKind(
     "dependent-bases",
     "the bases are not independent, so thresholds that match the counts may be worse than the stored calls",
 )
+
+# Reads that keep their calls, since the model would make them worse.
 UNLIKE_INPUT = NoticeKind(
     "unlike-input",
-    "its signal levels are not those of the other inputs, so its calls may be far worse than the stored "
-    "ones; calibrate it by itself",
-)
-HOLDS_POSTERIORS = NoticeKind(
-    "holds-posteriors",
-    "the header says that calibrator has already corrected these probabilities, and a second calibration "
-    "counts the other reads twice; give the instrument's own file",
+    "the model does not suit its signals, so its reads keep their stored calls; calibrate it by itself",
 )
 ALREADY_CALIBRATED = NoticeKind(
     "already-calibrated",
-    "its signals have been rewritten by calibrator, and a second calibration only adds errors; give the "
-    "instrument's own file",
+    "calibrator has called these reads before, and a second calibration would only add errors, so they keep "
+    "their calls; to call them anew, give the instrument's own file",
 )
 
-# A saved calibration that does not suit a run.
-OTHER_LEVELS = NoticeKind(
-    "other-levels",
-    "its signal levels are not those of {calibration}, so its calls may be far worse than the stored ones; "
-    "calibrate this run itself, or give signals on the scale that was fitted",
-)
+# A saved calibration that gains little on a run.
 OTHER_NOISE = NoticeKind(
     "other-noise",
     "{calibration} does not suit it: expect {errors:.1f} errors per kb, against {stored:.1f} in the stored "
     "calls and {refitted:.1f} if you calibrate this run itself",
-)
-OTHER_FRONT_END = NoticeKind(
-    "other-front-end", "it seems to differ from the calibration's run in whether it holds phasing"
 )
 EMPTY_CALIBRATION = NoticeKind(
     "empty-calibration", "its run could not be calibrated, so the stored calls are kept"

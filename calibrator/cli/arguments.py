@@ -109,6 +109,9 @@ def _add_apply(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("calibration", metavar="CALIBRATION.json", help="as written by calibrate")
     _add_runs(parser)
     _add_output_file(parser)
+    parser.add_argument(
+        "--force", action="store_true", help="write the reads even if the calibration would make them worse"
+    )
     _add_sample_options(parser)
     add_threads(parser)
     _add_alignment_options(parser, regions=True)

@@ -21,6 +21,10 @@ CONTIGS_DIFFER = "contigs_differ"
 # This entry is true if the reads' probabilities are our posteriors. Our @PG line then has this description.
 HOLDS_POSTERIORS = "holds_posteriors"
 POSTERIORS_NOTE = "qualities, tp and t0 hold calibrated probabilities"
+# Likewise, if we have called the reads anew from their signals.
+RECALLED = "recalled"
+RECALLED_NOTE = "bases and qualities are calibrated"
+NOTES = {HOLDS_POSTERIORS: POSTERIORS_NOTE, RECALLED: RECALLED_NOTE}
 
 
 def fields_of(line: str) -> Fields:
@@ -53,6 +57,12 @@ def read_groups_of(header: dict[str, Any]) -> list[Fields]:
     if not isinstance(groups, list):
         return []
     return [group for group in groups if isinstance(group, dict) and isinstance(group.get("ID"), str)]
+
+
+def is_calibrated(header: dict[str, Any]) -> bool:
+    """Whether the header says that its reads are our own output."""
+    programs = "".join(lines_of(header, "PG"))
+    return any(header.get(entry) or note in programs for entry, note in NOTES.items())
 
 
 def numbered_names(name: str) -> Iterator[str]:

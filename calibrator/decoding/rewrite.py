@@ -28,6 +28,17 @@ def signals_for(calls: np.ndarray, straightened: np.ndarray, posterior: Evidence
     return hundredths / np.float32(100)
 
 
+def looks_rewritten(signals: np.ndarray) -> bool:
+    """Whether signals come from `signals_for`, which piles settled ones up at one distance from a call."""
+    distances = np.rint(100 * np.abs(signals - np.rint(signals))).astype(np.uint8)
+    counts = np.bincount(distances.ravel(), minlength=51)
+    pile = round(100 * (0.5 - _CLEAR))
+    # Signals that were stored in coarser steps leave hundredths empty, so every other one may be a pile.
+    before = counts[pile - 10 : pile]
+    usual = max(before[-4:].mean(), counts[pile + 1 : pile + 5].max())
+    return bool(before.all() and counts[pile] > 2 * usual + 4 * np.sqrt(usual + 1))
+
+
 def _show_certainty(residuals: np.ndarray, posterior: Evidence) -> np.ndarray:
     """Move each residual until its distance from the thresholds says how sure the call is."""
     nats_per_step = np.float32(1 / STEPS_PER_NAT)

@@ -17,8 +17,9 @@ import numpy as np
 from calibrator.calibration import Calibration
 from calibrator.core.cut_ends import with_all_signals, with_context, with_cut_starts
 from calibrator.core.evidence import Evidence
+from calibrator.core.headers import RECALLED
 from calibrator.core.limits import batch_size
-from calibrator.core.methods import STORED
+from calibrator.core.methods import FIXED, STORED
 from calibrator.core.reads import Calls, Reads
 from calibrator.core.threads import in_order
 from calibrator.decoding.qualities import ExpectedErrors, expected_errors, flow_qualities
@@ -257,8 +258,12 @@ class Called:
     def _with_flow_values(self, called: Reads, lengths: np.ndarray) -> Reads:
         """With the signals or the probabilities that go with the new calls."""
         model = self.calibration.model
-        if model is None or model.emission.needs_signals:
-            return replace(called, signals=self.signals(lengths))
+        if called.has_signals:
+            is_calibrated = model is not None and self.calibration.method is not FIXED
+            header = called.header | {RECALLED: True} if is_calibrated else called.header
+            return replace(called, signals=self.signals(lengths), header=header)
+        if model is None:
+            return called
         # A variant caller weighs the reads against each other itself, so it gets each read's own odds.
         return model.emission.with_posterior(called, self.stored, self.alone, self.calibration.max_quality)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,31 +13,20 @@ from threadpoolctl import threadpool_limits
 
 from calibrator import io, notices
 from calibrator.calibration import Calibration, ContextLimits
-from calibrator.core.headers import POSTERIORS_NOTE, lines_of
 from calibrator.core.methods import CHAIN, CONTEXT, FIXED, STORED, Method, ThresholdSource
 from calibrator.core.reads import Reads
-from calibrator.core.subsample import evenly_spaced
-from calibrator.decoding.decode import MarkovPrior
-from calibrator.decoding.qualities import expected_errors
+from calibrator.engine import suitability
 from calibrator.engine.batch import Batch
-from calibrator.engine.call import Depth, call_batch
+from calibrator.engine.call import Depth
 from calibrator.engine.demultiplexing import Demultiplexing
 from calibrator.engine.run import Run, Stage
 from calibrator.errors import InputError, UsageError
-from calibrator.notices import (
-    ALREADY_CALIBRATED,
-    HOLDS_POSTERIORS,
-    IMPLAUSIBLE_CHANGES,
-    OTHER_LEVELS,
-    OTHER_NOISE,
-    UNLIKE_INPUT,
-    Notice,
-)
+from calibrator.notices import IMPLAUSIBLE_CHANGES, Notice
 from calibrator.phasing import Phasing, holds_phasing
 from calibrator.places.learning import DEEP_OVERLAP
 from calibrator.qc import IndependenceResult, assess_independence
 from calibrator.signals.groups import GroupFinding, Groups, compare_groups
-from calibrator.signals.model import CannotFit, FitOptions, FitSummary, Model
+from calibrator.signals.model import CannotFit, FitOptions, FitSummary
 from calibrator.signals.stored_probabilities.fit import fit_probability_model
 from calibrator.signals.student_t.fit import fit_signal_model
 from calibrator.theory import Background
@@ -47,21 +37,14 @@ logger = logging.getLogger(__name__)
 BackgroundChoice = str | os.PathLike[str] | Background
 
 _UNREADABLE = "The signals could not be read as bases, so they say nothing about the sample."
-_MIXED = "No one set of thresholds suits all the inputs, and their miscalls would pass for dependence."
+_MIXED = "No one set of thresholds suits all the groups, and their miscalls would pass for dependence."
+_ALREADY_CALIBRATED = "These reads have been calibrated before, so they keep their calls."
 _OTHER_KIND = {
     True: "its reads hold flow signals, but the calibration is for Ultima Genomics' probabilities",
     False: "its reads hold Ultima Genomics' probabilities, but the calibration is for flow signals",
 }
 # Bases on the wrong flows give about 0.4, and the noisiest runs that can still be read stay under 0.1.
 _MOST_UNEXPLAINED = 0.15
-_SIGNALS_TO_LOOK_AT = 1_000_000
-_PILE = 30  # Rewritten signals pile up this many hundredths from their calls.
-# A fit to fewer flows is too rough to judge a saved calibration by, and too slow beside calling them.
-_FEWEST_FLOWS = 40_000
-_MOST_FLOWS = 150_000
-# A fit always favours its own calls, so a calibration has to be clearly worse before that counts.
-_CLEARLY_MORE = 1.3
-_ERRORS_PER_KB = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +55,7 @@ class Fit:
     summary: FitSummary
     options: FitOptions
     groups: list[GroupFinding]
-    mixed: bool  # Whether some input does not belong in one calibration with the others.
+    mixed: bool  # Whether the calls ignore that some groups have levels of their own.
     known_bases: dict[str, Any] | None  # With a sheet, the errors in the barcodes and primers.
 
     def method_used(self, depth: Depth) -> tuple[Method, str]:
@@ -97,34 +80,37 @@ def fit_run(
     """
     run.survey()
     run.inputs.progress("fitting", None)
-    rewritten = _rewritten_inputs(run)
-    drawn = run.subsample.fittable()
-    # Merging inputs may have renamed read groups, but the phasing stage will meet each input's own names.
-    as_read = drawn.reads.with_columns(group=drawn.read_groups)
-    phasing = Phasing.fit(as_read, options.threads) if _is_phased(as_read) else None
-    logger.debug("the signals %s", "need the phasing stage" if phasing else "are plain")
-    _add_phasing(run, phasing)
-    try:
-        if phasing and (known_obstacle := phasing.obstacle(as_read)):
-            raise CannotFit(known_obstacle, readable=True)
-        # A sum that is split among threads depends on their number, so linear algebra gets only one.
-        with threadpool_limits(1, "blas"):
-            groups, findings, rescaled = _fit_groups(run, run.subsample.fittable())
-            calibration, summary = _fit_calibration(rescaled.reads, phasing, groups, options)
-        if summary.valleys:
-            _check_changes(rescaled, summary.valleys)
-    except CannotFit as obstacle:
-        logger.debug("no calibration: %s", obstacle.notice)
-        findings = []
-        calibration, summary = _uncalibrated(run.subsample.reads, phasing, options, obstacle, will_call)
+    own = suitability.own_outputs(run)
+    run.notices.add(*own.values())
+    is_fresh = ~np.isin(run.subsample.inputs, list(own))
+    findings: list[GroupFinding] = []
+    if is_fresh.any():
+        drawn = run.subsample.take(is_fresh).fittable()
+        # Merging inputs may have renamed read groups, but the phasing stage will meet each input's own names.
+        as_read = drawn.reads.with_columns(group=drawn.read_groups)
+        phasing = Phasing.fit(as_read, options.threads) if _is_phased(as_read) else None
+        logger.debug("the signals %s", "need the phasing stage" if phasing else "are plain")
+        _add_phasing(run, phasing)
+        suitability.spare_inputs(run, own)
+        try:
+            if phasing and (known_obstacle := phasing.obstacle(as_read)):
+                raise CannotFit(known_obstacle, readable=True)
+            # A sum that is split among threads depends on their number, so linear algebra gets only one.
+            with threadpool_limits(1, "blas"):
+                calibration, summary, findings = _fit_with_groups(run, phasing, options)
+        except CannotFit as obstacle:
+            logger.debug("no calibration: %s", obstacle.notice)
+            calibration, summary = _uncalibrated(run.subsample.reads, phasing, options, obstacle, will_call)
+    else:
+        suitability.spare_inputs(run, own)
+        calibration = _without_model(run.subsample.reads, STORED, options.max_quality)
+        summary = _summary_without_model(calibration, _ALREADY_CALIBRATED, [], readable=True)
     calibration = replace(calibration, fitted_run=run.fingerprint)
-    _add_rescaling(run, calibration)
 
-    unlike = _inputs_off_levels(run, calibration) if len(np.unique(run.subsample.inputs)) > 1 else []
-    run.notices.add(*rewritten, *map(UNLIKE_INPUT, unlike), *summary.warnings)
+    run.notices.add(*summary.warnings)
     # Fixed thresholds ignore the groups, so their calls and all that is said of them stay a mixture.
     ignores_groups = options.method is FIXED and any(finding.own_levels for finding in findings)
-    fit = Fit(calibration, summary, options, findings, bool(unlike) or ignores_groups, known_bases=None)
+    fit = Fit(calibration, summary, options, findings, ignores_groups, known_bases=None)
     rests_on_counts = calibration.method.thresholds is ThresholdSource.COUNTS
     if rests_on_counts and not summary.warnings and judge_independence(run, fit).verdict == "dependent":
         run.notices.add(notices.DEPENDENT_BASES())
@@ -140,30 +126,42 @@ def resume_fit(run: Run, fit: Fit, demultiplexing: Demultiplexing | None) -> Non
     run.survey()
     if run.fingerprint != fit.calibration.fitted_run:
         raise InputError(run.name, "it has changed since it was fitted; fit it again")
-    _add_phasing(run, fit.calibration.phasing)
-    _add_rescaling(run, fit.calibration)
+    _use(run, fit.calibration, "its calibration", force=False)
     if demultiplexing:
         demultiplexing.add_to(run, fit.calibration)
 
 
-def use_calibration(run: Run, saved: Calibration, name: str) -> Calibration:
+def use_calibration(run: Run, saved: Calibration, name: str, *, force: bool = False) -> Calibration:
     """Check that a saved calibration suits a run, and add its stages. Messages call it ``name``.
 
-    The result is the calibration for the run's number of flows.
+    The result is the calibration to call the run with. With ``force`` it is used even where it does harm.
     """
     run.survey()
+    return _use(run, saved, name, force)
+
+
+def _use(run: Run, saved: Calibration, name: str, force: bool) -> Calibration:
     as_read = run.subsample.reads
     if as_read.has_signals != (saved.thresholds is not None):
         raise InputError(run.name, _OTHER_KIND[as_read.has_signals])
     calibration = saved.for_flows(as_read.flow_order, run.name)
+    own = suitability.own_outputs(run)
+    run.notices.add(*own.values())
+    if np.isin(run.subsample.inputs, list(own)).all():
+        suitability.spare_inputs(run, own)
+        return _without_model(as_read, STORED, calibration.max_quality)
     if as_read.phased and not calibration.phasing:
         raise InputError(run.name, "its signals still hold phasing, but the calibration was made without any")
-    if as_read.calls and _is_phased(as_read) != bool(calibration.phasing):
-        run.notices.add(notices.OTHER_FRONT_END(run.name))
-    run.notices.add(*_rewritten_inputs(run))
+    is_checked = not force and calibration.fitted_run != run.fingerprint
+    if is_checked and as_read.calls and _is_phased(as_read) != bool(calibration.phasing):
+        raise suitability.other_front_end(run, name)
     _add_phasing(run, calibration.phasing)
+    suitability.spare_inputs(run, own)
     _add_rescaling(run, calibration)
-    run.notices.add(*_unsuited_inputs(run, calibration, name))
+    harmed = [] if force else suitability.harmed_sources(run, calibration)
+    if is_checked:
+        suitability.check_foreign_run(run, calibration, harmed, name)
+    suitability.spare_sources(run, harmed)
     return calibration
 
 
@@ -221,6 +219,25 @@ def _rescaling(run: Run, groups: Groups) -> Stage:
     return Stage(lambda batch: replace(batch, reads=groups.rescale(run.inputs.labels_of(batch))))
 
 
+def _fit_with_groups(
+    run: Run, phasing: Phasing | None, options: FitOptions
+) -> tuple[Calibration, FitSummary, list[GroupFinding]]:
+    """Fit the groups and the model, and add their stages. `CannotFit` leaves the run as it was."""
+    groups, findings, rescaled = _fit_groups(run, run.subsample.fittable())
+    calibration, summary = _fit_calibration(rescaled.reads, phasing, groups, options)
+    if summary.valleys:
+        _check_changes(rescaled, summary.valleys)
+    _add_rescaling(run, calibration)
+    harmed = suitability.harmed_sources(run, calibration)
+    if harmed and (is_suited := ~suitability.are_from(harmed, rescaled)).any():
+        # Reads that the model does not suit have bent it, at the cost of the others.
+        with suppress(CannotFit):
+            calibration, summary = _fit_calibration(rescaled.take(is_suited).reads, phasing, groups, options)
+            harmed = suitability.harmed_sources(run, calibration)
+    suitability.spare_sources(run, harmed)
+    return calibration, summary, findings
+
+
 def _fit_groups(run: Run, subsample: Batch) -> tuple[Groups, list[GroupFinding], Batch]:
     """The groups with levels of their own, what was found for all, and the subsample on the run's scale."""
     if not subsample.reads.has_signals:
@@ -236,7 +253,8 @@ def _fit_calibration(
     reads: Reads, phasing: Phasing | None, groups: Groups, options: FitOptions
 ) -> tuple[Calibration, FitSummary]:
     trust = phasing.trust_in_calls if phasing else 0.0
-    model, thresholds, summary = _fit_model(reads, replace(options, trust_in_calls=trust))
+    fit_model = fit_signal_model if reads.has_signals else fit_probability_model
+    model, thresholds, summary = fit_model(reads, replace(options, trust_in_calls=trust))
     logger.debug("the emission model is %s", model.emission.kind)
 
     method = options.method
@@ -272,25 +290,31 @@ def _uncalibrated(
         fallback = notices.Fallback.STORED
     if will_call:
         notice = notices.with_fallback(notice, fallback)
-    table = Thresholds.fixed(reads.flow_order)
-    summary = FitSummary(
-        reason=f"{notice[0].upper()}{notice[1:]}.",
-        valleys=table,
+    calibration = _without_model(reads, method, options.max_quality, phasing)
+    reason = f"{notice[0].upper()}{notice[1:]}."
+    return calibration, _summary_without_model(calibration, reason, [notice], obstacle.readable)
+
+
+def _without_model(
+    reads: Reads, method: Method, max_quality: int, phasing: Phasing | None = None
+) -> Calibration:
+    table = Thresholds.fixed(reads.flow_order) if reads.has_signals else None
+    return Calibration(method, reads.flow_order, reads.key, int(max_quality), phasing, table)
+
+
+def _summary_without_model(
+    calibration: Calibration, reason: str, warnings: list[Notice], readable: bool
+) -> FitSummary:
+    return FitSummary(
+        reason=reason,
+        valleys=calibration.thresholds,
         count_match=None,
         miscalibrated=False,
         errors_before=None,
         errors_after=None,
-        warnings=[notice],
-        readable=obstacle.readable,
+        warnings=warnings,
+        readable=readable,
     )
-    highest = int(options.max_quality)
-    return Calibration(method, reads.flow_order, reads.key, highest, phasing, table), summary
-
-
-def _fit_model(reads: Reads, options: FitOptions) -> tuple[Model, Thresholds | None, FitSummary]:
-    if reads.has_signals:
-        return fit_signal_model(reads, options)
-    return fit_probability_model(reads, options)
 
 
 def _check_changes(subsample: Batch, valleys: Thresholds) -> None:
@@ -309,92 +333,3 @@ def _check_changes(subsample: Batch, valleys: Thresholds) -> None:
     logger.debug("%.2f%% of flows would change in ways that cancel", 100 * share)
     if share > _MOST_UNEXPLAINED:
         raise CannotFit(IMPLAUSIBLE_CHANGES(share=float(share)))
-
-
-def _rewritten_inputs(run: Run) -> list[Notice]:
-    """A notice for each input that is our own output. No stage may have changed the signals yet."""
-    subsample = run.subsample
-    found = []
-    if any(POSTERIORS_NOTE in line for line in lines_of(subsample.reads.header, "PG")):
-        # The headers of several inputs have been merged, so it is not known which one said that.
-        found.append(HOLDS_POSTERIORS(run.name if len(run.inputs.names) == 1 else ""))
-    for number in np.unique(subsample.inputs):
-        rows = np.flatnonzero(subsample.inputs == number)
-        rows = rows[evenly_spaced(len(rows), _SIGNALS_TO_LOOK_AT // subsample.reads.flows + 1)]
-        if _looks_rewritten(subsample.reads.signals[rows]):
-            found.append(ALREADY_CALIBRATED(run.inputs.name_of(number)))
-    return found
-
-
-def _looks_rewritten(signals: np.ndarray) -> bool:
-    """Rewriting keeps settled signals clear of n.50, which piles them up at one distance from their call."""
-    distances = np.rint(100 * np.abs(signals - np.rint(signals))).astype(np.uint8)
-    counts = np.bincount(distances.ravel(), minlength=51)
-    # Signals that were stored in coarser steps leave hundredths empty, so every other one may be a pile.
-    before = counts[_PILE - 10 : _PILE]
-    usual = max(before[-4:].mean(), counts[_PILE + 1 : _PILE + 5].max())
-    pile = counts[_PILE]
-    return bool(before.all() and pile > 2 * usual + 4 * np.sqrt(usual + 1))
-
-
-def _inputs_off_levels(run: Run, calibration: Calibration) -> list[str]:
-    """The inputs whose signals do not lie at the calibration's levels, even on the run's scale."""
-    # The phasing stage scales each read by itself, and fixed thresholds belong to no run.
-    if calibration.model is None or calibration.phasing or calibration.method is FIXED:
-        return []
-    subsample = run.subsample.fittable()
-    sources = []
-    for number in np.unique(subsample.inputs):
-        reads = subsample.take(subsample.inputs == number).reads
-        if not calibration.model.emission.suits(reads):
-            sources.append(run.inputs.name_of(number))
-    return sources
-
-
-def _unsuited_inputs(run: Run, calibration: Calibration, name: str) -> list[Notice]:
-    """Notices if the run would be called much better by a calibration of its own than by ``name``."""
-    if sources := _inputs_off_levels(run, calibration):
-        return [OTHER_LEVELS(source, calibration=name) for source in sources]
-    if calibration.method is FIXED or calibration.fitted_run == run.fingerprint:
-        return []
-    errors = _errors_under_own_fit(run.subsample.fittable(), calibration)
-    if errors is None:
-        return []
-    stored, applied, refitted = errors
-    logger.debug("errors per kb: %.2f stored, %.2f with %s, %.2f if fitted", stored, applied, name, refitted)
-    is_clearly_worse = applied > _CLEARLY_MORE * refitted + _ERRORS_PER_KB
-    loses_half_the_gain = applied > (stored + refitted) / 2
-    if not (is_clearly_worse and loses_half_the_gain):
-        return []
-    return [OTHER_NOISE(run.name, calibration=name, errors=applied, stored=stored, refitted=refitted)]
-
-
-def _errors_under_own_fit(subsample: Batch, calibration: Calibration) -> tuple[float, float, float] | None:
-    """Fit a part of the run afresh. By that fit: the errors per kb as stored, as applied, and its own."""
-    flows = int(subsample.reads.inserts.end.sum())
-    if calibration.model is None or flows < _FEWEST_FLOWS:
-        return None
-    batch = subsample.take(evenly_spaced(len(subsample), len(subsample) * _MOST_FLOWS // flows))
-    reads = batch.reads
-    options = FitOptions(
-        CHAIN, trust_in_calls=calibration.phasing.trust_in_calls if calibration.phasing else 0.0
-    )
-    try:
-        with threadpool_limits(1, "blas"):
-            model, _, _ = _fit_model(reads, options)
-    except CannotFit:
-        return None
-    # Both are compared under the chain, so that it does not matter what other reads would add.
-    applied = call_batch(batch, replace(calibration, method=CHAIN))
-    posterior = MarkovPrior(model.chain.transitions).posterior(
-        model.emission.evidence(reads, applied.stored), reads
-    )
-
-    def errors_per_kb(lengths: np.ndarray) -> float:
-        return expected_errors(posterior, lengths, reads.inserts).per_kb()[0]
-
-    return (
-        errors_per_kb(applied.given_lengths()),
-        errors_per_kb(applied.posterior.lengths),
-        errors_per_kb(posterior.lengths),
-    )

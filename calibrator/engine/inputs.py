@@ -18,6 +18,7 @@ import numpy as np
 
 from calibrator import io
 from calibrator.core.flowgrams import checked_signals
+from calibrator.core.headers import is_calibrated
 from calibrator.core.limits import batch_size
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div
@@ -90,6 +91,7 @@ class Inputs(ExitStack):
                 self._inputs.append(_FileInput(item, self))
         self.names = [each.given_name for each in self._inputs]
         self.labels = distinct([file_label(name) for name in self.names])
+        self.calibrated: set[int] = set()  # The inputs whose headers have said that they are our own output.
         self._notice_repeats()
 
     def name_of(self, number: int) -> str:
@@ -152,6 +154,8 @@ class Inputs(ExitStack):
         """Each part has the number of its input, and the share of the pass that is then done."""
         seen: Counter[int] = Counter()
         for reads, number, done in parts:
+            if is_calibrated(reads.header):
+                self.calibrated.add(number)
             yield self._as_batch(reads, number, seen[number])
             seen[number] += len(reads)
             if label:

@@ -36,6 +36,7 @@ def apply(
     keep_primers: bool = False,
     trim_quality: int = 0,
     min_length: int = 0,
+    force: bool = False,
     threads: int | None = None,
     aligned: bool = False,
     reference: str | os.PathLike[str] | None = None,
@@ -69,6 +70,8 @@ def apply(
         Cut each 3′ end where the qualities fall below this, as ``cutadapt -q`` does.
     min_length : int
         Leave out the reads that end up with fewer bases.
+    force : bool
+        Whether to call the run even if the calibration would make it worse. Otherwise that raises an error.
     threads : int, optional
         By default there is one for each core. The results do not depend on it.
     aligned : bool
@@ -107,7 +110,7 @@ def apply(
     with run, io.Outputs([*run.inputs.files, reference, calibration, samples]) as outputs:
         sheet = demultiplexing.sheet if demultiplexing else None
         files = open_output(outputs, run.notices, output, format, sheet, AlignmentOptions(aligned, reference))
-        used = use_calibration(run, saved, str(calibration))
+        used = use_calibration(run, saved, str(calibration), force=force)
         if saved.method is STORED:
             run.notices.add(EMPTY_CALIBRATION(calibration))
         if demultiplexing:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from calibrator.core.stored_json import load_document
 from calibrator.errors import InputError
-from calibrator.notices import RUN_SEEMS_BARCODED
+from calibrator.notices import ALREADY_CALIBRATED, RUN_SEEMS_BARCODED
 
 Report = dict[str, Any]
 
@@ -127,6 +127,11 @@ def is_trimmed(report: Report) -> bool:
 def seems_barcoded(report: Report) -> bool:
     """Whether several samples were taken for one, for want of a sheet."""
     return any(notice["code"] == RUN_SEEMS_BARCODED.code for notice in report.get("notices", []))
+
+
+def was_calibrated(report: Report) -> bool:
+    """Whether some input is our own output."""
+    return any(notice["code"] == ALREADY_CALIBRATED.code for notice in report.get("notices", []))
 
 
 def is_sure_drift(trend: dict[str, Any]) -> bool:

@@ -284,6 +284,9 @@ def _miscalibration(report: Report, limits: AllLimits) -> Reading | None:
     if status == "mixed":
         advice = f"Run “calibrator {report['command']}” on each file by itself, or without those warned of."
         return Reading(None, "the inputs differ", "these files do not belong together", advice, "fail")
+    if status == "unknown" and facts.was_calibrated(report):
+        advice = "Use these reads as they are. To judge the run itself, give the instrument's own file."
+        return Reading(None, "calibrated before", "its reads have been calibrated before", advice, "warn")
     if status == "unknown":
         advice = "Keep the instrument's calls. Check the input and its options, and give the whole run."
         return Reading(None, "could not be checked", "its calibration could not be checked", advice, "warn")

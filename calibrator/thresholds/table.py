@@ -111,7 +111,7 @@ class Thresholds:
         [2]
         """
         document = load_document(path, CALIBRATION_KIND, CALIBRATION_VERSION)
-        if document.get("signal_model") and document.get("thresholds", {}) is None:
+        if document.get("thresholds", {}) is None:
             raise InputError(path, NO_THRESHOLDS)
         with damage_reported(path):
             table = cls.from_dict(document["flow_order"], document["thresholds"])

@@ -7,7 +7,7 @@ from pathlib import Path
 import jsonschema
 import numpy as np
 import pytest
-from support import FIXTURES, ROOT, shared
+from support import FIXTURES, ROOT
 
 import calibrator
 from calibrator import Calibrator, CalibratorWarning, InputError, Reads, Thresholds, UsageError, simulate
@@ -194,22 +194,9 @@ def test_the_groups_follow_the_schema_and_are_checked(two_files):
         Calibrator.load("bad.json")
 
 
-def test_a_calibration_from_a_cleaner_run_draws_a_warning():
-    calibrator.calibrate(shared("data/454-16s-amplicon/run.sff"), "out")
-    written = calibrator.apply("out/calibration.json", shared("data/454-ecoli-long/run.sff"), "reads.fastq")
-    assert [notice.code for notice in written.warnings] == ["other-noise"]
-
-
-def test_a_calibration_from_a_like_run_draws_none(two_files):
+def test_a_calibration_from_a_like_run_draws_no_warning(two_files):
     other = simulate(400, flows=300, seed=9).reads
     assert calibrator.apply(two_files / "out/calibration.json", other, "reads.fastq").warnings == []
-
-
-@pytest.mark.parametrize("format", ["sff", "flow"])
-def test_our_own_output_draws_a_warning(two_files, format):
-    calibrator.convert(two_files / "out/reads.sff", f"again.{format}")
-    report = calibrator.calibrate(f"again.{format}", "out")
-    assert "already-calibrated" in [notice["code"] for notice in report["notices"]]
 
 
 def test_fixed_thresholds_on_unlike_groups_of_one_input_are_blamed_on_the_method(bright, dim):

@@ -261,12 +261,3 @@ def test_a_real_human_run(tmp_path):
     assert tool("alleles", folder, tmp_path / "reads.fastq").endswith("\n0 of 21 sites lost an allele\n")
     calibrator.calibrate(folder / "run.bam", tmp_path, method="chain", threads=1)
     assert json.loads(tool("score", folder, tmp_path / "reads.fastq", "--json"))["indel_ratio"] <= 1
-
-
-def test_a_second_calibration_draws_a_warning(tmp_path):
-    calibration = FIXTURES / "ultima.calibration.json"
-    calibrator.convert(FIXTURES / "ultima.bam", tmp_path / "copy.bam", aligned=True)
-    first = calibrator.apply(calibration, tmp_path / "copy.bam", tmp_path / "once.bam", aligned=True)
-    second = calibrator.apply(calibration, tmp_path / "once.bam", tmp_path / "twice.bam", aligned=True)
-    assert "holds-posteriors" not in [notice.code for notice in first.warnings]
-    assert "holds-posteriors" in [notice.code for notice in second.warnings]

@@ -55,10 +55,8 @@ class OutputHeader:
         merged = self._merger.header
         programs = headers.lines_of(merged, "PG")
         ours = _our_program(programs)
-        if self._has_old_records and not programs:
-            ours["DS"] = _FROM_RECORDS
-        if merged.get(headers.HOLDS_POSTERIORS):
-            ours["DS"] = headers.POSTERIORS_NOTE
+        notes = [_FROM_RECORDS] if self._has_old_records and not programs else []
+        ours["DS"] = "; ".join(notes + [note for entry, note in headers.NOTES.items() if merged.get(entry)])
         return [
             self._file_line() if keeps_order else _as_unsorted(self._file_line()),
             *self._contig_lines,
@@ -76,7 +74,7 @@ class OutputHeader:
 def is_converted(lines: list[str]) -> bool:
     """Whether a header says that we made its file's records, from reads in another format."""
     first = next((headers.fields_of(line) for line in lines if line.startswith("@PG")), {})
-    return first.get("PN") == PROGRAM and first.get("DS") != _FROM_RECORDS
+    return first.get("PN") == PROGRAM and _FROM_RECORDS not in first.get("DS", "")
 
 
 def clean(value: object) -> str:

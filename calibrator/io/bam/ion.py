@@ -222,7 +222,7 @@ class IonTagWriter:
         self._rates = reads.columns.phasing
         self._adapters = reads.columns.adapter
         self._cut_ends = reads.columns.cut_ends
-        self._is_kept = reads.columns.keep_stored & ("record" in reads.columns)
+        self._is_kept = reads.columns.keep_stored & ~reads.columns.spared & ("record" in reads.columns)
         zm = reads.columns.zm
         self._has_phasing = reads.phased or zm is not None
         if self._has_phasing:

@@ -245,10 +245,10 @@ class UltimaTagWriter:
         groups = read_groups(headers.read_groups_of(reads.header))
         follows = [groups.get(name, _USUAL_GROUP).follows_reference for name in reads.columns.group]
         self.follows_reference = np.array(follows, bool)
-        self._is_kept = reads.columns.keep_stored
+        self._is_kept = reads.columns.keep_stored & ~reads.columns.spared
         self._was_turned = reads.columns.tags_turned
         highest = reads.columns.highest_quality
-        self.is_called = ~self._is_kept & (highest is not None)
+        self.is_called = ~reads.columns.keep_stored & (highest is not None)
         self._highest = MAX_QUALITY if highest is None else int(highest.max())
 
     def __call__(self, row: int, record: AlignedSegment, old_size: int | None) -> list[str]:

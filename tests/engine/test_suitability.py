@@ -1,0 +1,145 @@
+"""No calibration makes reads worse: it is refused, or they keep their calls."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import FIXTURES, shared
+
+import calibrator
+from calibrator import Calibrator, CalibratorWarning, InputError, simulate
+from calibrator.cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture(autouse=True)
+def in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def dim_model():
+    return Calibrator().fit(simulate(200, flows=200, gain=0.75).reads)
+
+
+def errors(made, lengths):
+    inside = made.reads.inserts.mask(made.reads.flows)
+    return int(np.abs(lengths.astype(int) - made.lengths)[inside].sum())
+
+
+def codes(report):
+    return [notice["code"] for notice in report["notices"]]
+
+
+@pytest.mark.parametrize(("gain", "is_harmed"), [(0.7, False), (0.75, False), (0.9, True), (1, True)])
+def test_apply_refuses_just_what_it_would_make_worse(dim_model, gain, is_harmed, tmp_path, capsys):
+    made = simulate(200, flows=200, gain=gain, seed=1)
+    dim_model.save("calibration.json")
+    calibrator.write(made.reads, "run.sff")
+    command = ["apply", "calibration.json", "run.sff", "-o", "out.sff"]
+    assert main(command) == is_harmed
+    assert (tmp_path / "out.sff").exists() != is_harmed
+    assert ("calibrate this run itself, or give --force" in capsys.readouterr().err) == is_harmed
+
+    assert main([*command, "--force"]) == 0
+    forced = errors(made, calibrator.read("out.sff").stored_lengths())
+    assert (forced > errors(made, made.reads.stored_lengths())) == is_harmed
+
+
+def test_the_estimator_refuses_another_run_or_another_unit(dim_model):
+    same = simulate(50, flows=200, gain=0.75, seed=1).reads
+    for signals in (same, same.signals[:10], same.signals[0]):
+        dim_model.predict(signals)
+    sound = simulate(50, flows=200, seed=1).reads
+    for signals in (sound, sound[:20], 100 * same.signals, 100 * same.signals[0]):
+        with pytest.raises(InputError, match="force=True"):
+            dim_model.predict(signals)
+    dim_model.save("calibration.json")
+    assert len(Calibrator.load("calibration.json").set_params(force=True).predict(sound)) == 50
+
+
+def test_a_calibration_from_a_cleaner_run_is_refused():
+    calibrator.calibrate(shared("data/454-16s-amplicon/run.sff"), "out")
+    with pytest.raises(InputError, match="would make it worse"):
+        calibrator.apply("out/calibration.json", shared("data/454-ecoli-long/run.sff"), "reads.fastq")
+
+
+def test_a_few_unsuited_reads_keep_their_calls_beside_many_suited_ones(dim_model):
+    many = simulate(200, flows=200, gain=0.75, seed=1)
+    few = simulate(40, flows=200, seed=2).reads
+    with pytest.warns(CalibratorWarning, match="input 2: the model does not suit"):
+        called = dim_model.call([many.reads, few])
+    assert called[200:].sequences() == few.sequences()
+    assert errors(many, called[:200].stored_lengths()) < errors(many, many.reads.stored_lengths()) / 5
+
+
+def test_reads_that_keep_their_calls_get_signals_that_round_to_them():
+    """A group's levels take up a gain, but not long homopolymers that have a step of their own."""
+    many = simulate(400, flows=200, seed=1).reads
+    few = simulate(20, flows=200, seed=2).reads
+    few = replace(few, signals=np.where(few.signals > 1.5, few.signals + 0.3, few.signals))
+    report = calibrator.calibrate([many, few], "out", formats=["sff"])
+    assert codes(report) == ["unlike-input"]
+    written = calibrator.read("out/reads.sff")[400:]
+    assert written.sequences() == few.sequences()
+    is_inside = written.inserts.mask(200, margin=1)
+    assert (np.rint(written.signals) == written.stored_lengths())[is_inside].all()
+
+
+ION = {"flows": 160, "flow_order": "ion", "genome_size": 3000}
+
+
+@pytest.mark.parametrize(
+    ("phasing", "format"),
+    [
+        *(((0, 0, 0), format) for format in ("sff", "sff.txt", "flow", "h5", "bam")),
+        *(((0.005, 0.005, 0), format) for format in ("sff", "h5", "bam", "cram")),
+    ],
+)
+def test_our_own_output_keeps_its_calls(phasing, format):
+    reads = simulate(200, **ION, **({"phasing": phasing} if any(phasing) else {})).reads
+    assert codes(calibrator.calibrate(reads, "once", formats=[format])) == []
+    once = f"once/reads.{format}"
+    calibrator.convert(once, "once.fastq", flow_order="ion")
+    report = calibrator.calibrate(once, "twice", flow_order="ion")
+    written = calibrator.apply("once/calibration.json", once, "applied.fastq", flow_order="ion")
+    assert codes(report) == [notice.code for notice in written.warnings] == ["already-calibrated"]
+    assert "calibrated before" in report["summary"]["instrument"]
+    assert len({Path(name).read_text() for name in ("once.fastq", "twice/reads.fastq", "applied.fastq")}) == 1
+
+
+def test_ultimas_probabilities_are_corrected_only_once():
+    calibration = FIXTURES / "ultima.calibration.json"
+    calibrator.convert(FIXTURES / "ultima.bam", "copy.bam", aligned=True)
+    assert calibrator.apply(calibration, "copy.bam", "once.sam", aligned=True).warnings == []
+    calibrator.apply(calibration, "once.sam", "applied.sam", aligned=True)
+    assert codes(calibrator.calibrate("once.sam", "out", formats=["sam"], aligned=True)) == [
+        "already-calibrated"
+    ]
+    once, *others = (
+        [line for line in Path(name).read_text().splitlines() if not line.startswith("@")]
+        for name in ("once.sam", "applied.sam", "out/reads.sam")
+    )
+    assert others == [once, once]
+    with pytest.warns(CalibratorWarning, match="stored calls are kept"):
+        assert Calibrator.load("out/calibration.json").thresholds_ is None
+
+
+def test_fresh_reads_beside_our_own_output_are_still_calibrated(dim_model):
+    ours = dim_model.call(simulate(100, flows=200, gain=0.75, seed=1).reads)
+    fresh = simulate(100, flows=200, gain=0.75, seed=2)
+    calibrator.calibrate([ours, fresh.reads], "out", formats=["sff"])
+    written = calibrator.read("out/reads.sff")
+    assert written[:100].sequences() == ours.sequences()
+    assert errors(fresh, written[100:].stored_lengths()) < errors(fresh, fresh.reads.stored_lengths()) / 5
+
+
+def test_trimming_our_own_output_keeps_its_tags_right():
+    calibrator.apply(FIXTURES / "ultima.calibration.json", FIXTURES / "ultima.bam", "once.bam")
+    calibrator.calibrate("once.bam", "out", formats=["bam"], trim_quality=41)
+    calibrator.convert("once.bam", "converted.bam", trim_quality=41)
+    trimmed = calibrator.read("out/reads.bam")
+    assert trimmed.sequences() != calibrator.read("once.bam").sequences()
+    assert trimmed.columns.record.tolist() == calibrator.read("converted.bam").columns.record.tolist()
