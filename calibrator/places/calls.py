@@ -320,7 +320,7 @@ def _undo_other_sequences(job: _Job, read: int, count: int, runs: int) -> None:
     previous = -FLANK - 1
     for index in range(count):
         run = job.requests[index]["run"]
-        if not _is_difference(job, job.requests[index]):
+        if job.requests[index]["opposition"] <= CLEAR / STEPS_PER_NAT:
             continue
         if run - previous <= FLANK:
             first = job.located.flows[max(run - FLANK, 0)]

@@ -109,7 +109,10 @@ def learn_places(
     if flows is None:
         flows = {sample: subsample.flows() for sample, subsample in drawn.items()}
     noise = measure_noise(
-        ((each.flowgrams(), each.informing()) for each in drawn.values()), shared_noise, tail_freedom
+        ((each.flowgrams(), each.informing()) for each in drawn.values()),
+        chain.longest_charged,
+        shared_noise,
+        tail_freedom,
     )
 
     def fit(collector: PlaceCollector) -> _Fitted:
@@ -152,7 +155,9 @@ def places_of(
     collector = _collected(batch, _are_amplicons([batch]))
     if collector.share_deeper_than(1) <= DEEP_OVERLAP:
         return None
-    noise = measure_noise([(batch.flowgrams(), batch.informing())], shared_noise, USUAL_TAIL_FREEDOM)
+    noise = measure_noise(
+        [(batch.flowgrams(), batch.informing())], chain.longest_charged, shared_noise, USUAL_TAIL_FREEDOM
+    )
     return PlacePrior(collector.fit(noise, threads=threads), chain, limit)
 
 

@@ -261,8 +261,11 @@ def _walk(table: PlaceTable, batch: Flowgrams, located: Located, course: _Course
 
 @borrowing_helper
 def _is_anchor(depth: int, next_depth: int) -> bool:
-    """Whether other reads share one window, and seem not to share the next."""
-    return (depth > 1) & ((next_depth <= 1) | (_DROP * next_depth <= depth))
+    """Whether other reads share one window, and seem not to share the next.
+
+    A deep window is a sequence of its own, however much deeper its rival is.
+    """
+    return (depth > 1) & ((next_depth <= 1) | ((_DROP * next_depth <= depth) & (next_depth <= SHALLOW)))
 
 
 @borrowing_helper

@@ -46,6 +46,7 @@ SMALL_SHIFT = 0.15
 # A length has real support with at least so many reads, and this share of its place's.
 _FEWEST_SUPPORTING = 1.5
 _LEAST_SUPPORTING_SHARE = 0.01
+_LEAST_CALLED_SHARE = 1 / 3  # An instrument calls more of any length than this share rightly.
 
 # The search.
 _NEAR_HALFWAY = 0.07  # A signal so near to halfway proposes the lengths on both sides.
@@ -250,7 +251,9 @@ def _fit_hypothesis(noise: Noise, work: _Work, hypothesis: int, bits: int) -> No
         if is_done:
             break
     for index in range(size):
-        score -= _LENGTH_COST + _BASE_COST * work.totals[index] / reads * min(work.lengths[index], 6)
+        score -= _LENGTH_COST + _BASE_COST * work.totals[index] / reads * min(
+            work.lengths[index], noise.longest_charged
+        )
     work.sets[hypothesis] = bits
     work.scores[hypothesis] = score
 
@@ -360,16 +363,31 @@ def _doubts(work: _Work, best: int, tried: int, group: int) -> tuple[float, floa
 
 
 @borrowing_helper
+def _is_called_so(work: _Work, length: int, reads: float) -> bool:
+    """Whether enough of the ``reads`` that a fit gives to a length are called with it by themselves.
+
+    Stored probabilities have no shift to account for a doubt that all reads of a place share. That doubt would
+    add up to certainty of a length that hardly any of them has.
+    """
+    called = 0.0
+    for row in range(work.pile.sizes[0]):
+        called += work.pile.entries[row]["reads"] * (round(work.pile.entries[row]["signal"]) == length)
+    return called >= _LEAST_CALLED_SHARE * (reads - 1)
+
+
+@borrowing_helper
 def _fit_place(
     noise: Noise, work: _Work, is_consensus: bool, place: int, fits: PlaceFits, peaks: np.ndarray
 ) -> int:
-    """Fit the pile, and fill in ``peaks``. Returns their number, which is 0 for a plain place."""
+    """Fit the pile, and fill in ``peaks``. Returns their number, or else ``PLAIN`` or ``UNFITTED``."""
     best, tried = _search(noise, work)
     size = _list_lengths(work, work.sets[best])
     reads = _add_up(work, best, size)
     commonest = 0
     for index in range(size):
         commonest = index if work.totals[index] > work.totals[commonest] else commonest
+        if not noise.has_signals and not _is_called_so(work, work.lengths[index], work.totals[index]):
+            return UNFITTED
     least = min(max(_FEWEST_SUPPORTING, _LEAST_SUPPORTING_SHARE * reads), work.totals[commonest])
     fits.lengths[place] = work.lengths[commonest]
 
@@ -406,7 +424,7 @@ def _fit_place(
                 peak["too_short"] = too_short
             below += count
     peaks[rows - 1]["is_last"] = True
-    return 0 if is_plain else rows
+    return PLAIN if is_plain else rows
 
 
 @borrowing_helper
@@ -457,6 +475,6 @@ def fit_places(
         if length < 0 and table.depths[place] > 1:
             gather(table, noise, place, work.pile)
             added = _fit_place(noise, work, is_consensus, place, fits, fits.peaks[rows:])
-            fits.first_peak[place] = rows if added else PLAIN
-            rows += added
+            fits.first_peak[place] = rows if added > 0 else added
+            rows += max(added, 0)
     return end, rows

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.evidence import RESIDUAL_STEPS, STEPS_PER_NAT
+from calibrator.core.evidence import BASE_COST, RESIDUAL_STEPS, STEPS_PER_NAT
 from calibrator.core.jit import borrowing_helper
 from calibrator.core.subsample import evenly_spaced
 from calibrator.places.table import (
@@ -45,8 +45,9 @@ _FARTHEST = 40
 
 
 class Noise(NamedTuple):
-    has_signals: bool  # Without them, only the next field is used.
+    has_signals: bool  # Without them, only the next two fields are used.
     signals: np.ndarray  # That of each observation. For stored probabilities it is the expected length.
+    longest_charged: int  # Further bases do not make a homopolymer less probable.
     widths: np.ndarray  # The usual scale of Student's t: stretches × lengths.
     freedom: float
     densities: np.ndarray
@@ -56,7 +57,10 @@ class Noise(NamedTuple):
 
 
 def measure_noise(
-    batches: Iterable[tuple[Flowgrams, np.ndarray]], shared_noise: float, tail_freedom: float
+    batches: Iterable[tuple[Flowgrams, np.ndarray]],
+    longest_charged: int,
+    shared_noise: float,
+    tail_freedom: float,
 ) -> Noise:
     """From some rows of each batch. ``shared_noise`` is the part that all reads of a place have in common."""
     counts, sums = np.zeros((2, STRETCHES, _LONGEST_MEASURED + 1))
@@ -75,7 +79,8 @@ def measure_noise(
     shift_per_width = math.sqrt(shared_noise)
     return Noise(
         has_signals=has_signals,
-        signals=_signals_of_observations(has_signals),
+        signals=_signals_of_observations(has_signals, longest_charged),
+        longest_charged=longest_charged,
         widths=_mean_residuals(counts, sums) / mean_distance,
         freedom=freedom,
         densities=height * (1 + distances**2 / freedom) ** (-(freedom + 1) / 2),
@@ -109,13 +114,16 @@ def _mean_residuals(counts: np.ndarray, sums: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _signals_of_observations(has_signals: bool) -> np.ndarray:
+def _signals_of_observations(has_signals: bool, longest_charged: int) -> np.ndarray:
     observations = np.arange(NO_RUN)
     if has_signals:
         signals = observations // ORIGINS / BINS_PER_BASE
     else:
         lengths, *bins = np.unravel_index(observations // 2, (LENGTHS, COST_BINS, COST_BINS))
         shorter, longer = np.exp(-np.array(bins) * STEPS_PER_COST_BIN / STEPS_PER_NAT)
+        # The instrument's own prior goes back in, so that this rounds to the call of the read by itself.
+        shorter *= np.where(lengths <= longest_charged, math.exp(BASE_COST / STEPS_PER_NAT), 1)
+        longer /= np.where(lengths < longest_charged, math.exp(BASE_COST / STEPS_PER_NAT), 1)
         signals = np.maximum(lengths + (longer - shorter) / (1 + shorter + longer), 0)
     return np.append(signals, 0).astype(np.float32)
 
@@ -124,6 +132,12 @@ def _signals_of_observations(has_signals: bool) -> np.ndarray:
 def origin_of(noise: Noise, observation: int) -> int:
     """Stored probabilities are not shifted with the flows, so their origin is only their strand."""
     return observation % (ORIGINS if noise.has_signals else 2)
+
+
+@borrowing_helper
+def is_run(noise: Noise, observation: int) -> bool:
+    """Whether an observation is of a run, and not of an empty flow that is in doubt."""
+    return noise.signals[observation] >= 0.5 if noise.has_signals else observation >= 2 * COST_BINS**2
 
 
 @borrowing_helper

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrator.core.jit import borrowing_helper, helper, to_int
-from calibrator.places.noise import NO_RUN, Noise, origin_of
+from calibrator.places.noise import NO_RUN, Noise, is_run, origin_of
 from calibrator.places.table import MOST_OBSERVATIONS, NOWHERE, ORIGINS, PlaceTable, kept_of, place_without
 
 # An origin with fewer reads joins the rest of its strand, whose origin is ``ORIGINS`` plus the strand.
@@ -67,13 +67,13 @@ def _count_origins(table: PlaceTable, noise: Noise, place: int, origins: np.ndar
         weight = min(1 / ratio, 1.0)
         for index in range(kept_of(table, without)):
             observation = to_int(table.observations[table.starts[without] + index])
-            if noise.signals[observation] >= 0.5:
+            if is_run(noise, observation):
                 origins[origin_of(noise, observation) ^ is_flipped]["without_run"] += min(ratio, 1.0)
     for index in range(kept_of(table, place)):
         observation = to_int(table.observations[table.starts[place] + index])
         tally = origins[origin_of(noise, observation)]
         tally["reads"] += weight
-        if noise.signals[observation] < 0.5:
+        if not is_run(noise, observation):
             # A read whose empty flow is in doubt was observed at both places.
             tally["without_run"] = max(tally["without_run"] - weight, 0.0)
     for origin in range(ORIGINS):

@@ -48,6 +48,7 @@ _FEWEST_JUDGED = 100_000
 # by itself keeps its call unless another length is twice as likely.
 _MARGIN = 0.7
 _OTHER_SEQUENCE_ODDS = 30.0  # Two differences with these odds, close together, are no errors.
+_NEAR_FLOWS = 24  # These hold about the flank of a place.
 _READS_FOR_ERRORS = 3_000
 _CLEARLY_MORE = 1.02
 _CHAIN = MarkovPrior(TRANSITIONS, LONGEST_CHARGED)
@@ -99,7 +100,10 @@ def _learn_from_overlaps(
     if places is None:
         return as_stated, 0
     true_lengths = places.findings(evidence, reads).lengths
-    is_judged = (true_lengths < MIXED) & ~(reads.columns.keep_stored | reads.columns.no_witness)[:, None]
+    # The copies of a repeat differ at many places, and a rare copy's own lengths lie among those.
+    is_near_mixed = scipy.ndimage.maximum_filter1d(true_lengths == MIXED, 2 * _NEAR_FLOWS + 1, axis=1)
+    is_judged = (true_lengths < MIXED) & ~is_near_mixed
+    is_judged[reads.columns.keep_stored | reads.columns.no_witness] = False
     judged = np.flatnonzero(is_judged)
     logger.debug("other reads give the true length of %d flows of the subsample", len(judged))
     if len(judged) < _FEWEST_JUDGED:

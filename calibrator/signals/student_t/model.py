@@ -192,7 +192,7 @@ def log_peak(width: float, freedom: float) -> float:
 
 # The likelihoods are worked out for a block of flows at a time, with vector instructions.
 #
-# A *cost* is a negative log-likelihood. The loops choose between values instead of branching, because a branch
+# A *cost* is a negative log-likelihood. The loops choose between values and do not branch, because a branch
 # would keep the compiler from vectorising them.
 
 _RULED_OUT = f32(99)  # This cost is beyond all that `Evidence` can hold.
