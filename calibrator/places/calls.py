@@ -31,6 +31,11 @@ from calibrator.places.table import (
 UNKNOWN = 255
 MIXED = 254
 _NO_PEAK = -1
+# Copies of one sequence have at most so many differences within so many runs on either side of a place. A mixed
+# place counts as one, and a clear difference of the read's own as two.
+_MOST_DIFFERENCES = 5
+_NEARBY_RUNS = 2 * FLANK
+_OWN_DIFFERENCE = 2
 
 _REQUEST = np.dtype(
     [
@@ -82,6 +87,7 @@ class _Job(NamedTuple):
     findings: Findings
     located: Located
     requests: np.ndarray
+    differences: np.ndarray  # For each run of the read, with the empty flows after it.
 
 
 class _Flow(NamedTuple):
@@ -182,10 +188,8 @@ def _weigh(job: _Job, flow: _Flow, others: int, request: np.void) -> None:
         if shift and cost + _chain_cost(rules, length) < lowest:
             lowest = cost + _chain_cost(rules, length)
             own = length
-        # A shorter length is likelier even in a read by itself, and that part needs no other reads. A 1-mer
-        # can vary only by growing, so with signals that allowance would be spent on each of its variants.
+        # A shorter length is likelier even in a read by itself, and that part needs no other reads.
         allowance = max(_chain_cost(rules, length) - _chain_cost(rules, flow.asked), 0.0)
-        allowance *= flow.asked != 1 or not job.batch.has_signals
         opposition = max(opposition, asked_cost - cost - allowance)
     is_held = _prior_cost(job, flow, own) < flow.support
     request["flow"] = flow.number
@@ -199,9 +203,9 @@ def _weigh(job: _Job, flow: _Flow, others: int, request: np.void) -> None:
 
 
 @borrowing_helper
-def _judge(job: _Job, read: int, number: int, request: np.void) -> bool:
+def _judge(job: _Job, read: int, number: int, run: int, request: np.void) -> bool:
     """Ask a flow's place. Returns whether that needs a request, or else only raises the call's certainty."""
-    places, rules, batch, alone, calls, findings, located, _ = job
+    places, rules, batch, alone, calls, findings, located, _, _ = job
     fits = places.fits
     place = located.places[number]
     others = other_reads(places.table, located, number)
@@ -213,6 +217,7 @@ def _judge(job: _Job, read: int, number: int, request: np.void) -> bool:
     support = rules.supports[min(others, len(rules.supports) - 1)]
     peak = _NO_PEAK
     is_mixed = place != NOWHERE and fits.is_mixed[place]
+    job.differences[run] += is_mixed
     if len(findings.lengths):
         findings.lengths[read, number] = MIXED if is_mixed else asked if others >= SHALLOW else UNKNOWN
     if first != PLAIN:
@@ -248,6 +253,8 @@ def _judge_read(job: _Job, read: int, runs: int) -> int:
     batch, located, table = job.batch, job.located, job.places.table
     # An empty flow is looked up if the limit could let it have a base.
     doubtful = max(CLEAR, job.rules.log_limit * STEPS_PER_NAT)
+    for run in range(runs):
+        job.differences[run] = 0
     count = 0
     run = 0
     # The first and the last run may go on beyond the insert, so other reads know nothing of their lengths.
@@ -262,7 +269,7 @@ def _judge_read(job: _Job, read: int, runs: int) -> int:
                 continue
             is_observed = batch.longer[read, flow] <= CLEAR
             locate_empty_flow(table, located, run + 1, flow, to_int(batch.nucleotides[flow]), is_observed)
-        if _judge(job, read, flow, job.requests[count]):
+        if _judge(job, read, flow, run, job.requests[count]):
             job.requests[count]["run"] = run
             count += 1
     return count
@@ -313,23 +320,24 @@ def _undo(job: _Job, read: int, flow: int) -> None:
 
 @borrowing_helper
 def _undo_other_sequences(job: _Job, read: int, count: int, runs: int) -> None:
-    """Two clear differences in one flank show another sequence, such as another copy of a repeat.
+    """Call a read by itself wherever the reads that share its names are not copies of one sequence.
 
-    The places whose names reach both are not the read's own, so there it is called by itself.
+    The copies of a repeat differ from each other at many places, and a read of a rare copy differs from its
+    places. An allele or a strain does so only here and there.
     """
-    previous = -FLANK - 1
+    differences = job.differences
     for index in range(count):
-        run = job.requests[index]["run"]
-        if job.requests[index]["opposition"] <= CLEAR / STEPS_PER_NAT:
-            continue
-        if run - previous <= FLANK:
-            first = job.located.flows[max(run - FLANK, 0)]
-            last = job.located.flows[min(previous + FLANK, runs - 1)]
-            for flow in range(to_int(first), last + 1):
+        request = job.requests[index]
+        differences[request["run"]] += _OWN_DIFFERENCE * (request["opposition"] > CLEAR / STEPS_PER_NAT)
+    nearby = 0
+    for run in range(-_NEARBY_RUNS, runs - 1):
+        nearby += differences[run + _NEARBY_RUNS] if run + _NEARBY_RUNS < runs else 0
+        nearby -= differences[run - _NEARBY_RUNS - 1] if run > _NEARBY_RUNS else 0
+        if run >= 0 and nearby > _MOST_DIFFERENCES:
+            for flow in range(job.located.flows[run], job.located.flows[run + 1]):
                 _undo(job, read, flow)
                 if len(job.findings.lengths):
                     job.findings.lengths[read, flow] = MIXED
-        previous = run
 
 
 @borrowing_helper
@@ -364,7 +372,15 @@ def inform(
     """Fill in ``calls``, which start as a copy of ``alone``, and the ``findings``."""
     flows = len(batch.nucleotides)
     job = _Job(
-        places, rules, batch, alone, calls, findings, new_located(flows), np.empty(flows + 1, _REQUEST)
+        places,
+        rules,
+        batch,
+        alone,
+        calls,
+        findings,
+        new_located(flows),
+        np.empty(flows + 1, _REQUEST),
+        np.empty(flows + 1, np.int64),
     )
     for read in range(len(batch.ends)):
         runs, departures = locate(places.table, batch, read, job.located)

@@ -46,7 +46,6 @@ SMALL_SHIFT = 0.15
 # A length has real support with at least so many reads, and this share of its place's.
 _FEWEST_SUPPORTING = 1.5
 _LEAST_SUPPORTING_SHARE = 0.01
-_LEAST_CALLED_SHARE = 1 / 3  # An instrument calls more of any length than this share rightly.
 
 # The search.
 _NEAR_HALFWAY = 0.07  # A signal so near to halfway proposes the lengths on both sides.
@@ -364,7 +363,7 @@ def _doubts(work: _Work, best: int, tried: int, group: int) -> tuple[float, floa
 
 @borrowing_helper
 def _is_called_so(work: _Work, length: int, reads: float) -> bool:
-    """Whether enough of the ``reads`` that a fit gives to a length are called with it by themselves.
+    """Whether half as many reads are called with a length by themselves as a fit gives to it.
 
     Stored probabilities have no shift to account for a doubt that all reads of a place share. That doubt would
     add up to certainty of a length that hardly any of them has.
@@ -372,7 +371,7 @@ def _is_called_so(work: _Work, length: int, reads: float) -> bool:
     called = 0.0
     for row in range(work.pile.sizes[0]):
         called += work.pile.entries[row]["reads"] * (round(work.pile.entries[row]["signal"]) == length)
-    return called >= _LEAST_CALLED_SHARE * (reads - 1)
+    return 2 * called >= reads - 1
 
 
 @borrowing_helper
