@@ -32,7 +32,7 @@ from calibrator.places.table import (
 # The priors. These costs are in nats: of each length, of a group with shares of its own, and of each base.
 # The first is too low to be a prior against variants. It only drops a length whose reads noise explains.
 _LENGTH_COST = 1.5
-_OWN_SHARES_COST = 4.0
+_OWN_SHARES_COST = 6.0
 _BASE_COST = 1.0
 _STRAY_LIKELIHOOD = 0.002  # Any read may be of a molecule with a length of its own.
 _PRIOR_FREEDOM = 4.0  # Shifts and the logarithms of widths follow Student's t.
