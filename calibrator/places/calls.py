@@ -188,8 +188,10 @@ def _weigh(job: _Job, flow: _Flow, others: int, request: np.void) -> None:
         if shift and cost + _chain_cost(rules, length) < lowest:
             lowest = cost + _chain_cost(rules, length)
             own = length
-        # A shorter length is likelier even in a read by itself, and that part needs no other reads.
+        # A shorter length is likelier even in a read by itself, and that part needs no other reads. That costs
+        # the variants that grow: half of most lengths', but all of a 1-mer's, whose allowance is so halved.
         allowance = max(_chain_cost(rules, length) - _chain_cost(rules, flow.asked), 0.0)
+        allowance /= 2 if flow.asked == 1 and job.batch.has_signals else 1
         opposition = max(opposition, asked_cost - cost - allowance)
     is_held = _prior_cost(job, flow, own) < flow.support
     request["flow"] = flow.number
