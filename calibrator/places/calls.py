@@ -31,8 +31,8 @@ from calibrator.places.table import (
 UNKNOWN = 255
 MIXED = 254
 _NO_PEAK = -1
-# Copies of one sequence have at most so many differences within so many runs on either side of a place. A mixed
-# place counts as one, and a clear difference of the read's own as two.
+# Copies of one sequence have at most so many differences within so many runs on either side of a place. A
+# mixed place counts as one, and a clear difference of the read's own as two.
 _MOST_DIFFERENCES = 5
 _NEARBY_RUNS = 2 * FLANK
 _OWN_DIFFERENCE = 2
@@ -188,8 +188,8 @@ def _weigh(job: _Job, flow: _Flow, others: int, request: np.void) -> None:
         if shift and cost + _chain_cost(rules, length) < lowest:
             lowest = cost + _chain_cost(rules, length)
             own = length
-        # A shorter length is likelier even in a read by itself, and that part needs no other reads. That costs
-        # the variants that grow: half of most lengths', but all of a 1-mer's, whose allowance is so halved.
+        # A shorter length is likelier even in a read by itself, and that part needs no other reads. It costs
+        # the variants that grow. Those are all of a 1-mer's and half of any other's, so a 1-mer allows half.
         allowance = max(_chain_cost(rules, length) - _chain_cost(rules, flow.asked), 0.0)
         allowance /= 2 if flow.asked == 1 and job.batch.has_signals else 1
         opposition = max(opposition, asked_cost - cost - allowance)

@@ -365,8 +365,8 @@ def _doubts(work: _Work, best: int, tried: int, group: int) -> tuple[float, floa
 def _is_called_so(work: _Work, length: int, reads: float) -> bool:
     """Whether half as many reads are called with a length by themselves as a fit gives to it.
 
-    Stored probabilities have no shift to account for a doubt that all reads of a place share. That doubt would
-    add up to certainty of a length that hardly any of them has.
+    Stored probabilities have no shift to account for a doubt that all reads of a place share. That doubt
+    would add up to certainty of a length that hardly any of them has.
     """
     called = 0.0
     for row in range(work.pile.sizes[0]):
