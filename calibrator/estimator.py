@@ -28,7 +28,7 @@ from calibrator.engine.call import (
     estimate_depth,
     measure_depth,
 )
-from calibrator.engine.demultiplexing import notice_barcodes, read_sheet
+from calibrator.engine.demultiplexing import Demultiplexing
 from calibrator.engine.fit import (
     BackgroundChoice,
     Fit,
@@ -82,6 +82,8 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
     samples : path, optional
         A sheet of barcodes and primers: a QIIME mapping file, mothur oligos, FASTA, CSV or TSV.
         Reads are then cut, and inform only those of their own sample. Results keep the order of ``X``.
+    pool : bool
+        Whether all files, read groups and discovered barcodes are one sample, whose reads inform each other.
     keep_primers : bool
         Whether the sheet's primers stay in the reads.
     trim_quality : int
@@ -135,6 +137,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         context_limit: float = CONTEXT_LIMIT,
         max_quality: int = MAX_QUALITY,
         samples: str | os.PathLike[str] | None = None,
+        pool: bool = False,
         keep_primers: bool = False,
         trim_quality: int = 0,
         min_length: int = 0,
@@ -148,6 +151,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         self.context_limit = context_limit
         self.max_quality = max_quality
         self.samples = samples
+        self.pool = pool
         self.keep_primers = keep_primers
         self.trim_quality = trim_quality
         self.min_length = min_length
@@ -179,7 +183,6 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         with open_run(list_inputs(X, self.flow_order, self.key), threads=options.threads) as run:
             fit = self._fit_run(run, options)
             depth = estimate_depth(run, fit.calibration) if options.method.cautious else Depth()
-            notice_barcodes(run, depth)
         self._adopt_fit(fit, depth, X)
         _issue_all(run.notices)
         return self
@@ -302,7 +305,6 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         with open_run(list_inputs(X, self.flow_order, self.key), threads=options.threads) as run:
             fit = self._fit_run(run, options)
             depth = call_run(run, fit.calibration, [signals])
-            notice_barcodes(run, depth)
         self._adopt_fit(fit, depth, X)
         _issue_all(run.notices)
         return self._as_output(X, signals.results())
@@ -521,10 +523,9 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
 
     def _fit_run(self, run: Run, options: FitOptions) -> Fit:
         Trimming(self.trim_quality, self.min_length)  # This checks both.
-        demultiplexing = read_sheet(self.samples, self.keep_primers)
+        demultiplexing = Demultiplexing(self.samples, self.keep_primers, pool=self.pool)
         fit = fit_run(run, options)
-        if demultiplexing:
-            demultiplexing.add_to(run, fit.calibration)
+        demultiplexing.add_to(run, fit.calibration)
         return fit
 
     def _adopt(self, calibration: Calibration) -> None:
@@ -559,8 +560,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         """Each batch of ``X``, called and put into some ``form``."""
         collector = Collector(form)
         with self._calibrated(X, stacklevel=6) as (run, calibration):
-            depth = call_run(run, calibration, [collector], Trimming(self.trim_quality, self.min_length))
-            notice_barcodes(run, depth)
+            call_run(run, calibration, [collector], Trimming(self.trim_quality, self.min_length))
         return collector.results()
 
     @contextmanager
@@ -571,11 +571,10 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         inputs = list_inputs(X, self.flow_order_, self._calibration.key)
         are_few = all(isinstance(each, Reads) and len(each) <= _FEW_READS for each in inputs)
         threads = 1 if are_few else thread_count(self.threads)
-        demultiplexing = read_sheet(self.samples, self.keep_primers)
+        demultiplexing = Demultiplexing(self.samples, self.keep_primers, pool=self.pool)
         with open_run(inputs, threads=threads) as run:
             calibration = use_calibration(run, self._calibration, "the fitted model", force=self.force)
-            if demultiplexing:
-                demultiplexing.add_to(run, calibration)
+            demultiplexing.add_to(run, calibration)
             yield run, calibration
         _issue_all(run.notices, stacklevel=stacklevel)
 

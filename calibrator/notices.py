@@ -344,17 +344,6 @@ SHEET_WOULD_MATCH = NoticeKind(
     "sheet-would-match",
     "only {share:.0%} of the reads match the sheet, but {better_share:.0%} would with {change}",
 )
-RUN_SEEMS_BARCODED = NoticeKind(
-    "run-seems-barcoded",
-    "the run seems to hold {count:,} barcodes ({listing}), and is treated as one sample, which can erase "
-    "what only one of them has; give --samples a sheet of barcodes to keep them apart (or --split, if "
-    "each file or read group is a sample)",
-)
-SAMPLES_POOLED = NoticeKind(
-    "samples-pooled",
-    "the read groups name {count:,} samples ({names}), whose reads correct each other here, which can erase "
-    "what only one of them has; --split keeps them apart",
-)
 
 
 # A job's inputs and outputs as a whole.

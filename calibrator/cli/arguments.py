@@ -76,11 +76,6 @@ def add_calibrate_options(parser: argparse.ArgumentParser) -> None:
         help=f"write reads.FORMAT: {_FORMATS}, with .gz to compress; may be repeated (default: fastq)",
     )
     parser.add_argument(
-        "--split",
-        action="store_true",
-        help="each file or read group is a sample, with its own file and its own context",
-    )
-    parser.add_argument(
         "--context-limit",
         type=float,
         default=CONTEXT_LIMIT,
@@ -123,7 +118,7 @@ def _add_apply(parser: argparse.ArgumentParser) -> None:
 def _add_convert(parser: argparse.ArgumentParser) -> None:
     _add_runs(parser)
     _add_output_file(parser)
-    _add_sample_options(parser)
+    _add_sample_options(parser, calls=False)
     _add_alignment_options(parser)
     _add_quiet(parser)
     parser.usage = "%(prog)s RUN... -o FILE [options]"
@@ -134,7 +129,7 @@ def _add_qc(parser: argparse.ArgumentParser) -> None:
     _add_runs(parser)
     _add_output_folder(parser)
     _add_report_options(parser)
-    _add_sample_options(parser, writes_reads=False)
+    _add_sample_options(parser, writes_reads=False, calls=False)
     add_threads(parser)
     _add_alignment_options(parser, writes=False)
     _add_quiet(parser)
@@ -416,7 +411,9 @@ def _add_output_folder(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_sample_options(parser: argparse.ArgumentParser, *, writes_reads: bool = True) -> None:
+def _add_sample_options(
+    parser: argparse.ArgumentParser, *, writes_reads: bool = True, calls: bool = True
+) -> None:
     section = parser.add_argument_group("samples and trimming" if writes_reads else "samples")
     result = (
         "write reads.SAMPLE.FORMAT into the folder that -o names" if writes_reads else "count their reads"
@@ -426,6 +423,17 @@ def _add_sample_options(parser: argparse.ArgumentParser, *, writes_reads: bool =
         metavar="SHEET",
         help=f"find the samples of a QIIME mapping file, mothur oligos, FASTA, CSV or TSV, and {result}",
     )
+    section.add_argument(
+        "--split",
+        action="store_true",
+        help=f"find the samples by their files, their SM and the barcodes in their reads, and {result}",
+    )
+    if calls:
+        section.add_argument(
+            "--pool",
+            action="store_true",
+            help="take all files, SM and discovered barcodes for one sample, whose reads inform each other",
+        )
     section.add_argument(
         "--keep-primers", action="store_true", help="cut only barcodes, linkers and adapters"
     )

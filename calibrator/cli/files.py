@@ -29,7 +29,7 @@ def export(args: argparse.Namespace) -> int:
 
 def _write_reads(job: Callable[..., Written], args: argparse.Namespace) -> int:
     # A folder of samples can hold several formats. For one file, the last one given counts.
-    format = args.format[-1] if args.format and args.samples is None else args.format
+    format = args.format[-1] if args.format and args.samples is None and not args.split else args.format
     with progress_bar(args.quiet) as progress:
         written = job(**keywords_for(job, args, format=format, progress=progress))
     tell_warnings(written.warnings)
@@ -45,4 +45,6 @@ def _tell_counts(result: Written, output: str) -> None:
     tell(f"Wrote {result.written:,} of {result.reads:,} {noun} to {place}{left_out}.")
     if result.samples:
         assigned = sum(result.samples.values())
-        tell(f"{assigned:,} are in the sheet's samples, and {result.written - assigned:,} are unassigned.")
+        tell(f"{assigned:,} are in samples, and {result.written - assigned:,} are unassigned.")
+    elif result.pools:
+        tell(f"{len(result.pools):,} samples were called apart: --split gives each its own file.")

@@ -82,6 +82,7 @@ class Columns(dict[str, np.ndarray]):
     no_witness = _Filled(
         "biu", False
     )  # The read repeats another, as a duplicate does, and informs no others.
+    has_molecular_tag = _Filled("biu", False)  # The read is to be judged with its own molecule's only.
     is_part = _Filled("biu", False)  # The row is no read, and only carries records: see `sorted_file`.
 
     # From Ion Torrent:

@@ -65,6 +65,11 @@ def is_calibrated(header: dict[str, Any]) -> bool:
     return any(header.get(entry) or note in programs for entry, note in NOTES.items())
 
 
+def sample_of(group: Fields) -> tuple[str, str]:
+    """A read group's sample and barcode. Torrent Suite puts the barcode into the key, and may repeat SM."""
+    return str(group.get("SM") or group["ID"]), f"{group.get('KS', '')} {group.get('BC', '')}"
+
+
 def numbered_names(name: str) -> Iterator[str]:
     """The name, and then ``name.2`` and so on. Torrent Suite reads a run's ID only up to the first dot."""
     yield name

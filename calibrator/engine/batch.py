@@ -21,7 +21,8 @@ class Batch:
     reads: Reads
     inputs: np.ndarray  # For each read, the number of its input.
     read_groups: np.ndarray  # For each read, its read group's ID in that input, or "".
-    samples: np.ndarray  # For each read, the name of its sample, which is "" unless the run is split.
+    samples: np.ndarray  # For each read, the sample whose files it goes to, or "".
+    pools: np.ndarray  # For each read, the name of the reads that inform it, or None if no others may.
     numbers: np.ndarray  # For each read, a number by which it can be put back in the order of the inputs.
     instrument: Calls | None = None  # The calls that the reads came with, if a stage has replaced them.
     likelihoods: Evidence | None = None  # These spare the emission model, if a stage has run it already.
@@ -37,6 +38,7 @@ class Batch:
             np.concatenate([part.inputs for part in parts]),
             np.concatenate([part.read_groups for part in parts]),
             np.concatenate([part.samples for part in parts]),
+            np.concatenate([part.pools for part in parts]),
             np.concatenate([part.numbers for part in parts]),
             Calls.concatenate(instruments) if instruments else None,
             likelihoods=Evidence.concatenate(likelihoods) if likelihoods else None,
@@ -72,6 +74,7 @@ class Batch:
             inputs=self.inputs[chosen],
             read_groups=self.read_groups[chosen],
             samples=self.samples[chosen],
+            pools=self.pools[chosen],
             likelihoods=self.likelihoods.take(chosen) if self.likelihoods else None,
             numbers=self.numbers[chosen],
             instrument=self.instrument.take(chosen) if self.instrument else None,
@@ -82,18 +85,24 @@ class Batch:
         count = ceil_div(len(self), max(most_reads, 1))
         return map(self.take, np.array_split(np.arange(len(self)), count))
 
-    def by_sample(self) -> Iterator[Batch]:
+    def by_sample(self) -> dict[str, Batch]:
         """A batch for each sample, in the order of their first reads."""
-        return map(self.take, self.rows_by_sample().values())
+        return {sample: self.take(rows) for sample, rows in rows_by_name(self.samples).items()}
 
-    def rows_by_sample(self) -> dict[str, np.ndarray]:
-        # Most batches hold one sample, and numpy finds that out far sooner than a loop.
-        if len(self) and (self.samples == self.sample).all():
-            return {self.sample: np.arange(len(self))}
-        rows: dict[str, list[int]] = {}
-        for row, sample in enumerate(self.samples.tolist()):
-            rows.setdefault(sample, []).append(row)
-        return {sample: np.array(own) for sample, own in rows.items()}
+    def by_pool(self) -> dict[str, Batch]:
+        """Likewise, without the reads that are in no pool."""
+        return {pool: self.take(rows) for pool, rows in rows_by_name(self.pools).items()}
+
+
+def rows_by_name(names: np.ndarray) -> dict[str, np.ndarray]:
+    """The rows that have each name other than None."""
+    # Most batches hold one name, and numpy finds that out far sooner than a loop.
+    if len(names) and names[0] is not None and (names == names[0]).all():
+        return {names[0]: np.arange(len(names))}
+    rows: dict[str, list[int]] = {}
+    for row, name in enumerate(names.tolist()):
+        rows.setdefault(name, []).append(row)
+    return {name: np.array(own) for name, own in rows.items() if name is not None}
 
 
 def input_of(batch: Batch) -> int:
@@ -107,8 +116,9 @@ def rebatch(
     enough: float = 0,
     most: float = math.inf,
     kind: Callable[[Batch], Hashable] = input_of,
+    divide: Callable[[Batch], dict[str, Batch]] = Batch.by_sample,
 ) -> Iterator[Batch]:
-    """The same reads in batches of one sample each. Each sample's reads keep their order.
+    """The reads in batches of one sample each, or as ``divide`` says. Each sample's reads keep their order.
 
     A batch of a few dozen reads costs more to handle than its reads do. So a sample's reads may wait until
     they have ``enough`` signals. They are never joined beyond ``most`` signals, or across batches that differ
@@ -127,11 +137,11 @@ def rebatch(
         if kind(batch) != previous or signals.total() + len(batch) * batch.reads.flows > most:
             yield from release(waiting)
         previous = kind(batch)
-        for piece in batch.by_sample():
-            waiting.setdefault(piece.sample, []).append(piece)
-            signals[piece.sample] += len(piece) * piece.reads.flows
-            if signals[piece.sample] >= enough:
-                yield from release([piece.sample])
+        for sample, piece in divide(batch).items():
+            waiting.setdefault(sample, []).append(piece)
+            signals[sample] += len(piece) * piece.reads.flows
+            if signals[sample] >= enough:
+                yield from release([sample])
         if signals.total() >= _WAITING_SAMPLES * enough:
             yield from release(waiting)
     yield from release(waiting)

@@ -24,8 +24,8 @@ from calibrator.core.reads import Calls, Reads
 from calibrator.core.threads import in_order
 from calibrator.decoding.qualities import ExpectedErrors, expected_errors, flow_qualities
 from calibrator.decoding.rewrite import signals_for
-from calibrator.engine.batch import Batch, input_of, rebatch
-from calibrator.engine.run import Run, draw_subsample
+from calibrator.engine.batch import Batch, input_of, rebatch, rows_by_name
+from calibrator.engine.run import GATHERED_SIGNALS, Run, draw_subsample
 from calibrator.engine.tiles import Tile, Tiler
 from calibrator.io.streams import Spool
 from calibrator.notices import FEW_WELLS
@@ -43,6 +43,7 @@ _Sites = dict[str, list[Site]]
 
 _FEW_KEPT = 0.05  # Even a poorly loaded chip gives reads from a larger share of its wells.
 _FEWEST_IN_TILE = 5  # Fewer cannot outvote a signal, and a sparse run has very many such tiles.
+_NO_POOLS = "Each read is called by itself, as it has a molecular tag or no sample."
 _MOST_LEARNERS = 3  # These threads keep up with the one that reads, and each more holds another tile.
 
 
@@ -58,13 +59,16 @@ class Sink(Protocol):
 
 @dataclass
 class Depth:
-    """What is left of a run's priors once it has been called: which samples are deep, and their sites."""
+    """What is left of a run's priors once it has been called: which pools are deep, and their sites."""
 
-    # For each deep sample, the sites of one tile after another. They can be gone through only once.
+    # For each deep pool, the sites of one tile after another. They can be gone through only once.
     sites: dict[str, Iterable[list[Site]]] = field(default_factory=dict)
     reason: str | None = None  # It is None for a tiled run, of which the two counts below tell.
     reads: int = 0
     reads_in_deep_tiles: int = 0
+    # For each deep pool: some of its bases at deep places, and the clear ones among them that differ.
+    deep_bases: Counter[str] = field(default_factory=Counter)
+    differences: Counter[str] = field(default_factory=Counter)
 
     @classmethod
     def of(cls, priors: SamplePriors | None) -> Depth:
@@ -72,7 +76,18 @@ class Depth:
         if priors is None:
             return cls(reason="")
         sites = {sample: map(list, [prior.sites()]) for sample, prior in priors.learned.items()}
-        return cls(dict(sites), priors.explanation)
+        depth = cls(dict(sites), priors.explanation)
+        depth.count_differences(priors)
+        return depth
+
+    def count_differences(self, priors: SamplePriors) -> None:
+        for pool, prior in priors.learned.items():
+            self.deep_bases[pool] += prior.deep_bases
+            self.differences[pool] += round(prior.differences)
+
+    def differences_per_kb(self, pool: str) -> float | None:
+        """How often a pool's clear bases differ from their places, or None if it has no deep ones."""
+        return 1000 * self.differences[pool] / self.deep_bases[pool] if self.deep_bases[pool] else None
 
     def add_sites(self, run: Run, sample: str, sites: list[Site]) -> None:
         """Keep those of one more tile on disk, for as long as ``run`` is open."""
@@ -134,14 +149,14 @@ class _Rejections:
 
 def notice_few_wells(run: Run, left_out: Counter[str]) -> None:
     """Warn if hardly any raw well gave a read."""
-    wells = run.reads.total()
+    wells = run.reads
     kept = wells - left_out.total()
     if run.raw_wells and kept < _FEW_KEPT * wells:
         run.notices.add(FEW_WELLS(run.name, kept=kept, wells=wells))
 
 
 def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | None = None) -> Called:
-    """Call reads of one sample. Without ``priors``, each read is called by itself."""
+    """Call some reads. Without ``priors``, each read is called by itself."""
     reads = batch.reads
     stored = reads.stored_lengths()
     by_table = calibration.calls_by_table
@@ -156,8 +171,8 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
     decodable = with_cut_starts(_decodable(batch))
     evidence = batch.likelihoods or model.emission.evidence(with_all_signals(reads), stored)
     alone = model.chain.posterior(evidence, decodable)
-    places = priors.learned.get(batch.sample) if priors else None
-    decoded = places.posterior(evidence, decodable, alone) if places else alone
+    places = _places_by_rows(batch, priors)
+    decoded = _informed(places, evidence, decodable, alone)
     if calibration.phasing:
         decoded = decoded.tempered(calibration.phasing.odds_power)
     decoded = with_kept_calls(decoded, batch)
@@ -166,6 +181,31 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
         table_calls = calibration.table.call_batch(reads.signals)
         posterior = with_kept_calls(decoded.centred_on(table_calls, reads.inserts.end), batch)
     return Called(calibration, batch, stored, evidence, alone, decoded, posterior, places)
+
+
+def _places_by_rows(batch: Batch, priors: SamplePriors | None) -> list[tuple[PlacePrior, np.ndarray]]:
+    """The prior of each deep pool in a batch, with the rows of its reads."""
+    if not (priors and priors.learned):
+        return []
+    by_pool = rows_by_name(batch.pools)
+    return [(priors.learned[pool], rows) for pool, rows in by_pool.items() if pool in priors.learned]
+
+
+def _informed(
+    places: Sequence[tuple[PlacePrior, np.ndarray]], evidence: Evidence, reads: Reads, alone: Evidence
+) -> Evidence:
+    """Each read's posterior under the places of its own pool, if that has any."""
+    if not places:
+        return alone
+    prior, rows = places[0]
+    if len(rows) == len(reads):
+        return prior.posterior(evidence, reads, alone)
+    decoded = alone.copy()
+    for prior, rows in places:
+        own = prior.posterior(evidence.take(rows), reads[rows], alone.take(rows))
+        for whole, part in zip(decoded[:3], own[:3], strict=True):
+            whole[rows] = part
+    return decoded
 
 
 def _decodable(batch: Batch) -> Reads:
@@ -196,7 +236,7 @@ class Called:
     alone: Evidence  # The posteriors of each read by itself.
     decoded: Evidence  # The posteriors around the model's own calls.
     posterior: Evidence  # The posteriors around the new calls, which differ where a table makes those.
-    places: PlacePrior | None = None
+    places: Sequence[tuple[PlacePrior, np.ndarray]] = ()  # Each with the rows that it has informed.
     trimming: Trimming = NO_TRIMMING
     _spelled: dict[bool, Reads] = field(default_factory=dict)
 
@@ -206,9 +246,11 @@ class Called:
 
     def shifts(self) -> np.ndarray:
         """Reads × flows: how far the group of each flow is shifted at its place."""
-        if self.places is None:
-            return np.zeros(self.stored.shape, np.float32)
-        return self.places.findings(self.evidence, with_cut_starts(_decodable(self.batch))).shifts
+        shifts = np.zeros(self.stored.shape, np.float32)
+        reads = with_cut_starts(_decodable(self.batch))
+        for prior, rows in self.places:
+            shifts[rows] = prior.findings(self.evidence.take(rows), reads[rows]).shifts
+        return shifts
 
     def given_lengths(self) -> np.ndarray:
         """The lengths that the user had before, which the phasing stage may have changed since."""
@@ -306,7 +348,7 @@ def estimate_depth(run: Run, calibration: Calibration) -> Depth:
     """Enough to tell which samples are deep. For a tiled run, its subsample shows that."""
     if not run.inputs.tiled:
         return measure_depth(run, calibration)
-    return Depth.of(_learn_apart(run, calibration, lambda: [run.subsample], run.threads))
+    return Depth.of(_learn_apart(calibration, lambda: [run.subsample], run.threads))
 
 
 def _with_priors(run: Run, calibration: Calibration) -> tuple[Iterator[_Informed], Depth]:
@@ -315,9 +357,14 @@ def _with_priors(run: Run, calibration: Calibration) -> tuple[Iterator[_Informed
         depth = Depth()
         return _in_full_batches(run, _by_tile(run, calibration, run.inputs.tiled, depth)), depth
     # A single read has no others to learn from.
-    flows = run.flows if run.reads.total() > 1 else {}
-    priors = _learn(calibration, run.subsample, flows, run.sample_batches("finding places"), run.threads)
+    flows = run.flows if run.reads > 1 else {}
+    priors = _learn(calibration, run.subsample, flows, _lazily(run, "finding places"), run.threads)
     return _untiled(run, priors), Depth.of(priors)
+
+
+def _lazily(run: Run, label: str) -> Iterator[Batch]:
+    """A pass that opens nothing until it is needed."""
+    yield from run.batches(label)
 
 
 def _learn(
@@ -327,41 +374,41 @@ def _learn(
     batches: Iterable[Batch],
     threads: int,
 ) -> SamplePriors | None:
-    """The priors of the samples in ``flows``. ``batches`` is read only if the subsample is too small."""
+    """The priors of the pools in ``flows``. ``batches`` is read only if the subsample is too small."""
     model = calibration.model
     if model is None:
         return None
-    if calibration.context is None or not flows:
+    if calibration.context is None:
         return SamplePriors()
+    if not flows:
+        return SamplePriors(explanation=_NO_POOLS if len(subsample) > 1 else "")
 
     def weigh(batch: Batch) -> SampleBatch:
         evidence = batch.likelihoods or model.emission.evidence(
             with_all_signals(batch.reads), batch.reads.stored_lengths()
         )
-        return SampleBatch(batch.sample, _decodable(batch), with_kept_calls(evidence, batch))
+        return SampleBatch(batch.pools[0], _decodable(batch), with_kept_calls(evidence, batch))
 
-    # Reads that a sheet leaves unassigned are a mixture of samples, and must not inform each other.
+    pooled = rebatch(batches, enough=GATHERED_SIGNALS if len(flows) > 1 else 0, divide=Batch.by_pool)
     return learn_places(
-        (weigh(batch) for batch in subsample.by_sample() if batch.sample in flows),
+        (weigh(batch) for pool, batch in subsample.by_pool().items() if pool in flows),
         model.chain,
         calibration.requested_method,
         limit=calibration.context.limit,
         shared_noise=model.shared_noise,
         tail_freedom=model.emission.tail_freedom(),
         flows=flows,
-        batches=(partial(weigh, batch) for batch in batches if batch.sample in flows),
+        batches=(partial(weigh, batch) for batch in pooled if batch.pools[0] in flows),
         threads=threads,
     )
 
 
 def _learn_apart(
-    run: Run, calibration: Calibration, batches: Callable[[], Iterable[Batch]], threads: int
+    calibration: Calibration, batches: Callable[[], Iterable[Batch]], threads: int
 ) -> SamplePriors | None:
     """The priors that some of a run's reads give each other, such as those of one tile."""
     subsample, reads, flows = draw_subsample(map(_for_learning, batches()))
-    if "" not in run.flows:
-        del flows[""]  # These are the reads that a sheet leaves unassigned.
-    return _learn(calibration, subsample, flows if reads.total() > 1 else {}, rebatch(batches()), threads)
+    return _learn(calibration, subsample, flows if reads > 1 else {}, batches(), threads)
 
 
 def _for_learning(batch: Batch) -> Batch:
@@ -370,7 +417,7 @@ def _for_learning(batch: Batch) -> Batch:
 
 
 def _untiled(run: Run, priors: SamplePriors | None) -> Iterator[_Informed]:
-    """All reads of a run that is not tiled inform each other, even if only a region is called."""
+    """All reads of a pool that is not tiled inform each other, even if only a region is called."""
     inputs = run.inputs
     for batch in run.sample_batches("calling"):
         inside = inputs.aligned.inside(batch) if inputs.aligned else batch
@@ -392,7 +439,7 @@ def _by_tile(run: Run, calibration: Calibration, inputs: SortedInputs, depth: De
         is_useful = tile.size >= _FEWEST_IN_TILE and calibration.requested_method.uses_other_reads
         # A tile that has only margins, or lies outside the region, need not be learned.
         if is_useful and any(map(len, own_batches(tile))):
-            priors = _learn_apart(run, calibration, partial(tile.batches, margins=True), threads)
+            priors = _learn_apart(calibration, partial(tile.batches, margins=True), threads)
             if priors and priors.learned:
                 return priors, {sample: list(prior.sites()) for sample, prior in priors.learned.items()}
         return alone, {}
@@ -405,15 +452,16 @@ def _by_tile(run: Run, calibration: Calibration, inputs: SortedInputs, depth: De
         items = _tiles_and_parts(run, inputs, tiler)
         for item, learned in in_order(learn_ahead, items, min(run.threads, _MOST_LEARNERS)):
             if isinstance(item, Batch):
-                yield from ((batch, alone) for batch in item.by_sample())
+                yield from ((batch, alone) for batch in item.by_sample().values())
                 continue
             with closing(item) as tile:
                 priors, sites = learned or learn(tile, run.threads)
+                depth.count_differences(priors or SamplePriors())
                 for sample, found in sites.items():
                     depth.add_sites(run, sample, found)
                 for batch in rebatch(filter(len, own_batches(tile))):
                     depth.reads += len(batch)
-                    depth.reads_in_deep_tiles += len(batch) if batch.sample in sites else 0
+                    depth.reads_in_deep_tiles += sum(len(rows) for _, rows in _places_by_rows(batch, priors))
                     yield batch, priors
 
 

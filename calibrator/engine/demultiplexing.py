@@ -1,4 +1,7 @@
-"""The stage that gives each read its sample by a sheet, and cuts its barcodes and primers."""
+"""The stage that gives each read its sample and its pool, and cuts the barcodes and primers of a sheet.
+
+Three things set reads apart: their origin, a barcode that was discovered, and their sample in a sheet.
+"""
 
 from __future__ import annotations
 
@@ -7,26 +10,27 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from calibrator.calibration import Calibration
 from calibrator.core.evidence import IMPOSSIBLE, Evidence
-from calibrator.core.headers import read_groups_of
-from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div, every_nth
-from calibrator.engine.batch import Batch, rebatch
-from calibrator.engine.call import Depth, call_batch, with_kept_calls
-from calibrator.engine.run import Run, Stage
+from calibrator.engine.batch import Batch, rebatch, rows_by_name
+from calibrator.engine.call import call_batch, with_kept_calls
+from calibrator.engine.inputs import distinct
+from calibrator.engine.origins import Origins
+from calibrator.engine.run import GATHERED_SIGNALS, Run, Stage
 from calibrator.errors import UsageError
 from calibrator.io.source import Openable
-from calibrator.io.text.lines import listed
-from calibrator.notices import SAMPLES_POOLED, Notices
+from calibrator.notices import Notices
 from calibrator.samples.assignment import Demultiplexer, Outcome, known_base_errors
-from calibrator.samples.discovery import barcode_notices, diagnose
+from calibrator.samples.discovery import diagnose, find_barcodes
 from calibrator.samples.matching import plain_evidence
-from calibrator.samples.sheet import UNASSIGNED, SampleSheet
+from calibrator.samples.sheet import UNASSIGNED, Construct, SampleSheet
+from calibrator.samples.tables import SampleList
 from calibrator.samples.trimming import clipped_to, fill_from, leave_out, with_inserts
 
 logger = logging.getLogger(__name__)
@@ -35,41 +39,159 @@ IGNORED = "ignored by the sheet"
 _REASONS = np.array([outcome.reason for outcome in Outcome], object)
 _READS_TO_CHECK = 1000  # For whether the sheet fits the run at all.
 _READS_FOR_KNOWN_BASES = 3000
-_LISTED = 3
-_GATHERED_SIGNALS = 2_000_000  # A sample's reads wait until they make a batch of this size.
 
-
-def read_sheet(sheet: Openable | None, keep_primers: bool, *, split: bool = False) -> Demultiplexing | None:
-    """Read and check the sheet, if there is one."""
-    if sheet is None:
-        if keep_primers:
-            raise UsageError("--keep-primers needs a sheet of primers: give it with --samples")
-        return None
-    if split:
-        raise UsageError("--samples and --split both say what the samples are: give only one")
-    return Demultiplexing(SampleSheet.read(sheet), keep_primers)
-
-
-def notice_barcodes(run: Run, depth: Depth | None = None) -> None:
-    """Warn if a run that is taken as one sample seems to hold several."""
-    if set(run.flows) == {""}:
-        informed = bool(depth and depth.sites)
-        notices = barcode_notices(run.subsample.reads, reads_inform_each_other=informed)
-        run.notices.add(*notices)
-        names = _stated_samples(run.subsample.reads)
-        if informed and len(names) > 1:
-            run.notices.add(SAMPLES_POOLED(count=len(names), names=listed(names, _LISTED)))
-
-
-def _stated_samples(reads: Reads) -> list[str]:
-    """The different values of SM in the read groups that these reads belong to."""
-    used = set(reads.columns.group)
-    groups = [group for group in read_groups_of(reads.header) if group["ID"] in used]
-    return sorted({group["SM"] for group in groups if group.get("SM")})
+# A read's origin, its discovered barcode and its sample in the sheet. A part that does not apply is "", and
+# one that should have been found in the read, but was not, is None.
+_Parts = tuple[str, str | None, str | None]
 
 
 class Demultiplexing:
-    """Divides runs into the samples of one sheet."""
+    """Divides runs as the options ``samples``, ``keep_primers``, ``split`` and ``pool`` say."""
+
+    def __init__(
+        self,
+        sheet: Openable | None = None,
+        keep_primers: bool = False,
+        split: bool = False,
+        pool: bool = False,
+    ) -> None:
+        if keep_primers and sheet is None:
+            raise UsageError("--keep-primers needs a sheet of primers: give it with --samples")
+        self.sheet = None if sheet is None else SampleSheet.read(sheet)
+        self.sheet_name = self.sheet.name if self.sheet else None
+        self.split = split
+        self.pool = pool
+        self._cutter = _Cutter(self.sheet, keep_primers) if self.sheet else None
+
+    @property
+    def has_sample_files(self) -> bool:
+        return bool(self.sheet or self.split)
+
+    def add_to(self, run: Run, calibration: Calibration | None) -> None:
+        """Give a run that has been surveyed its samples and pools, by the calibration's likelihoods.
+
+        Each pass assigns the reads again, which threads can share. To keep them on disk takes longer.
+        """
+        if self._cutter:
+            self._cutter.check(run.subsample, calibration, run.notices)
+            run.add_stage(Stage(partial(self._cutter.assign, calibration)))
+        division = _Division(run, self)
+        run.samples = division.listed(run.name)
+        if self.has_sample_files or list(run.samples.pools) != [""]:
+            run.add_stage(Stage(division.apply))
+            run.flows = _estimated_flows(run)
+
+    def of_stored_calls(self, batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
+        """A pass that has yet to start, in batches of one sample each. Only a split needs a survey."""
+        if self.split:
+            run.survey()
+            self.add_to(run, None)
+            return rebatch(batches, enough=GATHERED_SIGNALS)
+        cutter = self._cutter
+        if cutter is None:
+            return iter(batches)
+        run.samples = SampleList(cutter.sheet.barcodes(), cutter.sheet.name, are_read=True)
+
+        def assign_each() -> Iterator[Batch]:
+            for number, batch in enumerate(batches):
+                if number == 0:
+                    cutter.check(batch, None, run.notices)
+                yield cutter.assign(None, batch)
+
+        return rebatch(assign_each(), enough=GATHERED_SIGNALS)
+
+    def known_bases(self, uncut: Batch, calibration: Calibration, raw_wells: bool) -> dict[str, Any] | None:
+        """With a sheet, the errors in the barcodes and primers of a subsample that has not been cut."""
+        return self._cutter.known_bases(uncut, calibration, raw_wells) if self._cutter else None
+
+
+class _Division:
+    """Names the samples and the pools of one run. Its reads have their samples by the sheet already."""
+
+    def __init__(self, run: Run, options: Demultiplexing) -> None:
+        self._options = options
+        self._origins = Origins(run.inputs)
+        self._sheet_barcodes = options.sheet.barcodes() if options.sheet else {"": []}
+        self._finders: dict[str, Demultiplexer] = {}  # For each origin that holds several barcodes.
+        if not any(self._sheet_barcodes.values()):
+            for origin, rows in rows_by_name(self._origins.of(run.subsample)).items():
+                if found := find_barcodes(run.subsample.take(rows).reads):
+                    self._finders[origin] = Demultiplexer([Construct(each, 0, each) for each in found.counts])
+        every: list[_Parts] = [
+            (origin, *rest)
+            for origin in self._origins.names
+            for rest in product(self._barcodes_in(origin) or [""], self._sheet_barcodes)
+        ]
+        self._names = dict(zip(every, distinct([self._joined(parts) for parts in every]), strict=True))
+
+    def listed(self, run_name: str) -> SampleList:
+        sheet = self._options.sheet
+        barcodes = self._sheet_barcodes if sheet else {}
+        if self._options.split:
+            barcodes = {
+                name: [barcode] if barcode else self._sheet_barcodes[sample or ""]
+                for (_, barcode, sample), name in self._names.items()
+            }
+        pools = [self._pool_of(parts) or "" for parts in self._names if parts[0] in self._origins.used]
+        discovered = [barcode for origin in self._finders for barcode in self._barcodes_in(origin)]
+        return SampleList(
+            barcodes,
+            source=sheet.name if sheet and not self._options.split else run_name,
+            are_read=bool(sheet or self._finders),
+            pools=list(dict.fromkeys(pools)),
+            discovered=list(dict.fromkeys(discovered)),
+        )
+
+    def apply(self, batch: Batch) -> Batch:
+        origins = self._origins.of(batch)
+        barcodes = self._barcodes_of(batch, origins)
+        in_sheet = [(sample or None) if self._options.sheet else "" for sample in batch.samples.tolist()]
+        reads = list(zip(origins.tolist(), barcodes.tolist(), in_sheet, strict=True))
+        pool_of = {parts: self._pool_of(parts) for parts in set(reads)}
+        pools = np.array([pool_of[parts] for parts in reads], object)
+        pools[batch.reads.columns.has_molecular_tag] = None
+        if not self._options.split:
+            return replace(batch, pools=pools)
+        samples = np.array([self._name_of(parts) or UNASSIGNED for parts in reads], object)
+        reasons = batch.reads.columns.unassigned.copy()
+        reasons[(samples == UNASSIGNED) & (reasons == "")] = Outcome.NO_BARCODE.reason
+        explained = batch.reads.with_columns(unassigned=reasons) if self._finders else batch.reads
+        return replace(batch, reads=explained, samples=samples, pools=pools)
+
+    def _barcodes_in(self, origin: str) -> list[str]:
+        return [each.barcode for each in self._finders[origin].constructs] if origin in self._finders else []
+
+    def _barcodes_of(self, batch: Batch, origins: np.ndarray) -> np.ndarray:
+        barcodes = np.full(len(batch), "", object)
+        if self._options.pool and not self._options.split:
+            return barcodes
+        for origin, rows in rows_by_name(origins).items():
+            if finder := self._finders.get(origin):
+                reads = batch.take(rows).reads
+                # The construct of a read that has none is -1.
+                choices = np.array([*self._barcodes_in(origin), None], object)
+                barcodes[rows] = choices[finder.assign(reads, plain_evidence(reads)).constructs]
+        return barcodes
+
+    def _pool_of(self, parts: _Parts) -> str | None:
+        """Reads that have no sample are a mixture of all, and must not inform each other."""
+        return parts[2] if self._options.pool else self._name_of(parts)
+
+    def _name_of(self, parts: _Parts) -> str | None:
+        if None in parts:
+            return None
+        return self._names.get(parts) or self._joined(parts)
+
+    def _joined(self, parts: _Parts) -> str:
+        """A name of only those parts that tell the run's reads apart."""
+        origin, barcode, sample = parts
+        has_origins = self._origins.names != [origin]
+        telling = [origin if has_origins else "", barcode, sample if len(self._sheet_barcodes) > 1 else ""]
+        return ".".join(filter(None, telling)) or (origin if self._options.split else sample or "")
+
+
+class _Cutter:
+    """Finds the samples of one sheet in reads, and cuts their barcodes and primers."""
 
     def __init__(self, sheet: SampleSheet, keep_primers: bool) -> None:
         self.sheet = sheet
@@ -79,32 +201,8 @@ class Demultiplexing:
         self._samples = np.array([*names, UNASSIGNED], object)
         self._is_ignored = np.array([*(each.is_ignored for each in sheet.constructs), False])
 
-    def add_to(self, run: Run, calibration: Calibration) -> None:
-        """Give a run its samples, by the calibration's likelihoods.
-
-        Each pass assigns the reads again, which threads can share. To keep them on disk takes longer.
-        """
-        self._check(run.subsample, calibration, run.notices)
-        run.add_stage(Stage(partial(self._assign, calibration)))
-        run.flows = _estimated_flows(run, self.sheet.samples)
-        run.gathered_signals = _GATHERED_SIGNALS
-
-    def of_stored_calls(self, batches: Iterable[Batch], notices: Notices) -> Iterator[Batch]:
-        """Batches of one sample each, for a run that has no calibration and is read only once."""
-
-        def assign_each() -> Iterator[Batch]:
-            for number, batch in enumerate(batches):
-                if number == 0:
-                    self._check(batch, None, notices)
-                yield self._assign(None, batch)
-
-        return rebatch(assign_each(), enough=_GATHERED_SIGNALS)
-
     def known_bases(self, uncut: Batch, calibration: Calibration, raw_wells: bool) -> dict[str, Any] | None:
-        """The errors in the barcodes and primers of a subsample that has not been through this stage.
-
-        Each read is called by itself, since the other reads of its sample would give its barcode away.
-        """
+        """Each read is called by itself, since the other reads of its sample would give its barcode away."""
         batch = uncut.take(every_nth(len(uncut), _READS_FOR_KNOWN_BASES))
         called = call_batch(batch, calibration)
         evidence, _ = _evidence(batch, calibration)
@@ -113,7 +211,7 @@ class Demultiplexing:
         after = called.posterior.lengths
         return known_base_errors(self.sheet.constructs, batch.reads, assignment, before, after)
 
-    def _assign(self, calibration: Calibration | None, batch: Batch) -> Batch:
+    def assign(self, calibration: Calibration | None, batch: Batch) -> Batch:
         """The reads with their samples and cuts. The column ``unassigned`` says why a read has no sample."""
         evidence, likelihoods = _evidence(batch, calibration)
         assignment = self._demultiplexer.assign(batch.reads, evidence)
@@ -131,7 +229,7 @@ class Demultiplexing:
             likelihoods=likelihoods,
         )
 
-    def _check(self, batch: Batch, calibration: Calibration | None, notices: Notices) -> None:
+    def check(self, batch: Batch, calibration: Calibration | None, notices: Notices) -> None:
         """Warn of what is wrong with the sheet. Empty wells have no say in that."""
         batch.reads.require_signals("--samples")
         notices.add(*self.sheet.notices())
@@ -163,18 +261,12 @@ def _clear_from(evidence: Evidence, ends: np.ndarray) -> None:
         fill_from(evidence.residuals.view(np.uint8), ends, 0)
 
 
-def _estimated_flows(run: Run, samples: list[str]) -> Counter[str]:
-    """Each sample's size, estimated from the subsample. That only shares out memory, and spares a pass.
-
-    Unassigned reads come from many samples, so they get no flows, and no prior is learned from them.
-    """
+def _estimated_flows(run: Run) -> Counter[str]:
+    """Each pool's size, estimated from the subsample. That only shares out memory, and spares a pass."""
     subsample = run.subsample
-    ends = subsample.reads.inserts.end.tolist()
-    flows: Counter[str] = Counter()
-    for sample, end in zip(subsample.samples.tolist(), ends, strict=True):
-        flows[sample] += end
-    total = run.reads.total()
-    # A sample that the subsample missed may have reads all the same.
-    spare = max(ends) if len(subsample) < total or not run.is_counted else 0
-    estimates = {sample: ceil_div((flows[sample] + spare) * total, len(subsample)) for sample in samples}
-    return Counter({sample: size for sample, size in estimates.items() if size})
+    ends = subsample.reads.inserts.end
+    flows = Counter({pool: int(ends[rows].sum()) for pool, rows in rows_by_name(subsample.pools).items()})
+    # A pool that the subsample missed may have reads all the same, unless the survey found none in any pool.
+    spare = int(ends.max()) if run.flows and (len(subsample) < run.reads or not run.is_counted) else 0
+    sizes = {pool: ceil_div((flows[pool] + spare) * run.reads, len(subsample)) for pool in run.samples.pools}
+    return Counter({pool: size for pool, size in sizes.items() if size})

@@ -121,14 +121,13 @@ def fit_run(
     return replace(fit, known_bases=demultiplexing.known_bases(uncut, calibration, run.raw_wells))
 
 
-def resume_fit(run: Run, fit: Fit, demultiplexing: Demultiplexing | None) -> None:
+def resume_fit(run: Run, fit: Fit, demultiplexing: Demultiplexing) -> None:
     """Bring a run to where `fit_run` left it in another process. The same subsample is drawn again."""
     run.survey()
     if run.fingerprint != fit.calibration.fitted_run:
         raise InputError(run.name, "it has changed since it was fitted; fit it again")
     _use(run, fit.calibration, "its calibration", force=False)
-    if demultiplexing:
-        demultiplexing.add_to(run, fit.calibration)
+    demultiplexing.add_to(run, fit.calibration)
 
 
 def use_calibration(run: Run, saved: Calibration, name: str, *, force: bool = False) -> Calibration:

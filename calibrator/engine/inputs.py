@@ -18,7 +18,7 @@ import numpy as np
 
 from calibrator import io
 from calibrator.core.flowgrams import checked_signals
-from calibrator.core.headers import is_calibrated
+from calibrator.core.headers import Fields, is_calibrated, read_groups_of
 from calibrator.core.limits import batch_size
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div
@@ -66,6 +66,7 @@ class Inputs(ExitStack):
         *,
         split: bool,
         one_pass: bool,
+        in_tiles: bool,
         needs_parts: bool,
         regions: Sequence[str] | None,
         progress: Progress,
@@ -78,6 +79,7 @@ class Inputs(ExitStack):
         self.reader = reader
         self.split = split
         self.one_pass = one_pass
+        self.in_tiles = in_tiles
         self.needs_parts = needs_parts
         self.regions = regions
         self.progress = progress
@@ -92,6 +94,9 @@ class Inputs(ExitStack):
         self.names = [each.given_name for each in self._inputs]
         self.labels = distinct([file_label(name) for name in self.names])
         self.calibrated: set[int] = set()  # The inputs whose headers have said that they are our own output.
+        # What has been met so far, by the number of its input and the ID of its read group, or "".
+        self.stated_groups: dict[tuple[int, str], Fields] = {}
+        self.used_groups: dict[tuple[int, str], None] = {}
         self._notice_repeats()
 
     def name_of(self, number: int) -> str:
@@ -104,7 +109,7 @@ class Inputs(ExitStack):
         files = [each for each in self._inputs if isinstance(each, _FileInput)]
         are_all_files = len(files) == len(self._inputs)
         if self.regions is None:
-            if self.one_pass or not are_all_files or not all(each.holds_alignments() for each in files):
+            if not self.in_tiles or not are_all_files or not all(each.holds_alignments() for each in files):
                 return None
         elif len(self._inputs) > 1 or not are_all_files:
             raise UsageError("a region needs one indexed BAM or CRAM file as its only input")
@@ -166,11 +171,13 @@ class Inputs(ExitStack):
         read_groups = unnamed
         if "group" in reads.columns:  # An HDF5 file may number its groups.
             read_groups = np.array([str(group) for group in reads.columns["group"]], object)
-        samples = unnamed
-        if self.split:
-            samples = np.array([_sample_name(self.labels[number], group) for group in read_groups], object)
+        self.stated_groups.update({(number, group["ID"]): group for group in read_groups_of(reads.header)})
+        self.used_groups.update({(number, group): None for group in dict.fromkeys(read_groups.tolist())})
+        # A consensus of a molecule's reads is made later, and needs each as it was read.
+        pools = unnamed.copy()
+        pools[reads.columns.has_molecular_tag] = None
         numbers = number * _MOST_READS + earlier_reads + np.arange(len(reads))
-        return Batch(reads, np.full(len(reads), number), read_groups, samples, numbers)
+        return Batch(reads, np.full(len(reads), number), read_groups, unnamed, pools, numbers)
 
     def _notice_repeats(self) -> None:
         seen = set()
@@ -265,11 +272,6 @@ def file_label(name: str) -> str:
     if name == "-":
         return "stdin"
     return io.input_stem(name) or "run"
-
-
-def _sample_name(label: str, read_group: str) -> str:
-    """Read groups of different files are different samples, even if they share a name."""
-    return f"{label}/{read_group}" if read_group else label
 
 
 def distinct(labels: list[str]) -> list[str]:

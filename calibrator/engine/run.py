@@ -16,10 +16,11 @@ from calibrator.core.flow_order import NUCLEOTIDES
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import every_nth, sampling_keys
 from calibrator.core.threads import in_order, read_ahead
-from calibrator.engine.batch import Batch, input_of, rebatch
+from calibrator.engine.batch import Batch, input_of, rebatch, rows_by_name
 from calibrator.engine.inputs import Inputs, OneOrMore, Progress, ReaderOptions, as_list
 from calibrator.errors import InputError
 from calibrator.io.streams import Spool
+from calibrator.samples.tables import SampleList
 
 logger = logging.getLogger(__name__)
 
@@ -29,6 +30,7 @@ _FEWEST_READS = 100
 # Scattered reads of a genome would not overlap, so its subsample is whole windows of reads in a row.
 _WINDOW_READS = 250
 _WINDOWS = 60
+GATHERED_SIGNALS = 2_000_000  # The reads of one of several samples wait until they make a batch of this size.
 
 
 def open_run(
@@ -38,21 +40,24 @@ def open_run(
     threads: int = 1,
     split: bool = False,
     one_pass: bool = False,
+    in_tiles: bool = True,
     aligned: bool = False,
     regions: Sequence[str] | None = None,
     progress: Progress | None = None,
 ) -> Run:
     """Open one input or several as a run. Nothing is read yet.
 
-    With ``split``, each read group is a sample, and so is each input that has none. ``one_pass`` promises
-    that the run is read only once, so that a pipe need not be copied. ``aligned`` says that an output needs
-    every record. With ``regions``, only the reads that start in one of them are called.
+    ``split`` says that every sample must be found. ``one_pass`` promises that the run is read only once, so
+    that a pipe need not be copied. Without ``in_tiles``, large sorted files are read as any others are.
+    ``aligned`` says that an output needs every record. With ``regions``, only the reads that start in one of
+    them are called.
     """
     inputs = Inputs(
         as_list(given),
         reader or ReaderOptions(),
         split=split,
         one_pass=one_pass,
+        in_tiles=in_tiles and not one_pass,
         needs_parts=aligned,
         regions=regions,
         progress=progress or (lambda label, share: None),
@@ -85,10 +90,8 @@ class Run(ExitStack):
 
     name: str  # That of the first input with reads, for messages about the whole run.
     subsample: Batch  # Reads from all across the run, in its order, after every stage.
-    reads: Counter[str]  # The reads of each sample.
-    flows: Counter[
-        str
-    ]  # The flows of each sample whose reads may inform each other, up to the inserts' ends.
+    reads: int
+    flows: Counter[str]  # Those of each pool, up to the ends of the inserts.
     is_counted: bool  # Otherwise only the subsample was read, and those counts are of that.
     raw_wells: bool
     fingerprint: str  # A short text that is the same whenever the same reads are surveyed.
@@ -98,7 +101,7 @@ class Run(ExitStack):
         self.inputs = self.enter_context(inputs)
         self.notices = inputs.notices  # Those of the whole job are gathered here.
         self.threads = threads
-        self.gathered_signals = 0  # In `sample_batches`, a sample's reads wait until they have this many.
+        self.samples = SampleList()  # `Demultiplexing` finds them.
         self._stages: list[Stage] = []
         self._cache: Spool[Batch] | None = None  # It takes the place of the inputs and of the first stages.
         self._stages_to_cache = 0
@@ -114,7 +117,7 @@ class Run(ExitStack):
         batches = inputs.batches("sampling") if self.is_counted else inputs.windows(_WINDOWS, _WINDOW_READS)
         checked = _checked(read_ahead(batches) if inputs.files else batches, inputs)
         self.subsample, self.reads, self.flows = draw_subsample(checked, in_windows=bool(inputs.tiled))
-        logger.debug("%d reads were read, and %d were drawn", self.reads.total(), len(self.subsample))
+        logger.debug("%d reads were read, and %d were drawn", self.reads, len(self.subsample))
         self.name = inputs.name_of(input_of(self.subsample))
         reads = self.subsample.reads
         self.raw_wells = reads.is_raw
@@ -129,7 +132,7 @@ class Run(ExitStack):
         """Add a first stage that can afford only ``subsample_signals`` of the subsample."""
         stride = every_nth(self.subsample.reads.signals.size, subsample_signals)
         # The subsample of several inputs has one merged header, so it cannot stand in for their own batches.
-        if self.inputs.tiled or len(self.inputs.names) > 1 or len(self.subsample) < self.reads.total():
+        if self.inputs.tiled or len(self.inputs.names) > 1 or len(self.subsample) < self.reads:
             self.subsample = self.subsample.take(stride)
             self.add_stage(stage)
             return
@@ -155,7 +158,7 @@ class Run(ExitStack):
 
     def sample_batches(self, label: str) -> Iterator[Batch]:
         """One pass, in batches of one sample each."""
-        yield from rebatch(self.batches(label), enough=self.gathered_signals)
+        yield from rebatch(self.batches(label), enough=GATHERED_SIGNALS if self.samples.barcodes else 0)
 
     def _cached(self, batches: Iterator[Batch]) -> Iterator[Batch]:
         spool = self.enter_context(closing(Spool[Batch]()))
@@ -172,18 +175,16 @@ class Run(ExitStack):
             self.inputs.progress(label, done)
 
 
-def draw_subsample(
-    batches: Iterable[Batch], *, in_windows: bool = False
-) -> tuple[Batch, Counter[str], Counter[str]]:
-    """A bounded subsample from all across the batches, and the reads and the flows of each sample in them."""
-    reads: Counter[str] = Counter()
+def draw_subsample(batches: Iterable[Batch], *, in_windows: bool = False) -> tuple[Batch, int, Counter[str]]:
+    """A bounded subsample from all across the batches, the number of their reads, and each pool's flows."""
+    reads = 0
     flows: Counter[str] = Counter()
     subsample = _BottomK(in_windows)
     for batch in batches:
         subsample.add(batch)
-        for sample, rows in batch.rows_by_sample().items():
-            reads[sample] += len(rows)
-            flows[sample] += int(batch.reads.inserts.end[rows].sum())
+        reads += len(batch)
+        for pool, rows in rows_by_name(batch.pools).items():
+            flows[pool] += int(batch.reads.inserts.end[rows].sum())
     return subsample.result(), reads, flows
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from calibrator import io
 from calibrator.calibration import Calibration
@@ -13,7 +14,7 @@ from calibrator.core.threads import thread_count
 from calibrator.engine.call import (
     call_run,
 )
-from calibrator.engine.demultiplexing import notice_barcodes, read_sheet
+from calibrator.engine.demultiplexing import Demultiplexing
 from calibrator.engine.fit import (
     use_calibration,
 )
@@ -32,6 +33,8 @@ def apply(
     output: str | os.PathLike[str],
     *,
     format: str | Sequence[str] | None = None,
+    split: bool = False,
+    pool: bool = False,
     samples: Openable | None = None,
     keep_primers: bool = False,
     trim_quality: int = 0,
@@ -60,7 +63,12 @@ def apply(
         The file to write. Its extension gives the format, and ``.gz`` compresses it. ``"-"`` is standard
         output, as FASTQ.
     format : str or list of str, optional
-        The format to write, whatever the extension. With ``samples`` there may be several.
+        The format to write, whatever the extension. With ``samples`` or ``split`` there may be several.
+    split : bool
+        Whether each sample that the files, their read groups or their barcodes show gets files of its own,
+        in the folder ``output``.
+    pool : bool
+        Whether all files, read groups and discovered barcodes are one sample, whose reads inform each other.
     samples : path, optional
         A sheet of barcodes and primers: a QIIME mapping file, mothur oligos, FASTA, CSV or TSV.
         ``output`` is then a folder, which gets each sample's cut reads and samples.tsv.
@@ -103,23 +111,25 @@ def apply(
     threads = thread_count(threads)
     saved = _load(calibration, runs)
     trimming = Trimming(trim_quality, min_length)
-    demultiplexing = read_sheet(samples, keep_primers)
+    demultiplexing = Demultiplexing(samples, keep_primers, split, pool)
     reader = ReaderOptions(dataset, flow_order, key, reference)
     regions = [region] if isinstance(region, str) else region
-    run = open_run(runs, reader, threads=threads, aligned=aligned, regions=regions, progress=progress)
+    run = open_run(
+        runs, reader, threads=threads, split=split, aligned=aligned, regions=regions, progress=progress
+    )
     with run, io.Outputs([*run.inputs.files, reference, calibration, samples]) as outputs:
-        sheet = demultiplexing.sheet if demultiplexing else None
-        files = open_output(outputs, run.notices, output, format, sheet, AlignmentOptions(aligned, reference))
+        alignment = AlignmentOptions(aligned, reference)
+        files = open_output(outputs, run.notices, output, format, demultiplexing.has_sample_files, alignment)
         used = use_calibration(run, saved, str(calibration), force=force)
         if saved.method is STORED:
             run.notices.add(EMPTY_CALIBRATION(calibration))
-        if demultiplexing:
-            demultiplexing.add_to(run, used)
-        depth = call_run(run, used, [files], trimming, [files.parts])
+        demultiplexing.add_to(run, used)
+        files.expect(run.samples)
+        call_run(run, used, [files], trimming, [files.parts])
         if regions is not None:
-            files.write(run.subsample.reads[:0])  # A region with no reads still gets a header.
-        notice_barcodes(run, depth)
-        return files.close()
+            files.write_headers(run.subsample.reads)  # A region with no reads still gets a header.
+        pools = run.samples.pools
+        return replace(files.close(), pools=list(pools) if len(pools) > 1 else [])
 
 
 def _load(calibration: str | os.PathLike[str], runs: OneOrMore) -> Calibration:

@@ -16,7 +16,7 @@ from calibrator.core.limits import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.core.methods import method_named
 from calibrator.core.threads import thread_count
 from calibrator.engine.call import Depth, Sink, call_run
-from calibrator.engine.demultiplexing import notice_barcodes, read_sheet
+from calibrator.engine.demultiplexing import Demultiplexing
 from calibrator.engine.fit import BackgroundChoice, Fit, fit_run, resolve_background
 from calibrator.engine.inputs import OneOrMore, Progress, ReaderOptions
 from calibrator.engine.run import Run, open_run
@@ -34,7 +34,7 @@ from calibrator.sinks.reads import (
     SampleTable,
     Written,
     checked_formats,
-    file_stems,
+    write_barcodes,
 )
 from calibrator.sinks.sites import SITES_FILE, write_sites
 from calibrator.sinks.totals import RunTotals
@@ -50,6 +50,7 @@ def calibrate(
     formats: Sequence[str] | None = None,
     background: BackgroundChoice = "iid",
     split: bool = False,
+    pool: bool = False,
     samples: Openable | None = None,
     keep_primers: bool = False,
     trim_quality: int = 0,
@@ -83,8 +84,9 @@ def calibrate(
     background : "iid", "markov", the path of a FASTA file, or theory.Background
         The bases to expect, for the counts of positive signals and for the test of independence.
     split : bool
-        Whether each file or read group is a sample, with its own files. Reads then inform only those of
-        their own sample.
+        Whether each sample that the files, their read groups or their barcodes show gets files of its own.
+    pool : bool
+        Whether all files, read groups and discovered barcodes are one sample, whose reads inform each other.
     samples : path, optional
         A sheet of barcodes and primers: a QIIME mapping file, mothur oligos, FASTA, CSV or TSV.
         Each sample then gets its own cut reads, and reads inform only those of their own sample.
@@ -135,6 +137,7 @@ def calibrate(
         formats=formats,
         background=background,
         split=split,
+        pool=pool,
         samples=samples,
         keep_primers=keep_primers,
         trim_quality=trim_quality,
@@ -157,9 +160,6 @@ def calibrate(
         changes_file = ChangesFile(outputs, results.folder) if changes else None
         files = open_read_files(run, options, outputs, results.folder, options.checked_formats)
         fit = fit_run(run, options.fit, options.demultiplexing)
-        if split:  # Only now are the samples known.
-            stems = {sample: f"reads.{stem}" for sample, stem in file_stems(run.reads).items()}
-            files.open_in(results.folder, stems, options.checked_formats)
         totals, depth = call(run, options, fit, files, changes_file)
         return finish(run, options, fit, totals, depth, files, outputs, results)
 
@@ -172,6 +172,7 @@ class Options:
     formats: Sequence[str] | None = None
     background: BackgroundChoice = "iid"
     split: bool = False
+    pool: bool = False
     samples: Openable | None = None
     keep_primers: bool = False
     trim_quality: int = 0
@@ -194,7 +195,7 @@ class Options:
         self.checked_formats = checked_formats(formats)
         self.alignment.check(self.checked_formats)
         self.trimming = Trimming(self.trim_quality, self.min_length)
-        self.demultiplexing = read_sheet(self.samples, self.keep_primers, split=self.split)
+        self.demultiplexing = Demultiplexing(self.samples, self.keep_primers, self.split, self.pool)
         self.limits = checked_limits(self.limits)
         self.fit = FitOptions(
             method=method_named(self.method),
@@ -236,7 +237,8 @@ class Options:
             "background": describe_background(self.background),
             "aligned": bool(self.aligned),
             "split": self.split,
-            "samples": self.demultiplexing and self.demultiplexing.sheet.name,
+            "pool": bool(self.pool),
+            "samples": self.demultiplexing.sheet_name,
             "keep_primers": bool(self.keep_primers),
             "trim_quality": int(self.trim_quality),
             "min_length": int(self.min_length),
@@ -260,13 +262,11 @@ class UnfinishedFiles(Protocol):
 def open_read_files(
     run: Run, options: Options, outputs: io.Outputs, folder: Path, formats: Sequence[str]
 ) -> ReadFiles:
-    """With a split, no file is open yet."""
-    if options.demultiplexing:
-        sheet = options.demultiplexing.sheet
-        return SampleFiles(outputs, run.notices, sheet, folder, formats, options.alignment)
+    """The files of samples are opened only once those are known."""
+    if options.demultiplexing.has_sample_files:
+        return SampleFiles(outputs, run.notices, folder, formats, options.alignment)
     files = ReadFiles(outputs, run.notices, options.alignment)
-    if not options.split:
-        files.open_in(folder, {"": "reads"}, formats)
+    files.open_in(folder, {"": "reads"}, formats)
     return files
 
 
@@ -274,6 +274,7 @@ def call(
     run: Run, options: Options, fit: Fit, files: ReadFiles, changes: ChangesFile | None
 ) -> tuple[RunTotals, Depth]:
     """Call a run, or the region that it was opened for."""
+    files.expect(run.samples)
     totals = RunTotals()
     sinks: list[Sink] = [files, totals, changes] if changes else [files, totals]
     depth = call_run(run, fit.calibration, sinks, options.trimming, [files.parts])
@@ -293,8 +294,7 @@ def finish(
     results: ReportFiles,
 ) -> dict[str, Any]:
     """Complete the files of reads, and write the sites, the calibration and the report of the whole run."""
-    notice_barcodes(run, depth)
-    if not (totals.counters.bases or options.demultiplexing or options.trimming):
+    if not (totals.counters.bases or options.demultiplexing.sheet or options.trimming):
         if run.raw_wells:
             raise InputError(run.name, "no well gave a read; check --key and --flow-order")
         raise InputError(run.name, "no read has a base in its insert, so there is nothing to write")
@@ -302,6 +302,7 @@ def finish(
     sites = write_sites(outputs, results.folder, depth)
 
     names = [*files.names, *(files.table.names if files.table else []), *results.names]
+    names += write_barcodes(outputs, results.folder, run.samples)
     if options.changes:
         names.append(CHANGES_FILE)
     if sites:
@@ -314,6 +315,7 @@ def finish(
         fit,
         totals,
         written,
+        depth,
         command="calibrate",
         method=method.name,
         reason=reason,
@@ -323,7 +325,9 @@ def finish(
         outputs=names,
         name=options.name,
         limits=options.limits,
-        samples=files.table.summary(fit.known_bases) if files.table else None,
+        samples=files.table.summary(options.demultiplexing.sheet_name, fit.known_bases)
+        if files.table
+        else None,
         sites=sites,
     )
     results.streams[CALIBRATION_FILE].write(replace(fit.calibration, method=method).to_json())

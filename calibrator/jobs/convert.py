@@ -9,7 +9,7 @@ from calibrator import io
 from calibrator.core.reads import Reads
 from calibrator.core.threads import read_ahead
 from calibrator.engine.batch import Batch, input_of
-from calibrator.engine.demultiplexing import read_sheet
+from calibrator.engine.demultiplexing import Demultiplexing
 from calibrator.engine.inputs import OneOrMore, Progress, ReaderOptions
 from calibrator.engine.run import Run, open_run
 from calibrator.errors import InputError, UsageError
@@ -24,6 +24,7 @@ def convert(
     output: str | os.PathLike[str],
     *,
     format: str | Sequence[str] | None = None,
+    split: bool = False,
     samples: Openable | None = None,
     keep_primers: bool = False,
     trim_quality: int = 0,
@@ -45,7 +46,10 @@ def convert(
         The file to write. Its extension gives the format, and ``.gz`` compresses it. ``"-"`` is standard
         output, as FASTQ.
     format : str or list of str, optional
-        The format to write, whatever the extension. With ``samples`` there may be several.
+        The format to write, whatever the extension. With ``samples`` or ``split`` there may be several.
+    split : bool
+        Whether each sample that the files, their read groups or their barcodes show gets files of its own,
+        in the folder ``output``.
     samples : path, optional
         A sheet of barcodes and primers: a QIIME mapping file, mothur oligos, FASTA, CSV or TSV.
         ``output`` is then a folder, which gets each sample's cut reads and samples.tsv.
@@ -79,14 +83,16 @@ def convert(
     200
     """
     trimming = Trimming(trim_quality, min_length)
-    demultiplexing = read_sheet(samples, keep_primers)
-    run = open_run(runs, ReaderOptions(dataset, flow_order, key, reference), one_pass=True, progress=progress)
+    demultiplexing = Demultiplexing(samples, keep_primers, split)
+    by_sample = demultiplexing.has_sample_files
+    reader = ReaderOptions(dataset, flow_order, key, reference)
+    run = open_run(runs, reader, split=split, one_pass=not split, in_tiles=False, progress=progress)
     with run, io.Outputs([*run.inputs.files, reference, samples]) as outputs:
-        sheet = demultiplexing.sheet if demultiplexing else None
-        files = open_output(outputs, run.notices, output, format, sheet, AlignmentOptions(aligned, reference))
-        batches = _convertible(run, may_be_raw=files.holds_raw_wells and not (demultiplexing or trimming))
-        if demultiplexing:
-            batches = demultiplexing.of_stored_calls(batches, run.notices)
+        alignment = AlignmentOptions(aligned, reference)
+        files = open_output(outputs, run.notices, output, format, by_sample, alignment)
+        batches = _convertible(run, may_be_raw=files.holds_raw_wells and not (by_sample or trimming))
+        batches = demultiplexing.of_stored_calls(batches, run)
+        files.expect(run.samples)
         for batch in batches:
             files.write(trimming.apply(batch.reads), batch.sample)
         return files.close()
@@ -140,7 +146,7 @@ def write(
     batches = [reads] if isinstance(reads, Reads) else reads
     with io.Outputs([reference]) as outputs:
         read_files = open_output(
-            outputs, Notices(), output, format, None, AlignmentOptions(aligned, reference)
+            outputs, Notices(), output, format, False, AlignmentOptions(aligned, reference)
         )
         for batch in batches:
             if not isinstance(batch, Reads):

@@ -8,10 +8,11 @@ from typing import Any
 from calibrator import io
 from calibrator.core.threads import thread_count
 from calibrator.engine.call import (
+    Depth,
     call_batch,
     notice_few_wells,
 )
-from calibrator.engine.demultiplexing import notice_barcodes, read_sheet
+from calibrator.engine.demultiplexing import Demultiplexing
 from calibrator.engine.fit import (
     BackgroundChoice,
     Fit,
@@ -27,7 +28,7 @@ from calibrator.notices import issue
 from calibrator.qc import IndependenceResult
 from calibrator.report.grading import ChosenLimits, checked_limits
 from calibrator.signals.model import FitOptions
-from calibrator.sinks.reads import SampleTable, Written
+from calibrator.sinks.reads import SampleTable, Written, write_barcodes
 from calibrator.sinks.totals import RunTotals
 
 _NO_METHOD = (
@@ -41,6 +42,7 @@ def quality_control(
     output: str | os.PathLike[str],
     *,
     background: BackgroundChoice = "iid",
+    split: bool = False,
     samples: Openable | None = None,
     keep_primers: bool = False,
     name: str | None = None,
@@ -62,6 +64,8 @@ def quality_control(
         The folder for the report, which is made if need be.
     background : "iid", "markov", the path of a FASTA file, or theory.Background
         The bases to expect, for the counts of positive signals and for the test of independence.
+    split : bool
+        Whether each sample that the files, their read groups or their barcodes show is counted by itself.
     samples : path, optional
         A sheet of barcodes and primers: a QIIME mapping file, mothur oligos, FASTA, CSV or TSV.
         The report and samples.tsv then count each sample's reads.
@@ -98,15 +102,15 @@ def quality_control(
     options = FitOptions(
         background=resolve_background(background), threads=thread_count(threads), reads_alone=True
     )
-    demultiplexing = read_sheet(samples, keep_primers)
-    sheet = demultiplexing.sheet if demultiplexing else None
+    demultiplexing = Demultiplexing(samples, keep_primers, split)
+    sheet = demultiplexing.sheet_name
     reader = ReaderOptions(dataset, flow_order, key, reference)
-    run = open_run(runs, reader, threads=options.threads, progress=progress)
+    run = open_run(runs, reader, threads=options.threads, split=split, progress=progress)
     with run, io.Outputs([*run.inputs.files, reference, samples, *background_files(background)]) as outputs:
         files = ReportFiles(outputs, output)
-        table = SampleTable(outputs, run.notices, sheet, files.folder) if sheet else None
+        table = SampleTable(outputs, run.notices, files.folder) if demultiplexing.has_sample_files else None
         fit = fit_run(run, options, demultiplexing, will_call=False)
-        notice_barcodes(run)
+        barcodes = write_barcodes(outputs, files.folder, run.samples)
         totals = _count_stored(run, table)
         notice_few_wells(run, totals.rejected)
         before, after = _expected_errors(run, fit)
@@ -115,14 +119,15 @@ def quality_control(
             fit,
             totals,
             Written(totals.counters.reads, 0, dict(sorted(totals.rejected.items()))),
+            Depth(),
             command="qc",
             method="none",
             reason=_NO_METHOD if fit.calibration.model else fit.summary.reason,
             errors_before=before,
             errors_after=after,
-            options={"background": describe_background(background), "samples": sheet and sheet.name},
-            outputs=[*table.names, *files.names] if table else files.names,
-            samples=table.summary(fit.known_bases) if table else None,
+            options={"background": describe_background(background), "split": split, "samples": sheet},
+            outputs=[*(table.names if table else []), *files.names, *barcodes],
+            samples=table.summary(sheet, fit.known_bases) if table else None,
             name=name,
             limits=limits,
         )
@@ -176,6 +181,7 @@ def independence_test(
 def _count_stored(run: Run, table: SampleTable | None) -> RunTotals:
     totals = RunTotals()
     if table:
+        table.expect(run.samples)
         for batch in run.sample_batches("counting"):
             totals.add_stored(batch.as_given())
             table.add(batch.as_given(), batch.sample)

@@ -12,7 +12,7 @@ from calibrator.calibration import Calibration
 from calibrator.core.stored_json import to_json
 from calibrator.core.subsample import every_nth
 from calibrator.decoding.qualities import expected_errors
-from calibrator.engine.call import Called, call_batch
+from calibrator.engine.call import Called, Depth, call_batch
 from calibrator.engine.fit import BackgroundChoice, Fit, judge_independence
 from calibrator.engine.inputs import file_label
 from calibrator.engine.run import Run
@@ -64,7 +64,9 @@ class ReportFiles:
         return label if label == folder else f"{folder}-{label}"
 
 
-def report_of(run: Run, fit: Fit, totals: RunTotals, written: Written, **findings: Any) -> dict[str, Any]:
+def report_of(
+    run: Run, fit: Fit, totals: RunTotals, written: Written, depth: Depth, **findings: Any
+) -> dict[str, Any]:
     """The content of report.json. ``findings`` are the other attributes of `Findings`."""
     calibration = fit.calibration
     return build_report(
@@ -86,6 +88,9 @@ def report_of(run: Run, fit: Fit, totals: RunTotals, written: Written, **finding
         mixed=fit.mixed,
         groups=_describe_groups(run, fit),
         platform=None if run.subsample.reads.has_signals else "ultima",
+        pools=[
+            {"name": pool, "differences_per_kb": depth.differences_per_kb(pool)} for pool in run.samples.pools
+        ],
         offsets=fit.summary.offsets,
         **findings,
     )

@@ -149,9 +149,9 @@ def gather_regions(
 
     with options.open(plan.file, threads=threads) as run, options.outputs(run, plan_file) as outputs:
         results = ReportFiles(outputs, output, [CALIBRATION_FILE])
-        pieces = _Pieces(run, options, outputs, results.folder, folders, found)
         run.notices.add(*plan.notices)
         resume_fit(run, plan.fit, options.demultiplexing)
+        pieces = _Pieces(run, options, outputs, results.folder, folders, found)
         reads = sum(each.written.reads for each in found)
         run.notices.add(*added_up((notice for each in found for notice in each.notices), reads))
         totals = RunTotals()
@@ -161,6 +161,8 @@ def gather_regions(
             totals.errors = totals.errors.plus(each.totals.errors)
             depth.reads += each.depth.reads
             depth.reads_in_deep_tiles += each.depth.reads_in_deep_tiles
+            depth.deep_bases += each.depth.deep_bases
+            depth.differences += each.depth.differences
         for folder in folders:
             for sample, sites in islice(_load(folder / _FOUND_FILE), 1, None):
                 depth.add_sites(run, sample, sites)
@@ -188,8 +190,9 @@ class _Pieces:
         formats = options.checked_formats
         self.table = None
         self.names = [f"reads.{format}" for format in formats]
-        if options.demultiplexing:
-            self.table = SampleTable(outputs, run.notices, options.demultiplexing.sheet, output, formats)
+        if options.demultiplexing.has_sample_files:
+            self.table = SampleTable(outputs, run.notices, output, formats)
+            self.table.expect(run.samples)
             self.names = self.table.read_names
 
     def close(self) -> Written:

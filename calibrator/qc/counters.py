@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calibrator.core.evidence import ODDS, Evidence
-from calibrator.core.jit import borrowing_helper, helper, kernel
+from calibrator.core.jit import borrowing_helper, helper, kernel, vector_kernel
 from calibrator.core.reads import Inserts, Reads
 from calibrator.core.subsample import ceil_div
 
@@ -22,7 +22,9 @@ RAISED = 2
 BEFORE = 0
 AFTER = 1
 ERROR_UNIT = 2e-5
+MAX_EXPECTED_ERRORS = (0.5, 1.0, 2.0)  # The usual limits of a filter, as for `vsearch --fastq_maxee`.
 _QUALITIES = 256
+_ERROR_OF_QUALITY = 10 ** (np.arange(_QUALITIES) / -10)
 # How wrong the best length is expected to be, in ERROR_UNIT, by the costs of one base fewer and one more.
 # Looking that up is several times faster than dividing.
 _ODDS_OF_ERROR = ODDS[:, None] + ODDS
@@ -77,6 +79,8 @@ class RunCounters:
         The reads, by the bases in their inserts.
     quality_sums, stored_quality_sums : array
         The sum of the qualities at each position in the inserts.
+    passing, stored_passing : array
+        The reads whose qualities imply no more errors than each of MAX_EXPECTED_ERRORS.
     errors : array
         The expected errors at each position, BEFORE and AFTER, in ERROR_UNIT. See `with_errors`.
     first_flows, end_flows : array
@@ -90,6 +94,8 @@ class RunCounters:
     stored_read_lengths: np.ndarray = field(default_factory=_no_rows())
     quality_sums: np.ndarray = field(default_factory=_no_rows())
     stored_quality_sums: np.ndarray = field(default_factory=_no_rows())
+    passing: np.ndarray = field(default_factory=_no_rows())
+    stored_passing: np.ndarray = field(default_factory=_no_rows())
     errors: np.ndarray = field(default_factory=_no_rows(2))
     first_flows: np.ndarray = field(default_factory=_no_rows())
     end_flows: np.ndarray = field(default_factory=_no_rows())
@@ -114,6 +120,8 @@ class RunCounters:
             stored_read_lengths=np.bincount(before.stops - before.starts),
             quality_sums=_quality_sums(after),
             stored_quality_sums=_quality_sums(before),
+            passing=_passing(after),
+            stored_passing=_passing(before),
             first_flows=np.bincount(inserts.first),
             end_flows=np.bincount(inserts.end),
         )
@@ -200,6 +208,11 @@ def _quality_sums(calls: _InsertBases) -> np.ndarray:
     return sums
 
 
+def _passing(calls: _InsertBases) -> np.ndarray:
+    errors = _errors_by_read(calls, _ERROR_OF_QUALITY)[calls.stops > calls.starts]
+    return (errors[:, None] <= MAX_EXPECTED_ERRORS).sum(axis=0)
+
+
 def _add_counts(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     """The sum of two arrays, of which one may have fewer rows."""
     shorter, longer = sorted((ours, theirs), key=len)
@@ -265,6 +278,17 @@ def _sum_qualities_by_position(calls: _InsertBases, sums: np.ndarray) -> None:
         qualities = calls.qualities[calls.starts[read] : calls.stops[read]]
         for position in range(len(qualities)):
             sums[position] += qualities[position]
+
+
+@vector_kernel
+def _errors_by_read(calls: _InsertBases, error_of_quality: np.ndarray) -> np.ndarray:
+    errors = np.zeros(len(calls.starts))
+    for read in range(len(errors)):
+        total = 0.0
+        for base in range(np.uint64(calls.starts[read]), np.uint64(calls.stops[read])):
+            total += error_of_quality[calls.qualities[base]]
+        errors[read] = total
+    return errors
 
 
 @helper

@@ -15,7 +15,7 @@ from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div, every_nth
 from calibrator.notices import Notice
 from calibrator.qc import Drift, IndependenceResult, RunCounters
-from calibrator.qc.counters import AFTER, BEFORE, ERROR_UNIT, LOWERED, RAISED
+from calibrator.qc.counters import AFTER, BEFORE, ERROR_UNIT, LOWERED, MAX_EXPECTED_ERRORS, RAISED
 from calibrator.report.facts import KIND, SCHEMA_VERSION, Report
 from calibrator.report.grading import (
     ChosenLimits,
@@ -114,6 +114,8 @@ class Findings:
         How each file, read group or region differs from the run.
     samples : dict or None
         What each sample got, and the reads that went to none.
+    pools : list of dict
+        The reads that were called apart from the others, and how often each lot differs from its places.
     sites : dict or None
         The places that are disputed or have two lengths.
     offsets : dict or None
@@ -148,6 +150,7 @@ class Findings:
     mixed: bool = False
     groups: Sequence[dict[str, Any]] | None = None
     samples: dict[str, Any] | None = None
+    pools: Sequence[dict[str, Any]] = ()
     sites: dict[str, Any] | None = None
     offsets: dict[str, Any] | None = None
 
@@ -210,7 +213,9 @@ def _measurements(findings: Findings) -> Report:
         "notices": [{"code": each.code, "source": each.source, "facts": each.facts} for each in notices],
         "trimming": [asdict(trial) for trial in preview.trimming],
         "samples": findings.samples,
+        "pools": findings.pools,
         "yield": _yield(findings),
+        "filters": _filters(findings),
         "positions": _positions(compared, has_stored=not findings.raw_wells) if compared.bases else None,
         "changes": None if findings.raw_wells else _changes(compared),
         "reads": _reads(findings),
@@ -285,6 +290,22 @@ def _yield(findings: Findings) -> dict[str, Any]:
         return {"q20_bases": None, "q20_share": None}
     share = counters.q20_share
     return {"q20_bases": round(share * findings.counters.bases), "q20_share": share}
+
+
+def _filters(findings: Findings) -> list[dict[str, Any]]:
+    """The reads that each limit on expected errors keeps. Only calls that were made for all reads count."""
+    counters = findings.counters
+    has_new = findings.command == "calibrate" or findings.raw_wells
+    return [
+        {
+            "max_ee": limit,
+            "before": None if findings.raw_wells else before,
+            "after": after if has_new else None,
+        }
+        for limit, before, after in zip(
+            MAX_EXPECTED_ERRORS, counters.stored_passing, counters.passing, strict=False
+        )
+    ]
 
 
 def _positions(counters: RunCounters, *, has_stored: bool) -> dict[str, Any]:

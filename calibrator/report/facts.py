@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 from calibrator.core.stored_json import load_document
 from calibrator.errors import InputError
-from calibrator.notices import ALREADY_CALIBRATED, RUN_SEEMS_BARCODED
+from calibrator.notices import ALREADY_CALIBRATED
 
 Report = dict[str, Any]
 
 KIND = "calibrator report"
-SCHEMA_VERSION = [1, 1]  # A new key raises the minor number, and any other change the major.
+SCHEMA_VERSION = [1, 2]  # A new key raises the minor number, and any other change the major.
 # Every version has these keys. Code that reads any other key must allow for its absence.
 _REQUIRED: dict[str, Any] = {
     "tool_version": str,
@@ -124,9 +124,12 @@ def is_trimmed(report: Report) -> bool:
     return bool(report["options"].get("trim_quality") or report["options"].get("min_length"))
 
 
-def seems_barcoded(report: Report) -> bool:
-    """Whether several samples were taken for one, for want of a sheet."""
-    return any(notice["code"] == RUN_SEEMS_BARCODED.code for notice in report.get("notices", []))
+def differences_by_pool(report: Report) -> dict[str, float]:
+    """Per kb, how often the clear bases of each deep pool differ from their places."""
+    pools = report.get("pools", [])
+    return {
+        pool["name"]: pool["differences_per_kb"] for pool in pools if pool["differences_per_kb"] is not None
+    }
 
 
 def was_calibrated(report: Report) -> bool:

@@ -380,7 +380,7 @@ def _lost_wells(report: Report, limits: AllLimits) -> Reading | None:
 
 
 def _unassigned(report: Report, limits: AllLimits) -> Reading | None:
-    if not report["samples"]:
+    if not report["samples"] or (report["options"].get("split") and not report["samples"]["unassigned"]):
         return None
     # Wells that gave no read and reads that the sheet ignores count on neither side.
     unassigned = report["samples"]["unassigned"]

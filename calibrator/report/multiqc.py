@@ -78,6 +78,12 @@ _SAMPLE_HEADERS: dict[str, dict[str, Any]] = {
         "description": "As the base qualities imply",
         **_ERROR_COLUMN,
     },
+    "differences_per_kb": {
+        "title": "Differences",
+        "description": "Clear bases that differ from the sample's other reads, as from PCR or rare variants",
+        "min": 0,
+        "suffix": " /kb",
+    },
 }
 
 
@@ -174,13 +180,15 @@ def _errors(report: Report, name: str) -> dict[str, Any]:
 
 def _samples(report: Report, name: str) -> dict[str, Any]:
     rows = {}
+    differences = facts.differences_by_pool(report)
     if report.get("samples"):
         for sample in report["samples"]["rows"]:
             label = f"{name}: {_safe(sample['name'])}"
             # Two names may differ only in characters that were replaced.
             while label in rows:
                 label += "_"
-            rows[label] = _known({column: sample[column] for column in _SAMPLE_HEADERS})
+            figures = sample | {"differences_per_kb": differences.get(sample["name"])}
+            rows[label] = _known({column: figures[column] for column in _SAMPLE_HEADERS})
     else:
         reads = report["reads"]
         row = {
@@ -190,6 +198,7 @@ def _samples(report: Report, name: str) -> dict[str, Any]:
             "bases": reads["bases"],
             "mean_length": reads["mean_length"],
             "expected_errors_per_kb": facts.errors_by_qualities(report),
+            "differences_per_kb": differences.get(""),
         }
         rows[name] = _known(row)
     description = "A run that was not split is one sample. Errors are those that the base qualities imply."

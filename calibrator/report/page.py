@@ -152,7 +152,7 @@ def _describe_limits(check: dict[str, Any]) -> list[str]:
 
 
 def _samples(report: Report) -> dict[str, Any] | None:
-    """What each sample of a barcoded run got."""
+    """What each sample got."""
     samples = report.get("samples")
     if not samples or not samples["rows"]:
         return None
@@ -209,7 +209,8 @@ def _reads(report: Report) -> dict[str, Any]:
     if any(report["read_lengths"]["counts"]):
         charts.append(plots.read_lengths(report["read_lengths"]))
     chip = report.get("chip")
-    return {"charts": charts, "chip_map": plots.chip_map(chip) if chip else None}
+    filters = report.get("filters") if report["calibration"].get("readable", True) else None
+    return {"charts": charts, "chip_map": plots.chip_map(chip) if chip else None, "filters": filters}
 
 
 def _calibration(report: Report) -> dict[str, Any]:
@@ -245,7 +246,10 @@ def _sites(report: Report) -> dict[str, Any] | None:
     # Reads that store only probabilities have a likely length in place of a signal.
     measure = "Signal, in bases" if facts.has_signals(report) else "Likely length"
     return {
-        "charts": [plots.signals_by_strand(site, measure) for site in sites["worst"] if plots.used_bins(site)]
+        "charts": [
+            plots.signals_by_strand(site, measure) for site in sites["worst"] if plots.used_bins(site)
+        ],
+        "differences": facts.differences_by_pool(report),
     }
 
 

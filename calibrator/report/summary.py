@@ -7,6 +7,7 @@ from typing import Any
 from calibrator.report import facts
 from calibrator.report.facts import Report, percent, plural, rate
 from calibrator.report.grading import faults, is_worse
+from calibrator.samples.tables import BARCODES_FILE
 
 _GENOME_SIZED = 0.9  # Genomes depart from independence by less than this, even in their lack of CG.
 _OWN_REFERENCE = 0.1  # Uneven coverage moves the rate of a pair of bases by a few per cent.
@@ -153,9 +154,18 @@ def _changes(report: Report, changed: float) -> str:
 
 def _sample(report: Report) -> str:
     dependence = _dependence(report["independence"])
-    if not report["samples"] or not report["samples"]["rows"]:
-        return dependence
-    return f"{_reads_by_sample(report['samples'])} {dependence}"
+    sentences = []
+    if report["samples"] and report["samples"]["rows"]:
+        sentences.append(_reads_by_sample(report["samples"]))
+    files = len(report["samples"]["rows"]) if report["samples"] else 1
+    if len(report["pools"]) > max(files, 1):
+        sentences.append(
+            f"The run holds {len(report['pools']):,} samples, which do not inform each other: "
+            "--split gives each its own file, and --pool takes them for one."
+        )
+    if BARCODES_FILE in report["outputs"]:
+        sentences.append(f"Its barcodes are in {BARCODES_FILE}, with which --samples cuts them off.")
+    return " ".join([*sentences, dependence])
 
 
 def _reads_by_sample(samples: dict[str, Any]) -> str:
@@ -217,10 +227,6 @@ def _advice(report: Report) -> str:
 
 def _which_reads(report: Report) -> str:
     """Whether a usable run's stored reads or its new ones are the better."""
-    if facts.seems_barcoded(report):
-        return (
-            "This run seems to hold several samples: run “calibrator calibrate” with --samples and a sheet."
-        )
     if report["command"] == "qc":
         return _whether_to_calibrate(report)
     if facts.is_uncalled(report):

@@ -1,4 +1,4 @@
-"""Noticing that a run is barcoded, and saying what is wrong with a sheet that many reads do not match.
+"""Discovering a run's barcodes, and saying what is wrong with a sheet that many reads do not match.
 
 Barcodes are a few unrelated sequences at the start of the reads, which say nothing about what follows. What
 follows is either one primer, or as varied as a genome. The variants of one gene are related, and the primers
@@ -58,7 +58,6 @@ _CLEAR_GAIN = 5  # A change is named if it matches this many times the reads.
 class Barcodes(NamedTuple):
     counts: dict[str, int]  # Of the reads looked at, the commonest first.
     reads: int
-    are_clipped: bool  # Whether the left clips leave them out of the reads already.
 
     def listing(self) -> str:
         """The commonest, with their shares of the reads."""
@@ -70,7 +69,7 @@ class Barcodes(NamedTuple):
 
 def find_barcodes(reads: Reads) -> Barcodes | None:
     """The barcodes that the reads seem to start with, if there are several."""
-    heads, clipped = _heads(reads)
+    heads = _heads(reads)
     if len(heads) < _FEWEST_HEADS:
         return None
     for starts in _possible_starts(heads):
@@ -78,7 +77,7 @@ def find_barcodes(reads: Reads) -> Barcodes | None:
         counts = _count_starting_with(_as_barcodes(starts), heads)
         if sum(counts.values()) >= _LEAST_COVERED * len(heads):
             logger.debug("the reads seem to start with %d barcodes", len(counts))
-            return Barcodes(counts, len(heads), clipped >= min(map(len, counts)))
+            return Barcodes(counts, len(heads))
     return None
 
 
@@ -87,7 +86,7 @@ def unmatched_barcodes(reads: Reads, is_matched: np.ndarray) -> Barcodes | None:
     found = find_barcodes(reads)
     if found is None or not is_matched.any():
         return found
-    heads, _ = _heads(reads[np.flatnonzero(is_matched)])
+    heads = _heads(reads[np.flatnonzero(is_matched)])
     matched = _count_starting_with(list(found.counts), heads)
     counts = {
         barcode: count
@@ -97,25 +96,14 @@ def unmatched_barcodes(reads: Reads, is_matched: np.ndarray) -> Barcodes | None:
     return found._replace(counts=counts) if counts else None
 
 
-def barcode_notices(reads: Reads, *, reads_inform_each_other: bool) -> list[Notice]:
-    """A warning if the run is barcoded, unless the barcodes are clipped and no sample can affect another."""
-    found = find_barcodes(reads)
-    if found is None or (found.are_clipped and not reads_inform_each_other):
-        return []
-    barcodes = list(found.counts)
-    return [notices.RUN_SEEMS_BARCODED(count=len(barcodes), listing=found.listing(), barcodes=barcodes)]
-
-
-def _heads(reads: Reads) -> tuple[list[str], int]:
-    """The first bases after the key in some reads, and how many of those a usual read has clipped."""
+def _heads(reads: Reads) -> list[str]:
+    """The first bases after the key in some reads, whether or not they are clipped."""
     calls = reads.stored_calls()
-    starts, stops = calls.insert_bounds()
+    _, stops = calls.insert_bounds()
     firsts = calls.offsets[:-1] + len(reads.key)
     rows = np.flatnonzero(stops >= firsts + _HEAD_BASES)
     rows = rows[evenly_spaced(len(rows), _HEADS_EXAMINED)]
-    heads = [calls.bases[first : first + _HEAD_BASES].tobytes().decode("latin-1") for first in firsts[rows]]
-    clipped = int(np.median((starts - firsts)[rows])) if len(rows) else 0
-    return heads, clipped
+    return [calls.bases[first : first + _HEAD_BASES].tobytes().decode("latin-1") for first in firsts[rows]]
 
 
 def _possible_starts(heads: Sequence[str]) -> Iterator[list[str]]:

@@ -82,12 +82,12 @@ class SampleSheet:
 
     def barcodes(self) -> dict[str, list[str]]:
         """Each sample's barcodes. A pair is joined by +, with the reverse one as the sheet spells it."""
-        found: dict[str, list[str]] = defaultdict(list)
+        found: dict[str, list[str]] = {sample: [] for sample in self.samples}
         for each in self.constructs:
             pair = "+".join(filter(None, [each.barcode, reverse_complement(each.reverse_barcode)]))
-            if pair and pair not in found[each.sample]:
+            if pair and not each.is_ignored and pair not in found[each.sample]:
                 found[each.sample].append(pair)
-        return dict(found)
+        return found
 
     def notices(self) -> list[Notice]:
         """A warning if the barcodes of some samples are too alike."""

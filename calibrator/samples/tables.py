@@ -1,4 +1,4 @@
-"""What each sample got: its counts, samples.tsv, and the manifest for QIIME 2."""
+"""A run's samples, and their tables: samples.tsv, barcodes.tsv, and the manifest for QIIME 2."""
 
 from __future__ import annotations
 
@@ -16,9 +16,12 @@ from calibrator.core.reads import Reads
 from calibrator.io.text.sheet import as_text, tab_separated
 
 _ERROR_PROBABILITIES = 10 ** (np.arange(256) / -10)
-# QIIME 2 makes file names of its IDs, takes a line that starts with # for a comment, and reserves some words.
+BARCODES_FILE = "barcodes.tsv"
+# QIIME 2 makes file names of its IDs, takes # for the start of a comment, divides rows at commas, and
+# reserves some words. Some others are empty cells to pandas, which it reads with.
 _NOT_A_QIIME_ID = re.compile(
-    r'^[#=+\-@]|[/\\"\x00-\x1f]|^\.*$|^((sample|feature)[ _-]?)?(id|name)$', re.IGNORECASE
+    r'^[=+\-@]|[#,/\\"\x00-\x1f]|^\.*$|^(?i:((sample|feature)[ _-]?)?(id|name))$'
+    r"|^(NA|<NA>|NULL|null|NaN|nan|None)$"
 )
 _FIGURES = (
     "reads",
@@ -30,6 +33,18 @@ _FIGURES = (
     "expected_errors_per_read",
     "expected_errors_per_kb",
 )
+
+
+@dataclass(frozen=True)
+class SampleList:
+    """How a run is divided."""
+
+    # The samples that get files of their own, each with its barcodes. A run that is written whole has none.
+    barcodes: dict[str, list[str]] = field(default_factory=dict)
+    source: str = ""  # What messages say that they come from: the sheet, or else the run.
+    are_read: bool = False  # Whether samples are told by the reads' bases, so that some reads may have none.
+    pools: Sequence[str] = ("",)
+    discovered: Sequence[str] = ()  # The barcodes that were found with no sheet.
 
 
 @dataclass
@@ -77,6 +92,11 @@ def samples_table(rows: Iterable[Mapping[str, Any]]) -> bytes:
         figures = [row[column] for column in _FIGURES]
         lines.append([as_text(row["name"]), *figures, ",".join(row["barcodes"]), row["file"]])
     return tab_separated(lines)
+
+
+def barcodes_sheet(barcodes: Iterable[str]) -> bytes:
+    """A sheet in which each barcode names its own sample."""
+    return tab_separated([("sample", "barcode"), *((barcode, barcode) for barcode in barcodes)])
 
 
 def manifest(files: Mapping[str, Path]) -> bytes:

@@ -1,4 +1,4 @@
-"""The sink that sends reads to their files and counts every one, and the tables of a sheet's samples."""
+"""The sink that sends reads to their files and counts every one, and the tables of a run's samples."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import logging
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -28,13 +28,21 @@ from calibrator.notices import (
     Notices,
 )
 from calibrator.samples import tables
-from calibrator.samples.sheet import UNASSIGNED, SampleSheet
+from calibrator.samples.privacy import with_bare_header, with_own_header
+from calibrator.samples.sheet import UNASSIGNED
+from calibrator.samples.tables import SampleList
 from calibrator.samples.trimming import leave_out
 
 logger = logging.getLogger(__name__)
 
 _TABLE = "samples.tsv"
 _MANIFEST = "manifest.tsv"
+_STEM = "reads."
+_DETOUR = ".for,qiime"
+_DETOUR_NOTE = (
+    b"QIIME 2 takes a # in a path for the start of a comment, unless the path also has a comma.\n"
+    b"So the paths in manifest.tsv lead through this folder.\n"
+)
 _LISTED = 5
 _LONGEST_STEM = 100  # This counts bytes, as file systems do.
 
@@ -54,7 +62,9 @@ class Written:
     warnings : list of Notice
         What was repaired or assumed. Each is a string.
     samples : dict of str to int
-        With a sheet, the number written for each of its samples. The rest of ``written`` are unassigned.
+        With a sheet or a split, the number written for each sample. The rest of ``written`` are unassigned.
+    pools : list of str
+        The samples that were called apart, if there were several.
     """
 
     reads: int
@@ -62,6 +72,7 @@ class Written:
     left_out: dict[str, int]
     warnings: list[str] = field(default_factory=list)
     samples: dict[str, int] = field(default_factory=dict)
+    pools: list[str] = field(default_factory=list)
 
 
 def checked_formats(formats: str | Sequence[str]) -> list[str]:
@@ -99,14 +110,14 @@ class _Parts:
         self._labelled = labelled
 
     def prepare(self, called: Called) -> tuple[Reads, str]:
-        reads = called.as_reads(flowgrams=True)
+        reads = self._labelled(called.as_reads(flowgrams=True), called.batch.sample)
         return reads[reads.columns.left_out == ""], called.batch.sample
 
     def add(self, prepared: tuple[Reads, str]) -> None:
         reads, sample = prepared
         for writer in self.writers.get(sample, []):
             written = writer.written
-            writer.write(self._labelled(reads, sample))
+            writer.write(reads)
             writer.written = written  # Their reads are counted where those are written.
 
 
@@ -115,7 +126,7 @@ class ReadFiles:
 
     def __init__(self, outputs: io.Outputs, notices: Notices, alignment: AlignmentOptions) -> None:
         self.names: list[str] = []  # Of the files that were opened in a folder.
-        self.table: SampleTable | None = None  # Only the files of a sheet have one.
+        self.table: SampleTable | None = None  # Only the files of samples have one.
         self._outputs = outputs
         self._notices = notices
         self._alignment = alignment
@@ -167,6 +178,9 @@ class ReadFiles:
                 self.open(folder / name, sample=sample)
                 self.names.append(name)
 
+    def expect(self, samples: SampleList) -> None:
+        """Be told the run's samples, before any read is written."""
+
     def prepare(self, called: Called) -> tuple[Reads, str]:
         return called.as_reads(flowgrams=self._holds_signals), called.batch.sample
 
@@ -177,11 +191,11 @@ class ReadFiles:
         if not self._reads and len(reads) and self._drops_alignments_unasked(reads):
             logger.info("the input is aligned; --aligned would write it as BAM, with its alignments")
         self._reads += len(reads)
+        reads = self._labelled(reads, sample)
         reasons = reads.columns.left_out
         if (reasons != "").any():
             self._rejected.update(reasons[reasons != ""])
             reads = reads[reasons == ""]
-        reads = self._labelled(reads, sample)
         for writer in self._writers[sample]:
             writer.write(reads)
 
@@ -212,7 +226,7 @@ class ReadFiles:
 
 
 class SampleFiles(ReadFiles):
-    """A file in each format for each sample of a sheet, even one with no reads, and for unassigned reads."""
+    """A file in each format for each sample, even one with no reads, and for any that are unassigned."""
 
     table: SampleTable
 
@@ -220,31 +234,29 @@ class SampleFiles(ReadFiles):
         self,
         outputs: io.Outputs,
         notices: Notices,
-        sheet: SampleSheet,
         folder: str | os.PathLike[str],
         formats: Sequence[str],
         alignment: AlignmentOptions,
     ) -> None:
         super().__init__(outputs, notices, alignment)
-        folder = _checked_folder(folder)
-        self.open_in(
-            folder, {sample: f"reads.{stem}" for sample, stem in _sheet_stems(sheet).items()}, formats
-        )
-        self.table = SampleTable(outputs, notices, sheet, folder, formats)
+        self._folder = _checked_folder(folder)
+        self._formats = formats
+        self.table = SampleTable(outputs, notices, self._folder, formats)
         self._no_reads: Reads | None = None
+
+    def expect(self, samples: SampleList) -> None:
+        self.table.expect(samples)
+        self.open_in(self._folder, self.table.stems, self._formats)
 
     def write(self, reads: Reads, sample: str = "") -> None:
         if self._no_reads is None:
-            self._no_reads = reads[:0]
+            self._no_reads = with_bare_header(reads)
         super().write(self.table.add(reads, sample), sample)
 
     def _labelled(self, reads: Reads, sample: str) -> Reads:
-        """Variant callers take a sample's name from SM."""
         if sample == UNASSIGNED:
             return reads
-        groups = reads.header.get("read_groups") or [{"ID": ""}]
-        header = reads.header | {"read_groups": [group | {"SM": sample} for group in groups]}
-        return replace(reads, header=header)
+        return with_own_header(reads, sample, are_read=self.table.samples.are_read)
 
     def close(self) -> Written:
         # Even an empty SFF file has a header, which needs the run's flow order.
@@ -264,25 +276,34 @@ class SampleTable:
     """
 
     def __init__(
-        self,
-        outputs: io.Outputs,
-        notices: Notices,
-        sheet: SampleSheet,
-        folder: Path,
-        formats: Sequence[str] = (),
+        self, outputs: io.Outputs, notices: Notices, folder: Path, formats: Sequence[str] = ()
     ) -> None:
-        self.counts = {sample: tables.SampleCounts() for sample in [*sheet.samples, UNASSIGNED]}
+        self.samples = SampleList()
+        self.counts: dict[str, tables.SampleCounts] = {}
+        self.stems: dict[str, str] = {}  # The names of each sample's files, without their extensions.
         self.reasons: Counter[str] = Counter()  # Why reads are unassigned.
+        self._outputs = outputs
         self._notices = notices
-        self._sheet = sheet
         self._folder = folder
         self._formats = formats
-        self._stems = _sheet_stems(sheet)
         self._fastq = next((format for format in ("fastq.gz", "fastq") if format in formats), None)
         self.names = [_TABLE, _MANIFEST] if self._fastq else [_TABLE]
         self._files = {name: outputs.add(folder / name) for name in self.names}
-        self.read_names = [f"reads.{stem}.{format}" for stem in self._stems.values() for format in formats]
+
+    def expect(self, samples: SampleList) -> None:
+        self.samples = samples
+        # The unassigned reads go first, so that they keep their name even if a sample has it too.
+        unassigned, *stems = distinct(["unassigned", *map(file_safe, samples.barcodes)])
+        by_sample = dict(zip(samples.barcodes, stems, strict=True))
+        if samples.are_read:
+            by_sample[UNASSIGNED] = unassigned
+        self.stems = {sample: f"{_STEM}{stem}" for sample, stem in by_sample.items()}
+        self.counts = {sample: tables.SampleCounts() for sample in self.stems}
         self._notice_earlier_files()
+
+    @property
+    def read_names(self) -> list[str]:
+        return [f"{stem}.{format}" for stem in self.stems.values() for format in self._formats]
 
     def add(self, reads: Reads, sample: str) -> Reads:
         """Count some reads. Those with nothing left are marked as left out, so that all formats agree."""
@@ -294,20 +315,20 @@ class SampleTable:
         return reads
 
     def merge(self, counts: Mapping[str, tables.SampleCounts], reasons: Counter[str]) -> None:
-        """Add what another table of the same sheet has counted."""
+        """Add what another table of the same samples has counted."""
         for sample, own in self.counts.items():
             own.add(counts[sample])
         self.reasons += reasons
 
     def reads(self) -> dict[str, int]:
-        """The number of reads in each sample of the sheet."""
-        return {sample: self.counts[sample].lengths.total() for sample in self._sheet.samples}
+        """The number of reads in each sample."""
+        return {sample: self.counts[sample].lengths.total() for sample in self.samples.barcodes}
 
-    def summary(self, known_bases: dict[str, Any] | None) -> dict[str, Any]:
+    def summary(self, sheet: str | None, known_bases: dict[str, Any] | None) -> dict[str, Any]:
         """What report.json has under ``samples``."""
         return {
-            "sheet": self._sheet.name,
-            "rows": self._rows()[:-1],
+            "sheet": sheet,
+            "rows": self._rows()[: len(self.samples.barcodes)],
             "unassigned": self.reasons.total(),
             "unassigned_by_reason": dict(sorted(self.reasons.items())),
             "known_bases": known_bases,
@@ -320,18 +341,17 @@ class SampleTable:
         empty = [sample for sample, reads in self.reads().items() if not reads]
         absent = [sample for sample in empty if not self.counts[sample].left_out]
         trimmed = [sample for sample in empty if self.counts[sample].left_out]
-        total = len(self._sheet.samples)
+        total = len(self.samples.barcodes)
         for kind, samples in ((SAMPLES_WITHOUT_READS, absent), (SAMPLES_TRIMMED_AWAY, trimmed)):
             if samples:
                 names = listed(samples, _LISTED)
-                self._notices.add(kind(self._sheet.name, count=len(samples), total=total, names=names))
+                self._notices.add(kind(self.samples.source, count=len(samples), total=total, names=names))
 
     def _rows(self) -> list[dict[str, Any]]:
-        barcodes = self._sheet.barcodes()
         rows = []
         for sample, counts in self.counts.items():
-            file = f"reads.{self._stems[sample]}.{self._formats[0]}" if self._formats else ""
-            labels = {"barcodes": barcodes.get(sample, []), "file": file}
+            file = f"{self.stems[sample]}.{self._formats[0]}" if self._formats else ""
+            labels = {"barcodes": self.samples.barcodes.get(sample, []), "file": file}
             rows.append({"name": sample or "unassigned"} | counts.to_dict() | labels)
         return rows
 
@@ -345,8 +365,12 @@ class SampleTable:
     def _write_manifest(self) -> None:
         """QIIME 2 refuses an empty file, so samples with no reads are not listed."""
         samples = [sample for sample, reads in self.reads().items() if reads]
-        names = distinct([tables.qiime_id(sample, self._stems[sample]) for sample in samples])
-        paths = [self._folder / f"reads.{self._stems[sample]}.{self._fastq}" for sample in samples]
+        names = distinct([tables.qiime_id(each, self.stems[each].removeprefix(_STEM)) for each in samples])
+        folder = self._folder.absolute()
+        if "#" in str(folder):
+            self._outputs.add(folder / _DETOUR / "README").write(_DETOUR_NOTE)
+            folder = folder / _DETOUR / ".."
+        paths = [folder / f"{self.stems[sample]}.{self._fastq}" for sample in samples]
         self._files[_MANIFEST].write(tables.manifest(dict(zip(names, paths, strict=True))))
 
 
@@ -355,16 +379,16 @@ def open_output(
     notices: Notices,
     output: str | os.PathLike[str],
     format: str | Sequence[str] | None,
-    sheet: SampleSheet | None,
+    by_sample: bool,
     alignment: AlignmentOptions,
 ) -> ReadFiles:
-    """The output of `apply` and `convert`: one file, or with a sheet a folder in any number of formats."""
-    if sheet is not None:
+    """The output of `apply` and `convert`: one file, or ``by_sample`` a folder in any number of formats."""
+    if by_sample:
         formats = checked_formats(format or alignment.default_format)
         alignment.check(formats)
-        return SampleFiles(outputs, notices, sheet, output, formats, alignment)
+        return SampleFiles(outputs, notices, output, formats, alignment)
     if format is not None and not isinstance(format, str):
-        raise UsageError("one file has one format; several need --samples")
+        raise UsageError("one file has one format; several need --samples or --split")
     read_files = ReadFiles(outputs, notices, alignment)
     alignment.check([format or read_files.format_for(output)])
     read_files.open(output, format)
@@ -375,28 +399,20 @@ def _checked_folder(folder: str | os.PathLike[str]) -> Path:
     name = os.fspath(folder)
     is_like_file = name.lower().removesuffix(".gz").endswith(tuple(f".{each}" for each in io.EXTENSIONS))
     if name == "-" or (is_like_file and not os.path.isdir(name)):  # noqa: PTH112  This one never raises.
-        raise UsageError(f"with --samples the output is a folder, not {name!r}; --format sets the format")
+        raise UsageError(
+            f"with a file for each sample the output is a folder, not {name!r}; --format sets the format"
+        )
     if os.path.isfile(name):  # noqa: PTH113  Nor does this one.
         raise OutputError(folder, "it is a file, but a folder is needed")
     return Path(name)
 
 
-def _sheet_stems(sheet: SampleSheet) -> dict[str, str]:
-    """What stands for each sample of a sheet in the names of its files."""
-    # The unassigned reads go first, so that they keep their name even if a sample has it too.
-    stems = distinct(["unassigned", *map(file_safe, sheet.samples)])
-    return dict(zip(sheet.samples, stems[1:], strict=True)) | {UNASSIGNED: stems[0]}
-
-
-def file_stems(samples: Iterable[str]) -> dict[str, str]:
-    """What stands for each sample in the names of its files: its read group, if that is enough."""
-    short_names = {sample: sample.split("/", 1)[-1] for sample in samples}
-    uses = Counter(short_names.values())
-    stems = []
-    for sample, short_name in short_names.items():
-        name = short_name if uses[short_name] == 1 else sample.replace("/", ".", 1)
-        stems.append(file_safe(name))
-    return dict(zip(short_names, distinct(stems), strict=True))
+def write_barcodes(outputs: io.Outputs, folder: Path, samples: SampleList) -> list[str]:
+    """Write the barcodes that were discovered, if any were. The result has the name of their file."""
+    if not samples.discovered:
+        return []
+    outputs.add(folder / tables.BARCODES_FILE).write(tables.barcodes_sheet(samples.discovered))
+    return [tables.BARCODES_FILE]
 
 
 def file_safe(name: str) -> str:

@@ -9,7 +9,6 @@ import pytest
 
 import calibrator
 from calibrator.core.reads import Reads
-from calibrator.sinks.reads import file_stems
 
 
 def names(path):
@@ -27,13 +26,15 @@ def test_samples_do_not_share_their_places(calibrate, deep):
         calibrator.write(deep.reads[number], name)
     report = calibrate(*few, "many.sff", "--split")
     assert "1 of 5 samples" in report["method_reason"]
-    calibrate(*few, "many.sff", into="pooled")
+    calibrate(*few, "many.sff", into="whole")
+    calibrate(*few, "many.sff", "--pool", into="pooled")
     assert Path("out/calibration.json").read_bytes() == Path("pooled/calibration.json").read_bytes()
     alone = ""
     for name in few:
         calibrator.apply("out/calibration.json", name, "alone.fastq")
         alone += Path("alone.fastq").read_text()
     assert "".join(Path(f"out/reads.few{number}.fastq").read_text() for number in range(4)) == alone
+    assert Path("whole/reads.fastq").read_text().startswith(alone)
     assert not Path("pooled/reads.fastq").read_text().startswith(alone)
 
 
@@ -55,10 +56,11 @@ def test_each_read_group_of_each_file_gets_its_reads_in_order(calibrate, deep, i
     assert report["reads"]["input"] == report["reads"]["written"] == 200
 
 
-def test_awkward_names_become_distinct_files():
+def test_awkward_names_become_distinct_files(deep):
     groups = ["x y", "x/y", "X_Y", "..", "样本", "é" * 300, "\n"]
-    stems = file_stems(f"run/{group}" for group in groups)
-    assert list(stems.values()) == ["x_y", "x_y-2", "X_Y-3", "sample", "样本", "é" * 50, "_"]
+    calibrator.convert(grouped(deep.reads[:7], groups), "out", split=True)
+    stems = ["x_y", "x_y-2", "X_Y-3", "sample", "样本", "é" * 50, "_"]
+    assert [names(f"out/reads.{stem}.fastq") for stem in stems] == [[name] for name in deep.reads.names[:7]]
 
 
 def test_files_of_one_name_stay_apart(calibrate, deep):

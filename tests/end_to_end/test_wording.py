@@ -20,7 +20,7 @@ from calibrator.cli.main import main
 
 def test_the_report_has_its_fixed_keys(calibrated):
     report = json.loads((calibrated / "report.json").read_text())
-    assert (report["schema_version"], report["method"], report["warnings"]) == ([1, 1], "context", [])
+    assert (report["schema_version"], report["method"], report["warnings"]) == ([1, 2], "context", [])
     assert report["reads"]["input"] == report["reads"]["written"] == 400
     assert report["ffcm"]["divergence_after"] < report["ffcm"]["divergence_before"]
     assert {"pvalue", "verdict"} <= set(report["independence"])

@@ -21,7 +21,12 @@ def batches(*texts, inputs=None):
         reads = Reads.from_signals(np.ones((count, FLOWS)), "TACG")
         samples = np.array(list(text), object)
         yield Batch(
-            reads, np.full(count, number), np.full(count, "", object), samples, seen + np.arange(count)
+            reads,
+            np.full(count, number),
+            np.full(count, "", object),
+            samples,
+            samples,
+            seen + np.arange(count),
         )
         seen += count
 

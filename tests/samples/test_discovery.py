@@ -5,7 +5,7 @@ import pytest
 from support import shared
 
 import calibrator
-from calibrator.samples.discovery import barcode_notices, find_barcodes
+from calibrator.samples.discovery import find_barcodes
 from calibrator.simulation import BarcodedSample, random_barcodes, simulate
 
 RNG = np.random.default_rng(11)
@@ -34,9 +34,7 @@ def test_the_barcodes_are_named(barcodes, library):
 def test_a_small_second_sample_is_noticed():
     samples = [BarcodedSample("a", "ACGAGTGCGT", share=96), BarcodedSample("b", "TCTCTATGAG", share=4)]
     reads = simulate(1000, flows=160, samples=samples, **AMPLICON).reads
-    (notice,) = barcode_notices(reads, reads_inform_each_other=False)
-    assert notice.facts["barcodes"] == ["ACGAGTGCGT", "TCTCTATGAG"]
-    assert "--samples" in notice
+    assert list(find_barcodes(reads).counts) == ["ACGAGTGCGT", "TCTCTATGAG"]
 
 
 @pytest.mark.parametrize(
@@ -62,9 +60,3 @@ def test_an_ordinary_run_draws_no_warning(library):
 def test_real_runs(run, count):
     found = find_barcodes(calibrator.read(shared(f"data/{run}/run.sff")))
     assert len(found.counts if found else ()) == count
-
-
-def test_clipped_barcodes_matter_only_where_reads_inform_each_other():
-    reads = calibrator.read(shared("data/454-ecoli-long/run.sff"))
-    assert not barcode_notices(reads, reads_inform_each_other=False)
-    assert barcode_notices(reads, reads_inform_each_other=True)

@@ -15,7 +15,7 @@ from support import ROOT, shared
 import calibrator
 from calibrator.cli.main import main
 from calibrator.core import limits
-from calibrator.engine import demultiplexing
+from calibrator.engine import run as engine_run
 from calibrator.simulation import BarcodedSample, random_barcodes, simulate
 
 pytestmark = pytest.mark.slow
@@ -118,7 +118,7 @@ def test_batches_and_threads_do_not_change_the_files(pool, tmp_path, monkeypatch
     _, sff, sheet = pool
     calibrator.calibrate(sff, tmp_path / "whole", samples=sheet, threads=1)
     monkeypatch.setattr(limits, "MAX_BATCH_READS", 70)
-    monkeypatch.setattr(demultiplexing, "_GATHERED_SIGNALS", 5_000)
+    monkeypatch.setattr(engine_run, "GATHERED_SIGNALS", 5_000)
     calibrator.calibrate(sff, tmp_path / "pieces", samples=sheet, threads=2)
     for path in [*(tmp_path / "whole").glob("reads.*"), tmp_path / "whole/samples.tsv"]:
         assert (tmp_path / "pieces" / path.name).read_bytes() == path.read_bytes()
@@ -256,19 +256,26 @@ def test_trimming_cuts_the_poor_ends_of_a_real_run(tmp_path):
     assert "barcodes" not in " ".join(whole["warnings"])
 
 
-def test_a_barcoded_run_without_a_sheet_draws_a_warning(pool, tmp_path):
+def test_discovered_barcodes_make_a_sheet(pool, tmp_path):
     made, sff, _ = pool
     report = calibrator.calibrate(sff, tmp_path)
-    assert "--samples" in report["summary"]["advice"]
-    (warning,) = [each for each in report["warnings"] if "--samples" in each]
-    assert all(line.split("\t")[1] in warning for line in made.sheet().splitlines()[1:])
+    assert report["warnings"] == []
+    assert all(word in report["summary"]["sample"] for word in ("4 samples", "--split", "barcodes.tsv"))
+    assert [record.id for record in SeqIO.parse(tmp_path / "reads.fastq", "fastq")] == made.reads.names
+
+    run("convert", sff, "--samples", tmp_path / "barcodes.tsv", "-o", tmp_path / "by sheet")
+    run("convert", sff, "--split", "-o", tmp_path / "split")
+    barcodes = dict(line.split("\t")[:2] for line in made.sheet().splitlines()[1:])
+    for folder in ("by sheet", "split"):
+        found = read_folder(tmp_path / folder)
+        assert [found[name][0] for name in made.reads.names] == [barcodes[each] for each in made.samples]
 
 
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
         (["calibrate", "--samples", "BAD"], "bad.csv: line 2"),
-        (["calibrate", "--samples", "SHEET", "--split"], "--split"),
+        (["convert", "--split", "-o", "reads.fastq"], "is a folder"),
         (["calibrate", "--keep-primers"], "--samples"),
         (["calibrate", "--trim-quality", "-3"], "from 0 to 93"),
         (["convert", "--samples", "SHEET", "-o", "reads.fastq"], "is a folder"),

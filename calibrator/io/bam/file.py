@@ -32,6 +32,7 @@ _NEEDS_REFERENCE = "this CRAM file needs its reference: give it with --reference
 NOT_PRIMARY = pysam.FSECONDARY | pysam.FSUPPLEMENTARY
 _WHICH_MATE = pysam.FREAD1 | pysam.FREAD2
 _RECORDS_AT_ONCE = 2_000
+_MOLECULAR_TAGS = ("RX", "MI", "ZT", "YT")
 _REPEATS_ANOTHER = pysam.FDUP | NOT_PRIMARY
 
 
@@ -339,4 +340,5 @@ class Records:
             "group": np.array(self.groups, object),
             "program": np.array(self.packed.texts("PG"), object),
             "no_witness": self.packed.has_flag(_REPEATS_ANOTHER),
+            "has_molecular_tag": np.any([self.packed.find(tag).sizes > 0 for tag in _MOLECULAR_TAGS], axis=0),
         }

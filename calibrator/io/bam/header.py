@@ -91,6 +91,7 @@ def _with_complete_groups(reads: Reads) -> Reads:
     for group_id in dict.fromkeys(ids):
         if group_id not in groups:
             groups[group_id] = _new_group(group_id, reads.names[ids.index(group_id)])
+            groups[group_id]["SM"] = reads.header.get("sample", group_id)
     # Unused groups are completed too, or a group would differ from itself between batches.
     complete = [_completed(group | {"ID": group_id}, reads) for group_id, group in groups.items()]
     return replace(

@@ -132,20 +132,6 @@ def test_masked_bases_do_not_return(panel, tmp_path):
     assert "the bases of 30 of 300 reads do not fit" in report["warnings"][0]
 
 
-def test_samples_that_correct_each_other_draw_a_warning(panel, tmp_path):
-    names = ["normal", "tumour"]
-    path = rewritten(
-        panel,
-        tmp_path / "pair.bam",
-        lambda number, record: record.set_tag("RG", names[number % 2]),
-        lambda groups: [groups[0] | {"ID": name, "SM": name} for name in names],
-    )
-    (warning,) = calibrator.calibrate(path, tmp_path / "pooled")["warnings"]
-    assert "'normal', 'tumour'" in warning and "--split" in warning
-    assert calibrator.calibrate(path, tmp_path / "apart", split=True, aligned=True)["warnings"] == []
-    assert calibrator.calibrate(path, tmp_path / "alone", method="chain")["warnings"] == []
-
-
 def test_aligned_input_that_becomes_fastq_draws_a_hint(panel, tmp_path, capsys):
     run("convert", panel / "panel.bam", "-o", tmp_path / "out.fastq")
     assert capsys.readouterr().err.count("--aligned") == 1
