@@ -113,14 +113,16 @@ def _possible_starts(heads: Sequence[str]) -> Iterator[list[str]]:
 
 
 def _anchors(heads: Sequence[str]) -> list[str]:
-    """The earliest stretch that many reads share, and the latest, in case the other is a barcode."""
+    """The earliest stretch that many reads share. In case that is a large sample's barcode, two later ones."""
     some = [heads[row] for row in evenly_spaced(len(heads), _READS_FOR_ANCHORS)]
     positions = range(_HEAD_BASES - _ANCHOR + 1)
     counts = Counter(kmer for head in some for kmer in {head[start : start + _ANCHOR] for start in positions})
     least = max(_LEAST_ANCHORED * len(some), _NEARLY_ALL * max(counts.values()))
     shared = sorted(kmer for kmer, count in counts.items() if count >= least)
-    shared.sort(key=lambda kmer: median(head.find(kmer) for head in some if kmer in head))
-    return shared[:1] + shared[1:][-1:]
+    places = {kmer: median(head.find(kmer) for head in some if kmer in head) for kmer in shared}
+    shared.sort(key=places.__getitem__)
+    past_barcodes = [kmer for kmer in shared if places[kmer] >= _LONGEST_BARCODE]
+    return list(dict.fromkeys(shared[:1] + past_barcodes[:1] + shared[-1:]))
 
 
 def _before_primer(heads: Sequence[str], anchor: str) -> list[str]:

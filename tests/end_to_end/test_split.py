@@ -52,6 +52,8 @@ def test_each_read_group_of_each_file_gets_its_reads_in_order(calibrate, deep, i
         "two.a": second[::2],
         "c": second[1::2],
     }
+    # The header of the Ion file states one more sample, which has no reads.
+    expected |= {"run": []} if phased else {}
     assert {path.name[6:-6]: names(path) for path in Path("out").glob("*.fastq")} == expected
     assert report["reads"]["input"] == report["reads"]["written"] == 200
 

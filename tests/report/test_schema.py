@@ -16,7 +16,8 @@ def keys(section, prefix=""):
 
 
 @pytest.mark.parametrize(
-    ("name", "version", "plots"), [("report-v1.json", [1, 0], 11), ("report-v1.1.json", [1, 1], 16)]
+    ("name", "version", "plots"),
+    [("report-v1.json", [1, 0], 11), ("report-v1.1.json", [1, 1], 16), ("report-v1.2.json", [1, 2], 17)],
 )
 def test_a_kept_report_loads_and_renders(name, version, plots):
     report = load_report(FIXTURES / name)
@@ -30,7 +31,7 @@ def test_a_kept_report_loads_and_renders(name, version, plots):
 
 def test_keys_change_only_with_the_version(make_report):
     new = set(keys(make_report()))
-    latest = load_report(FIXTURES / "report-v1.1.json")
+    latest = load_report(FIXTURES / "report-v1.2.json")
     assert latest["schema_version"] == SCHEMA_VERSION
     assert set(keys(load_report(FIXTURES / "report-v1.json"))) <= new <= set(keys(latest))
     assert {key for key in new if "." not in key} == set(latest)
