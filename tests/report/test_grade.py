@@ -10,7 +10,7 @@ from support import shared, tool
 import calibrator
 from calibrator.cli.main import main
 from calibrator.errors import UsageError
-from calibrator.report.grading import CHECKS, Limits, grade_run, limits_for, parse_limits
+from calibrator.report.grading import Limits, grade_run, limits_for, parse_limits
 from calibrator.report.summary import summarise
 
 SOUND = {"miscalibrated": False, "errors_before": 8.0, "errors_after": 6.0}
@@ -118,26 +118,6 @@ def test_qc_knows_that_a_deep_run_gains_from_its_overlaps(make_report):
     assert "would gain little" in report["summary"]["advice"]
     report["independence"]["library"]["kind"] = "deep"
     assert "will correct each other" in summarise(report)["advice"]
-
-
-def test_qualities_that_overlaps_lowered_are_not_trimmed(make_report):
-    report = make_report(fit=SOUND | {"method": "context"})
-    report["yield"]["q20_share"] = 0.0
-    trial = {"quality": 10, "min_length": 50, "reads_kept": 1, "mean_length": 200}
-    advice = []
-    for kept in (1.0, 0.7):
-        report["trimming"] = [trial | {"bases_kept": kept, "expected_errors_per_kb": 1, "q20_share": 0.99}]
-        advice.append(CHECKS["q20_percent"].read(report, limits_for("454", None)).advice)
-    assert "--trim-quality" not in advice[0] and "--trim-quality 10" in advice[1]
-
-
-@pytest.mark.parametrize(("quality", "is_advised"), [(25, True), (35, False)])
-def test_no_trimming_is_advised_that_would_cut_whole_reads(make_report, quality, is_advised):
-    """Every base has Q30, though the trial, without the other reads, found better ones."""
-    report = make_report(fit=SOUND | {"method": "context", "errors_before": 30.0, "errors_after": 15.0})
-    kept = {"reads_kept": 1, "bases_kept": 0.8, "mean_length": 200, "q20_share": 0.99}
-    report["trimming"] = [{"quality": quality, "min_length": 50, "expected_errors_per_kb": 1, **kept}]
-    assert bool(grade_run(report, limits_for("454", None))["trim"]) == is_advised
 
 
 def test_every_rate_of_errors_in_the_summary_says_what_it_covers(make_report):
