@@ -113,7 +113,7 @@ def _possible_starts(heads: Sequence[str]) -> Iterator[list[str]]:
 
 
 def _anchors(heads: Sequence[str]) -> list[str]:
-    """The earliest stretch that many reads share. In case that is a large sample's barcode, two later ones."""
+    """The earliest stretch that many reads share, and two later ones in case that is a barcode."""
     some = [heads[row] for row in evenly_spaced(len(heads), _READS_FOR_ANCHORS)]
     positions = range(_HEAD_BASES - _ANCHOR + 1)
     counts = Counter(kmer for head in some for kmer in {head[start : start + _ANCHOR] for start in positions})
