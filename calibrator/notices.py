@@ -313,6 +313,11 @@ BARCODES_TOO_ALIKE = NoticeKind(
     "the barcodes of {sample} ({barcode}) and {other_sample} ({other_barcode}) are too alike: one wrong base "
     "can put a read in the other sample (such pairs of samples: {pairs:,})",
 )
+NOT_TURNED = NoticeKind(
+    "not-turned",
+    "some reads start from the far end of their amplicon; only FASTQ and FASTA can hold them turned round, "
+    "so in a format with flows they face the other way",
+)
 SAMPLES_WITHOUT_READS = NoticeKind(
     "samples-without-reads",
     "{count:,} of its {total:,} samples got no reads: {names}",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from types import ModuleType
 
@@ -13,6 +13,7 @@ from calibrator.core.flow_order import end_of_key
 from calibrator.core.flowgrams import Inserts
 
 UNKNOWN_QUALITY = 20  # This is given to bases that come from rounding alone.
+_COMPLEMENTS = np.frombuffer(bytes.maketrans(b"ACGT", b"TGCA"), np.uint8)
 _SPARE_BASES = 2  # The kernel that spells bases writes so far ahead, to avoid a branch.
 
 
@@ -55,6 +56,18 @@ class Calls:
             qualities=np.concatenate([part.qualities for part in parts]),
             clips=np.concatenate([part.clips for part in parts]),
         )
+
+    def with_turned_inserts(self, is_turned: np.ndarray) -> Calls:
+        """With the reverse complement of some reads' inserts, whose bases then no longer fit their flows."""
+        starts, stops = (bounds[is_turned] for bounds in self.insert_bounds())
+        sizes = np.maximum(stops - starts, 0)
+        within = np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes, sizes)
+        targets = np.repeat(starts, sizes) + within
+        sources = np.repeat(stops - 1, sizes) - within
+        bases, qualities = self.bases.copy(), self.qualities.copy()
+        bases[targets] = _COMPLEMENTS[self.bases[sources]]
+        qualities[targets] = self.qualities[sources]
+        return replace(self, bases=bases, qualities=qualities)
 
     def insert_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each insert starts and stops in ``bases``."""

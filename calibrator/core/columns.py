@@ -108,6 +108,9 @@ class Columns(dict[str, np.ndarray]):
     spared = _Filled("biu", False)  # The read has `keep_stored`, although its bases do fit its flows.
     left_out = _Filled("OU", "")  # Why the read is not to be written.
     unassigned = _Filled("OU", "")  # Why a sheet gives the read no sample.
+    is_turned = _Filled(
+        "biu", False
+    )  # The read starts from its amplicon's far end: see `Reads.facing_calls`.
     sample = _Filled("OU", "")  # The read's sample, for users of `Calibrator.call`.
 
 

@@ -271,8 +271,13 @@ class Reads:
         inserts = self.inserts_for(lengths)
         return replace(self, calls=Calls.from_lengths(lengths, self.flow_order, inserts, qualities))
 
+    def facing_calls(self) -> Calls:
+        """The calls for formats with no flows, in which an insert that was read backwards is turned round."""
+        is_turned = self.columns.is_turned
+        return self.stored_calls().with_turned_inserts(is_turned) if is_turned.any() else self.stored_calls()
+
     def sequences(self) -> list[str]:
-        """Give the bases of each read's insert, as called.
+        """Give the bases of each read's insert, as FASTQ would hold them.
 
         Returns
         -------
@@ -283,7 +288,7 @@ class Reads:
         >>> Reads.from_signals([[1, 0, 2, 1]], "TACG", key="T", ends=[4]).sequences()
         ['CCG']
         """
-        calls = self.stored_calls()
+        calls = self.facing_calls()
         text = calls.bases.tobytes().decode("latin-1")
         starts, stops = calls.insert_bounds()
         return [text[start:stop] for start, stop in zip(starts, stops, strict=True)]

@@ -26,7 +26,7 @@ from calibrator.engine.run import GATHERED_SIGNALS, Run, Stage
 from calibrator.errors import UsageError
 from calibrator.io.source import Openable
 from calibrator.notices import Notices
-from calibrator.samples.assignment import Demultiplexer, Outcome, known_base_errors
+from calibrator.samples.assignment import Demultiplexer, Outcome, SheetDemultiplexer, known_base_errors
 from calibrator.samples.discovery import diagnose, find_barcodes
 from calibrator.samples.matching import plain_evidence
 from calibrator.samples.sheet import UNASSIGNED, Construct, SampleSheet
@@ -195,11 +195,13 @@ class _Cutter:
 
     def __init__(self, sheet: SampleSheet, keep_primers: bool) -> None:
         self.sheet = sheet
-        self._demultiplexer = Demultiplexer(sheet.constructs, keep_primers=keep_primers)
+        self._demultiplexer = SheetDemultiplexer(sheet, keep_primers=keep_primers)
+        constructs = self._demultiplexer.constructs
         # The construct of an unassigned read is -1, so its entries come last.
-        names = [UNASSIGNED if each.is_ignored else each.sample for each in sheet.constructs]
+        names = [UNASSIGNED if each.is_ignored else each.sample for each in constructs]
         self._samples = np.array([*names, UNASSIGNED], object)
-        self._is_ignored = np.array([*(each.is_ignored for each in sheet.constructs), False])
+        self._is_ignored = np.array([*(each.is_ignored for each in constructs), False])
+        self._is_turned = np.array([*(each.is_turned for each in constructs), False])
 
     def known_bases(self, uncut: Batch, calibration: Calibration, raw_wells: bool) -> dict[str, Any] | None:
         """Each read is called by itself, since the other reads of its sample would give its barcode away."""
@@ -209,7 +211,7 @@ class _Cutter:
         assignment = self._demultiplexer.assign(batch.reads, evidence)
         before = None if raw_wells else called.given_lengths()
         after = called.posterior.lengths
-        return known_base_errors(self.sheet.constructs, batch.reads, assignment, before, after)
+        return known_base_errors(self._demultiplexer.constructs, batch.reads, assignment, before, after)
 
     def assign(self, calibration: Calibration | None, batch: Batch) -> Batch:
         """The reads with their samples and cuts. The column ``unassigned`` says why a read has no sample."""
@@ -217,6 +219,8 @@ class _Cutter:
         assignment = self._demultiplexer.assign(batch.reads, evidence)
         reads = with_inserts(batch.reads, assignment.inserts)
         reads = reads.with_columns(unassigned=_REASONS[assignment.outcomes])
+        if self._is_turned.any():
+            reads = reads.with_columns(is_turned=self._is_turned[assignment.constructs])
         if self._is_ignored.any():
             reads = leave_out(reads, self._is_ignored[assignment.constructs], IGNORED)
         if likelihoods:

@@ -92,7 +92,7 @@ def records_from_reads(reads: Reads, trim: bool = True) -> list[SeqRecord]:
 
 
 def _insert_records(reads: Reads) -> list[SeqRecord]:
-    calls = reads.stored_calls()
+    calls = reads.facing_calls()
     starts, stops = calls.insert_bounds()
     records = []
     for name, start, stop in zip(reads.names, starts, stops, strict=True):

@@ -117,7 +117,7 @@ class SequenceWriter(Writer):
     needs_signals = False
 
     def _write(self, reads: Reads) -> None:
-        calls = reads.stored_calls()
+        calls = reads.facing_calls()
         starts, stops = calls.insert_bounds()
         self.leave_out(EMPTY_INSERT, int(np.count_nonzero(starts >= stops)))
         names = np.frombuffer(b"\n".join(printable_names(reads.names)) + b"\n", np.uint8)

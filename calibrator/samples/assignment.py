@@ -26,7 +26,7 @@ from calibrator.samples.matching import (
     steps,
 )
 from calibrator.samples.oligos import ADAPTERS, Tries, gain_of, numbered
-from calibrator.samples.sheet import Construct
+from calibrator.samples.sheet import Construct, SampleSheet
 from calibrator.samples.trimming import overlap
 
 _ODDS_TO_ASSIGN = 99  # In favour of a read's sample, against all others and none.
@@ -93,7 +93,7 @@ class Demultiplexer:
         self._far_end = _FarEndFinder(constructs)
         self._samples = numbered(each.sample for each in constructs)[1]
         self._barcode_gains = np.array([gain_of(each.barcode) for each in constructs])
-        self._barcode_count = len({each.barcode for each in constructs})
+        self._barcode_count = len({each.barcode or each.reverse_barcode for each in constructs})
 
         # Each tag is followed by one of a set of primers, and each such start belongs to some constructs.
         starts: dict[str, dict[str, list[int]]] = {}
@@ -127,7 +127,11 @@ class Demultiplexer:
         scores = scores + far_scores
         best = _best_of_each_read(rows, scores)
         chosen = candidates.take(best)
-        is_sure = self._is_sure(candidates, rows, scores, best, tag_scores[best])
+        # Where only the far end has a barcode, that one must rule out a foreign sample.
+        barcode_scores = np.where(
+            self._barcode_gains[chosen.constructs] > 0, tag_scores[best], far_scores[best]
+        )
+        is_sure = self._is_sure(candidates, rows, scores, best, barcode_scores)
         outcomes[chosen.reads] = np.where(is_sure, Outcome.ASSIGNED, Outcome.DOUBTFUL)
         is_mismatched = self._has_other_reverse_barcode(far_end, chosen.constructs, far_scores[best])
         outcomes[chosen.reads[is_mismatched]] = Outcome.MISMATCHED_ENDS
@@ -198,7 +202,7 @@ class Demultiplexer:
         rows: np.ndarray,
         scores: np.ndarray,
         best: np.ndarray,
-        tag_scores: np.ndarray,
+        barcode_scores: np.ndarray,
     ) -> np.ndarray:
         """Whether the best candidate's sample has the odds needed, against other samples and against none."""
         odds = np.exp((scores - scores[best][rows]) / STEPS_PER_NAT)
@@ -208,8 +212,9 @@ class Demultiplexer:
         rivals = np.bincount(rows, odds * ~is_own, len(best))
 
         # A foreign barcode is random bases, followed by the same primer.
-        has_barcode = self._barcode_gains[candidates.constructs[best]] > 0
-        foreign = _FOREIGN_ODDS * self._barcode_count * np.exp(-tag_scores / STEPS_PER_NAT)
+        chosen = candidates.constructs[best]
+        has_barcode = (self._barcode_gains[chosen] > 0) | (self._far_end.reverse_barcode_numbers[chosen] >= 0)
+        foreign = _FOREIGN_ODDS * self._barcode_count * np.exp(-barcode_scores / STEPS_PER_NAT)
         return own >= _ODDS_TO_ASSIGN * (rivals + np.where(has_barcode, foreign, 0))
 
     def _assignment(
@@ -239,6 +244,36 @@ class Demultiplexer:
         result.primers[rows] = chosen.primers
         result.reverse_primers[rows] = far_end.primers
         return result
+
+
+class SheetDemultiplexer:
+    """Assigns reads that start from either end of a sheet's amplicons."""
+
+    def __init__(self, sheet: SampleSheet, *, keep_primers: bool = False) -> None:
+        first = list(sheet.constructs)
+        last = []
+        # Any read has the empty tag, so the layouts with no other are tried only on the reads that are left.
+        for each in sheet.mirrored():
+            (last if each.reverse_barcode and not each.tag else first).append(each)
+        self.constructs = first + last
+        self._first = Demultiplexer(first, keep_primers=keep_primers)
+        self._last = Demultiplexer(last, keep_primers=keep_primers) if last else None
+
+    def assign(self, reads: Reads, evidence: Evidence) -> Assignment:
+        found = self._first.assign(reads, evidence)
+        rows = np.flatnonzero(np.isin(found.outcomes, [Outcome.NO_BARCODE, Outcome.NO_PRIMER]))
+        if self._last is None or len(rows) == 0:
+            return found
+        more = self._last.assign(reads[rows], evidence.take(rows))
+        is_new = more.constructs >= 0
+        more.constructs[:] += len(self._first.constructs)
+        for whole, part in zip(_arrays_of(found), _arrays_of(more), strict=True):
+            whole[rows[is_new]] = part[is_new]
+        return found
+
+
+def _arrays_of(found: Assignment) -> list[np.ndarray]:
+    return [found.constructs, found.outcomes, *found.inserts, found.primers, found.reverse_primers]
 
 
 def _best_of_each_read(reads: np.ndarray, scores: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from calibrator.core.evidence import Evidence
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
 from calibrator.notices import Notice
-from calibrator.samples.assignment import Demultiplexer
+from calibrator.samples.assignment import Demultiplexer, SheetDemultiplexer
 from calibrator.samples.oligos import reverse_complement
 from calibrator.samples.sheet import Construct, SampleSheet
 
@@ -229,7 +229,7 @@ def diagnose(sheet: SampleSheet, reads: Reads, evidence: Evidence, share: float)
 
 
 def _missing_rows(sheet: SampleSheet, reads: Reads, evidence: Evidence) -> list[Notice]:
-    is_matched = Demultiplexer(sheet.constructs).assign(reads, evidence).constructs >= 0
+    is_matched = SheetDemultiplexer(sheet).assign(reads, evidence).constructs >= 0
     found = unmatched_barcodes(reads, is_matched)
     if found is None:
         return []
@@ -276,7 +276,6 @@ def _changes(key: str) -> Iterator[tuple[str, Change]]:
     for usual in _USUAL_KEYS:
         if usual != key:
             yield f"the key {usual} before each sequence (--key sets it)", _with_key(usual)
-    yield "the forward and reverse primers exchanged", _exchange_primers
     yield "the barcodes alone, without the primers", lambda each: each._replace(primer="")
 
 
@@ -296,10 +295,3 @@ def _without_key(construct: Construct, key: str) -> Construct:
 
 def _with_key(key: str) -> Change:
     return lambda construct: construct._replace(linker=key + construct.linker)
-
-
-def _exchange_primers(construct: Construct) -> Construct:
-    if not construct.reverse_primers:
-        return construct
-    primer = reverse_complement(construct.reverse_primers[0])
-    return construct._replace(primer=primer, reverse_primers=(reverse_complement(construct.primer),))

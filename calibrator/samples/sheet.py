@@ -32,6 +32,11 @@ _DECORATION = re.compile(r"^\s*(\^|5['′’]\s*-?)|-?\s*3['′’]\s*$|\s")
 _AS_DNA = str.maketrans("UI", "TN")  # Inosine pairs with any base.
 _MOTHUR_KEYWORDS = ("barcode", "forward", "reverse", "primer", "linker", "spacer")
 _MOTHUR_IGNORE = "ignore"
+_AMPTK_EMPTY = "no_data"
+_SHORTEST_REPEATED_BARCODE = 8  # A shorter one may lie in its primer by chance.
+# To QIIME and mothur every such line is a comment, even "#1", which in a spreadsheet is a likely name.
+_STARTS_WITH_HASH = re.compile(r'\s*"?#')
+_MAPPING_HEADER = re.compile(r'\s*"?#\s*sample[ _-]?id"?\s*[\s,;|]', re.IGNORECASE)
 
 
 class Construct(NamedTuple):
@@ -50,6 +55,7 @@ class Construct(NamedTuple):
     reverse_barcode: str = ""
     adapters: tuple[str, ...] = ()
     is_ignored: bool = False  # Its reads are to be left out.
+    is_turned: bool = False  # Its reads start from the far end of the amplicon.
 
     @property
     def tag(self) -> str:
@@ -73,7 +79,7 @@ class SampleSheet:
             raise sheet.error(f"it has more than {_MOST_CONSTRUCTS:,} combinations of barcodes and primers")
         constructs = [each._replace(sample=_plain_name(each.sample)) for each in constructs]
         _check_complete(sheet, constructs)
-        return cls(sheet.name, tuple(_without_repeats(sheet, constructs)))
+        return cls(sheet.name, tuple(_with_directions(_without_repeats(sheet, constructs))))
 
     @property
     def samples(self) -> list[str]:
@@ -88,6 +94,35 @@ class SampleSheet:
             if pair and not each.is_ignored and pair not in found[each.sample]:
                 found[each.sample].append(pair)
         return found
+
+    def mirrored(self) -> list[Construct]:
+        """The layouts that the sheet does not state, of reads that start from an amplicon's other end.
+
+        A barcode that came with an adapter, or with both primers, still starts such a read. One that came
+        with the forward primer alone ends it.
+        """
+        found = {_marks(each): each for each in self.constructs}
+        starts = {(each.tag, each.primer) for each in self.constructs}
+        for each in self.constructs:
+            for far_primer in each.reverse_primers if each.primer else ():
+                turned = each._replace(
+                    primer=reverse_complement(far_primer),
+                    reverse_primers=(reverse_complement(each.primer),),
+                    is_turned=not each.is_turned,
+                )
+                swapped = turned._replace(
+                    linker="",
+                    barcode=reverse_complement(each.reverse_barcode),
+                    spacer="",
+                    reverse_primers=(reverse_complement(each.spacer + each.primer),),
+                    reverse_barcode=reverse_complement(each.barcode),
+                )
+                for mirror in [swapped] if each.reverse_barcode else [turned, swapped]:
+                    if (mirror.tag, mirror.primer) not in starts:
+                        first = found.setdefault(_marks(mirror), mirror)
+                        far_primers = dict.fromkeys(first.reverse_primers + mirror.reverse_primers)
+                        found[_marks(mirror)] = first._replace(reverse_primers=tuple(far_primers))
+        return list(found.values())[len(self.constructs) :]
 
     def notices(self) -> list[Notice]:
         """A warning if the barcodes of some samples are too alike."""
@@ -125,10 +160,26 @@ def _check_complete(sheet: Sheet, constructs: Sequence[Construct]) -> None:
             )
 
 
+def _marks(construct: Construct) -> tuple[str, str, str]:
+    """What tells the reads of one construct from those of another."""
+    return construct.tag, construct.primer, construct.reverse_barcode
+
+
+def _with_directions(constructs: Sequence[Construct]) -> Iterator[Construct]:
+    """Of a pair of primers, the one that the sheet first gives as the forward one sets the direction."""
+    forward: set[tuple[str, str]] = set()
+    for each in constructs:
+        pairs = {(each.primer, reverse_complement(far)) for far in each.reverse_primers}
+        is_turned = not pairs & forward and any(pair[::-1] in forward for pair in pairs)
+        if not is_turned:
+            forward |= pairs
+        yield each._replace(is_turned=is_turned)
+
+
 def _without_repeats(sheet: Sheet, constructs: Sequence[Construct]) -> list[Construct]:
     kept: dict[tuple[str, str, str], Construct] = {}
     for each in constructs:
-        marks = (each.tag, each.primer, each.reverse_barcode)
+        marks = _marks(each)
         first = kept.setdefault(marks, each)
         if first.sample != each.sample:
             shared = " and ".join(
@@ -220,6 +271,13 @@ _SPELLINGS = [
     *_SAMPLE_COLUMNS,
     *(spelling for spellings in _OLIGO_COLUMNS.values() for spelling in spellings),
 ]
+# A mapping file's other columns are free text, whatever they are called.
+_QIIME_OLIGOS = ["barcode sequence", "linker primer sequence"]
+_QIIME_SPELLINGS = [
+    "sample id",
+    *_QIIME_OLIGOS,
+    *_with_sequence(*_sided("primer", _REVERSE), "reverse linker primer", *_sided("barcode", _REVERSE)),
+]
 _NEEDED = {*_OLIGO_COLUMNS["barcode"], *_OLIGO_COLUMNS["primer"], *_OLIGO_COLUMNS["reverse primer"]}
 
 
@@ -229,10 +287,14 @@ def _read_constructs(sheet: Sheet) -> Iterator[Construct]:
     if _is_fasta(sheet):
         logger.debug("%s is a FASTA file of barcodes", sheet.name)
         return _from_fasta(sheet)
+    if (mapped := _mapping_rows(sheet)) is not None:
+        logger.debug("%s is a mapping file", sheet.name)
+        return map(_without_repeated_barcodes, _from_table(sheet, mapped))
     rows = sheet.rows()
-    if _is_mothur(rows):
+    oligo_rows = [row for row in rows if not _STARTS_WITH_HASH.match("".join(row.cells))]
+    if _is_mothur(oligo_rows):
         logger.debug("%s is a mothur oligos file", sheet.name)
-        return _from_mothur(sheet, rows)
+        return _from_mothur(sheet, oligo_rows)
     if len(rows) == len(sheet.lines) and all(map(_is_name_and_barcode, rows)):
         logger.debug("%s has no header, but a name and a barcode on each line", sheet.name)
         return (Construct(row.cells[0], row.line, _oligo(sheet, row.line, row.cells[1])) for row in rows)
@@ -244,7 +306,7 @@ def _read_constructs(sheet: Sheet) -> Iterator[Construct]:
 
 
 def _oligo(sheet: Sheet, line: int, text: str, what: str = "barcode") -> str:
-    if is_missing(text):
+    if is_missing(text) or text.lower() == _AMPTK_EMPTY:
         return ""
     oligo = _DECORATION.sub("", text).upper().translate(_AS_DNA)
     for letter in oligo:
@@ -367,6 +429,26 @@ def _from_mothur(sheet: Sheet, rows: list[Row]) -> Iterator[Construct]:
 
 def _is_header(names: set[str]) -> bool:
     return bool(names & _NEEDED)
+
+
+def _mapping_rows(sheet: Sheet) -> list[NamedRow] | None:
+    """None unless the header starts with #SampleID. Then the sheet loses its comments."""
+    header = next((line for line in sheet.lines if _MAPPING_HEADER.match(line.text)), None)
+    if header is None:
+        return None
+    sheet.lines = [line for line in sheet.lines if line is header or not _STARTS_WITH_HASH.match(line.text)]
+    own = sheet.named_rows({each: each for each in _QIIME_SPELLINGS}, lambda names: names >= {*_QIIME_OLIGOS})
+    return own or sheet.named_rows({each: each for each in _SPELLINGS}, _is_header)
+
+
+def _without_repeated_barcodes(construct: Construct) -> Construct:
+    """AMPtk may give a primer as it was ordered, with the adapter and the barcode before it."""
+    if len(construct.barcode) >= _SHORTEST_REPEATED_BARCODE:
+        construct = construct._replace(primer=construct.primer.rpartition(construct.barcode)[2])
+    if len(far := construct.reverse_barcode) >= _SHORTEST_REPEATED_BARCODE:
+        primers = tuple(primer.partition(far)[0] for primer in construct.reverse_primers)
+        construct = construct._replace(reverse_primers=primers)
+    return construct
 
 
 def _choose_column(rows: list[NamedRow], spellings: list[str]) -> str:

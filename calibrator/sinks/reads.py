@@ -22,6 +22,7 @@ from calibrator.io.writer import EMPTY_INSERT
 from calibrator.notices import (
     ALL_LEFT_OUT,
     EARLIER_SAMPLE_FILES,
+    NOT_TURNED,
     SAMPLES_TRIMMED_AWAY,
     SAMPLES_WITHOUT_READS,
     Notice,
@@ -196,6 +197,8 @@ class ReadFiles:
         if (reasons != "").any():
             self._rejected.update(reasons[reasons != ""])
             reads = reads[reasons == ""]
+        if self._holds_signals and reads.columns.is_turned.any():
+            self._notices.add(NOT_TURNED())
         for writer in self._writers[sample]:
             writer.write(reads)
 

@@ -127,6 +127,9 @@ class Sheet(Messenger):
             for separator in SEPARATORS:
                 cells = split_cells(line.text.lstrip("# "), separator)
                 columns = [names.get(_letters_of(cell)) for cell in cells]
+                # After QIIME's #SampleID, a further column of that name is free text.
+                if line.text.lstrip('" ').startswith("#"):
+                    columns[1:] = [None if name == columns[0] else name for name in columns[1:]]
                 yield _Header(position, separator, columns)
 
     def _rows_below(self, header: _Header) -> Iterator[Row]:
