@@ -251,7 +251,7 @@ class SheetDemultiplexer:
 
     def __init__(self, sheet: SampleSheet, *, keep_primers: bool = False) -> None:
         first = list(sheet.constructs)
-        last = []
+        last: list[Construct] = []
         # Any read has the empty tag, so the layouts with no other are tried only on the reads that are left.
         for each in sheet.mirrored():
             (last if each.reverse_barcode and not each.tag else first).append(each)
