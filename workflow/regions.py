@@ -1,17 +1,19 @@
-"""Which runs the workflow scatters, and over how many regions.
+"""Which runs the workflow scatters, over how many regions, and which get an index.
 
-Every job of a cluster works this out again, so it looks only at the names and sizes of files.
+Every job of a cluster works this out again, so it looks only at the names, sizes and headers of files.
 """
 
 import math
 from pathlib import Path
 from typing import Any
 
+import pysam
 from sample_sheet import Run
 
 # These formats can be joined from pieces. The others start with counts or tables of the whole run.
 _JOINED_FORMATS = {"fastq", "fasta", "bam", "sam", "cram"}
 _INDEX_SUFFIXES = {".bam": (".bai", ".csi"), ".cram": (".crai",)}
+_LONGEST_BAI_CONTIG = 1 << 29
 _MOST_REGIONS = 500  # Gathering opens a file for each, and a process may often open only 1,024.
 
 
@@ -33,6 +35,18 @@ def region_count(run: Run, formats: list[str], size: float) -> int:
     if others or not can_be_joined or not _has_index(file):
         return 1
     return math.ceil(min(file.stat().st_size / size, _MOST_REGIONS))
+
+
+def index_formats(run: Run, formats: list[str]) -> tuple[str, ...]:
+    """The extensions of the indexes that ``--aligned`` writes. A run has some only if it came sorted."""
+    try:
+        with pysam.AlignmentFile(str(run.files[0]), check_sq=False) as file:
+            is_sorted = file.header.to_dict().get("HD", {}).get("SO") == "coordinate"
+            longest = max(file.lengths, default=0)
+    except (OSError, ValueError):  # It is in another format, or its job will say what is wrong with it.
+        return ()
+    indexes = {"bam": "bam.bai" if longest <= _LONGEST_BAI_CONTIG else "bam.csi", "cram": "cram.crai"}
+    return tuple(indexes[format] for format in formats if is_sorted and format in indexes)
 
 
 def _has_index(file: Path) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 
 from calibrator.errors import InputError, UsageError
 
+REPORT_KIND = "calibrator report"
 CALIBRATION_KIND = "calibrator-calibration"
 # A new key raises the second number, and a change that breaks readers raises the first.
 CALIBRATION_VERSION = [1, 1]

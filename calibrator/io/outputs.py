@@ -1,7 +1,8 @@
-"""Output files that appear whole or not at all, and never in place of an input."""
+"""Output files that appear whole or not at all, never in place of an input, and never beside stale ones."""
 
 from __future__ import annotations
 
+import fcntl
 import io
 import os
 import re
@@ -14,6 +15,7 @@ from typing import Any, BinaryIO, NamedTuple, Self, cast
 
 from calibrator.core import cleanup
 from calibrator.errors import OutputError
+from calibrator.io.leftovers import earlier_results, indexes_of
 from calibrator.io.streams import CheckedStream, new_file, reporting
 
 # These names stand for a descriptor that is open already, so the file behind them must not be replaced.
@@ -30,7 +32,7 @@ class _Rename(NamedTuple):
 class Outputs:
     """The files of one command. All take their names at a clean exit; after an exception none does.
 
-    ``inputs`` are the command's paths and streams, which no output may overwrite.
+    ``inputs`` are the command's paths and streams, which are never overwritten or removed.
     """
 
     def __init__(self, inputs: Iterable[object] = ()) -> None:
@@ -39,7 +41,29 @@ class Outputs:
         self._streams: list[CheckedStream] = []
         self._renames: dict[Path, _Rename] = {}  # The key is the final path.
         self._new_folders: list[Path] = []
+        self._locks: dict[Path, int] = {}  # An open descriptor of each folder that was claimed.
+        self.earlier: list[Path] = []  # The results that those folders held.
+        self._stale: list[Path] = []
         self._is_complete = False
+
+    def claim(self, folder: str | os.PathLike[str]) -> None:
+        """Have a folder hold this run alone. Others are refused now, and earlier results go at the end."""
+        path = Path(os.path.realpath(folder))
+        if path in self._locks:
+            return
+        with reporting(os.fspath(folder)):
+            self._make_folders(path)
+            self._locks[path] = os.open(path, os.O_RDONLY)
+        # The lock ends with the process, however that ends. Some network file systems have no such locks.
+        with suppress(OSError):
+            try:
+                fcntl.flock(self._locks[path], fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                self._new_folders.clear()
+                raise OutputError(
+                    folder, "another run is writing into it; give each its own folder"
+                ) from None
+        self.earlier += earlier_results(path)
 
     def add(self, path: str | os.PathLike[str]) -> BinaryIO:
         """Check that ``path`` can be written, and give its stream. ``-`` is standard output."""
@@ -78,14 +102,14 @@ class Outputs:
                 raise OutputError(name, "cannot be written: it is read-only")
         if final in self._renames:
             raise OutputError(name, "two outputs have this name")
-        self._make_folders(final)
+        self._make_folders(final.parent)
         random_part = os.urandom(6).hex()
         temporary = final.with_name(f".{final.name[:_NAME_START]}.{random_part}.tmp")
         self._renames[final] = _Rename(temporary, name)
         return new_file(temporary, name)
 
-    def _make_folders(self, final: Path) -> None:
-        for folder in reversed(final.parents):
+    def _make_folders(self, innermost: Path) -> None:
+        for folder in [*reversed(innermost.parents), innermost]:
             if not folder.exists():
                 self._new_folders.append(folder)
                 folder.mkdir(exist_ok=True)
@@ -107,11 +131,14 @@ class Outputs:
                 with suppress(OSError, OutputError):
                     stream.close()
             self._tidy()
+            for descriptor in self._locks.values():
+                os.close(descriptor)
             cleanup.unregister(self._tidy)
 
     def _commit(self) -> None:
         for stream in self._streams:
             stream.close()
+        self._stale = self._stale_files()
         self._is_complete = True
         try:
             for final, rename in self._renames.items():
@@ -121,6 +148,18 @@ class Outputs:
             self._is_complete = False
             raise
 
+    def _stale_files(self) -> list[Path]:
+        """Earlier results that are not written again, and the indexes of all that is removed or replaced."""
+        removed = [path for path in self.earlier if not self._is_input(path)]
+        outdated = [*removed, *self._renames, *(Path(rename.name) for rename in self._renames.values())]
+        indexes = [index for path in outdated for index in indexes_of(path)]
+        found = [path for path in [*indexes, *removed] if os.path.lexists(path) and not self._is_input(path)]
+        return [path for path in found if Path(os.path.realpath(path)) not in self._renames]
+
+    def _is_input(self, path: Path) -> bool:
+        status = _status_of_input(path.absolute())
+        return status is not None and _identity(status) in self._inputs
+
     def _tidy(self) -> None:
         """Leave no temporary name. An interrupted renaming is finished, so old and new files never mix."""
         for final, rename in list(self._renames.items()):
@@ -129,6 +168,9 @@ class Outputs:
                     rename.temporary.replace(final)
                 else:
                     rename.temporary.unlink()
+        for path in self._stale if self._is_complete else ():
+            with suppress(OSError):
+                path.unlink()
         for folder in reversed(self._new_folders):
             # This fails for a folder that has files in it, which is as it should be.
             with suppress(OSError):

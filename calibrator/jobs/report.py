@@ -45,6 +45,7 @@ class ReportFiles:
             raise UsageError("this command writes a folder, so its output cannot be standard output (-)")
         if os.path.isfile(self.folder):  # noqa: PTH113  Unlike the method of Path, this never raises.
             raise OutputError(folder, "it is a file, but a folder is needed")
+        outputs.claim(folder)
         own = ["report.html", "report.json", *MULTIQC_FILES]
         self.streams = {name: outputs.add(self.folder / name) for name in [*own, *others]}
         self.names = [*others, *own]

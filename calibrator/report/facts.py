@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 from typing import Any, NamedTuple
 
-from calibrator.core.stored_json import load_document
+from calibrator.core.stored_json import REPORT_KIND, load_document
 from calibrator.errors import InputError
 from calibrator.notices import ALREADY_CALIBRATED
 
 Report = dict[str, Any]
 
-KIND = "calibrator report"
+KIND = REPORT_KIND
 SCHEMA_VERSION = [1, 2]  # A new key raises the minor number, and any other change the major.
 # Every version has these keys. Code that reads any other key must allow for its absence.
 _REQUIRED: dict[str, Any] = {

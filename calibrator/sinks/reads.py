@@ -243,6 +243,7 @@ class SampleFiles(ReadFiles):
     ) -> None:
         super().__init__(outputs, notices, alignment)
         self._folder = _checked_folder(folder)
+        outputs.claim(self._folder)
         self._formats = formats
         self.table = SampleTable(outputs, notices, self._folder, formats)
         self._no_reads: Reads | None = None
@@ -302,7 +303,7 @@ class SampleTable:
             by_sample[UNASSIGNED] = unassigned
         self.stems = {sample: f"{_STEM}{stem}" for sample, stem in by_sample.items()}
         self.counts = {sample: tables.SampleCounts() for sample in self.stems}
-        self._notice_earlier_files()
+        self._notice_other_files()
 
     @property
     def read_names(self) -> list[str]:
@@ -358,10 +359,10 @@ class SampleTable:
             rows.append({"name": sample or "unassigned"} | counts.to_dict() | labels)
         return rows
 
-    def _notice_earlier_files(self) -> None:
-        """After a sample is renamed, whoever takes every file in the folder would count its reads twice."""
+    def _notice_other_files(self) -> None:
+        """Files that we do not know for our own stay, and whoever takes all in the folder would take them."""
         found = {path.name for format in self._formats for path in self._folder.glob(f"reads.*.{format}")}
-        earlier = sorted(found.difference(self.read_names))
+        earlier = sorted(found.difference(self.read_names, (path.name for path in self._outputs.earlier)))
         if earlier:
             self._notices.add(EARLIER_SAMPLE_FILES(names=listed(earlier, _LISTED)))
 

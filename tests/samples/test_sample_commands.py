@@ -215,14 +215,16 @@ def test_barcodes_that_the_sheet_lacks_are_named(tmp_path, missing):
     assert sorted(named) == sorted(line.split("\t")[1] for line in lines[:missing])
 
 
-def test_the_file_of_a_renamed_sample_draws_a_warning(pool, tmp_path):
+def test_the_file_of_a_renamed_sample_goes_and_a_strangers_draws_a_warning(pool, tmp_path):
     _, sff, sheet = pool
     (tmp_path / "renamed").write_text(sheet.read_text().replace("sample1", "gut"))
     found = []
     for each in (sheet, sheet, tmp_path / "renamed"):
         warnings = calibrator.convert(sff, tmp_path / "out", samples=each).warnings
         found.append([warning.facts for warning in warnings if warning.code == "earlier-sample-files"])
-    assert found == [[], [], [{"names": "'reads.sample1.fastq'"}]]
+        (tmp_path / "out/reads.mine.fastq").touch()
+    assert found == [[], *[[{"names": "'reads.mine.fastq'"}]] * 2]
+    assert not (tmp_path / "out/reads.sample1.fastq").exists()
 
 
 def test_trimming_cuts_the_poor_ends_of_a_real_run(tmp_path):

@@ -155,6 +155,20 @@ def test_a_barcoded_run_beside_a_plain_one(snakemake, tmp_path):
     assert all(bases[1:].startswith("ATGCTGCCTCC") and len(bases) >= 50 for bases in sequences)
 
 
+def test_indexes_are_outputs_and_earlier_files_go(snakemake, tmp_path):
+    simulate_genome(3000, depth=3, seed=1).write(tmp_path / "run.bam")
+    (tmp_path / "samples.tsv").write_text("sample,file\nsorted,run.bam\n")
+    folder = tmp_path / "results/runs/sorted"
+    settings = "--config", "aligned=true", "method=fixed"
+    snakemake("--until", "index", *settings)
+    assert sorted(path.name for path in folder.glob("reads.*")) == ["reads.bam", "reads.bam.bai"]
+    (folder / "reads.bam.bai").unlink()
+    snakemake("--until", "index", *settings)
+    assert (folder / "reads.bam.bai").exists()
+    snakemake(str(folder / "reads.sam"), *settings, "formats=sam")
+    assert [path.name for path in folder.glob("reads.*")] == ["reads.sam"]
+
+
 def test_a_large_run_on_a_cluster_with_a_job_killed(snakemake, tmp_path):
     pytest.importorskip("snakemake_executor_plugin_cluster_generic")
     reads = simulate_genome(510_000, seed=1).write(tmp_path / "run.bam")
