@@ -36,7 +36,7 @@ _AMPTK_EMPTY = "no_data"
 _SHORTEST_REPEATED_BARCODE = 8  # A shorter one may lie in its primer by chance.
 # To QIIME and mothur every such line is a comment, even "#1", which in a spreadsheet is a likely name.
 _STARTS_WITH_HASH = re.compile(r'\s*"?#')
-_MAPPING_HEADER = re.compile(r'\s*"?#\s*sample[ _-]?id"?\s*[\s,;|]', re.IGNORECASE)
+_MAPPING_HEADER = re.compile(r'(^|[\s,;|"])#\s*sample[ _-]?id([\s,;|"]|$)', re.IGNORECASE)
 
 
 class Construct(NamedTuple):
@@ -432,13 +432,17 @@ def _is_header(names: set[str]) -> bool:
 
 
 def _mapping_rows(sheet: Sheet) -> list[NamedRow] | None:
-    """None unless the header starts with #SampleID. Then the sheet loses its comments."""
-    header = next((line for line in sheet.lines if _MAPPING_HEADER.match(line.text)), None)
-    if header is None:
+    """None unless the header has #SampleID. Then the sheet loses its comments."""
+    headers = [line for line in sheet.lines if _MAPPING_HEADER.search(line.text)]
+    if not headers:
         return None
-    sheet.lines = [line for line in sheet.lines if line is header or not _STARTS_WITH_HASH.match(line.text)]
-    own = sheet.named_rows({each: each for each in _QIIME_SPELLINGS}, lambda names: names >= {*_QIIME_OLIGOS})
-    return own or sheet.named_rows({each: each for each in _SPELLINGS}, _is_header)
+    sheet.lines = [line for line in sheet.lines if line in headers or not _STARTS_WITH_HASH.match(line.text)]
+    rows = sheet.named_rows(
+        {each: each for each in _QIIME_SPELLINGS}, lambda names: names >= {*_QIIME_OLIGOS}
+    )
+    rows = rows or sheet.named_rows({each: each for each in _SPELLINGS}, _is_header)
+    # A sample stays commented out when its column is moved.
+    return rows and [row for row in rows if not row.cells.get("sample id", "").startswith("#")]
 
 
 def _without_repeated_barcodes(construct: Construct) -> Construct:

@@ -114,8 +114,10 @@ def test_a_model_of_phased_signals_calls_them_bare_too(ion, name):
 
 def test_paths_batches_and_records(model, run, sff):
     expected = model.predict(run)
-    for given in (sff, [str(sff)], iter([run[:7], run[7:]]), SeqIO.parse(sff, "sff")):
+    for given in (sff, [str(sff)], SeqIO.parse(sff, "sff")):
         assert np.array_equal(model.predict(given), expected)
+    pooling = pickle.loads(pickle.dumps(model)).set_params(pool=True)
+    assert np.array_equal(pooling.predict(iter([run[:7], run[7:]])), expected)
     assert [str(record.seq) for record in model.predict_records(run)] == model.call(run).sequences()
     assert np.array_equal(Calibrator().fit_transform(calibrator.open(sff)), model.transform(run))
 

@@ -71,7 +71,7 @@ def test_the_form_of_the_input_does_not_matter(
     calibrator.write(deep.reads[:111], "1.sff")
     calibrator.write(deep.reads[111:], "2.sff.gz")
     command("convert", sff, "-o", "run.h5")
-    runs = {"regions": ["1.sff", "2.sff.gz"], "pipe": ["-"], "hdf5": ["run.h5"]}[given]
+    runs = {"regions": ["1.sff", "2.sff.gz", "--pool"], "pipe": ["-"], "hdf5": ["run.h5"]}[given]
     calibrate(sff, into="whole")
     for arguments in (
         ["calibrate", *runs, "-o", "out"],

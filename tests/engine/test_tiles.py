@@ -44,12 +44,13 @@ def test_far_reads_do_not_inform_a_tile(panel, tmp_path, small_tiles):
 def test_reads_in_the_margin_inform_a_tile(panel, tmp_path, small_tiles, monkeypatch):
     """Three reads of an amplicon start just before a tile's edge, and the others just after it."""
     with pysam.AlignmentFile(panel / "run.bam") as file:
-        amplicon = list(file.fetch("one", 0, 200))
+        # A split read informs the others only if the run is not tiled.
+        amplicon = [record for record in file.fetch("one", 0, 200) if not record.has_tag("SA")]
         with pysam.AlignmentFile(tmp_path / "edge.bam", "wb", template=file) as edge:
             for number, record in enumerate(amplicon):
                 record.reference_start = 499 if number < 3 else 500
                 edge.write(record)
-    names = [record.query_name for record in amplicon[:3] if not record.has_tag("SA")]
+    names = [record.query_name for record in amplicon[:3]]
     together, _ = calls(panel, tmp_path / "edge.bam", tmp_path / "one_tile.fastq")
     monkeypatch.setattr(tiles, "SMALL_RUN", 10)
     tiled, _ = calls(panel, tmp_path / "edge.bam", tmp_path / "tiled.fastq")
@@ -128,14 +129,18 @@ def test_split_reads_keep_their_records_and_are_counted(panel, tmp_path, small_t
 
 
 @pytest.mark.filterwarnings("ignore:.*not joined")
-def test_files_that_share_a_sample_inform_each_other(panel, tmp_path, small_tiles):
+def test_files_inform_each_other_only_if_pooled(panel, tmp_path, small_tiles):
     halves = [
         some_of(panel / "run.bam", tmp_path / "a.bam", lambda number, _: number % 2 == 0),
         some_of(panel / "run.bam", tmp_path / "b.bam", lambda number, _: number % 2 == 1),
     ]
     whole, _ = calls(panel, panel / "run.bam", tmp_path / "whole.fastq")
-    joined, _ = calls(panel, halves, tmp_path / "joined.fastq")
+    joined, _ = calls(panel, halves, tmp_path / "joined.fastq", pool=True)
     alone, _ = calls(panel, halves[0], tmp_path / "alone.fastq")
+    apart, _ = calls(panel, halves, tmp_path / "apart.fastq")
+    assert sum(apart[name] != joined[name] for name in alone) > sum(
+        apart[name] != alone[name] for name in alone
+    )
     assert joined.keys() == whole.keys()
     assert (
         sum(joined[name] != whole[name] for name in alone)

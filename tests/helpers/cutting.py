@@ -49,8 +49,8 @@ def _cut(record, start, end, style):
         record.reference_id = record.reference_start = 0
         record.cigartuples = [part for part in [(5, start), (0, stop - start), (5, end)] if part[1]]
     elif style == "tags":
-        record.set_tag("ZT", bases[:start] or None)
-        record.set_tag("YT", bases[stop:] or None)
+        record.set_tag("ZE", bases[:start] or None)
+        record.set_tag("YE", bases[stop:] or None)
 
 
 def cut_alike(path, called_path, cuts):

@@ -68,6 +68,12 @@ def test_names_that_look_the_same_are_one_sample(read):
     assert read("sample,barcode\nr\u00e9cif 1,ACGAGT\nre\u0301cif\u00a01,TCTCTA\n").samples == ["récif 1"]
 
 
+def test_a_hash_starts_a_comment_in_a_mapping_file_and_a_name_in_a_table(read):
+    assert read(QIIME.replace("gut", "#1")).samples == ["skin"]
+    assert read("BarcodeSequence\t#SampleID\nACGAGT\t#1\nTCTCTA\tskin\n").samples == ["skin"]
+    assert read("sample,barcode\n#1,ACGAGT\n#2,TCTCTA\n").samples == ["#1", "#2"]
+
+
 def test_primers_alone(read):
     assert fields(read(f"forward {PRIMER}\n"), "sample", "primer") == [("all", PRIMER)]
     assert read(f"sample,primer\n16S,{PRIMER}\nITS,CTTGGTCATTTAGAGG\n").samples == ["16S", "ITS"]
