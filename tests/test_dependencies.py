@@ -34,6 +34,8 @@ def imported_packages():
                 yield from (alias.name.partition(".")[0] for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 yield node.module.partition(".")[0]
+            elif isinstance(node, ast.Call) and ast.unparse(node.func) == "lazy_loader.load":
+                yield node.args[0].value
 
 
 def test_what_is_declared_is_what_is_imported():

@@ -6,9 +6,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from numbers import Integral
 from typing import TypeVar
 
-import joblib
+import lazy_loader
 
 from calibrator.errors import UsageError
+
+joblib = lazy_loader.load("joblib")  # A job that is told its number of threads need not wait for this import.
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
