@@ -1,4 +1,7 @@
-"""The one place that sets numba's options."""
+"""The one place that sets numba's options, and the cache of compiled kernels.
+
+The cache and ``_nrt`` are private parts of numba, so its version has an upper bound in pyproject.toml.
+"""
 
 import logging
 from collections.abc import Callable
@@ -7,9 +10,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import caching, event
+from numba.core.runtime import rtsys
 
-from calibrator.core.kernel_cache import KernelCache
+from calibrator.version import __version__
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,6 +32,33 @@ _HELPER_OPTIONS = {
 }
 
 
+class _KernelCache(caching.FunctionCache):
+    """A cache that loads quickly, never ends a run, and is not shared between our releases.
+
+    numba's own raises if its disk is full, and in every later run once one of its files is damaged.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            # numba would first import all that its compiler knows, which takes half a second. Compiled code
+            # needs only the runtime, and the compiler still gets the rest if it has to run.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):  # Saving reads the index first, so it can fail as loading does.
+            super().save_overload(signature, compiled)
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        # numba looks only at a kernel's own file, although it compiles in constants and helpers from others,
+        # which an upgrade may change. Between releases, scripts/install empties the cache after any edit.
+        return super()._index_key(signature, codegen), __version__, bool(numba.config.BOUNDSCHECK)
+
+
 class _CompileListener(event.Listener):
     """Logs once that kernels are being compiled, which does not happen when they come from the cache."""
 
@@ -38,7 +69,7 @@ class _CompileListener(event.Listener):
         if self.has_logged or not dispatcher.py_func.__module__.startswith("calibrator."):
             return
         self.has_logged = True
-        if isinstance(dispatcher._cache, KernelCache):
+        if isinstance(dispatcher._cache, _KernelCache):
             logger.info("compiling for this machine; later runs will start at once")
         else:
             logger.info("compiling for this run; set NUMBA_CACHE_DIR to a writable folder to keep the result")
@@ -56,7 +87,7 @@ def _compile(function: Function, **options: Any) -> Function:
     # This is what cache=True does, which offers no choice of class. It raises a RuntimeError if neither the
     # installation nor the user's cache folder is writable.
     with suppress(RuntimeError):
-        compiled._cache = KernelCache(function)
+        compiled._cache = _KernelCache(function)
     return compiled
 
 

@@ -27,17 +27,18 @@ def test_flows_of_the_same_nucleotide():
     assert latest_flows(order)[:, 6].tolist() == [1, 5, 3, 6]
 
 
-def test_a_constant_from_another_file_is_not_cached_stale(tmp_path):
+def test_a_kernel_of_another_release_is_not_used(tmp_path):
     (tmp_path / "kernels.py").write_text(
         "from calibrator.core.jit import helper, kernel\n"
         "from constants import STEP\n"
         "@helper\ndef add(value):\n    return value + STEP\n"
         "@kernel\ndef step(value):\n    return add(value)\n"
     )
-    code = "import kernels; print(kernels.step(1), len(kernels.step.stats.cache_hits))"
+    code = "import calibrator.version, constants; calibrator.version.__version__ = constants.RELEASE\n"
+    code += "import kernels; print(kernels.step(1), len(kernels.step.stats.cache_hits))"
     results = []
     for step in (1, 1, 20):
-        (tmp_path / "constants.py").write_text(f"STEP = {step}\n")
+        (tmp_path / "constants.py").write_text(f"STEP = {step}\nRELEASE = '{step}.0'\n")
         environment = os.environ | {"PYTHONPATH": str(ROOT)}
         command = [sys.executable, "-B", "-c", code]
         results.append(subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).strip())
