@@ -33,10 +33,17 @@ _FEATURES_1_0 = [
 def upgrade_calibration(saved: dict[str, Any]) -> dict[str, Any]:
     """A copy with the keys that later versions added."""
     front_end = "identity" if saved["phasing"] is None else "phasing"
-    upgraded = {"front_end": front_end, "groups": [], "fitted_run": ""} | saved
+    upgraded: dict[str, Any] = {"front_end": front_end, "groups": [], "fitted_run": ""} | saved
+    upgraded["groups"] = [_with_curves(grouping) for grouping in upgraded["groups"]]
     if saved["phasing"] is not None:
         upgraded["phasing"] = {"keeps_calls": False, "excepted_groups": []} | saved["phasing"]
     if saved["signal_model"] is not None:
         upgraded.setdefault("longest_charged", 255)  # The chain of version 1.0 charged for every base.
         upgraded["signal_model"] = {"kind": "student_t", "features": _FEATURES_1_0} | saved["signal_model"]
     return upgraded
+
+
+def _with_curves(grouping: dict[str, Any]) -> dict[str, Any]:
+    """Before version 1.2, groups differed only by a gain and an offset."""
+    groups = {name: {"curve": None} | group for name, group in grouping["groups"].items()}
+    return {"run_curve": None} | grouping | {"groups": groups}

@@ -33,13 +33,27 @@ def test_version_1_1_keeps_its_groups():
     path = FIXTURES / "calibration-v1.1.json"
     stored = json.loads(path.read_text())
     assert stored["schema_version"] == [1, 1]
-    assert Calibration.load(path).to_dict() | {"tool_version": stored["tool_version"]} == stored
+    saved_again = Calibration.load(path).to_dict()
+    (old,), (new,) = stored.pop("groups"), saved_again["groups"]
+    for before, after in ((stored | {"schema_version": CALIBRATION_VERSION}, saved_again), (old, new)):
+        assert all(value_at(after, leaf) == value_at(before, leaf) for leaf in leaves(before))
     assert Thresholds.load(path).call([0.6, 1.2]).tolist() == [1, 1]
     assert Thresholds.load(path, group="input 2").call([0.6, 1.2]).tolist() == [1, 2]
 
     dim = simulate(50, flows=144, gain=0.6, seed=2)
     is_right = Calibrator.load(path).predict(dim.reads) == dim.lengths
     assert is_right[dim.reads.inserts.mask(144)].mean() > 0.99
+
+
+def test_version_1_2_keeps_its_clusters_and_curves():
+    path = FIXTURES / "calibration-v1.2.json"
+    stored = json.loads(path.read_text())
+    assert stored["schema_version"] == [1, 2]
+    assert Calibration.load(path).to_dict()["groups"] == stored["groups"]
+    assert [grouping["kind"] for grouping in stored["groups"]] == ["file", "brightness"]
+    # The second input gives an n-mer the signal n^0.85, and so a 5-mer 3.9.
+    assert Thresholds.load(path).call([3.9]).tolist() == [4]
+    assert Thresholds.load(path, group="input 2").call([3.9]).tolist() == [5]
 
 
 def leaves(value, path=()):

@@ -15,7 +15,7 @@ from calibrator.errors import InputError, UsageError
 REPORT_KIND = "calibrator report"
 CALIBRATION_KIND = "calibrator-calibration"
 # A new key raises the second number, and a change that breaks readers raises the first.
-CALIBRATION_VERSION = [1, 1]
+CALIBRATION_VERSION = [1, 2]
 _MOST_BYTES = 256 * 2**20
 _LIST_OF_NUMBERS = re.compile(r"\[\n[-+.\de,\s]+\]")  # No JSON string can hold a line break.
 

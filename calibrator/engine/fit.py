@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,7 +26,7 @@ from calibrator.notices import IMPLAUSIBLE_CHANGES, Notice
 from calibrator.phasing import Phasing, holds_phasing
 from calibrator.places.learning import DEEP_OVERLAP
 from calibrator.qc import IndependenceResult, assess_independence
-from calibrator.signals.groups import GroupFinding, Groups, compare_groups
+from calibrator.signals.groups import READ_GROUP, GroupFinding, Groups, compare_groups
 from calibrator.signals.model import CannotFit, FitOptions, FitSummary
 from calibrator.signals.stored_probabilities.fit import fit_probability_model
 from calibrator.signals.student_t.fit import fit_signal_model
@@ -86,8 +87,7 @@ def fit_run(
     findings: list[GroupFinding] = []
     if is_fresh.any():
         drawn = run.subsample.take(is_fresh).fittable()
-        # Merging inputs may have renamed read groups, but the phasing stage will meet each input's own names.
-        as_read = drawn.reads.with_columns(group=drawn.read_groups)
+        as_read = _by_source(run, drawn, run.inputs.labels_of(drawn).shared_read_groups(unnamed=True))
         phasing = Phasing.fit(as_read, options.threads) if _is_phased(as_read) else None
         logger.debug("the signals %s", "need the phasing stage" if phasing else "are plain")
         _add_phasing(run, phasing)
@@ -194,12 +194,21 @@ def _is_phased(reads: Reads) -> bool:
     return reads.has_signals and holds_phasing(reads)
 
 
+def _by_source(run: Run, batch: Batch, known: Collection[str]) -> Reads:
+    """The reads with the read groups that their own inputs name, or ``file/ID`` where that is ``known``."""
+    return batch.reads.with_columns(group=run.inputs.labels_of(batch).names(READ_GROUP, None, known))
+
+
 def _add_phasing(run: Run, phasing: Phasing | None) -> None:
     if phasing is None:
         return
 
     def correct(batch: Batch) -> Batch:
-        return replace(batch, reads=phasing.correct(batch.reads), instrument=batch.reads.calls)
+        given = batch.reads
+        reads = phasing.correct(_by_source(run, batch, phasing.excepted_groups)).without_columns("group")
+        if "group" in given.columns:
+            reads = reads.with_columns(group=given.columns["group"])
+        return replace(batch, reads=reads, instrument=given.calls)
 
     run.add_slow_stage(Stage(correct, phasing.batch_signals), phasing.subsample_signals)
 

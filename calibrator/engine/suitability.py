@@ -15,6 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from calibrator.calibration import Calibration
+from calibrator.core.evidence import Evidence
 from calibrator.core.methods import CHAIN, FIXED
 from calibrator.core.subsample import evenly_spaced
 from calibrator.decoding.qualities import expected_errors
@@ -26,7 +27,7 @@ from calibrator.errors import InputError
 from calibrator.notices import ALREADY_CALIBRATED, OTHER_NOISE, UNLIKE_INPUT, Notice
 from calibrator.signals.model import CannotFit, FitOptions
 from calibrator.signals.stored_probabilities.fit import fit_probability_model
-from calibrator.signals.student_t.fit import fit_signal_model
+from calibrator.signals.student_t.fit import fit_signal_model, measure_trust
 
 logger = logging.getLogger(__name__)
 
@@ -36,8 +37,8 @@ _SIGNALS_TO_LOOK_AT = 1_000_000
 # Without other grounds for doubt, a fit to fewer flows is too rough to judge by, and too slow beside calling.
 _FEWEST_FLOWS = 40_000
 _MOST_FLOWS = 150_000
-# Stored probabilities can be judged only by overlaps, which takes more reads, and reads in a row.
 _MOST_OVERLAPPING_FLOWS = 600_000
+_FLOWS_FOR_TRUST = 10_000  # In fewer, chance can give signals the look of having been clipped.
 _ADVICE = "calibrate this run itself, or give --force (in Python, force=True)"
 
 
@@ -94,13 +95,17 @@ def harmed_sources(run: Run, calibration: Calibration) -> list[Source]:
     rows: dict[Source, list[int]] = {}
     for row, source in enumerate(_sources_of(subsample)):
         rows.setdefault(source, []).append(row)
+    if len(rows) < 2:
+        return []
+    batches = {source: _thinned(subsample, np.array(own_rows)) for source, own_rows in rows.items()}
+    better_informed = _better_informed(batches)
     harmed = []
-    for source, own_rows in rows.items() if len(rows) > 1 else ():
-        batch = subsample.take(np.array(own_rows))
-        if _is_off_levels(batch, calibration):
+    for source, batch in batches.items():
+        is_off = _is_off_levels(batch, calibration)
+        if is_off or source in better_informed:
             errors = _errors_under_own_fit(batch, calibration)
-            logger.debug("%s lies off the levels, and its own fit finds %s", _name_of(run, source), errors)
-            if errors is None or errors.are_worse:
+            logger.debug("%s is unlike the rest, and its own fit finds %s", _name_of(run, source), errors)
+            if errors.are_worse if errors else is_off:
                 harmed.append(source)
     return harmed
 
@@ -115,7 +120,7 @@ def check_foreign_run(run: Run, calibration: Calibration, harmed: Collection[Sou
     other_levels = InputError(run.name, f"its signal levels are not those of {name}; {_ADVICE}")
     if is_harmed.mean() > 0.5:
         raise other_levels
-    batch = batch.take(~is_harmed)
+    batch = _thinned(batch, np.flatnonzero(~is_harmed))
     is_off = _is_off_levels(batch, calibration)
     if not is_off and batch.reads.inserts.end.sum() < _FEWEST_FLOWS:
         return
@@ -160,6 +165,25 @@ def _spared(choose: Callable[[Batch], np.ndarray], batch: Batch) -> Batch:
     return replace(batch, reads=reads.with_columns(**columns))
 
 
+def _thinned(batch: Batch, rows: np.ndarray) -> Batch:
+    """Enough of these rows for a fresh fit. Stored probabilities need overlaps, and so reads in a row."""
+    flows = max(int(batch.reads.inserts.end[rows].sum()), 1)
+    if batch.reads.has_signals:
+        return batch.take(rows[evenly_spaced(len(rows), len(rows) * _MOST_FLOWS // flows)])
+    return batch.take(rows[: len(rows) * _MOST_OVERLAPPING_FLOWS // flows])
+
+
+def _better_informed(batches: dict[Source, Batch]) -> list[Source]:
+    """The sources whose stored calls know more than their signals, if that is not true of them all."""
+    knows_more = {}
+    for source, batch in batches.items():
+        reads = batch.reads
+        if reads.has_signals and batch.instrument is None and reads.inserts.end.sum() >= _FLOWS_FOR_TRUST:
+            stored = reads.stored_lengths()
+            knows_more[source] = measure_trust(reads, stored, Evidence.certain(stored)).any()
+    return [] if all(knows_more.values()) else [source for source in knows_more if knows_more[source]]
+
+
 def _is_off_levels(batch: Batch, calibration: Calibration) -> bool:
     """A quick look at whether the signals lie elsewhere than the model expects, even on the run's scale."""
     # The phasing stage scales each read by itself, and fixed thresholds belong to no run.
@@ -169,14 +193,9 @@ def _is_off_levels(batch: Batch, calibration: Calibration) -> bool:
 
 
 def _errors_under_own_fit(batch: Batch, calibration: Calibration) -> _Errors | None:
-    """Fit some of the reads afresh. It gives None if they allow no fit, or there is no model to judge."""
+    """Fit the reads afresh. It gives None if they allow no fit, or there is no model to judge."""
     if calibration.model is None or calibration.method is FIXED:
         return None
-    flows = max(int(batch.reads.inserts.end.sum()), 1)
-    if batch.reads.has_signals:
-        batch = batch.take(evenly_spaced(len(batch), len(batch) * _MOST_FLOWS // flows))
-    else:
-        batch = batch.take(slice(len(batch) * _MOST_OVERLAPPING_FLOWS // flows))
     reads = batch.reads
     trust = calibration.phasing.trust_in_calls if calibration.phasing else 0.0
     fit_model = fit_signal_model if reads.has_signals else fit_probability_model

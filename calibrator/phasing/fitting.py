@@ -197,7 +197,9 @@ def judge_stored_calls(caller: PhasedCaller, stored: Traces, groups: np.ndarray,
         own = differences.take(numbers == number)
         # A group may be small, and then a bias shows only where nucleotides and flows are pooled.
         own_margin = own.margin(own.valleys)
-        contradiction = own_margin if keeps_calls else -own_margin
+        # To keep calls that are not shown to be worse, a group need only be clearly unlike the run.
+        like_the_run = margin * len(own.rows) / len(differences.rows)
+        contradiction = own_margin if keeps_calls else (like_the_run - own_margin) * (own_margin <= 0)
         if contradiction > tuning.GROUP_SIGNIFICANCE * np.sqrt(len(own.rows)):
             logger.debug("the opposite holds for the read group %r", name)
             excepted.append(name)

@@ -1,15 +1,16 @@
-"""Fitting a gain and an offset to a group's signals, along the flows or across a chip."""
+"""Fitting a group's levels: a gain and an offset along the flows or across a chip, and a curve by length."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
-from calibrator.thresholds.levels import KNOTS, Scale
+from calibrator.thresholds.levels import KNOTS, Curve, Scale
 
 USUAL_WIDTH = 0.1  # The width of the peak of 0-mers in an ordinary run, in bases.
 # Peaks count as at least this wide. Between narrower ones, a small shift would change no call.
@@ -18,6 +19,8 @@ _WIDENING = 0.3  # Each base of a homopolymer adds this share to the width of it
 _PEAK_FREEDOM = 4  # Each peak is a Student t distribution with this many degrees of freedom.
 _LONGEST_SCALED = 3  # Longer homopolymers are too often miscalled, and their signals fall short.
 _SCALE_ROUNDS = 4
+_FEWEST_IN_PEAK = 25
+_ERROR_OF_MEDIAN = 1.25  # Its standard error, over that of a mean.
 _SIGNALS_FOR_QUANTILES = 300
 _LEAST_SCALE_GAIN = 0.1  # A fit may take no knot below this share of the gain that it started from.
 # Prior standard deviations of the overall value, of each step between knots, and of a nucleotide's own part.
@@ -68,13 +71,15 @@ class GroupSignals:
         return replace(self, values=(self.values - offset) / gain)
 
 
-def log_likelihoods(signals: GroupSignals, scale: Scale, width: float) -> np.ndarray:
+def log_likelihoods(
+    signals: GroupSignals, scale: Scale, width: float, curve: Curve | None = None
+) -> np.ndarray:
     """Of each signal, at its nearest length. Each further base is a quarter as likely as the one before.
 
     Without that prior, a scale that takes every 1-mer for a 2-mer would do as well as the right one.
     """
     gain, offset = signals.by_flow(scale)
-    lengths, distances, widths = _nearest((signals.values - offset) / gain, width)
+    lengths, distances, widths = _nearest((signals.values - offset) / gain, width, curve)
     falloff = (_PEAK_FREEDOM + 1) / 2 * np.log1p(distances**2 / _PEAK_FREEDOM)
     return -np.log(gain * widths) - falloff - np.log(4) * np.clip(lengths - 1, 0, 10)
 
@@ -147,11 +152,40 @@ def regress(
     return np.linalg.solve(gram + np.eye(len(gram)), gradient).reshape(2, -1)
 
 
-def _nearest(values: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+class CurveFit(NamedTuple):
+    """A curve, and what the 2-mers and the 3-mers each say of its power."""
+
+    curve: Curve
+    powers: np.ndarray
+    errors: np.ndarray  # Their standard errors.
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> CurveFit | None:
+        """From the medians of the peaks, for values on about the nominal scale. None if a peak is missing."""
+        curve = Curve()
+        longer = np.arange(2, _LONGEST_SCALED + 1)
+        # The 2-mers come first, as they show where to look for the 3-mers.
+        for used in (1, len(longer), len(longer)):
+            lengths = np.maximum(np.floor(curve.to_lengths(values) + 0.5), 0)
+            peaks = [values[lengths == length] for length in range(_LONGEST_SCALED + 1)]
+            sizes = np.array([len(peak) for peak in peaks])
+            if sizes.min() < _FEWEST_IN_PEAK:
+                return None
+            zero, one, *higher = (float(np.median(peak)) for peak in peaks)
+            powers = np.log((np.array(higher) - zero) / (one - zero)) / np.log(longer)
+            in_bases = _ERROR_OF_MEDIAN * np.array([peak.std() for peak in peaks[2:]]) / np.sqrt(sizes[2:])
+            errors = np.maximum(in_bases, 1e-3) / (longer * np.log(longer))
+            curve = Curve(zero, one, float(np.average(powers[:used], weights=errors[:used] ** -2)))
+        return cls(curve, powers, errors)
+
+
+def _nearest(
+    values: np.ndarray, width: float, curve: Curve | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each value's nearest length, its distance from there in widths, and that width."""
-    lengths = np.maximum(np.floor(values + 0.5), 0)
+    lengths = np.maximum(np.floor((curve.to_lengths(values) if curve else values) + 0.5), 0)
     widths = width * (1 + _WIDENING * lengths)
-    return lengths, (values - lengths) / widths, widths
+    return lengths, (values - (curve.to_signals(lengths) if curve else lengths)) / widths, widths
 
 
 def _from_quantiles(signals: GroupSignals, last_flow: int) -> Scale:

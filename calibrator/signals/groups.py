@@ -1,4 +1,4 @@
-"""Files, read groups and regions whose signals are brighter or dimmer than the run's.
+"""Files, read groups, regions and clusters of reads whose signals lie at other levels than the run's.
 
 `ReadLabels` says which groups a read is in. `compare_groups` gives a group levels of its own if they predict
 its held-out signals better. A calibration keeps those as `Groups`, which puts each read on the run's scale.
@@ -20,8 +20,10 @@ from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
 from calibrator.core.stored_json import checked_array
 from calibrator.core.subsample import ceil_div, evenly_spaced
+from calibrator.signals.clusters import brightness, clusters, second_step
 from calibrator.signals.group_scales import (
     USUAL_WIDTH,
+    CurveFit,
     GroupSignals,
     Surface,
     fit_scale,
@@ -30,13 +32,15 @@ from calibrator.signals.group_scales import (
     refine_scale,
     rough_levels,
 )
-from calibrator.thresholds.levels import Scale
+from calibrator.thresholds.levels import Bend, Curve, Scale
 
 FILE = "file"
 READ_GROUP = "read group"
 PLATE_REGION = "plate region"
 CHIP_REGION = "chip region"
-_GROUP_KINDS = (FILE, READ_GROUP, PLATE_REGION, CHIP_REGION)
+# No label names a group of these kinds. The fit finds them by a trait, and a read then goes by its signals.
+_TRAITS = {"brightness": brightness, "second step": second_step}
+_GROUP_KINDS = (FILE, READ_GROUP, PLATE_REGION, *_TRAITS, CHIP_REGION)
 
 # A 454 name holds seven characters for the run, two digits for the region and five characters for the well.
 _PLATE_NAME = re.compile(r"([A-Z0-9]{7}\d\d)[A-Z0-9]{5}(?![A-Za-z0-9])")
@@ -66,6 +70,7 @@ _ALIKE = 0.1  # Groups whose rough gains lie within this share of each other can
 _LEAST_IMPROVEMENT = 0.01
 _OVERWHELMING = 0.25
 _SIGNIFICANT = 3.0  # This counts standard errors between reads, since each read has a gain of its own.
+_LEAST_BEND = 0.03  # Powers that differ by this put a 5-mer a quarter of a base apart.
 _READS_FOR_STANDARD_ERROR = 8  # With fewer, the standard error is itself too uncertain to test by.
 
 
@@ -138,14 +143,14 @@ class ReadLabels:
             names = [grid.region_at(row, column) if row >= 0 else "" for row, column in self.wells.tolist()]
         return np.array(names, object)
 
-    def shared_read_groups(self) -> set[str]:
-        """``file/ID`` for each read group whose ID another file uses too."""
+    def shared_read_groups(self, unnamed: bool = False) -> set[str]:
+        """``file/ID`` for each read group whose ID another file uses too. With ``unnamed``, "" is an ID."""
         files_of: dict[str, set[str]] = {}
         for file, group in set(zip(self.files, self.read_groups, strict=True)):
             files_of.setdefault(group, set()).add(file)
         shared: set[str] = set()
         for group, files in files_of.items():
-            if group and len(files) > 1:
+            if (group or unnamed) and len(files) > 1:
                 shared.update(f"{file}/{group}" for file in files)
         return shared
 
@@ -169,6 +174,7 @@ class ReadLabels:
 class Group:
     scale: Scale | None  # Its signals against the run's, or None if it borrows the run's levels.
     inside: dict[str, str] = field(default_factory=dict)  # Groups of earlier kinds that hold all its reads.
+    curve: Curve | None = None  # Its levels once the scale is taken out, if they still differ from the run's.
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,6 +186,7 @@ class Grouping:
     run_scale: Scale  # The run's signals against the nominal levels.
     width: float  # The width of the run's peaks.
     grid: ChipGrid | None = None
+    run_curve: Curve | None = None  # The run's levels after ``run_scale``, if any group has a curve.
 
     def names(self, labels: ReadLabels) -> np.ndarray:
         return labels.names(self.kind, self.grid, self.groups)
@@ -191,59 +198,68 @@ class Grouping:
         groups = dict(self.groups)
         for name in self.groups.keys() & set(names):
             signals = GroupSignals.thinned(subsample, np.flatnonzero(names == name), _SIGNALS_TO_MATCH)
-            candidates = [self.groups[name].scale, *self._candidates()]
-            totals = np.array([self._log_likelihoods(signals, scale).sum() for scale in candidates])
+            candidates = [self.groups[name], *self._candidates()]
+            totals = np.array([self._log_likelihoods(signals, group).sum() for group in candidates])
             if totals.max() - totals[0] > max(_CLEARLY_BETTER * len(signals.values), _DECISIVE):
                 logger.debug("%s %r has the levels of another group, and takes those", self.kind, name)
-                groups[name] = Group(candidates[int(totals.argmax())])
+                groups[name] = candidates[int(totals.argmax())]
         return replace(self, groups=groups)
 
     def rescale(self, reads: Reads, names: np.ndarray) -> Reads:
         """The reads with their signals on the run's scale."""
         signals = reads.signals.copy()
         nucleotides = encode(reads.flow_order)
-        for scale, rows in self._rows_by_scale(reads, names):
-            if scale is not None:
-                signals[rows] = scale.to_reference(signals[rows], nucleotides)
+        for group, rows in self._rows_by_group(reads, names):
+            if group.scale:
+                signals[rows] = group.scale.to_reference(signals[rows], nucleotides)
+            if group.curve and self.run_curve:
+                bend = Bend(self.run_scale, self.run_curve, group.curve)
+                signals[rows] = bend.to_reference(signals[rows], nucleotides)
         return replace(reads, signals=signals)
 
-    def _rows_by_scale(self, reads: Reads, names: np.ndarray) -> list[tuple[Scale | None, np.ndarray]]:
+    def _rows_by_group(self, reads: Reads, names: np.ndarray) -> list[tuple[Group, np.ndarray]]:
         rows = _rows_by_name(names)
-        chosen = [(self.groups[name].scale, own) for name, own in rows.items() if name in self.groups]
+        chosen = [(self.groups[name], own) for name, own in rows.items() if name in self.groups]
         strangers = [own for name, own in rows.items() if name not in self.groups]
         if strangers:
             chosen += self._by_signals(reads, np.sort(np.concatenate(strangers)))
         return chosen
 
-    def _by_signals(self, reads: Reads, rows: np.ndarray) -> list[tuple[Scale | None, np.ndarray]]:
+    def _by_signals(self, reads: Reads, rows: np.ndarray) -> list[tuple[Group, np.ndarray]]:
         """A read of no known group, such as a bare row of signals, takes the levels that suit it best."""
         signals = GroupSignals.of(reads, rows)
         candidates = self._candidates()
         totals = np.zeros((len(candidates), len(rows)))
-        for number, scale in enumerate(candidates):
-            totals[number] = np.bincount(signals.reads, self._log_likelihoods(signals, scale), len(rows))
+        for number, group in enumerate(candidates):
+            totals[number] = np.bincount(signals.reads, self._log_likelihoods(signals, group), len(rows))
         best = totals.argmax(axis=0)
-        return [(scale, rows[best == number]) for number, scale in enumerate(candidates)]
+        return [(group, rows[best == number]) for number, group in enumerate(candidates)]
 
-    def _candidates(self) -> list[Scale | None]:
+    def _candidates(self) -> list[Group]:
         """The run's levels first, and then groups' levels from the dimmest to the brightest."""
-        scales = [group.scale for group in self.groups.values() if group.scale]
-        scales.sort(key=lambda scale: scale.gain.mean())
-        some = [scales[number] for number in evenly_spaced(len(scales) - 1, _MOST_CANDIDATES - 1)]
-        return [None, *some, *scales[-1:]]
+        gains = {group: group.scale.gain.mean() for group in self.groups.values() if group.scale}
+        groups = sorted(gains, key=lambda group: gains[group])
+        some = [groups[number] for number in evenly_spaced(len(groups) - 1, _MOST_CANDIDATES - 1)]
+        return [Group(None), *some, *groups[-1:]]
 
-    def _log_likelihoods(self, signals: GroupSignals, scale: Scale | None) -> np.ndarray:
-        levels = self.run_scale if scale is None else scale.after(self.run_scale)
-        return log_likelihoods(signals, levels, self.width)
+    def _log_likelihoods(self, signals: GroupSignals, group: Group) -> np.ndarray:
+        return log_likelihoods(
+            signals, _levels_of(group, self.run_scale), self.width, group.curve or self.run_curve
+        )
 
     def to_dict(self) -> dict[str, Any]:
         groups = {}
         for name, group in self.groups.items():
-            groups[name] = {"scale": group.scale.to_dict() if group.scale else None, "inside": group.inside}
+            groups[name] = {
+                "scale": group.scale and group.scale.to_dict(),
+                "curve": group.curve and group.curve.to_dict(),
+                "inside": group.inside,
+            }
         return {
             "kind": self.kind,
             "grid": self.grid._asdict() if self.grid else None,
             "run_scale": self.run_scale.to_dict(),
+            "run_curve": self.run_curve and self.run_curve.to_dict(),
             "width": round(self.width, 6),
             "groups": groups,
         }
@@ -255,7 +271,8 @@ class Grouping:
         groups = {}
         for name, group in saved["groups"].items():
             scale = None if group["scale"] is None else Scale.from_dict(group["scale"])
-            groups[name] = Group(scale, {kind: str(outer) for kind, outer in group["inside"].items()})
+            curve = None if group["curve"] is None else Curve.from_dict(group["curve"])
+            groups[name] = Group(scale, {kind: str(outer) for kind, outer in group["inside"].items()}, curve)
         if not any(group.scale for group in groups.values()):
             raise ValueError(f"no {saved['kind']} has levels of its own")
         grid = None
@@ -265,7 +282,14 @@ class Grouping:
             if min(grid.region_rows, grid.region_columns, grid.regions) < 1 or grid.regions > 100:
                 raise ValueError("the chip's grid is impossible")
         width = float(checked_array("the width of the peaks", saved["width"], (), least=1e-3))
-        return cls(saved["kind"], groups, Scale.from_dict(saved["run_scale"]), width, grid)
+        has_curves = any(group.curve for group in groups.values())
+        run_curve = Curve.from_dict(saved["run_curve"]) if has_curves else None
+        return cls(saved["kind"], groups, Scale.from_dict(saved["run_scale"]), width, grid, run_curve)
+
+
+def _levels_of(group: Group, run_scale: Scale) -> Scale:
+    """A group's signals against the nominal levels."""
+    return group.scale.after(run_scale) if group.scale else run_scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -355,7 +379,10 @@ def compare_groups(labels: ReadLabels) -> tuple[list[Grouping], list[GroupFindin
     earlier: dict[str, np.ndarray] = {}
     for kind in _GROUP_KINDS:
         grid = labels.chip_grid() if kind == CHIP_REGION else None
-        names = labels.names(kind, grid, labels.shared_read_groups())
+        if kind in _TRAITS:
+            names = clusters(reads, _TRAITS[kind])
+        else:
+            names = labels.names(kind, grid, labels.shared_read_groups())
         if len(set(names)) < 2 or any(_same_division(names, others) for others in earlier.values()):
             continue
         run = _RunLevels.of(reads, _rows_by_name(names))
@@ -372,17 +399,25 @@ def compare_groups(labels: ReadLabels) -> tuple[list[Grouping], list[GroupFindin
         rows = _rows_by_name(names)
         signals = _signals_by_name(reads, rows)
         groups = {name: Group(run.against_run(scale)) for name, scale in expected.items()}
-        for name, own_rows in rows.items():
-            scale, improvement, own_levels = run.judge(signals[name], expected.get(name))
-            finding = GroupFinding(kind, name, len(own_rows), own_levels, run.against_run(scale), improvement)
-            _log(finding)
-            findings.append(finding)
-            groups[name] = Group(finding.scale if own_levels else None, _enclosing(own_rows, earlier))
+        judged = {name: run.judge(signals[name], expected.get(name)) for name in rows}
+        for name, (scale, _, own_levels) in judged.items():
+            groups[name] = Group(
+                run.against_run(scale) if own_levels else None, _enclosing(rows[name], earlier)
+            )
+        run_curve, curves = (None, {}) if grid else run.curves(signals, groups, rows)
+        for name, curve in curves.items():
+            groups[name] = replace(groups[name], scale=groups[name].scale or run.nominal, curve=curve)
+        for name, (scale, improvement, _) in judged.items():
+            own_levels = groups[name].scale is not None
+            findings.append(
+                GroupFinding(kind, name, len(rows[name]), own_levels, run.against_run(scale), improvement)
+            )
+            _log(findings[-1])
         if any(group.scale for group in groups.values()):
+            grouping = Grouping(kind, groups, run.scale, run.width, grid, run_curve)
             # The numbers are rounded as in the file, so that a fitted calibration and a loaded one agree.
-            grouping = Grouping.from_dict(Grouping(kind, groups, run.scale, run.width, grid).to_dict())
-            groupings.append(grouping)
-            reads = grouping.rescale(reads, names)
+            groupings.append(Grouping.from_dict(grouping.to_dict()))
+            reads = groupings[-1].rescale(reads, names)
         earlier[kind] = names
     return groupings, findings
 
@@ -416,6 +451,36 @@ class _RunLevels:
     def against_run(self, scale: Scale) -> Scale:
         """A fitted scale, as a map from the run's own signals and not from nominal ones."""
         return self.scale.after(scale).after(self.scale.inverse())
+
+    def curves(
+        self, signals: dict[str, GroupSignals], groups: dict[str, Group], rows: dict[str, np.ndarray]
+    ) -> tuple[Curve | None, dict[str, Curve]]:
+        """The run's curve, and those of the groups whose long homopolymers saturate otherwise."""
+        values = {
+            name: own.to_reference(_levels_of(groups[name], self.scale)).values
+            for name, own in signals.items()
+        }
+        fits = {name: fit for name in values if (fit := CurveFit.of(values[name]))}
+        if not fits:
+            return None, {}
+        powers = {name: fit.curve.power for name, fit in fits.items()}
+        typical = _like_the_median(powers, rows, _LEAST_BEND / 2)
+        run = CurveFit.of(np.concatenate([values[name] for name in typical]))
+        if run is None:
+            return None, {}
+        curves = {}
+        for name, fit in fits.items():
+            # A few odd places of an amplicon can move one peak, so each must show the difference by itself.
+            excess = (fit.powers - run.powers) * np.sign(fit.curve.power - run.curve.power)
+            if (excess > np.maximum(_LEAST_BEND, _SIGNIFICANT * np.hypot(fit.errors, run.errors))).all():
+                logger.debug(
+                    "%r grows with the power %.3f of the length, and the run with %.3f",
+                    name,
+                    powers[name],
+                    run.curve.power,
+                )
+                curves[name] = fit.curve
+        return run.curve if curves else None, curves
 
     def chip_surface(self, reads: Reads, wells: np.ndarray, grid: ChipGrid) -> Surface | None:
         """How the levels change across the chip, if that predicts held-out signals better."""
@@ -480,15 +545,14 @@ def _hold_out(
     The result is the improvement for each signal, and whether it counts.
     """
     is_even = signals.reads % 2 == 0
-    if is_even.all():
-        return 0.0, False
+    if is_even.all():  # A single read is divided into stretches of four flows.
+        is_even = signals.flows // 4 % 2 == 0
     gained = -borrowed
     for held_out in (is_even, ~is_even):
         gained[held_out] += fit_and_test(signals.where(~held_out), signals.where(held_out))
     by_read = np.bincount(signals.reads, gained)
-    standard_error = by_read.std(ddof=1) / np.sqrt(len(by_read))
-    is_significant = (
-        len(by_read) >= _READS_FOR_STANDARD_ERROR and by_read.mean() > _SIGNIFICANT * standard_error
+    is_significant = len(by_read) >= _READS_FOR_STANDARD_ERROR and (
+        by_read.mean() > _SIGNIFICANT * by_read.std(ddof=1) / np.sqrt(len(by_read))
     )
     improvement = float(gained.mean())
     return improvement, improvement > (_LEAST_IMPROVEMENT if is_significant else _OVERWHELMING)
@@ -516,11 +580,15 @@ def _typical_rows(signals: dict[str, GroupSignals], rows: dict[str, np.ndarray])
     A fit to all reads would lie between unlike groups, and suit none of them.
     """
     gains = {name: rough_levels(own.values)[1] for name, own in signals.items()}
-    ordered = sorted(gains, key=lambda name: gains[name])
+    return np.sort(np.concatenate([rows[name] for name in _like_the_median(gains, rows, _ALIKE / 2)]))
+
+
+def _like_the_median(values: dict[str, float], rows: dict[str, np.ndarray], share: float) -> list[str]:
+    """The groups whose value lies within this share of that of the median read's group."""
+    ordered = sorted(values, key=lambda name: values[name])
     reads_so_far = np.cumsum([len(rows[name]) for name in ordered])
-    median = gains[ordered[int(np.searchsorted(reads_so_far, reads_so_far[-1] / 2, side="right"))]]
-    alike = [rows[name] for name in ordered if abs(gains[name] / median - 1) < _ALIKE / 2]
-    return np.sort(np.concatenate(alike))
+    median = values[ordered[int(np.searchsorted(reads_so_far, reads_so_far[-1] / 2, side="right"))]]
+    return [name for name in ordered if abs(values[name] / median - 1) < share]
 
 
 def _rows_by_name(names: np.ndarray) -> dict[str, np.ndarray]:

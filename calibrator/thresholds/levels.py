@@ -47,6 +47,34 @@ class Levels(NamedTuple):
         return self.one + (lengths - 1) * slope
 
 
+class Curve(NamedTuple):
+    """The typical signal of each length. Above 1 it grows with a power of the length, as in saturation."""
+
+    zero: float = 0.0
+    one: float = 1.0
+    power: float = 1.0
+
+    def to_lengths(self, signals: np.ndarray) -> np.ndarray:
+        return _raised((signals - self.zero) / (self.one - self.zero), 1 / self.power)
+
+    def to_signals(self, lengths: np.ndarray) -> np.ndarray:
+        return self.zero + (self.one - self.zero) * _raised(lengths, self.power)
+
+    def to_dict(self) -> dict[str, float]:
+        return dict(zip(self._fields, rounded(np.array(self)), strict=True))
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> Curve:
+        curve = cls(*checked_array("a group's curve", [saved[name] for name in cls._fields], (3,)).tolist())
+        if curve.one - curve.zero < 0.01 or not 0.25 <= curve.power <= 4:
+            raise ValueError("a group's curve is impossible")
+        return curve
+
+
+def _raised(values: np.ndarray, power: float) -> np.ndarray:
+    return np.where(values > 1, np.maximum(values, 1) ** power, values)
+
+
 @dataclass(frozen=True, eq=False)
 class Scale:
     """The map ``signal = offset + gain × reference``, which changes with the nucleotide and along the flows.
@@ -79,6 +107,10 @@ class Scale:
         gain, offset = self.at(nucleotides, np.arange(len(nucleotides)))
         return (signals - offset.astype(np.float32)) / gain.astype(np.float32)
 
+    def from_reference(self, values: np.ndarray, nucleotides: np.ndarray, flows: np.ndarray) -> np.ndarray:
+        gain, offset = self.at(nucleotides, flows)
+        return offset + gain * values
+
     def after(self, inner: Scale) -> Scale:
         """The map that applies ``inner`` first and then this one. They must have the same knots."""
         return Scale(self.gain * inner.gain, self.offset + self.gain * inner.offset, self.last_flow)
@@ -106,3 +138,19 @@ class Scale:
             checked_array("a group's offset", offsets, (4, KNOTS)),
             int(checked_array("a group's last flow", saved["last_flow"], (), least=1)),
         )
+
+
+class Bend(NamedTuple):
+    """A map like `Scale`, from one curve to another. ``levels`` leads from the curves' units to signals."""
+
+    levels: Scale
+    reference: Curve
+    own: Curve
+
+    def from_reference(self, values: np.ndarray, nucleotides: np.ndarray, flows: np.ndarray) -> np.ndarray:
+        gain, offset = (each.astype(values.dtype) for each in self.levels.at(nucleotides, flows))
+        return offset + gain * self.own.to_signals(self.reference.to_lengths((values - offset) / gain))
+
+    def to_reference(self, signals: np.ndarray, nucleotides: np.ndarray) -> np.ndarray:
+        inverse = Bend(self.levels, self.own, self.reference)
+        return inverse.from_reference(signals, nucleotides, np.arange(len(nucleotides)))

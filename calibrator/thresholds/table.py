@@ -22,7 +22,7 @@ from calibrator.core.stored_json import (
 from calibrator.core.subsample import ceil_div
 from calibrator.errors import InputError, UsageError
 from calibrator.notices import NO_GROUPS, issue
-from calibrator.thresholds.levels import Scale
+from calibrator.thresholds.levels import Bend, Curve, Scale
 
 NO_THRESHOLDS = "thresholds need flow signals, and this calibration is for Ultima Genomics' probabilities"
 TABLE_LENGTHS = 10  # Each nucleotide and window has the thresholds 0|1 up to 9|10.
@@ -31,7 +31,7 @@ _COMMON_LENGTHS = 4  # Few signals pass more thresholds than this.
 _NAMES_SHOWN = 8
 
 # By kind of group and by name: the scales that lead from the run's levels to the group's, in order.
-GroupScales = dict[str, dict[str, list[Scale]]]
+GroupScales = dict[str, dict[str, list[Scale | Bend]]]
 
 
 def call_lengths(signals: np.ndarray, cuts: np.ndarray) -> np.ndarray:
@@ -136,15 +136,15 @@ class Thresholds:
         shown = ", ".join(known[:_NAMES_SHOWN]) + (", ..." if len(known) > _NAMES_SHOWN else "")
         raise UsageError(f"the calibration has no group {name!r}; name one of {shown}, or none for the run's")
 
-    def scaled(self, scales: list[Scale]) -> Thresholds:
+    def scaled(self, scales: list[Scale | Bend]) -> Thresholds:
         """The table for signals that have been through these scales."""
-        centres = (np.arange(self.cuts.shape[1]) + 0.5) * self.window
+        nucleotides = np.arange(4)[:, None, None]
+        centres = (np.arange(self.cuts.shape[1])[:, None] + 0.5) * self.window
         cuts = self.cuts
         levels = self.levels
         for scale in scales:
-            gain, offset = scale.at(np.arange(4)[:, None], centres)
-            cuts = offset[..., None] + gain[..., None] * cuts
-            levels = offset[..., None] + gain[..., None] * levels
+            cuts = scale.from_reference(cuts, nucleotides, centres)
+            levels = scale.from_reference(levels, nucleotides, centres)
         return replace(self, cuts=np.array(rounded(cuts)), levels=np.array(rounded(levels)))
 
     def call(self, signals: ArrayLike) -> np.ndarray:
@@ -266,12 +266,22 @@ class Thresholds:
 
 def group_scales(stored: list[dict[str, Any]]) -> GroupScales:
     """From the groups of a calibration.json. A group's own scale comes before those that enclose it."""
-    by_kind = {grouping["kind"]: grouping["groups"] for grouping in stored}
 
-    def scales_of(group: dict[str, Any]) -> list[Scale]:
-        outer = [groups.get(group["inside"].get(kind)) for kind, groups in reversed(by_kind.items())]
-        return [Scale.from_dict(each["scale"]) for each in (group, *outer) if each and each["scale"]]
+    def own_scales(grouping: dict[str, Any], name: str | None) -> list[Scale | Bend]:
+        group = grouping["groups"].get(name, {})
+        scales: list[Scale | Bend] = [Scale.from_dict(group["scale"])] if group.get("scale") else []
+        if group.get("curve"):
+            curves = map(Curve.from_dict, (grouping["run_curve"], group["curve"]))
+            scales.insert(0, Bend(Scale.from_dict(grouping["run_scale"]), *curves))
+        return scales
+
+    def scales_of(kind: str, name: str, inside: dict[str, str]) -> list[Scale | Bend]:
+        names = inside | {kind: name}
+        return [scale for each in reversed(stored) for scale in own_scales(each, names.get(each["kind"]))]
 
     return {
-        kind: {name: scales_of(group) for name, group in groups.items()} for kind, groups in by_kind.items()
+        each["kind"]: {
+            name: scales_of(each["kind"], name, group["inside"]) for name, group in each["groups"].items()
+        }
+        for each in stored
     }

@@ -76,16 +76,35 @@ def test_a_few_unsuited_reads_keep_their_calls_beside_many_suited_ones(dim_model
 
 
 def test_reads_that_keep_their_calls_get_signals_that_round_to_them():
-    """A group's levels take up a gain, but not long homopolymers that have a step of their own."""
+    """A group's levels take up a gain, but not a shift of the 2-mers alone."""
     many = simulate(400, flows=200, seed=1).reads
     few = simulate(20, flows=200, seed=2).reads
-    few = replace(few, signals=np.where(few.signals > 1.5, few.signals + 0.3, few.signals))
+    few = replace(few, signals=np.where(np.rint(few.signals) == 2, few.signals + 0.3, few.signals))
     report = calibrator.calibrate([many, few], "out", formats=["sff"])
     assert codes(report) == ["unlike-input"]
     written = calibrator.read("out/reads.sff")[400:]
     assert written.sequences() == few.sequences()
     is_inside = written.inserts.mask(200, margin=1)
     assert (np.rint(written.signals) == written.stored_lengths())[is_inside].all()
+
+
+def test_calls_that_know_more_than_their_signals_are_kept_beside_rounded_ones():
+    knowing = simulate(150, flows=300, flow_order="ion", mended=0.9, seed=1)
+    rounded = simulate(600, flows=300, flow_order="ion", seed=2)
+    assert codes(calibrator.calibrate([knowing.reads, rounded.reads], "out", formats=["sff"])) == [
+        "unlike-input"
+    ]
+    written = calibrator.read("out/reads.sff")
+    assert written[:150].sequences() == knowing.reads.sequences()
+    assert errors(rounded, written[150:].stored_lengths()) < errors(rounded, rounded.reads.stored_lengths())
+
+
+def test_a_sound_phased_file_keeps_its_calls_beside_a_larger_dim_one():
+    options = {"flow_order": "ion", "flows": 200, "phasing": (0.005, 0.005, 0)}
+    sound, dim = simulate(120, seed=1, **options), simulate(500, gain=0.7, seed=2, **options)
+    lengths = Calibrator().fit([sound.reads, dim.reads]).predict([sound.reads, dim.reads])
+    assert errors(sound, lengths[:120]) <= 1.05 * errors(sound, sound.reads.stored_lengths())
+    assert errors(dim, lengths[120:]) < errors(dim, dim.reads.stored_lengths()) / 5
 
 
 ION = {"flows": 160, "flow_order": "ion", "genome_size": 3000}

@@ -118,6 +118,35 @@ def test_small_groups_borrow_the_levels_of_their_file(bright, dim):
     assert errors(dim, model.predict(inputs)[600:]) < 1.1 * errors_alone(dim)
 
 
+def saturating(made, power):
+    signals = np.minimum(made.reads.signals, made.reads.signals.clip(0) ** power)
+    return replace(made, reads=replace(made.reads, signals=signals, calls=None))
+
+
+@pytest.mark.parametrize("is_merged", [False, True])
+def test_a_sound_file_beside_a_larger_saturating_one(bright, is_merged):
+    few = simulate(150, flows=300, seed=1)
+    many = saturating(bright, 0.85)
+    run = Reads.concatenate([few.reads, many.reads]) if is_merged else [few.reads, many.reads]
+    lengths = Calibrator().fit(run).predict(run)
+    assert errors(few, lengths[:150]) < min(errors(few, few.reads.stored_lengths()), 1.1 * errors_alone(few))
+    assert errors(many, lengths[150:]) < 1.1 * errors_alone(many)
+
+
+@pytest.mark.parametrize("count", [1, 100, 500])
+def test_sound_reads_among_dim_ones_are_found_with_no_label(bright, dim, count):
+    sound = replace(bright, reads=bright.reads[:count], lengths=bright.lengths[:count])
+    run = Reads.concatenate([sound.reads, dim.reads])
+    run = replace(run, names=[f"read{number}" for number in range(len(run))])
+    report = calibrator.calibrate(run, "out", formats=["sff"])
+    lengths = calibrator.read("out/reads.sff").stored_lengths()
+    assert [group["kind"] for group in report["groups"]] == ["brightness"] * 2
+    assert errors(sound, lengths[:count]) <= errors(sound, sound.reads.stored_lengths()) + 1
+    assert errors(dim, lengths[count:]) < 1.1 * errors_alone(dim)
+    # A read finds its levels by itself, in whatever company it comes.
+    assert np.array_equal(Calibrator.load("out/calibration.json").predict(run[:1]), lengths[:1])
+
+
 def test_alike_groups_change_nothing(bright):
     groups = np.array([f"g{number % 12}" for number in range(600)], object)
     Calibrator().fit(replace(bright.reads, columns={"group": groups})).save("groups.json")
