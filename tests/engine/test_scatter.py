@@ -90,6 +90,21 @@ def test_an_ion_run_is_gathered_as_if_whole(panel, tmp_path, small_tiles, asked)
     assert_same_files(tmp_path, panel / "reference.fasta")
 
 
+def test_the_samples_of_a_header_stay_apart_in_regions(panel, tmp_path, small_tiles):
+    with pysam.AlignmentFile(panel / "run.bam") as file:
+        header = file.header.to_dict()
+        header["RG"] = [header["RG"][0] | {"ID": name, "SM": name} for name in ("normal", "tumour")]
+        with pysam.AlignmentFile(tmp_path / "pair.bam", "wb", header=header) as pair:
+            for record in file:
+                record.set_tag("RG", "tumour" if record.query_name[-1] < "5" else "normal")
+                pair.write(record)
+    pysam.index(str(tmp_path / "pair.bam"))
+    whole = calibrator.calibrate(tmp_path / "pair.bam", tmp_path / "whole", threads=1, name="run")
+    assert scattered(tmp_path / "pair.bam", tmp_path, 3, name="run") == whole
+    assert [pool["name"] for pool in whole["pools"]] == ["normal", "tumour"]
+    assert_same_files(tmp_path, None, ("sites.tsv",))
+
+
 def test_the_samples_of_a_sheet_are_gathered_as_if_whole(panel, tmp_path, small_tiles):
     """The starts of four amplicons serve as barcodes, so each sample lies in one region alone."""
     starts = Counter(bases[:14] for bases in calibrator.read(panel / "run.bam").sequences())

@@ -228,24 +228,22 @@ def test_a_split_gives_all_that_a_sheet_does(tmp_path, monkeypatch, command):
 
 
 def test_diversity_lowers_no_quality_and_is_reported_by_sample(tmp_path):
-    """In one sample, each molecule has a substitution of its own."""
+    """In one sample, half of the molecules have a substitution that hardly any other has."""
     rng = np.random.default_rng(2)
     gene = "".join(rng.choice(list("ACGT"), 200))
     mutants = [
-        gene[:at] + rng.choice(list("ACGT".replace(gene[at], ""))) + gene[at + 1 :] for at in range(25, 175)
+        gene[:at] + new + gene[at + 1 :] for at in range(25, 175) for new in "ACGT".replace(gene[at], "")
     ]
-    for name, templates in (("clean", [gene]), ("diverse", mutants)):
-        calibrator.write(
-            simulate(300, flows=400, templates=templates, amplicon=True, seed=1).reads,
-            tmp_path / f"{name}.sff",
-        )
+    for name, templates in (("clean", [gene]), ("diverse", [gene] * len(mutants) + mutants)):
+        made = simulate(300, flows=400, templates=templates, amplicon=True, seed=1)
+        calibrator.write(made.reads, tmp_path / f"{name}.sff")
     inputs = [tmp_path / "clean.sff", tmp_path / "diverse.sff"]
 
     report = calibrator.calibrate(inputs, tmp_path / "out")
 
     clean, diverse = (pool["differences_per_kb"] for pool in report["pools"])
     assert clean < 0.3
-    assert diverse == pytest.approx(5, rel=0.5)
+    assert diverse == pytest.approx(2.5, rel=0.5)
     records = list(SeqIO.parse(tmp_path / "out/reads.fastq", "fastq"))
     errors = np.array(
         [(10 ** (np.array(each.letter_annotations["phred_quality"]) / -10)).sum() for each in records]

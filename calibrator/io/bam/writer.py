@@ -378,13 +378,17 @@ def _position(record: AlignedSegment) -> tuple[int, int]:
 
 
 def _joined_header(files: Sequence[pysam.AlignmentFile]) -> list[str]:
-    """The pieces differ only in the read groups that were made for reads without one."""
+    """The pieces differ in their read groups, and one with no reads does not say that any were calibrated."""
     groups: dict[str, str] = {}
     for file in files:
         for line in str(file.header).split("\n"):
             if line.startswith("@RG\t"):
                 groups.setdefault(fields_of(line)["ID"], line)
-    others = [line for line in str(files[0].header).split("\n") if line and not line.startswith("@RG\t")]
+    headers = (str(file.header).split("\n") for file in files)
+    others = max(
+        ([line for line in lines if line and not line.startswith("@RG\t")] for lines in headers),
+        key=lambda lines: sum(map(len, lines)),
+    )
     before = sum(line.startswith(("@HD\t", "@SQ\t")) for line in others)
     return [*others[:before], *groups.values(), *others[before:]]
 
