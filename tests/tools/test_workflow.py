@@ -233,11 +233,11 @@ def test_every_setting_reaches_a_scattered_run(snakemake, tmp_path, barcodes, la
     for name in ("run.bam.bai", "sheet.csv"):
         (tmp_path / name).touch()
     (tmp_path / "samples.tsv").write_text(f"sample,file,barcodes\nlarge,run.bam,{barcodes}\n")
-    settings = "region_mb=0.001", "context_limit=5", "max_quality=30", "changes=true"
+    settings = "region_mb=0.001", "context_limit=5", "max_quality=30", "changes=true", "pool=true"
     planned = snakemake("--dry-run", "--printshellcmds", "--config", *settings)
     said = planned.stdout + planned.stderr
     [fit] = [line for line in said.splitlines() if "region_steps.py fit" in line]
-    assert {"--context-limit=5", "--max-quality=30", "--changes"} <= set(fit.split())
+    assert {"--context-limit=5", "--max-quality=30", "--changes", "--pool"} <= set(fit.split())
     assert (f"--samples={tmp_path}/sheet.csv" in fit) == (barcodes != "NA")
     assert f"rule {last_rule}:" in said
     assert "results/runs/large/changes.tsv.gz" in said
