@@ -117,7 +117,8 @@ BYTES_SWAPPED = NoticeKind(
 )
 BASES_OUTSIDE_FLOWS = NoticeKind(
     "bases-outside-flows",
-    "some bases lie outside the run's flows, and were put on the nearest one",
+    "some bases lie outside the run's flows, and were put on the nearest one; a read with one in its insert "
+    "keeps its bases",
 )
 INDEX_CUT_SHORT = NoticeKind(
     "index-cut-short",
@@ -352,7 +353,6 @@ SHEET_WOULD_MATCH = NoticeKind(
 
 
 # A job's inputs and outputs as a whole.
-GIVEN_TWICE = NoticeKind("given-twice", "it was given twice, so each of its reads counts twice")
 NO_READS = NoticeKind("no-reads", "it holds no reads, and was skipped")
 FEW_WELLS = NoticeKind(
     "few-wells", "only {kept:,} of {wells:,} wells gave a read; check --key and --flow-order"

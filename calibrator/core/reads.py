@@ -154,6 +154,9 @@ class Reads:
         for name in parts[0].columns:
             if all(name in part.columns for part in parts):
                 columns[name] = np.concatenate([part.columns[name] for part in parts])
+        for name in ("keep_stored", "spared"):  # A batch may lack these if none of its reads keeps its calls.
+            if any(name in part.columns for part in parts):
+                columns[name] = np.concatenate([getattr(part.columns, name) for part in parts])
         return replace(
             first,
             signals=np.concatenate([part.signals for part in parts]),

@@ -28,7 +28,7 @@ from calibrator.io.inference import cycle_of, find_key
 from calibrator.io.reader import NoReadsError, detect_format, open_source
 from calibrator.io.source import Openable, Source
 from calibrator.io.streams import Spool
-from calibrator.notices import GIVEN_TWICE, NO_READS, Notices
+from calibrator.notices import NO_READS, Notices
 from calibrator.signals.groups import ReadLabels
 
 if TYPE_CHECKING:
@@ -97,7 +97,7 @@ class Inputs(ExitStack):
         # What has been met so far, by the number of its input and the ID of its read group, or "".
         self.stated_groups: dict[tuple[int, str], Fields] = {}
         self.used_groups: dict[tuple[int, str], None] = {}
-        self._notice_repeats()
+        self._refuse_repeats()
 
     def name_of(self, number: int) -> str:
         """What messages call the input of this number."""
@@ -179,12 +179,12 @@ class Inputs(ExitStack):
         numbers = number * _MOST_READS + earlier_reads + np.arange(len(reads))
         return Batch(reads, np.full(len(reads), number), read_groups, unnamed, pools, numbers)
 
-    def _notice_repeats(self) -> None:
+    def _refuse_repeats(self) -> None:
         seen = set()
         for each in self._inputs:
             if isinstance(each, _FileInput) and each.state:
                 if each.state in seen:
-                    self.notices.add(GIVEN_TWICE(each.name))
+                    raise UsageError(f"{each.name} was given twice, so each of its reads would count twice")
                 seen.add(each.state)
 
 

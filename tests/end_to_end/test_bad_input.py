@@ -67,8 +67,8 @@ def test_an_input_that_changes(deep, sff, small_batches, stage):
     assert not Path("out").exists()
 
 
-def test_an_input_given_twice_is_pointed_out(command, sff):
-    assert "given twice" in command("convert", sff, sff, "-o", "a.fastq")[0]
+def test_an_input_given_twice_is_refused(command, sff):
+    assert "given twice" in command("convert", sff, sff, "-o", "a.fastq", status=2)[0]
 
 
 @pytest.mark.parametrize("options", [{"flows": 200, "flow_order": "ion"}, {"flows": 204}])

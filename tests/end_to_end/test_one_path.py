@@ -1,6 +1,7 @@
 """Odd inputs have the same outcome through the command and through the estimator."""
 
 import csv
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -41,7 +42,9 @@ def test_an_empty_input_is_a_warning_unless_it_is_alone(command):
     assert "no reads" in command("calibrate", empty, "-o", "out", status=1)[0]
     lines = command("calibrate", empty, SHARED / "samples/processed/latin1-header.bam", "-o", "out")
     assert lines[0] == f"calibrator: warning: {empty}: it holds no reads, and was skipped"
-    assert "no reads" in command("convert", empty, empty, "-o", "a.fastq", status=1)[0]
+    assert (
+        "no reads" in command("convert", empty, shutil.copy(empty, "copy.sff"), "-o", "a.fastq", status=1)[0]
+    )
 
 
 def test_fz_and_zm_do_not_mix(command, ion):

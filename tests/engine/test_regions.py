@@ -93,7 +93,9 @@ def test_a_region_needs_one_indexed_file(panel, tmp_path):
     with pytest.raises(InputError, match="not an aligned BAM or CRAM"):
         apply(panel, tmp_path / "out.bam", run=tmp_path / "run.sff", region="one")
     with pytest.raises(UsageError, match="its only input"):
-        calibrator.apply(panel / "calibration.json", [panel / "run.bam"] * 2, tmp_path / "o.bam", region="*")
+        calibrator.apply(
+            panel / "calibration.json", [panel / "run.bam", "other.bam"], tmp_path / "o.bam", region="*"
+        )
 
 
 def test_an_old_index_draws_a_warning(panel, tmp_path):

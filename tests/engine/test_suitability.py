@@ -107,6 +107,19 @@ def test_a_sound_phased_file_keeps_its_calls_beside_a_larger_dim_one():
     assert errors(dim, lengths[120:]) < errors(dim, dim.reads.stored_lengths()) / 5
 
 
+def test_bases_that_have_no_flow_are_not_lost():
+    reads = simulate(100, flows=200, seed=1).reads
+    calibrator.write(
+        replace(reads, signals=reads.signals[:, :199], flow_order=reads.flow_order[:199]), "run.sff"
+    )
+    assert codes(calibrator.calibrate("run.sff", "out", formats=["sff"])) == ["bases-outside-flows"]
+    is_beyond = (reads.inserts.end == 200) & (reads.stored_lengths()[:, 199] > 0)
+    written = calibrator.read("out/reads.sff", on_warning=lambda notice: None)
+    assert is_beyond.any()
+    assert written[is_beyond].sequences() == reads[is_beyond].sequences()
+    assert written[~is_beyond].sequences() != reads[~is_beyond].sequences()
+
+
 ION = {"flows": 160, "flow_order": "ion", "genome_size": 3000}
 
 

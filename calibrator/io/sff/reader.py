@@ -12,6 +12,7 @@ import numpy as np
 
 from calibrator import notices
 from calibrator.core import limits
+from calibrator.core.columns import Columns
 from calibrator.core.jit import helper, kernel
 from calibrator.core.reads import Calls, Reads
 from calibrator.errors import InputError
@@ -67,6 +68,7 @@ class _Unpacked(NamedTuple):
     signals: np.ndarray
     names: list[str]
     calls: Calls
+    columns: Columns
 
 
 def read_batches(source: Source) -> Iterator[Reads]:
@@ -86,7 +88,7 @@ def read_batches(source: Source) -> Iterator[Reads]:
                 batch = _unpack(source, stretch, header.flows, is_swapped)
         warn_of_odd_clips(source, batch.calls)
         inserts = batch.calls.inserts(flow_order, key)
-        yield Reads(batch.signals, flow_order, key, batch.names, inserts, batch.calls)
+        yield Reads(batch.signals, flow_order, key, batch.names, inserts, batch.calls, columns=batch.columns)
 
 
 def _read_fixed_header(source: Source) -> FileHeader:
@@ -127,12 +129,17 @@ def _unpack(source: Source, stretch: Stretch, flows: int, is_swapped: bool) -> _
     if len(damaged):
         read = stretch.reads_before + int(damaged[0]) + 1
         raise source.error("a read is damaged: its bases are not all letters", read)
-    if faults.any():
-        source.warn(notices.BASES_OUTSIDE_FLOWS)
-        np.clip(arrays.flows, 0, flows - 1, out=arrays.flows)
     names = decode_names(arrays.names.tobytes(), arrays.name_offsets[1:])
     calls = Calls(arrays.base_offsets, arrays.bases, arrays.flows, arrays.qualities, arrays.clips)
-    return _Unpacked(arrays.signals, names, calls)
+    columns = Columns()
+    if faults.any():
+        source.warn(notices.BASES_OUTSIDE_FLOWS)
+        # No signal stands for such a base, so new calls would lose it from the insert.
+        strays_before = np.concatenate([[0], np.cumsum((arrays.flows < 0) | (arrays.flows >= flows))])
+        starts, stops = calls.insert_bounds()
+        columns["keep_stored"] = strays_before[stops] > strays_before[starts]
+        np.clip(arrays.flows, 0, flows - 1, out=arrays.flows)
+    return _Unpacked(arrays.signals, names, calls, columns)
 
 
 def _empty_arrays(stretch: Stretch, flows: int) -> RecordArrays:
