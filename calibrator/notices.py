@@ -132,10 +132,6 @@ LAST_BYTES_IGNORED = NoticeKind(
     "last-bytes-ignored",
     "the last {size:,} bytes were ignored",
 )
-UNCOUNTED_READS_IGNORED = NoticeKind(
-    "uncounted-reads-ignored",
-    "the last {size:,} bytes, which look like more reads than the header counts, were ignored",
-)
 HEADER_COUNTS_TOO_FEW = NoticeKind(
     "header-counts-too-few",
     "its header counts {stated:,} reads, but all {found:,} were read",
@@ -186,6 +182,10 @@ READS_WITHOUT_SIGNALS = NoticeKind(
 BASES_DO_NOT_FIT = NoticeKind(
     "bases-do-not-fit",
     "the bases of {count:,} of {total:,} reads do not fit their flow signals, so they are kept as they are",
+)
+FZ_UNLIKE_RUN = NoticeKind(
+    "fz-unlike-run",
+    "its few reads disagree with the rest of the run on whether FZ holds phasing, so they keep their bases",
 )
 NAMES_CHANGED = NoticeKind(
     "bam-names-changed",
@@ -386,16 +386,12 @@ TORRENT_LIMITED = NoticeKind(
 RECORDS_NOT_JOINED = NoticeKind(
     "records-not-joined",
     "in a file this large a read's records are not joined, so {reads:,} split reads keep their calls, and "
-    "{records:,} secondary and supplementary records go only to --aligned output, as they are",
+    "{records:,} secondary and supplementary records are written as they are",
 )
 NOT_SCATTERED = NoticeKind(
     "not-scattered",
     "one job calls all its reads, because only an indexed file of over {records:,} records whose header says "
     "SO:coordinate is scattered over regions",
-)
-OLD_INDEX = NoticeKind(
-    "old-index",
-    "its index is older than the file; if the file has changed, regions miss reads until it is indexed again",
 )
 
 # These kinds count reads or records, so each region has a notice with figures of its own.

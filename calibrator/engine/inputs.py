@@ -104,6 +104,17 @@ class Inputs(ExitStack):
         return self._inputs[number].name
 
     @cached_property
+    def largest_is_phased(self) -> bool | None:
+        """Whether the signals of the largest of several files hold phasing."""
+        paths = [each.given_name for each in self._inputs if isinstance(each, _FileInput) and each.state]
+        if len(paths) < 2 or self.one_pass:
+            return None
+        largest = max(paths, key=os.path.getsize)
+        with suppress(InputError), io.open(largest, on_warning=Notices().add, **vars(self.reader)) as reader:
+            return next(iter(reader)).phased
+        return None  # What is wrong with that file is said when its own turn comes.
+
+    @cached_property
     def aligned(self) -> SortedInputs | None:
         """The inputs as aligned files, if that is what they all are."""
         files = [each for each in self._inputs if isinstance(each, _FileInput)]
@@ -229,6 +240,7 @@ class _FileInput:
             )
         notices = Notices() if quiet else inputs.notices
         source = open_source(self._rereadable, on_warning=notices.add, **vars(inputs.reader))
+        source.run_is_phased = lambda: inputs.largest_is_phased
         self.name = source.name
         return source
 

@@ -20,7 +20,6 @@ from calibrator.io.bam import sorted_file
 from calibrator.io.bam.regions import UNMAPPED, Genome, Region, Span
 from calibrator.io.bam.sorted_file import Layout
 from calibrator.io.source import Source
-from calibrator.notices import OLD_INDEX
 
 
 class AlignedInput(Protocol):
@@ -65,10 +64,10 @@ class SortedInputs:
         with given.open_source() as source:
             if layout is None:
                 raise source.error("it is not an aligned BAM or CRAM file, so it has no regions")
+            if layout.stale_index:
+                raise source.error(f"its index {layout.stale_index.name} is out of date: make a new one")
             if layout.index is None:
                 raise source.error("a region needs an index beside the file: make one with samtools index")
-            if int(layout.index.stat().st_mtime) < int(source.path().stat().st_mtime):
-                source.warn(OLD_INDEX)
             return cls([given], [layout], layout.genome.region(texts, source.name))
 
     @property
@@ -93,7 +92,7 @@ class SortedInputs:
         if self.region is not None:
             # Warnings should count the region's own reads, so those around it have a quiet pass of their own.
             around = Region(map(_with_margins, self.region.spans)).without(self.region)
-            passes.append(self._read(0, around, with_parts=False, quiet=True))
+            passes.append(self._read(0, around, with_parts, quiet=True))
         return heapq.merge(*passes, key=lambda batch: self.positions(batch.reads)[0])
 
     def _read(

@@ -150,6 +150,8 @@ class Source(Messenger):
         The size of the file that `path` gives, where that is known without reading it.
     original_path : Path or None
         The user's own regular file, beside which others may lie.
+    run_is_phased : callable
+        What the run's other inputs say of their signals, or None. A file too small to tell can ask it.
     """
 
     def __init__(
@@ -167,6 +169,7 @@ class Source(Messenger):
         self.flow_order = flow_order
         self.key = key
         self.reference = reference
+        self.run_is_phased: Callable[[], bool | None] = lambda: None
         self.head = b""
         self.size: int | None = None
         self.original_path: Path | None = None

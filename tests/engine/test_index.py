@@ -64,7 +64,7 @@ def test_the_subsample_is_whole_windows_from_all_across_the_file(genome, name):
 def test_the_subsample_leaves_most_of_the_file_unread(genome, tmp_path):
     """Damage between two windows stops a pass over the file, and the fit does not meet it."""
     content = bytearray((genome / "bai.bam").read_bytes())
-    content[int(0.98 * len(content))] ^= 0xFF
+    content[int(0.96 * len(content))] ^= 0xFF
     (tmp_path / "run.bam").write_bytes(content)
     for name in ("bai.bam.bai", "run.reference.fasta"):
         (tmp_path / name.replace("bai.", "run.")).write_bytes((genome / name).read_bytes())

@@ -98,9 +98,32 @@ def test_a_region_needs_one_indexed_file(panel, tmp_path):
         )
 
 
-def test_an_old_index_draws_a_warning(panel, tmp_path):
-    for name in ("run.bam", "run.bam.bai"):
-        shutil.copy(panel / name, tmp_path)
-    os.utime(tmp_path / "run.bam.bai", (0, 0))
-    written = apply(panel, tmp_path / "out.fastq", run=tmp_path / "run.bam", region="*")
-    assert "old-index" in [notice.code for notice in written.warnings]
+@pytest.mark.parametrize(("kind", "suffix"), [("bam", "bai"), ("bam", "csi"), ("cram", "crai")])
+@pytest.mark.parametrize("indexed", [slice(300), slice(300, None), slice(-40), slice(0)])
+def test_an_index_is_judged_by_its_content(panel, tmp_path, small_tiles, kind, suffix, indexed):
+    run, index = tmp_path / f"run.{kind}", tmp_path / f"run.{kind}.{suffix}"
+    reference = panel / "reference.fasta"
+
+    def write(rows):
+        options = {"mode": f"w{kind[0]}", "reference_filename": str(reference)}
+        with (
+            pysam.AlignmentFile(panel / "run.bam") as file,
+            pysam.AlignmentFile(run, template=file, **options) as copy,
+        ):
+            for record in list(file)[rows]:
+                copy.write(record)
+
+    def make_index():
+        pysam.index(*(["-c"] if suffix == "csi" else []), str(run))
+
+    write(indexed)
+    make_index()
+    write(slice(None))
+    index.touch()
+    output = tmp_path / "out.fastq"
+    with pytest.raises(InputError, match=f"its index {index.name} is out of date"):
+        apply(panel, output, run=run, region="one", reference=reference)
+    assert apply(panel, output, run=run, reference=reference).written == 600
+    make_index()
+    os.utime(index, (0, 0))
+    assert apply(panel, output, run=run, region=REGIONS, reference=reference).written == 600

@@ -128,7 +128,6 @@ def test_split_reads_keep_their_records_and_are_counted(panel, tmp_path, small_t
     assert notice.facts == {"reads": 12, "records": 12}
 
 
-@pytest.mark.filterwarnings("ignore:.*not joined")
 def test_files_inform_each_other_only_if_pooled(panel, tmp_path, small_tiles):
     halves = [
         some_of(panel / "run.bam", tmp_path / "a.bam", lambda number, _: number % 2 == 0),

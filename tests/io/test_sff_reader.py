@@ -137,9 +137,20 @@ def test_a_file_cut_anywhere_is_called_truncated(parsed):
             parsed(SFF[:size])
 
 
-def test_reads_beyond_the_count_are_not_dropped_silently(parsed):
-    with pytest.warns(CalibratorWarning, match="more reads than the header counts"):
-        assert len(parsed(SFF[:20] + (5).to_bytes(4) + SFF[24:])) == 5
+@pytest.mark.parametrize("count", [0, 5])
+def test_reads_beyond_the_count_are_read(run, parsed, assert_same, count):
+    data = SFF[:20] + count.to_bytes(4) + SFF[24:]
+    with pytest.warns(CalibratorWarning, match=f"header counts {count} reads, but all {len(run)} were read"):
+        assert_same(parsed(data), run)
+    with pytest.raises(InputError, match=f"truncated: the file ends inside read {len(run)}"):
+        parsed(data[:-50])
+
+
+@pytest.mark.parametrize("count", [3, 10, 15])
+def test_reads_beyond_the_count_are_read_around_an_index(parsed, count):
+    data = shared("samples/awkward/index-between-reads.sff").read_bytes()
+    with pytest.warns(CalibratorWarning, match="all 20 were read"):
+        assert len(parsed(data[:20] + count.to_bytes(4) + data[24:])) == 20
 
 
 @pytest.mark.parametrize(

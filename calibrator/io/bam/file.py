@@ -242,18 +242,18 @@ class _Others:
             self._add(found, len(file.contigs))
         if self.count:
             again = file.open().fetch(until_eof=True)
-            reads = ((_read_of(record),) for record in again if not record.flag & NOT_PRIMARY)
+            reads = ((read_of(record),) for record in again if not record.flag & NOT_PRIMARY)
             self._database.executemany("UPDATE others SET has_primary = 1 WHERE read = ?", reads)
 
     def is_main(self, number: int, record: AlignedSegment) -> bool:
         """Whether a record that is not primary stands in for one that is missing."""
         query = "SELECT number FROM others WHERE read = ? AND NOT has_primary ORDER BY bases DESC, number"
-        longest = self._database.execute(query, (_read_of(record),)).fetchone()
+        longest = self._database.execute(query, (read_of(record),)).fetchone()
         return longest == (number,)
 
     def take(self, number: int, main: AlignedSegment) -> tuple[Packed, ...]:
         """The other records of a read. If two reads share a name, the first takes them all."""
-        read = (_read_of(main),)
+        read = (read_of(main),)
         query = "SELECT number, data FROM others WHERE read = ? ORDER BY number"
         rows = self._database.execute(query, read).fetchall()
         if rows:
@@ -263,14 +263,14 @@ class _Others:
     def _add(self, found: list[tuple[int, AlignedSegment]], contigs: int) -> None:
         packed = pack([record for _, record in found], contigs)
         rows = [
-            (_read_of(record), number, record.query_length, data)
+            (read_of(record), number, record.query_length, data)
             for (number, record), data in zip(found, packed, strict=True)
         ]
         self._database.executemany("INSERT INTO others VALUES (?, ?, ?, 0, ?)", rows)
         self.count += len(rows)
 
 
-def _read_of(record: AlignedSegment) -> bytes:
+def read_of(record: AlignedSegment) -> bytes:
     """What the records of one read have in common."""
     text = f"{record.flag & _WHICH_MATE} {record.query_name}"
     return text.encode(errors="surrogateescape")
@@ -302,6 +302,8 @@ class Records:
         self.offsets = np.concatenate([[0], np.cumsum(self.sizes)])
         self.bases, self.qualities = self.packed.sequenced_bases(self.offsets)
         self._refuse_equal_signs()
+        if file.reference is not None:
+            file.reference.check_reads(self._bytes, file.contigs)
 
     def __len__(self) -> int:
         return len(self.main)

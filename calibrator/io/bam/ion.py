@@ -32,6 +32,7 @@ _SIGNAL_RANGE = (-128, 656)  # The two tags can hold no more, unless a program h
 _SHORTEST_BARCODED = 10  # A KS this long holds a barcode after the key.
 _LEAST_MEDIAN_SIGNAL = 0.2  # Of flows that have bases.
 _MOST_CONTRADICTED_READS = 0.05
+_FEWEST_TO_TELL = 200  # In fewer reads, chance can take the contradicted ones across that share.
 
 Tags = dict[str, Any]  # A value of None removes a tag.
 
@@ -57,6 +58,7 @@ class IonTagReader:
         self._key = self._source.key if self._source.key is not None else self._stated_key()
         self._phased = self._tag == "ZM"
         self._is_converted = is_converted(first.file.lines)
+        self._is_unlike_run = False
         self._check_first(first)
         self.batch_size = batch_size(len(self._flow_order))
         self._read_groups = [self._as_used(group) for group in self._groups.values()]
@@ -75,7 +77,7 @@ class IonTagReader:
         values = Columns(
             phasing=tags.rows(records, "ZP", 3).astype(np.float32),
             adapter=placement.adapters,
-            keep_stored=is_bare | is_misfit,
+            keep_stored=is_bare | is_misfit | self._is_unlike_run,
         )
         # Reads that we converted from another format are called just as they would be in that format.
         if self._phased or not self._is_converted:
@@ -115,6 +117,10 @@ class IonTagReader:
         if not self._phased and not self._is_converted:
             self._phased = self._contradicts_calls(signals, placement, measured > 0)
             logger.debug("%s: whether FZ contradicts the bases: %s", self._source.name, self._phased)
+            if len(first) < _FEWEST_TO_TELL and self._source.run_is_phased() not in (None, self._phased):
+                self._source.warn(notices.FZ_UNLIKE_RUN)
+                self._phased = not self._phased
+                self._is_unlike_run = True
 
     def _contradicts_calls(self, signals: np.ndarray, placement: Placement, is_measured: np.ndarray) -> bool:
         """Whether FZ is something other than the call plus a residual of at most a half."""

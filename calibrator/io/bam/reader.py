@@ -62,8 +62,6 @@ def _recognise(
         for tag_reader in (IonTagReader, UltimaTagReader):
             if tag_reader.recognises(records):
                 logger.debug("%s: its reads have the tags of %r", file.source.name, tag_reader.platform)
-                if file.reference is not None:
-                    file.reference.check_reads(records.main, file.contigs)
                 return tag_reader(records)
         more = _take(file, by_read, _FIRST_LOOK)
         if not more:

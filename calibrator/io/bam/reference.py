@@ -7,27 +7,36 @@ the header. Those that the user's FASTA lacks have entries that cannot be read.
 
 from __future__ import annotations
 
+import gzip
 import hashlib
 import os
+import re
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
+import numpy as np
 import pysam
 from pysam import AlignedSegment
 
 from calibrator.core.headers import fields_of
 from calibrator.errors import InputError
-from calibrator.io.bam.htslib import scratch_folder
+from calibrator.io.bam.htslib import scratch_folder, unpack
+from calibrator.io.bam.packed import starts_of
 from calibrator.io.source import reason
 
 _CHECKSUM_STEP = 1 << 22  # Bases are hashed so many at a time.
 _LONGEST_EMPTY = 1 << 28  # htslib may load a whole contig before it fails, whatever length a header claims.
 _COMPARED_RECORDS = 200
 _FEWEST_COMPARED_BASES = 100
-_MOST_MISMATCHES = 0.3  # Reads differ from their reference in a few bases of 100, and from another in 75.
+_ENOUGH_COMPARED_BASES = 5_000
+_MOST_MISMATCHES = 0.3  # Reads differ from their reference in a few bases of 100, and from another in 60.
+# Bisulphite turns C into T, on either strand. Each pair is a read's base and the reference's.
+_CONVERTED = {("T", "C"), ("A", "G")}
+_LONGEST_TITLE = 1 << 20
 
 
 class Contig(NamedTuple):
@@ -79,6 +88,7 @@ class Reference:
         if index is None:
             raise InputError(self.name, "the reference must be a FASTA file, plain or compressed with bgzip")
         self._index = index
+        self._confirmed: set[Contig] = set()
 
     def has(self, contig: Contig) -> bool:
         """A download that was cut short still has the name of its last contig, but not its length."""
@@ -94,21 +104,30 @@ class Reference:
         if contig.checksum and contig.checksum != self.checksum(contig):
             raise self._wrong(f"its {contig.name!r} does not have the checksum (M5) that the header states")
 
-    def check_reads(self, records: Sequence[AlignedSegment], contigs: Sequence[Contig]) -> None:
-        """Refuse a reference that the aligned bases contradict, as when only its names are right."""
-        mapped = [record for record in records if is_aligned(record) and record.query_sequence]
-        compared = 0
-        mismatches = 0
-        with self.opened() as fasta:
-            for record in mapped[:_COMPARED_RECORDS]:
-                contig = contigs[record.reference_id]
+    def check_reads(self, records: Sequence[bytes], contigs: Sequence[Contig]) -> None:
+        """Refuse a contig that its first aligned bases contradict, as when only its name is right."""
+        numbers = starts_of(records)[0]
+        for number in np.unique(numbers[numbers >= 0]).tolist():
+            contig = contigs[number]
+            if contig not in self._confirmed:
                 self.check(contig)
-                bases = self.fetch(fasta, contig, record.reference_start, record.reference_end or 0)
-                pairs = _aligned_bases(record, bases)
-                compared += len(pairs)
-                mismatches += sum(ours != theirs for ours, theirs in pairs)
-        if compared >= _FEWEST_COMPARED_BASES and mismatches > _MOST_MISMATCHES * compared:
-            raise self._wrong(f"{mismatches / compared:.0%} of the aligned bases differ from it")
+                rows = np.flatnonzero(numbers == number)[:_COMPARED_RECORDS].tolist()
+                self._compare(unpack([records[row] for row in rows], len(contigs)), contig)
+
+    def _compare(self, records: Sequence[AlignedSegment], contig: Contig) -> None:
+        pairs: list[tuple[str, str]] = []
+        with self.opened() as fasta:
+            for record in records:
+                if is_aligned(record) and record.query_sequence and len(pairs) < _ENOUGH_COMPARED_BASES:
+                    bases = self.fetch(fasta, contig, record.reference_start, record.reference_end or 0)
+                    pairs += _aligned_bases(record, bases)
+        if len(pairs) < _FEWEST_COMPARED_BASES:
+            return
+        differing = [(ours, theirs) for ours, theirs in pairs if ours not in (theirs, "N", "=")]
+        share = sum(pair not in _CONVERTED for pair in differing) / len(pairs)
+        if share > _MOST_MISMATCHES:
+            raise self._wrong(f"on {contig.name!r}, {share:.0%} of the aligned bases differ from it")
+        self._confirmed.add(contig)
 
     def checksum(self, contig: Contig) -> str:
         return _checksum_of(self._version, contig.name)
@@ -204,13 +223,23 @@ def _linked(version: _Version, folder: Path, more_entries: str = "") -> str:
 
 @lru_cache(maxsize=4)
 def _index_of(version: _Version) -> _Index | None:
-    """The user's own index if it is up to date, or else a new one. It is None if the file is no FASTA."""
+    """The user's own index if it fits the file, or else a new one. It is None if the file is no FASTA."""
+    own = {suffix: Path(f"{version.path}{suffix}") for suffix in (".fai", ".gzi")}
+    recent = {
+        suffix: path.read_bytes()
+        for suffix, path in own.items()
+        if os.access(path, os.R_OK) and path.stat().st_mtime_ns >= version.modified
+    }
+    index = _load_index(version, recent) if recent else None
+    return index if index and _fits(index, version.path) else _load_index(version, {})
+
+
+def _load_index(version: _Version, files: dict[str, bytes]) -> _Index | None:
+    """htslib makes whatever is not among ``files``, which are given by their suffixes."""
     with scratch_folder() as folder:
         link = _link(version, folder)
-        for suffix in (".fai", ".gzi"):
-            own = Path(f"{version.path}{suffix}")
-            if os.access(own, os.R_OK) and own.stat().st_mtime_ns >= version.modified:
-                Path(f"{link}{suffix}").write_bytes(own.read_bytes())
+        for suffix, content in files.items():
+            Path(f"{link}{suffix}").write_bytes(content)
         try:
             with pysam.FastaFile(str(link)) as fasta:
                 lengths = dict(zip(fasta.references, fasta.lengths, strict=True))
@@ -219,6 +248,45 @@ def _index_of(version: _Version) -> _Index | None:
         lines = Path(f"{link}.fai").read_text("utf-8", "surrogateescape")
         blocks = Path(f"{link}.gzi")
         return _Index(lines.rstrip("\n") + "\n", blocks.read_bytes() if blocks.exists() else None, lengths)
+
+
+def _fits(index: _Index, path: Path) -> bool:
+    """Whether each contig starts, breaks its first line and ends where the index says. Dates cannot tell."""
+    end = 0
+    try:
+        with path.open("rb") as file:
+            for line in index.lines.encode("utf-8", "surrogateescape").splitlines():
+                name, *numbers = line.split(b"\t")
+                length, start, line_bases, line_bytes = map(int, numbers)
+                first_line = min(length, line_bases, _LONGEST_TITLE)
+                if not 0 < start - end < _LONGEST_TITLE:
+                    return False
+                # The first byte is the last base of the contig before, if there is one.
+                title = rb"%s\s*>%s(?:[^\S\n].*)?\n" % (rb"[^\s>]" if end else b"", re.escape(name))
+                before = max(end - 1, 0)
+                text = _bytes_at(file, index, before, start - before + first_line + 1)
+                bases = text[start - before :].split(b"\n")[0].rstrip()
+                if not re.fullmatch(title, text[: start - before]) or len(bases) != first_line:
+                    return False
+                lines, last = divmod(length - 1, line_bases)
+                end = start + lines * line_bytes + last + 1
+            return bool(re.fullmatch(rb"\S\s*", _bytes_at(file, index, end - 1, _LONGEST_TITLE)))
+    except (OSError, ValueError, EOFError, ArithmeticError, zlib.error):
+        return False
+
+
+def _bytes_at(file: BinaryIO, index: _Index, offset: int, size: int) -> bytes:
+    """Some of the FASTA's text. A .gzi file lists each block's offsets in the file and in the text."""
+    if index.blocks is None:
+        file.seek(offset)
+        return file.read(size)
+    blocks = np.frombuffer(index.blocks, "<i8", offset=8).reshape(-1, 2)
+    passed = blocks[:, 1].searchsorted(offset, "right")
+    in_file, in_text = blocks[passed - 1].tolist() if passed else (0, 0)
+    file.seek(in_file)
+    with gzip.GzipFile(fileobj=file) as text:
+        text.seek(offset - in_text)
+        return text.read(size)
 
 
 @lru_cache(maxsize=1 << 16)

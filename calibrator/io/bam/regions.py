@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pysam
 from pysam import AlignedSegment
 
 from calibrator.errors import InputError, UsageError
@@ -86,6 +87,12 @@ class Genome:
         offsets = np.array([record.reference_start for record in records], np.int64)
         return self.positions(contigs, offsets)
 
+    def position(self, name: str, offset: int) -> int | None:
+        """As `positions`, for a contig's name. It is None if there is no such contig."""
+        if name not in self._numbers:
+            return None
+        return int(self.positions(np.array(self._numbers[name]), np.array(offset)))
+
     def stretches(self, span: Span) -> Iterator[Stretch]:
         """The parts of a span that lie on contigs."""
         first = int(np.searchsorted(self._starts + self.lengths, span.start, side="right"))
@@ -140,3 +147,22 @@ class Genome:
         if len(self.names) > _CONTIGS_SHOWN:
             shown += ", ..."
         return InputError(source, f"it has no contig {name!r}; its header names {shown}")
+
+
+def records_of(
+    handle: pysam.AlignmentFile, genome: Genome, region: Region | None
+) -> Iterator[AlignedSegment]:
+    """The records that start in a region, or else all, in the order of the file."""
+    if region is None:
+        return handle.fetch(until_eof=True)
+    return (record for span in region.spans for record in records_in(handle, genome, span))
+
+
+def records_in(handle: pysam.AlignmentFile, genome: Genome, span: Span) -> Iterator[AlignedSegment]:
+    """The records that start in a span, in the order of the file."""
+    for contig, start, stop in genome.stretches(span):
+        for record in handle.fetch(tid=contig, start=start, stop=stop):
+            if record.reference_start >= start or start == 0:
+                yield record
+    if span.start <= UNMAPPED < span.stop:
+        yield from (record for record in handle.fetch(UNMAPPED_NAME) if record.reference_id < 0)

@@ -1,27 +1,22 @@
 """Reading a file that is sorted by position: all of it in one pass, a region, or windows from all across it.
 
-The records of one read may lie anywhere, and joining them would take a pass over the whole file for each
-region. So they are not joined here. A read that is split over several records keeps its calls, and its other
-records become *parts*: rows of `Reads` that only carry secondary or supplementary records to an aligned
-output. Their read is written and counted elsewhere, in another row or in another region.
-
-htslib has no call that says where a file's records are dense, which an even subsample and regions of equal
-size both need. So the offsets are read from the index here.
+The records of one read may lie anywhere, and each region writes those that start in it. So they are not
+joined here. One is the read's main record, and the others become *parts*: rows of `Reads` that only carry
+records to an aligned output, as they are. A read whose parts are written must agree with them, and so keeps
+its calls.
 """
 
 from __future__ import annotations
 
-import gzip
 import logging
 import os
-import struct
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
-from io import BytesIO
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pysam
@@ -32,17 +27,17 @@ from calibrator.core.headers import fields_of
 from calibrator.core.reads import Reads
 from calibrator.errors import InputError
 from calibrator.io.bam.file import NOT_PRIMARY, InputFile, ReadRecords
+from calibrator.io.bam.index import BLOCK_BITS, Landmark, index_beside, is_index_of, landmarks_of
 from calibrator.io.bam.packed import ELSEWHERE, Packed, join, split, start_of_main, starts_of
 from calibrator.io.bam.reader import batches_of
-from calibrator.io.bam.regions import UNMAPPED, UNMAPPED_NAME, Genome, Region, Span
+from calibrator.io.bam.regions import UNMAPPED, Genome, Region, Span, records_in, records_of
+from calibrator.io.bam.relatives import Relatives, Role
 from calibrator.io.source import Source
 
 logger = logging.getLogger(__name__)
 
 _RECORDS_AT_ONCE = 2_000
 
-_BLOCK_BITS = 16  # The lowest bits of a virtual offset count within a compressed block.
-_BAI_DEPTH = 5
 # An index says nothing about the inside of a pile-up, so records are passed over there, but only so many.
 _MOST_SKIPPED = 20_000
 
@@ -55,6 +50,7 @@ class Layout:
     index: Path | None
     is_sorted: bool
     records: int  # Counting stops early in an indexed file.
+    stale_index: Path | None = None  # One that lies beside the file, but was made for other content.
 
 
 def layout_of(source: Source, enough: int) -> Layout | None:
@@ -64,41 +60,45 @@ def layout_of(source: Source, enough: int) -> Layout | None:
             return None
         genome = Genome(file.contigs)
         handle = file.open()
-        index = None
+        index = stale = None
         if source.path() == source.original_path and not handle.is_sam and handle.has_index():
             index = index_beside(source.path(), handle.is_cram)
+        with file.guarded():
+            if index and not is_index_of(index, file.open()):
+                index, stale = None, index
         stated = [fields_of(line).get("SO") for line in file.lines if line.startswith("@HD\t")]
         if stated[:1] != ["coordinate"]:
-            return Layout(genome, index, is_sorted=False, records=0)
+            return Layout(genome, index, is_sorted=False, records=0, stale_index=stale)
         # Only a sorted file can be indexed. Without an index, the header's word is checked to the end.
         with file.guarded():
             records = islice(file.checked(handle.fetch(until_eof=True)), enough if index else None)
             count = _count_if_sorted(records, genome)
     logger.debug("%s: its index is %s, and %s records were found in order", source.name, index, count)
-    return Layout(genome, index, is_sorted=count is not None, records=count or 0)
+    return Layout(genome, index, is_sorted=count is not None, records=count or 0, stale_index=stale)
 
 
 def read_in_order(source: Source, layout: Layout, region: Region | None, with_parts: bool) -> Iterator[Reads]:
     """The reads that start in a region, or else all."""
-    with InputFile(source) as file:
+    with InputFile(source) as file, closing(Relatives(file, layout.genome, region)) as relatives:
         handle = file.open()
-        records: Iterator[AlignedSegment] = handle.fetch(until_eof=True)
-        if region is not None:
-            records = (record for span in region.spans for record in records_in(handle, layout.genome, span))
-        unjoined = _Unjoined(file, records, with_parts)
+        unjoined = _Unjoined(file, records_of(handle, layout.genome, region), relatives.role_of)
         latest = 0
-        for reads in unjoined.batches():
+        for reads in unjoined.batches(with_parts):
             positions = read_positions(reads, layout.genome)
             _check_order(reads, np.diff(positions, prepend=latest), source)
             latest = positions[-1]
             file.note_progress(handle)
             yield reads
-        if unjoined.split_reads or unjoined.parts:
-            source.warn(notices.RECORDS_NOT_JOINED, reads=unjoined.split_reads, records=unjoined.parts)
+        split_reads, parts = unjoined.counts[Role.SPLIT], unjoined.counts[Role.PART]
+        if with_parts and (split_reads or parts):
+            source.warn(notices.RECORDS_NOT_JOINED, reads=split_reads, records=parts)
 
 
 def read_windows(source: Source, layout: Layout, windows: int, size: int) -> Iterator[Reads]:
     """So many windows of ``size`` reads in a row, spaced evenly over the bytes of an indexed file."""
+
+    def role_of(record: AlignedSegment) -> Role:
+        return Role.SPLIT if record.has_tag("SA") else Role.WHOLE
 
     def records(cursor: Cursor) -> Iterator[AlignedSegment]:
         for window in range(windows):
@@ -106,7 +106,7 @@ def read_windows(source: Source, layout: Layout, windows: int, size: int) -> Ite
             yield from islice((record for record in following if not record.flag & NOT_PRIMARY), size)
 
     with InputFile(source) as file:
-        yield from _Unjoined(file, records(_cursor(file, layout)), with_parts=False).batches()
+        yield from _Unjoined(file, records(_cursor(file, layout)), role_of).batches(with_parts=True)
 
 
 def even_cuts(source: Source, layout: Layout, count: int) -> list[int]:
@@ -123,41 +123,37 @@ def even_cuts(source: Source, layout: Layout, count: int) -> list[int]:
 class _Unjoined:
     """Makes each record a row of its own, and counts those that belong with others."""
 
-    def __init__(self, file: InputFile, records: Iterator[AlignedSegment], with_parts: bool) -> None:
-        self.split_reads = 0
-        self.parts = 0
+    def __init__(
+        self, file: InputFile, records: Iterator[AlignedSegment], role_of: Callable[[AlignedSegment], Role]
+    ) -> None:
+        self.counts: Counter[Role] = Counter()
         self._file = file
         self._records = records
-        self._with_parts = with_parts
-        # These are for the rows that have been taken, and are not yet in a batch.
-        self._are_parts: list[bool] = []
-        self._are_split: list[bool] = []
+        self._role_of = role_of
+        self._roles: list[Role] = []  # Of the rows that have been taken, and are not yet in a batch.
 
-    def batches(self) -> Iterator[Reads]:
+    def batches(self, with_parts: bool) -> Iterator[Reads]:
         # The kind of reads is told from the start of the file, so that every region sees them alike.
         start = self._file.checked(self._file.open().fetch(until_eof=True))
-        head = (ReadRecords(0, record) for record in start if not record.flag & NOT_PRIMARY)
-        for reads in batches_of(self._file, self._by_read(), head):
-            is_part = _take(self._are_parts, len(reads))
-            is_kept = is_part | _take(self._are_split, len(reads)) | reads.columns.keep_stored
-            yield reads.with_columns(keep_stored=is_kept, is_part=is_part)
+        head = (ReadRecords(0, record) for record in start if record.query_length or not record.is_secondary)
+        for reads in batches_of(self._file, self._by_read(with_parts), head):
+            roles = np.array(self._roles[: len(reads)])
+            del self._roles[: len(reads)]
+            is_bound = (roles != Role.WHOLE) & with_parts
+            yield reads.with_columns(
+                keep_stored=reads.columns.keep_stored | is_bound,
+                # The other reads' calls must not depend on whether parts are written.
+                no_witness=reads.columns.no_witness | (roles != Role.WHOLE),
+                is_part=roles == Role.PART,
+            )
 
-    def _by_read(self) -> Iterator[ReadRecords]:
+    def _by_read(self, with_parts: bool) -> Iterator[ReadRecords]:
         for number, record in enumerate(self._file.checked(self._records)):
-            is_part = bool(record.flag & NOT_PRIMARY)
-            is_split = not is_part and record.has_tag("SA")
-            self.parts += is_part
-            self.split_reads += is_split
-            if self._with_parts or not is_part:
-                self._are_parts.append(is_part)
-                self._are_split.append(is_split)
+            role = self._role_of(record)
+            self.counts[role] += 1
+            if with_parts or role != Role.PART:
+                self._roles.append(role)
                 yield ReadRecords(number, record)
-
-
-def _take(flags: list[bool], count: int) -> np.ndarray:
-    taken = np.array(flags[:count], bool)
-    del flags[:count]
-    return taken
 
 
 def _cursor(file: InputFile, layout: Layout) -> Cursor:
@@ -216,39 +212,13 @@ def _positions(packed: Sequence[bytes], genome: Genome) -> np.ndarray:
     return genome.positions(*starts_of(packed))
 
 
-class _Landmark(NamedTuple):
-    """A point at which reading can start."""
-
-    byte: int
-    address: int  # A virtual offset in BAM, and a position in CRAM.
-
-
-def index_beside(path: Path, is_cram: bool) -> Path | None:
-    """The index that htslib would use."""
-    for suffix in [".crai"] if is_cram else [".csi", ".bai"]:
-        for candidate in (f"{path}{suffix}", f"{path.with_suffix('')}{suffix}"):
-            if os.access(candidate, os.R_OK):
-                return Path(candidate)
-    return None
-
-
-def records_in(handle: pysam.AlignmentFile, genome: Genome, span: Span) -> Iterator[AlignedSegment]:
-    """The records that start in a span, in the order of the file."""
-    for contig, start, stop in genome.stretches(span):
-        for record in handle.fetch(tid=contig, start=start, stop=stop):
-            if record.reference_start >= start or start == 0:
-                yield record
-    if span.start <= UNMAPPED < span.stop:
-        yield from (record for record in handle.fetch(UNMAPPED_NAME) if record.reference_id < 0)
-
-
 class Cursor:
     """Moves forward through an indexed file, and reads little of what it passes. Use it inside `guarded`."""
 
     def __init__(self, handle: pysam.AlignmentFile, genome: Genome, index: Path) -> None:
         self._handle = handle
         self._genome = genome
-        self._landmarks = sorted(_cram_landmarks(index, genome) if handle.is_cram else _bam_landmarks(index))
+        self._landmarks = landmarks_of(index, genome, handle.is_cram)
         self._bytes = [landmark.byte for landmark in self._landmarks]
         self._first_byte = self._byte()
         self._size = Path(os.fsdecode(handle.filename)).stat().st_size
@@ -266,7 +236,7 @@ class Cursor:
                     break
         return self._records
 
-    def _jump_to(self, landmark: _Landmark) -> None:
+    def _jump_to(self, landmark: Landmark) -> None:
         if self._handle.is_cram:
             self._records = records_in(self._handle, self._genome, Span(landmark.address, UNMAPPED + 1))
         else:
@@ -275,47 +245,4 @@ class Cursor:
 
     def _byte(self) -> int:
         offset = self._handle.tell()
-        return offset if self._handle.is_cram else offset >> _BLOCK_BITS
-
-
-def _cram_landmarks(index: Path, genome: Genome) -> list[_Landmark]:
-    """The first container that starts at each position."""
-    first_bytes: dict[int, int] = {}
-    with gzip.open(index) as lines:
-        for line in lines:
-            contig, start, _, byte, *_ = map(int, line.split())
-            position = int(genome.positions(np.array(contig), np.array(start - 1)))
-            first_bytes.setdefault(position, byte)
-    # A container may hold several contigs, and then starts with the first of them.
-    first_positions: dict[int, int] = {}
-    for position, byte in sorted(first_bytes.items()):
-        first_positions.setdefault(byte, position)
-    return [_Landmark(byte, position) for byte, position in first_positions.items()]
-
-
-def _bam_landmarks(index: Path) -> list[_Landmark]:
-    """Where the records of each bin begin. The SAM specification describes BAI, and CSI is much like it."""
-    content = index.read_bytes()
-    is_csi = not content.startswith(b"BAI\x01")
-    stream = BytesIO(gzip.decompress(content) if is_csi else content)
-
-    def take(layout: str) -> tuple[int, ...]:
-        return struct.unpack(layout, stream.read(struct.calcsize(layout)))
-
-    stream.seek(4)
-    depth = _BAI_DEPTH
-    if is_csi:
-        _, depth, extra_bytes = take("<3i")
-        stream.seek(extra_bytes, os.SEEK_CUR)
-    real_bins = (8 ** (depth + 1) - 1) // 7  # A bin with a higher number holds counts, and no offsets.
-    offsets: set[int] = set()
-    for _ in range(*take("<i")):
-        for _ in range(*take("<i")):
-            number, chunks = take("<I8xi" if is_csi else "<Ii")
-            edges = take(f"<{2 * chunks}Q")
-            if number < real_bins:
-                offsets.update(edges[:1])
-        if not is_csi:
-            (windows,) = take("<i")
-            offsets.update(take(f"<{windows}Q"))
-    return [_Landmark(offset >> _BLOCK_BITS, offset) for offset in offsets if offset]
+        return offset if self._handle.is_cram else offset >> BLOCK_BITS

@@ -178,11 +178,8 @@ class RecordWriter(Writer):
         new = set(starts_of(records)[0].tolist()) - self._used_contigs - {-1}
         if not all(0 <= number < len(contigs) for number in new):
             raise DamagedRecordError
-        if self._reference is not None and new:
-            for number in sorted(new):
-                self._reference.check(contigs[number])
-            if not self._used_contigs:
-                self._reference.check_reads(unpack(records, len(contigs)), contigs)
+        if self._reference is not None:
+            self._reference.check_reads(records, contigs)
         self._used_contigs |= new
 
     def _allowed_names(self, names: list[str]) -> list[str]:

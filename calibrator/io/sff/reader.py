@@ -252,8 +252,10 @@ class Scanner:
     def stretches(self) -> Iterator[Stretch]:
         """The records, a batch at a time. After the last, the rest of the file is checked."""
         wanted_bytes = _WINDOW_BYTES
-        while self._reads_done < self._header.reads:
+        while True:
             self._window.move_to(self._end, wanted_bytes)
+            if self._reads_done >= self._header.reads and not self._has_uncounted_read():
+                break
             # Removing an index can leave its offset behind, pointing at a read.
             if padded(self._end) == self._index and not _starts_read(self._next_bytes()):
                 self._end = self._index + self._header.index_length
@@ -273,8 +275,23 @@ class Scanner:
                 raise self._damaged_record(outcome)
             elif self._window.reaches_end:
                 cause = f"the file ends after {self._reads_done:,} of its {self._header.reads:,} reads"
+                if self._reads_done >= self._header.reads:
+                    cause = f"the file ends inside read {self._reads_done + 1:,}"
                 raise self._source.error(f"truncated: {cause}", offset=self._window.end)
+        if self._reads_done > self._header.reads:
+            self._source.warn(
+                notices.HEADER_COUNTS_TOO_FEW, stated=self._header.reads, found=self._reads_done
+            )
         self._check_rest()
+
+    def _has_uncounted_read(self) -> bool:
+        """Whether a record comes next, or else after the index that comes next."""
+        if padded(self._end) == self._index:
+            self._window.move_to(self._end)
+            after = padded(self._index + self._header.index_length)
+            if _starts_read(self._window.bytes_between(after, after + 4)):
+                return True
+        return _starts_read(self._next_bytes())
 
     def _next_bytes(self) -> bytes:
         """Enough of what follows to tell a record from an index."""
@@ -287,8 +304,9 @@ class Scanner:
         start = padded(self._end)
         is_index_ahead = start < self._index <= window.end
         stop = self._index - window.offset if is_index_ahead else -1
-        reads_left = self._header.reads - self._reads_done
-        room = min(limits.batch_size(self._header.flows), reads_left)
+        room = limits.batch_size(self._header.flows)
+        if self._reads_done < self._header.reads:
+            room = min(room, self._header.reads - self._reads_done)
         table = np.empty((len(Records._fields), room), np.int64)
         record_limits = RecordLimits(self._header.flows, limits.MAX_NAME_LENGTH, limits.MAX_BASES)
         count, outcome = scan(window.data, start - window.offset, stop, record_limits, Records(*table))
@@ -315,9 +333,8 @@ class Scanner:
         self._window.move_to(self._end)
         following = self._next_bytes()
         file_size = self._read_to_end()
-        is_read = _starts_read(following)
         is_index = following in _INDEX_MAGICS
-        if self._index == padded(self._end) and following and not is_read:
+        if self._index == padded(self._end) and following:
             self._end = self._index + self._header.index_length
             if self._end > file_size:
                 self._source.warn(notices.INDEX_CUT_SHORT)
@@ -329,8 +346,7 @@ class Scanner:
                 return
         ignored = file_size - padded(self._end)
         if ignored > 0:
-            notice = notices.UNCOUNTED_READS_IGNORED if is_read else notices.LAST_BYTES_IGNORED
-            self._source.warn(notice, size=ignored)
+            self._source.warn(notices.LAST_BYTES_IGNORED, size=ignored)
 
     def _read_to_end(self) -> int:
         """Look for a second file in all that is left, and return the size of the whole."""

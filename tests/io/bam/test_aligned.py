@@ -2,6 +2,7 @@
 
 import gzip
 from array import array
+from unittest.mock import Mock
 
 import numpy as np
 import pysam
@@ -21,6 +22,7 @@ from support import shared
 
 from calibrator import io
 from calibrator.errors import CalibratorError, InputError
+from calibrator.io.bam.reference import Reference, _load_index
 
 ORDER = "TACG" * 150
 #         0         1         2         3         4         5         6         7
@@ -262,3 +264,47 @@ def test_the_reference_may_be_compressed_with_bgzip(tmp_path):
     reads = with_sequences(io.read(bam), [GENOME[2:22] + GENOME[23:40]])
     (record,), _ = records_of(written(reads, tmp_path / "out.bam", aligned=True, reference=packed))
     assert record.get_tag("MD") == "16^A21"
+
+
+@pytest.mark.parametrize("is_compressed", [False, True])
+@pytest.mark.parametrize(
+    "indexed",
+    [
+        ">a\nACGTAC\nGT\n>b\nTTGGCC\nAA\n",
+        ">a title\nACGTAC\nGT\n>b\nTTGGCC\nAA\n",
+        ">a\nACGT\nACGT\n>b\nTTGG\nCCAA\n",
+        ">b\nTTGGCC\nAA\n>a\nACGTAC\nGT\n",
+        ">a\nACGTAC\nGT\n>b\nTTGGCC\nA\n",
+        ">a\nACGTAC\nGT\n",
+    ],
+)
+def test_an_index_of_another_fasta_is_not_used(tmp_path, monkeypatch, indexed, is_compressed):
+    fasta, text = tmp_path / "genome.fasta", ">a\nACGTAC\nGT\n>b\nTTGGCC\nAA\n"
+
+    def save(text):
+        with pysam.BGZFile(str(fasta), "wb") if is_compressed else fasta.open("wb") as file:
+            file.write(text.encode())
+
+    save(indexed)
+    pysam.faidx(str(fasta))
+    save(text)
+    for index in tmp_path.glob("genome.fasta.*"):
+        index.touch()
+    monkeypatch.setattr("calibrator.io.bam.reference._load_index", loading := Mock(wraps=_load_index))
+    with Reference(fasta).opened() as file:
+        assert [file.fetch(name) for name in "ab"] == ["ACGTACGT", "TTGGCCAA"]
+    assert loading.call_count == (1 if indexed == text else 2)
+
+
+@pytest.mark.programs
+def test_every_contig_is_checked_and_converted_reads_pass(tmp_path):
+    converted = GENOME[100:300].replace("C", "T")
+    lines = [line(f"read{row}", GENOME[100:300], 100, "200M") for row in range(600)]
+    lines.append(line("late", converted, 0, "200M").replace("chr", "second"))
+    rich = converted.replace("T", "C")
+    bam, _ = make_bam(tmp_path, ["@SQ\tSN:second\tLN:200", *lines], md=False)
+    right = write_fasta(tmp_path / "right.fasta", {"chr": GENOME, "second": rich})
+    wrong = write_fasta(tmp_path / "wrong.fasta", {"chr": GENOME, "second": rich[::-1]})
+    assert len(io.read(bam, reference=right)) == 601
+    with pytest.raises(InputError, match=r"on 'second', ..% of the aligned bases differ"):
+        io.read(bam, reference=wrong)
