@@ -34,7 +34,9 @@ def load_document(path: str | os.PathLike[str], kind: str, version: list[int]) -
         raise UsageError(f"expected the path of a {what}, not a {type(path).__name__}")
     try:
         with Path(path).open("rb") as file:
-            document = json.loads(file.read(_MOST_BYTES))
+            # Reading sets aside all the memory that it is allowed. A pipe states no size.
+            size = os.fstat(file.fileno()).st_size or _MOST_BYTES
+            document = json.loads(file.read(min(size, _MOST_BYTES)))
     except OSError as error:
         raise InputError(path, f"cannot be read: {(error.strerror or str(error)).lower()}") from error
     except (ValueError, RecursionError) as error:
