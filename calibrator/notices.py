@@ -6,6 +6,7 @@ A warning is data too. Code looks at a notice's ``code`` and ``facts``, and neve
 from __future__ import annotations
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import Enum
@@ -48,6 +49,13 @@ class NoticeKind:
         notice.source = name
         notice.facts = facts
         return notice
+
+
+class Tally(Counter[str]):
+    """A fact that counts things by name."""
+
+    def __str__(self) -> str:
+        return ", ".join(f"{count:,} {ascii(name)[1:-1]}" for name, count in sorted(self.items()))
 
 
 OnNotice = Callable[[Notice], None]
@@ -199,6 +207,7 @@ NO_ALIGNMENTS = NoticeKind(
     "no-alignments",
     "--aligned was given, but the input has no alignments to keep, so its reads are written unmapped",
 )
+TAGS_DROPPED = NoticeKind("tags-dropped", "tags that no longer hold for their records were dropped: {tags}")
 NO_REFERENCE = NoticeKind(
     "no-reference",
     "{count:,} changed records had no usable MD tag, so their CIGAR was edited without a reference and "
@@ -294,6 +303,11 @@ EMPTY_CALIBRATION = NoticeKind(
 READS_NOT_DECODED = NoticeKind(
     "reads-not-decoded",
     "{count:,} of {total:,} reads cannot be decoded and are kept as they are, such as {example}",
+)
+TAGS_TURNED = NoticeKind(
+    "tags-turned",
+    "tp and t0 ran against the bases of {count:,} of {total:,} reads, as after samtools fastq or a "
+    "lift-over, and were turned round",
 )
 COUNTS_OUT_OF_REACH = NoticeKind(
     "counts-out-of-reach",
@@ -397,7 +411,15 @@ NOT_SCATTERED = NoticeKind(
 # These kinds count reads or records, so each region has a notice with figures of its own.
 _COUNTING = {
     kind.code: kind
-    for kind in (RECORDS_NOT_JOINED, READS_NOT_DECODED, READS_WITHOUT_SIGNALS, BASES_DO_NOT_FIT, NO_REFERENCE)
+    for kind in (
+        RECORDS_NOT_JOINED,
+        READS_NOT_DECODED,
+        READS_WITHOUT_SIGNALS,
+        BASES_DO_NOT_FIT,
+        NO_REFERENCE,
+        TAGS_DROPPED,
+        TAGS_TURNED,
+    )
 }
 
 
@@ -411,7 +433,10 @@ def added_up(notices: Iterable[Notice], reads: int) -> list[Notice]:
         facts = dict(notice.facts)
         if notice.code in merged:
             for name, earlier in merged[notice.code].facts.items():
-                facts[name] = earlier + facts[name] if isinstance(earlier, int) else earlier
+                if isinstance(earlier, Tally):
+                    facts[name] = Tally(earlier + facts[name])
+                else:
+                    facts[name] = earlier + facts[name] if isinstance(earlier, int) else earlier
         if "total" in facts:
             facts["total"] = reads  # A region with nothing to say has given no total.
         merged[notice.code] = _COUNTING[notice.code](notice.source, **facts)

@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +26,10 @@ from calibrator.notices import (
     NOT_TURNED,
     SAMPLES_TRIMMED_AWAY,
     SAMPLES_WITHOUT_READS,
+    TAGS_DROPPED,
     Notice,
     Notices,
+    Tally,
 )
 from calibrator.samples import tables
 from calibrator.samples.privacy import with_bare_header, with_own_header
@@ -134,6 +137,7 @@ class ReadFiles:
         self._writers: dict[str, list[io.Writer]] = {}
         self._rejected: Counter[str] = Counter()
         self._warned: set[tuple[str, str]] = set()
+        self._lost_tags: dict[str, Tally] = {}  # By format, for all samples together.
         self._reads = 0
         self._holds_signals = False
         self._holds_records = False
@@ -151,7 +155,7 @@ class ReadFiles:
             name="standard output" if name == "-" else name,
             compress=name.lower().endswith(".gz"),
             companion=self._outputs.companion_of(name),
-            on_warning=self._warn_once,
+            on_warning=partial(self._warn_once, format),
             **vars(self._alignment),
         )
         self._writers.setdefault(sample, []).append(writer)
@@ -164,8 +168,11 @@ class ReadFiles:
     def format_for(self, path: str | os.PathLike[str]) -> str:
         return self._alignment.default_format if os.fspath(path) == "-" else io.format_of(path)
 
-    def _warn_once(self, notice: Notice) -> None:
+    def _warn_once(self, format: str, notice: Notice) -> None:
         """What is true of one sample's file is mostly true of all, and there may be thousands."""
+        if notice.code == TAGS_DROPPED.code:
+            self._lost_tags.setdefault(format, Tally()).update(notice.facts["tags"])
+            return
         kind = (notice.code, Path(notice.source.removesuffix(".gz")).suffix)
         if kind not in self._warned:
             self._warned.add(kind)
@@ -223,6 +230,7 @@ class ReadFiles:
                 writer.close()
             written += writers[0].written
             left_out += writers[0].left_out
+        self._notices.add(*(TAGS_DROPPED(tags=tags) for tags in self._lost_tags.values()))
         if self._reads and not written:
             self._notices.add(ALL_LEFT_OUT())
         return Written(self._reads, written, dict(sorted(left_out.items())), list(self._notices))

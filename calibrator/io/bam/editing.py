@@ -12,24 +12,13 @@ from pysam import AlignedSegment
 
 from calibrator.core.calls import UNKNOWN_QUALITY
 from calibrator.core.flow_order import NUCLEOTIDES
-from calibrator.io.bam.realign import Realigner, moved_boundaries
+from calibrator.io.bam.realign import Realigner, drop_cigar, moved_boundaries
 from calibrator.io.bam.reference import Contig, is_aligned
+from calibrator.io.bam.tags import TagRules
 
 _KNOWN_BASES = bytes(letter if chr(letter) in NUCLEOTIDES else ord("N") for letter in range(256))
 _COMPLEMENT = bytes.maketrans(b"ACGT", b"TGCA")
 
-# These have a value for each base, in the record's order.
-_BASE_TAGS = ("OQ", "BI", "BD", "U2")
-# These describe the old bases in ways that cannot be carried over.
-OLD_BASES_TAGS = (*_BASE_TAGS, "E2", "MM", "ML", "MN")
-# These compare the old bases with the reference. Scores such as AS stay, as the aligner's verdict.
-OLD_ALIGNMENT_TAGS = ("BQ", "ZQ", "UQ", "cs", "de", "dv", "nn", "XO", "XG")
-# These mean nothing without an alignment.
-_ALIGNMENT_TAGS = (
-    *OLD_ALIGNMENT_TAGS,
-    *("NM", "MD", "AS", "SA", "MC", "MQ", "AM", "SM", "NH", "HI", "IH", "CC", "CP", "H0", "H1", "H2"),
-    *("XA", "XS", "XM", "XT", "XZ", "XN", "ms", "cm", "s1", "s2", "rl"),
-)
 _FLAGS_OF_THE_READ = pysam.FPAIRED | pysam.FREAD1 | pysam.FREAD2 | pysam.FQCFAIL | pysam.FDUP
 
 
@@ -79,13 +68,14 @@ def set_bases(record: AlignedSegment, bases: Bases) -> None:
         record.query_qualities = array("B", bases.qualities)
 
 
-def rewrite_unaligned(record: AlignedSegment, new: Bases) -> None:
+def rewrite_unaligned(record: AlignedSegment, new: Bases, rules: TagRules) -> None:
     """Make a record an unmapped read in the direction in which it was sequenced."""
     old = turned(stored_bases(record), record)
-    if old.letters != new.letters:
-        _drop(record, OLD_BASES_TAGS)
-    elif record.is_reverse:
-        _reverse_base_tags(record)
+    is_clipped = any(hard_clips(record))
+    if record.reference_id >= 0 or rules.aligner:  # A read that never met an aligner keeps all its tags.
+        rules.drop_alignment(record)
+    if record.is_reverse:
+        rules.turn(record)
     if old != new or record.is_reverse:
         set_bases(record, new)
     record.flag = pysam.FUNMAP | (record.flag & _FLAGS_OF_THE_READ)
@@ -95,42 +85,54 @@ def rewrite_unaligned(record: AlignedSegment, new: Bases) -> None:
     record.template_length = 0
     record.reference_id = record.reference_start = -1
     record.next_reference_id = record.next_reference_start = -1
-    _drop(record, _ALIGNMENT_TAGS)
+    if old != new:
+        rules.follow(record, old.letters, new.letters, is_clipped)
 
 
 def rewrite_aligned(
-    records: Sequence[AlignedSegment], new: Bases, realigner: Realigner, contigs: Sequence[Contig]
+    records: Sequence[AlignedSegment],
+    new: Bases,
+    realigner: Realigner,
+    contigs: Sequence[Contig],
+    rules: TagRules,
 ) -> bool:
     """Give all records of a read its new bases, where they are. It says whether anything changed."""
     main = records[0]
     old = turned(stored_bases(main), main)
     if old == new:
         return False
-    has_links = old.letters != new.letters and main.has_tag("SA")
+    has_links = old.letters != new.letters and any(record.has_tag("SA") for record in records)
     links = [_link_to(record, contigs) for record in records] if has_links else []
     for other in records[1:]:
-        _rewrite_other(other, hard_clips(main), old, new, realigner)
-    _rewrite(main, old, new, realigner)
+        _rewrite_other(other, hard_clips(main), old, new, realigner, rules)
+    _rewrite(main, old, new, realigner, rules)
     if has_links:
         _relink(records, links, contigs)
     return True
 
 
-def _rewrite(record: AlignedSegment, old: Bases, new: Bases, realigner: Realigner) -> None:
+def _rewrite(record: AlignedSegment, old: Bases, new: Bases, realigner: Realigner, rules: TagRules) -> None:
     """Both ``old`` and ``new`` are in the order in which they were sequenced."""
     has_bases = record.query_length > 0 or not record.is_secondary
     old = turned(old, record)
     new = turned(new, record)
+    rules.follow(record, old.letters, new.letters, any(hard_clips(record)))
     if old.letters != new.letters:
-        _drop(record, OLD_BASES_TAGS + OLD_ALIGNMENT_TAGS)
         if is_aligned(record):
             realigner.realign(record, old.letters, new.letters)
+        else:
+            drop_cigar(record)  # An unmapped record may have one too.
     if has_bases:
         set_bases(record, new)
 
 
 def _rewrite_other(
-    record: AlignedSegment, main_clips: HardClips, old: Bases, new: Bases, realigner: Realigner
+    record: AlignedSegment,
+    main_clips: HardClips,
+    old: Bases,
+    new: Bases,
+    realigner: Realigner,
+    rules: TagRules,
 ) -> None:
     """Edit the part of the read that a secondary or supplementary record holds."""
     clips = hard_clips(record)
@@ -150,7 +152,7 @@ def _rewrite_other(
     new_start = int(moved[start])
     new_stop = int(moved[stop])
     parts = zip(before, new.part(new_start, new_stop), after, strict=True)
-    _rewrite(record, own, Bases(*map(b"".join, parts)), realigner)
+    _rewrite(record, own, Bases(*map(b"".join, parts)), realigner, rules)
     growth_after = (len(new.letters) - new_stop) - (len(old.letters) - stop)
     _set_hard_clips(record, HardClips(clips.start + new_start - start, clips.end + growth_after))
 
@@ -188,16 +190,3 @@ def _relink(records: Sequence[AlignedSegment], old_links: list[list[str]], conti
         if record.has_tag("SA"):
             places = [tuple(link.split(",")[:3]) for link in str(record.get_tag("SA")).split(";")]
             record.set_tag("SA", "".join(new_links.get(place, "") for place in places) or None)
-
-
-def _reverse_base_tags(record: AlignedSegment) -> None:
-    for tag in _BASE_TAGS:
-        if record.has_tag(tag):
-            record.set_tag(tag, str(record.get_tag(tag))[::-1], "Z")
-    _drop(record, ["E2"])
-
-
-def _drop(record: AlignedSegment, tags: Sequence[str]) -> None:
-    for tag in tags:
-        if record.has_tag(tag):
-            record.set_tag(tag, None)

@@ -19,7 +19,7 @@ from calibrator.core.cleanup import temporary_folder
 from calibrator.core.headers import fields_of
 from calibrator.errors import CalibratorError, InputError
 from calibrator.io.bam.htslib import AlignmentFile, cannot_spool, pack, quietly
-from calibrator.io.bam.packed import Packed, PackedRecords, join
+from calibrator.io.bam.packed import Packed, PackedRecords, TagValues, join
 from calibrator.io.bam.reference import Contig, Reference, contigs_in, empty_reference
 from calibrator.io.formats import FORMATS
 from calibrator.io.source import Source, reason
@@ -322,6 +322,18 @@ class Records:
         is_masked = np.zeros(len(self), bool)
         is_masked[rows] = (ends == ord("N")).any(axis=0)
         return is_masked
+
+    def reverse_values(self, are_chosen: np.ndarray, tags: Sequence[TagValues]) -> None:
+        """Reverse the bytes of some tags in the chosen records, from which a writer will start."""
+        for row in np.flatnonzero(are_chosen).tolist():
+            data = bytearray(self._bytes[row])
+            for tag in tags:
+                start = tag.starts[row] - self.packed.starts[row]
+                if tag.sizes[row] > 0:
+                    span = slice(start, start + tag.sizes[row])
+                    data[span] = data[span][::-1]
+            self._bytes[row] = bytes(data)
+        self.packed = PackedRecords.of(self._bytes)
 
     def _refuse_equal_signs(self) -> None:
         """SAM allows = for a base that matches the reference. It has been unpacked as an N."""

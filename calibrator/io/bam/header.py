@@ -11,6 +11,7 @@ from calibrator.core import headers
 from calibrator.core.headers import Fields, HeaderMerger
 from calibrator.core.reads import Reads
 from calibrator.io.bam.reference import Contig, contigs_in
+from calibrator.io.inference import CYCLE_ION
 from calibrator.version import __version__
 
 PROGRAM = "calibrator"
@@ -90,8 +91,11 @@ def _with_complete_groups(reads: Reads) -> Reads:
     ids = [cleaned[label] or _group_by_name(name) for label, name in zip(labels, reads.names, strict=True)]
     for group_id in dict.fromkeys(ids):
         if group_id not in groups:
-            groups[group_id] = _new_group(group_id, reads.names[ids.index(group_id)])
-            groups[group_id]["SM"] = reads.header.get("sample", group_id)
+            groups[group_id] = {
+                "ID": group_id,
+                "SM": reads.header.get("sample", group_id),
+                "PL": _platform_of(reads, ids.index(group_id)),
+            }
     # Unused groups are completed too, or a group would differ from itself between batches.
     complete = [_completed(group | {"ID": group_id}, reads) for group_id, group in groups.items()]
     return replace(
@@ -105,11 +109,12 @@ def _group_by_name(name: str) -> str:
     return well[1] if well else _DEFAULT_GROUP
 
 
-def _new_group(group_id: str, first_name: str) -> Fields:
-    group = {"ID": group_id, "SM": group_id}
-    if _WELL_NAME.fullmatch(first_name):
-        group["PL"] = "IONTORRENT"
-    return group
+def _platform_of(reads: Reads, row: int) -> str:
+    """Picard and GATK refuse a read group with no platform."""
+    if not reads.has_signals:
+        return "ULTIMA"
+    is_ion = reads.phased or reads.flow_order.startswith(CYCLE_ION) or _WELL_NAME.fullmatch(reads.names[row])
+    return "IONTORRENT" if is_ion else "LS454"
 
 
 def _completed(group: Fields, reads: Reads) -> Fields:

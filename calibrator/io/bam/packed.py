@@ -111,9 +111,9 @@ class PackedRecords(NamedTuple):
         starts = self.starts + FIELDS.itemsize
         return self._texts(starts, np.maximum(self.cigars - 1 - starts, 0))
 
-    def find(self, tag: str) -> TagValues:
+    def find(self, tag: str, *, only_arrays: bool = False) -> TagValues:
         found = TagValues(np.zeros(len(self.starts), np.uint8), *np.zeros((2, len(self.starts)), np.int64))
-        find_tag(self, tag_code(tag), found)
+        find_tag(self, tag_code(tag), only_arrays, found)
         return found
 
     def texts(self, tag: str) -> list[str]:
@@ -130,6 +130,13 @@ def starts_of(records: Sequence[bytes]) -> np.ndarray:
     """Two rows: the contig and the position of each record."""
     fields = b"".join([data[_CONTIG_AND_POSITION] for data in records])
     return np.frombuffer(fields, "<i4").reshape(-1, 2).T
+
+
+def lost_tags(old: Sequence[bytes], new: Sequence[bytes]) -> dict[str, int]:
+    """How many tags of each name the ``old`` records have, which the same records in ``new`` lack."""
+    counts = count_lost_tags(PackedRecords.of(old), PackedRecords.of(new))
+    codes = np.flatnonzero(counts).tolist()
+    return {code.to_bytes(2, "little").decode("ascii", "replace"): int(counts[code]) for code in codes}
 
 
 def tag_code(tag: str) -> int:
@@ -182,7 +189,7 @@ def _note_value(data: np.ndarray, start: int, end: int, row: int, found: TagValu
 
 
 @kernel
-def find_tag(records: PackedRecords, code: int, found: TagValues) -> None:
+def find_tag(records: PackedRecords, code: int, only_arrays: bool, found: TagValues) -> None:
     for row in range(len(records.starts)):
         found.sizes[row] = MISSING
         start = records.tags[row]
@@ -190,10 +197,46 @@ def find_tag(records: PackedRecords, code: int, found: TagValues) -> None:
             end = end_of_tag(records.data, start, records.stops[row])
             if end == DAMAGED:
                 break
-            if read_number(records.data, start, 2) == code:
+            is_wanted = not only_arrays or records.data[start + 2] == ARRAY
+            if is_wanted and read_number(records.data, start, 2) == code:
                 _note_value(records.data, start, end, row, found)
                 break
             start = end
+
+
+@borrowing_helper
+def _list_tags(records: PackedRecords, row: int, codes: np.ndarray) -> int:
+    """Fill in the codes of a record's tags, and count them."""
+    count = 0
+    start = records.tags[row]
+    while start < records.stops[row]:
+        end = end_of_tag(records.data, start, records.stops[row])
+        if end == DAMAGED:
+            break
+        codes[count] = read_number(records.data, start, 2)
+        count += 1
+        start = end
+    return count
+
+
+@kernel
+def count_lost_tags(old: PackedRecords, new: PackedRecords) -> np.ndarray:
+    lost = np.zeros(1 << 16, np.int64)
+    unmatched = np.zeros(1 << 16, np.int64)
+    old_codes = np.empty(len(old.data) // TAG_HEAD, np.uint16)
+    new_codes = np.empty(len(new.data) // TAG_HEAD, np.uint16)
+    for row in range(len(old.starts)):
+        kept = new_codes[: _list_tags(new, row, new_codes)]
+        for code in kept:
+            unmatched[code] += 1
+        for code in old_codes[: _list_tags(old, row, old_codes)]:
+            if unmatched[code]:
+                unmatched[code] -= 1
+            else:
+                lost[code] += 1
+        for code in kept:
+            unmatched[code] = 0
+    return lost
 
 
 @kernel

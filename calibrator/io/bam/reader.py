@@ -19,11 +19,15 @@ logger = logging.getLogger(__name__)
 
 _FIRST_LOOK = 500  # The kind of file is told from so many reads.
 _MOST_LOOKS = 20  # A file may start with reads that have lost their tags.
-_NO_FLOW_TAGS = (
-    "its reads have no flow signals (ZM or FZ tags) and no probabilities (Ultima Genomics' tp): for Ion "
-    "Torrent, use the unaligned BAM from Torrent Suite's basecaller_results folder, or the run's 1.wells; "
-    "FASTQ and SRA exports drop these tags"
-)
+_NO_FLOW_TAGS = "its reads have no flow signals (ZM or FZ tags) and no probabilities (Ultima Genomics' tp)"
+# These are by the platform that a read group states.
+_ADVICE = {
+    "IONTORRENT": "for Ion Torrent, use the unaligned BAM from Torrent Suite's basecaller_results folder, "
+    "or the run's 1.wells",
+    "ULTIMA": "for Ultima Genomics, use the instrument's own CRAM or BAM, or carry the tags through the "
+    "aligner with samtools fastq -T tp,t0",
+    "LS454": "for 454, use the run's SFF file",
+}
 
 
 def read_batches(source: Source) -> Iterator[Reads]:
@@ -67,7 +71,15 @@ def _recognise(
         if not more:
             break
         first += more
-    raise file.source.error(_NO_FLOW_TAGS)
+    raise file.source.error(f"{_NO_FLOW_TAGS}: {_advice_for(file)}")
+
+
+def _advice_for(file: InputFile) -> str:
+    platforms = sorted({group["PL"].upper() for group in file.read_groups if group.get("PL")})
+    advice = [text for platform, text in _ADVICE.items() if platform in platforms or not platforms]
+    if not advice:
+        return f"its platform is {platforms[0][:40]!r}, and not 454, Ion Torrent or Ultima Genomics"
+    return "; ".join([*advice, "FASTQ and SRA exports drop these tags"])
 
 
 def _take(file: InputFile, by_read: Iterator[ReadRecords], count: int) -> list[ReadRecords]:

@@ -32,6 +32,7 @@ _EQUAL = 7
 _UNEQUAL = 8
 
 ANY_BASE = ord("?")  # This stands for a reference base that is unknown, and matches all.
+_C = ord("C")
 _N = ord("N")
 _ZERO = ord("0")
 _CARET = ord("^")
@@ -83,7 +84,7 @@ class Realigner:
         record.set_tag("NM", distance if is_known else None)
         record.set_tag("MD", md.tobytes().decode("latin-1") if is_known else None)
         self.without_reference += not is_known
-        if record.has_tag("XM"):
+        if record.has_tag("XM") and isinstance(record.get_tag("XM"), int):
             # To TMAP this is the span on the reference. To other aligners it counts the old mismatches.
             record.set_tag("XM", record.reference_length if record.get_tag("XM") == old_span else None)
 
@@ -130,6 +131,10 @@ def _unmap(record: AlignedSegment) -> None:
     record.is_unmapped = True
     record.is_proper_pair = False
     record.mapping_quality = 0
+    drop_cigar(record)
+
+
+def drop_cigar(record: AlignedSegment) -> None:
     record.cigartuples = None
     record.set_tag("NM", None)
     record.set_tag("MD", None)
@@ -181,6 +186,31 @@ def moved_boundaries(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     for place in range(len(old) - 1, 0, -1):
         boundaries[place] = partners[place] if partners[place] >= 0 else boundaries[place + 1]
     return boundaries
+
+
+@kernel
+def pair_for_tags(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """For each old base, its place among the new ones, or -1.
+
+    A homopolymer changes at its end, but one of C at its start, so that a CpG keeps its values.
+    """
+    partners = _pair_bases(old, new)
+    free_old = len(old)
+    free_new = len(new)
+    for base in range(len(old) - 1, -1, -1):
+        place = partners[base]
+        if place < 0:
+            continue
+        partners[base] = -1
+        last = base
+        while old[base] == _C and last + 1 < free_old and old[last + 1] == _C:
+            last += 1
+        while old[base] == _C and place + 1 < free_new and new[place + 1] == _C:
+            place += 1
+        partners[last] = place
+        free_old = last
+        free_new = place
+    return partners
 
 
 @kernel
@@ -352,6 +382,10 @@ def _widen_changes(columns: Columns, reference: np.ndarray) -> None:
     """Mark the windows. Each must hold every place to which a gap could move at no cost."""
     operations = columns.operations
     changes = columns.changed.copy()
+    # Some variant callers stop at an insertion beside a deletion, and a new alignment never has one.
+    for column in range(1, len(operations)):
+        pair = (operations[column - 1], operations[column])
+        changes[column] |= min(pair) == INSERTION and max(pair) == DELETION
     _spread(operations, changes, reference, columns.changed, 1)
     _spread(operations, changes, reference, columns.changed, -1)
 

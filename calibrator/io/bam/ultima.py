@@ -83,7 +83,7 @@ class UltimaTagReader:
     @staticmethod
     def recognises(first: Records) -> bool:
         """minimap2 has a tag of the same name, which is one letter."""
-        return bool(first.packed.find("tp").are(_BYTE_ARRAYS).any())
+        return bool(first.packed.find("tp", only_arrays=True).are(_BYTE_ARRAYS).any())
 
     def __init__(self, first: Records) -> None:
         self._source = first.file.source
@@ -95,7 +95,15 @@ class UltimaTagReader:
         self._total = 0
         self._faulty = 0
         self._first_fault = ""
+        self._turned = 0
+        # A read whose tags suit either direction is taken to be like most of the first reads on its strand.
+        votes = codec.direction_votes(
+            first.bases, _base_values(first, self._as_stated(first))[0], first.offsets
+        )
+        strands = first.packed.has_flag(pysam.FREVERSE)
+        self._strands_against = np.array([votes[strands == strand].sum() > 0 for strand in (False, True)])
         _, faults = self._decode(first)
+        self._turned = 0  # Those reads will come again.
         if 2 * len(faults) > len(first):
             raise self._source.error(_describe_first(faults, first))
 
@@ -111,6 +119,8 @@ class UltimaTagReader:
         return reads
 
     def finish(self) -> None:
+        if self._turned:
+            self._source.warn(notices.TAGS_TURNED, count=self._turned, total=self._total)
         if self._faulty:
             facts = {"count": self._faulty, "total": self._total, "example": self._first_fault}
             self._source.warn(notices.READS_NOT_DECODED, **facts)
@@ -124,12 +134,27 @@ class UltimaTagReader:
         stated = [group.flow_order for group in self._groups.values()]
         return max([own, *(order for order in stated if order.startswith(own))], key=len)
 
+    def _as_stated(self, records: Records) -> np.ndarray:
+        """Whether each record's tags should run against the order of sequencing."""
+        follows = [self._groups.get(name, self._unknown_group).follows_reference for name in records.groups]
+        return records.packed.has_flag(pysam.FREVERSE) & np.array(follows)
+
     def _decode(self, records: Records) -> tuple[Reads, dict[int, str]]:
         """The reads, and by row what is wrong with those that must stay as they are."""
         groups = [self._groups.get(name, self._unknown_group) for name in records.groups]
-        is_reverse = records.packed.has_flag(pysam.FREVERSE)
-        is_turned = is_reverse & np.array([group.follows_reference for group in groups])
+        is_turned = self._as_stated(records)
         values, faults = _base_values(records, is_turned)
+        votes = codec.direction_votes(records.bases, values, records.offsets)
+        is_against = (votes > 0) | (votes == 0) & self._strands_against[
+            records.packed.has_flag(pysam.FREVERSE).astype(int)
+        ]
+        is_against[list(faults)] = False
+        if is_against.any():
+            self._turned += int(is_against.sum())
+            records.reverse_values(
+                is_against, [records.packed.find("tp", only_arrays=True), records.packed.find("t0")]
+            )
+            values, _ = _base_values(records, is_turned)
         spans = Spans(records.offsets[:-1], records.offsets[1:])
         flows, fits = codec.flows_of_bases(records.bases, spans, self._flow_order)
         faults |= self._misfits(records, fits)
@@ -185,7 +210,7 @@ def _describe_first(faults: dict[int, str], records: Records) -> str:
 def _base_values(records: Records, is_turned: np.ndarray) -> tuple[BaseValues, dict[int, str]]:
     """The tags of all reads in the order of sequencing, and by row what is wrong with any of them."""
     packed = records.packed
-    tp = packed.find("tp")
+    tp = packed.find("tp", only_arrays=True)
     t0 = packed.find("t0")
     has_tp = tp.are(_BYTE_ARRAYS) & (tp.sizes == records.sizes)
     has_t0 = t0.are(b"Z") & (t0.sizes == records.sizes)
@@ -267,8 +292,7 @@ class UltimaTagWriter:
             return
         size = other.query_length
         if size == 0:
-            for tag in tags:
-                other.set_tag(tag, None)
+            _drop_tags(other)
             return
         offset = hard_clips(other).start - hard_clips(main).start
         shared = slice(max(offset, 0), max(offset + size, 0))
@@ -298,9 +322,8 @@ class UltimaTagWriter:
         return -1 if record.is_reverse and self.follows_reference[row] else 1
 
     def _store(self, row: int, record: AlignedSegment, values: _Encoded) -> None:
+        _drop_tags(record)
         if not values.qualities:
-            for tag in _TAGS:
-                record.set_tag(tag, None)
             return
         direction = self._tag_direction(row, record)
         record.query_qualities = array("B", values.qualities[:: -1 if record.is_reverse else 1])
@@ -311,6 +334,8 @@ class UltimaTagWriter:
         """A record's present values. A tag that it lacks is taken to state nothing."""
         direction = self._tag_direction(row, record)
         size = len(qualities)
+        if record.has_tag("tp") and isinstance(record.get_tag("tp"), str):
+            record.set_tag("tp", None)  # It is minimap2's, and may hide the instrument's.
         tp, t0 = (record.get_tag(tag) if record.has_tag(tag) else None for tag in _TAGS)
         steps = tp.tobytes() if isinstance(tp, array) and tp.itemsize == 1 else b""
         letters = t0.encode("ascii", "replace") if isinstance(t0, str) else b""
@@ -318,6 +343,13 @@ class UltimaTagWriter:
         return _Encoded(
             qualities, steps[::direction].ljust(size, b"\0"), letters[::direction].ljust(size, certain)
         )
+
+
+def _drop_tags(record: AlignedSegment) -> None:
+    """A record may have minimap2's tp as well as the instrument's, although SAM allows only one."""
+    for tag in _TAGS:
+        while record.has_tag(tag):
+            record.set_tag(tag, None)
 
 
 def _reverse_tags(record: AlignedSegment) -> None:

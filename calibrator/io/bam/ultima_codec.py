@@ -121,6 +121,34 @@ def _end_of_homopolymer(flows: np.ndarray, start: int, stop: int) -> int:
 
 
 @borrowing_helper
+def _breaches(bases: np.ndarray, tp: np.ndarray, t0: np.ndarray, is_turned: bool) -> int:
+    """How many pairs of values do not mirror within a homopolymer. A read's outer two may have been cut."""
+    last = len(bases) - 1
+    count = 0
+    start = 0
+    for end in range(1, len(bases)):
+        if bases[end] != bases[start]:
+            for step in range((end - start) // 2 if start else 0):
+                left = last - start - step if is_turned else start + step
+                right = last - end + 1 + step if is_turned else end - 1 - step
+                count += tp[left] != tp[right] or t0[left] != t0[right]
+            start = end
+    return count
+
+
+@kernel
+def direction_votes(bases: np.ndarray, values: BaseValues, offsets: np.ndarray) -> np.ndarray:
+    """For each read, 1 if its tags clearly run against its bases, -1 if they run along them, and else 0."""
+    votes = np.zeros(len(offsets) - 1, np.int64)
+    for read in range(len(votes)):
+        span = slice(offsets[read], offsets[read + 1])
+        along = _breaches(bases[span], values.tp[span], values.t0[span], False)
+        against = _breaches(bases[span], values.tp[span], values.t0[span], True)
+        votes[read] = int(along > 2 * against + 1) - int(against > 2 * along + 1)
+    return votes
+
+
+@borrowing_helper
 def _gather_steps(
     values: BaseValues, start: int, end: int, probabilities: np.ndarray, steps: np.ndarray, sums: np.ndarray
 ) -> int:

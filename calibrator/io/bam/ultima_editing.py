@@ -7,6 +7,7 @@ case: a record whose name and IDs stay, and whose reference is known. All others
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,6 @@ import pysam
 from calibrator.core.jit import borrowing_helper, helper, kernel
 from calibrator.core.reads import Reads
 from calibrator.io.bam import realign as alignment
-from calibrator.io.bam.editing import OLD_ALIGNMENT_TAGS, OLD_BASES_TAGS
 from calibrator.io.bam.packed import (
     ARRAY,
     DAMAGED,
@@ -29,19 +29,27 @@ from calibrator.io.bam.packed import (
     unpack_letters,
 )
 from calibrator.io.bam.reference import Contig, Reference
+from calibrator.io.bam.tags import Fate, TagRules, rules_of
 from calibrator.io.bam.ultima import UltimaTagWriter
 from calibrator.io.bam.ultima_codec import PHRED_OFFSET, BaseValues, Spans
 
 # What becomes of a tag when its record gets new values.
 KEPT = 0
-REPLACED = 1
+REPLACED = 1  # It goes, and may be written anew.
 OUTDATED_BY_BASES = 2
 NEEDS_REBUILD = 3  # It has to be worked out again if the bases change.
 
-_FATES = np.full(1 << 16, KEPT, np.uint8)
-_FATES[list(map(tag_code, ["tp", "t0"]))] = REPLACED
-_FATES[list(map(tag_code, ["NM", "MD", *OLD_BASES_TAGS, *OLD_ALIGNMENT_TAGS]))] = OUTDATED_BY_BASES
-_FATES[list(map(tag_code, ["SA", "XM"]))] = NEEDS_REBUILD
+_IN_KERNEL = {
+    Fate.PER_BASE: NEEDS_REBUILD,
+    Fate.MODIFICATIONS: NEEDS_REBUILD,
+    Fate.OF_BASES: OUTDATED_BY_BASES,
+    Fate.OF_QUALITIES: REPLACED,
+    Fate.OF_ALIGNMENT: KEPT,
+    Fate.REALIGNED: NEEDS_REBUILD,
+    Fate.OF_ALIGNED_BASES: OUTDATED_BY_BASES,
+}
+_KINDS = np.zeros(256, np.int64)  # A small number for each of BAM's letters for a type.
+_KINDS[list(b"AcCsSiIfZB")] = range(1, 11)
 _LONGEST_GAP = 1_000  # Records that lie closer share one stretch of the reference.
 
 _UNMAPPED = 4
@@ -93,10 +101,24 @@ def edit_records(
     if reference is not None:
         bases, starts = _stretches_under(records, is_plain, contigs, reference)
         templates = templates._replace(bases=bases, starts=starts)
-    data, stops = edit_all(records, _new_reads(reads, records), templates, _FATES, is_plain)
+    data, stops = edit_all(
+        records, _new_reads(reads, records), templates, _fates(rules_of(reads.header)), is_plain
+    )
     edited = data.tobytes()
     edges = [0, *stops.tolist()]
     return [edited[span] for span in map(slice, edges, edges[1:])]
+
+
+@cache
+def _fates(rules: TagRules) -> np.ndarray:
+    """Names × types of tags."""
+    fates = np.full((1 << 16, _KINDS.max() + 1), KEPT, np.uint8)
+    for name, by_kind in rules.fates.items():
+        for kind, fate in by_kind.items():
+            fates[tag_code(name), _KINDS[ord(kind)]] = _IN_KERNEL[fate]
+    fates[[_TP, _T0]] = REPLACED
+    fates[[_NM, _MD]] = OUTDATED_BY_BASES
+    return fates
 
 
 def _keeps_labels(reads: Reads, records: PackedRecords) -> np.ndarray:
@@ -198,6 +220,11 @@ def _are_equal(one: np.ndarray, other: np.ndarray) -> bool:
 
 
 @borrowing_helper
+def _fate_at(data: np.ndarray, start: int, fates: np.ndarray) -> int:
+    return fates[read_number(data, start, 2), _KINDS[data[start + 2]]]
+
+
+@borrowing_helper
 def _worst_fate(records: PackedRecords, row: int, fates: np.ndarray) -> int:
     """The highest of the fates of a record's tags, or `DAMAGED`."""
     worst = KEPT
@@ -206,7 +233,7 @@ def _worst_fate(records: PackedRecords, row: int, fates: np.ndarray) -> int:
         end = end_of_tag(records.data, start, records.stops[row])
         if end == DAMAGED:
             return DAMAGED
-        worst = max(worst, fates[read_number(records.data, start, 2)])
+        worst = max(worst, _fate_at(records.data, start, fates))
         start = end
     return worst
 
@@ -276,7 +303,7 @@ def _put_old_tags(
     start = 0
     while start < len(tags):
         end = end_of_tag(tags, start, len(tags))
-        fate = fates[read_number(tags, start, 2)]
+        fate = _fate_at(tags, start, fates)
         if fate == KEPT or (fate != REPLACED and not is_outdated):
             size = _put_bytes(output, size, tags[start:end], False)
         start = end

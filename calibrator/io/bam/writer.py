@@ -11,9 +11,9 @@ import os
 import re
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, compress, islice
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -38,10 +38,12 @@ from calibrator.io.bam.htslib import (
     unpack,
 )
 from calibrator.io.bam.ion import IonTagWriter
+from calibrator.io.bam.mates import Mates
 from calibrator.io.bam.packed import (
     ELSEWHERE,
     Originals,
     PackedRecords,
+    lost_tags,
     split,
     split_all,
     starts_of,
@@ -49,6 +51,7 @@ from calibrator.io.bam.packed import (
 from calibrator.io.bam.realign import Realigner
 from calibrator.io.bam.reference import Contig, Reference, contigs_in, is_aligned
 from calibrator.io.bam.sorter import UNSORTED, Sorter, SortKey
+from calibrator.io.bam.tags import rules_of
 from calibrator.io.bam.ultima import UltimaTagWriter
 from calibrator.io.bam.ultima_editing import edit_records
 from calibrator.io.source import Messenger, reason
@@ -59,6 +62,7 @@ _LONGEST_NAME = 254
 _NOT_IN_NAME = re.compile(r"[^!-?A-~]")
 _AFTER_ALL_CONTIGS = 1 << 31  # Records with no position come last in a sorted file.
 _LONGEST_BAI_CONTIG = 1 << 29
+_LOW_FLAGS = 18  # This byte of a record holds its first eight flags.
 _CRAM_FILE_NAME = slice(6, 26)
 _MODES = {"bam": "wb", "sam": "w", "cram": "wc"}
 # Version 3.1 is new to many readers. NM and MD are stored, or records that lacked them would gain them.
@@ -91,6 +95,8 @@ class RecordWriter(Writer):
         self._latest_number = -1
         self._used_contigs: set[int] = set()
         self._without_reference = 0
+        self._lost_tags = notices.Tally()
+        self._has_changed_pairs = False
 
     def _start(self, reads: Reads) -> None:
         self._sorter = Sorter()
@@ -98,7 +104,6 @@ class RecordWriter(Writer):
         self._sorts = self.aligned and self._output_header.sort_order == "coordinate"
 
     def _write(self, reads: Reads) -> None:
-        assert self._sorter is not None
         reads = self._output_header.add(reads)
         reads = replace(reads, names=self._allowed_names(reads.names))
         with quietly:
@@ -106,9 +111,10 @@ class RecordWriter(Writer):
                 numbers, records = self._records_of(reads)
             except DamagedRecordError:
                 raise OutputError(self.name, "the BAM records that came with the reads are damaged") from None
-        if ELSEWHERE in numbers:
-            records = [data for number, data in zip(numbers, records, strict=True) if number != ELSEWHERE]
-            numbers = [number for number in numbers if number != ELSEWHERE]
+        self._add(numbers, records)
+
+    def _add(self, numbers: Iterable[int], records: list[bytes]) -> None:
+        assert self._sorter is not None
         keys = _sort_keys(numbers, records) if self._sorts else [UNSORTED] * len(records)
         self._sorter.add(keys, records)
 
@@ -119,22 +125,25 @@ class RecordWriter(Writer):
         if self.aligned and not (originals and self._output_header.contigs):
             self._warn_of_job(notices.NO_ALIGNMENTS)
         if not self.aligned or not originals:
-            return self._unaligned(reads)
+            return self._unaligned(reads, originals)
         if self._output_header.contigs_differ:
             cause = "the inputs were aligned to different references, so --aligned needs a file for each"
             raise OutputError(self.name, cause)
         self._note_contigs(originals.mains + originals.others)
         return self._aligned(reads, originals)
 
-    def _unaligned(self, reads: Reads) -> _Numbered:
+    def _unaligned(self, reads: Reads, originals: Originals | None) -> _Numbered:
         rebuilder = Rebuilder(reads, self._output_header.contigs)
         if any(is_aligned(read.records[0]) for read in rebuilder.originals or []):
             self._warn_of_job(notices.ALIGNMENTS_DROPPED)
         records = self._packed(list(rebuilder.unaligned()))
+        if originals:
+            self._lost_tags.update(lost_tags(originals.mains, records))
         return _Numbered([0] * len(records), records)
 
     def _aligned(self, reads: Reads, originals: Originals) -> _Numbered:
         numbers = originals.numbers.tolist()
+        old = originals.mains.copy()
         records = self._edited(reads, originals.mains)
         remaining = np.flatnonzero(originals.has_others | [not data for data in records])
         if len(remaining):
@@ -143,8 +152,15 @@ class RecordWriter(Writer):
             # A read may have several records, so the later rows are filled in first.
             for row, read in zip(remaining[::-1].tolist(), reversed(rebuilt), strict=True):
                 numbers[row : row + 1] = read.numbers
+                old[row : row + 1] = [record.data for record in split(reads.columns.record[row])]
                 records[row : row + 1] = packed[-len(read.numbers) :]
                 del packed[-len(read.numbers) :]
+        if ELSEWHERE in numbers:
+            are_here = [number != ELSEWHERE for number in numbers]
+            numbers, old, records = (list(compress(each, are_here)) for each in (numbers, old, records))
+        if records != old:
+            self._lost_tags.update(lost_tags(old, records))
+            self._has_changed_pairs |= any(data[_LOW_FLAGS] & pysam.FPAIRED for data in records)
         return _Numbered(numbers, records)
 
     def _edited(self, reads: Reads, mains: list[bytes]) -> list[bytes]:
@@ -193,17 +209,20 @@ class RecordWriter(Writer):
         assert self._sorter is not None
         if self._without_reference:
             self.warn(notices.NO_REFERENCE, count=self._without_reference)
+        if self._lost_tags:
+            self._warn_of_job(notices.TAGS_DROPPED, tags=self._lost_tags)
         # An order by name or by position would no longer be true of reads from several inputs, or unaligned.
         keeps_order = self._sorts or (self._keeps_order and self._output_header.sort_order != "coordinate")
         lines = self._output_header.lines(keeps_order)
         with scratch_folder() as folder:
             path = folder / "output"
+            if self._has_changed_pairs:
+                self._fix_mates(lines)
             if self.format == "bam":
                 _write_file(self.name, path, "bam", lines, [])
                 append_records(path, self._sorter.in_order())
             else:
-                contigs = len(self._output_header.contigs)
-                records = (record for some in self._sorter.in_order() for record in unpack(some, contigs))
+                records = chain.from_iterable(self._unpacked(self._sorter))
                 reference = self._reference if self._used_contigs else None
                 _write_file(self.name, path, self.format, lines, records, reference)
             self._sorter.close()
@@ -214,6 +233,21 @@ class RecordWriter(Writer):
                 and (suffix := _write_index(self.name, path, self.format, lines))
             ):
                 self._copy(Path(f"{path}{suffix}"), self.companion(suffix))
+
+    def _unpacked(self, sorter: Sorter) -> Iterator[list[AlignedSegment]]:
+        return (unpack(some, len(self._output_header.contigs)) for some in sorter.in_order())
+
+    def _fix_mates(self, lines: list[str]) -> None:
+        """An unmapped record moves with its mate, so all are sorted again."""
+        assert self._sorter is not None
+        with closing(self._sorter) as unfixed:
+            self._sorter = Sorter()
+            with closing(Mates(chain.from_iterable(self._unpacked(unfixed)), lines)) as mates:
+                done = 0
+                for some in self._unpacked(unfixed):
+                    records = pack(map(mates.fixed, some), len(self._output_header.contigs))
+                    self._add(range(done, done + len(some)), records)
+                    done += len(some)
 
     def _copy(self, path: Path, stream: BinaryIO) -> None:
         with reporting(self.name), path.open("rb") as file:
@@ -233,7 +267,7 @@ def _originals(reads: Reads) -> Originals | None:
     return split_all(joined.tolist())
 
 
-def _sort_keys(numbers: list[int], records: list[bytes]) -> Iterable[SortKey]:
+def _sort_keys(numbers: Iterable[int], records: list[bytes]) -> Iterable[SortKey]:
     contigs, positions = starts_of(records).astype(np.int64)
     positions[contigs < 0] = 0
     contigs[contigs < 0] = _AFTER_ALL_CONTIGS
@@ -254,6 +288,7 @@ class Rebuilder:
         calls = reads.stored_calls()
         self._reads = reads
         self._contigs = contigs
+        self._rules = rules_of(reads.header)
         self._write_tags = (IonTagWriter if reads.has_signals else UltimaTagWriter)(reads, calls)
         self._letters = calls.bases.tobytes()
         self._qualities = np.minimum(calls.qualities, _HIGHEST_QUALITY).tobytes()
@@ -273,7 +308,7 @@ class Rebuilder:
             else:
                 record = self.originals[row].records[0]
                 old_size = record.query_length
-                editing.rewrite_unaligned(record, self._bases(row))
+                editing.rewrite_unaligned(record, self._bases(row), self._rules)
             self._label(row, record, add_group=True)
             self._write_tags(row, record, old_size)
             yield Rebuilt([record], [0])
@@ -283,7 +318,9 @@ class Rebuilder:
         for row, read in enumerate(self.originals or []):
             main, *others = read.records
             old_size = main.query_length
-            has_changed = editing.rewrite_aligned(read.records, self._bases(row), realigner, self._contigs)
+            has_changed = editing.rewrite_aligned(
+                read.records, self._bases(row), realigner, self._contigs, self._rules
+            )
             self._label(row, main, add_group=has_changed)
             shared_tags = self._write_tags(row, main, old_size) if has_changed else []
             for other in others:
@@ -343,7 +380,10 @@ def merge_records(
         lines = _joined_header(files)
         is_sorted = fields_of(lines[0]).get("SO") == "coordinate"
         each_piece = list(map(_records_of, files, pieces))
-        records = heapq.merge(*each_piece, key=_position) if is_sorted else chain(*each_piece)
+        records: Iterator[AlignedSegment] = (
+            heapq.merge(*each_piece, key=_position) if is_sorted else chain(*each_piece)
+        )
+        records = _with_mates_fixed(records, pieces, lines, resources)
         fasta = None if reference is None else Reference(reference)
         # Only BAM is known to come out the same for any number of threads.
         options, threads = (["level=3"], threads) if format == "bam" else ([], 1)
@@ -353,6 +393,18 @@ def merge_records(
             cause = f"cannot be written, perhaps for lack of space: {reason(error)}"
             raise OutputError(path, cause) from None
         return _write_index(path, path, format, lines) if is_sorted else None
+
+
+def _with_mates_fixed(
+    records: Iterator[AlignedSegment], pieces: Sequence[Path], lines: list[str], resources: ExitStack
+) -> Iterator[AlignedSegment]:
+    """A mate may lie in another piece. The pieces are read a second time only if they hold pairs."""
+    mates = None
+    for record in records:
+        if record.is_paired and mates is None:
+            again = (_records_of(resources.enter_context(_opened(piece)), piece) for piece in pieces)
+            mates = resources.enter_context(closing(Mates(chain.from_iterable(again), lines)))
+        yield record if mates is None else mates.fixed(record)
 
 
 def _opened(piece: Path) -> pysam.AlignmentFile:

@@ -200,10 +200,11 @@ def test_unaligned_output_keeps_the_flags_of_the_read_and_gives_a_hint(tmp_path)
     assert [record.flag for record in records] == [4 | 1024, 4, 4 | 512]
     assert not any(record.has_tag(tag) for record in records for tag in ("NM", "MD", "SA"))
     assert header["HD"]["SO"] == "unsorted"
-    assert [notice.code for notice in notices] == ["alignments-dropped"]
+    assert [notice.code for notice in notices] == ["alignments-dropped", "tags-dropped"]
 
 
 @pytest.mark.programs
+@pytest.mark.filterwarnings("ignore:tags that no longer")
 def test_a_read_with_no_aligned_base_left_stays_as_unmapped(tmp_path):
     bam, _ = make_bam(tmp_path, [line("read", GENOME[2:40], 2, "38M")])
     (record,), _ = records_of(written(with_sequences(io.read(bam), [""]), tmp_path / "out.bam", aligned=True))
@@ -216,6 +217,7 @@ def test_a_read_with_no_aligned_base_left_stays_as_unmapped(tmp_path):
 
 
 @pytest.mark.programs
+@pytest.mark.filterwarnings("ignore:tags that no longer")
 def test_an_md_tag_that_contradicts_the_cigar_is_not_used(tmp_path):
     bam, _ = make_bam(tmp_path, [line("read", GENOME[2:40], 2, "38M", 0, "MD:Z:50A3", "NM:i:1")], md=False)
     with pytest.warns(UserWarning, match="no usable MD"):

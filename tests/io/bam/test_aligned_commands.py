@@ -72,7 +72,7 @@ def test_options_that_cannot_have_their_effect_say_so(panel, tmp_path, capsys):
     written = calibrator.convert(FIXTURES / "run.sff", tmp_path / "out.bam", aligned=True)
     assert [notice.code for notice in written.warnings] == ["no-alignments"]
     written = calibrator.convert(panel / "panel.bam", tmp_path / "out.bam")
-    assert [notice.code for notice in written.warnings] == ["alignments-dropped"]
+    assert [notice.code for notice in written.warnings] == ["alignments-dropped", "tags-dropped"]
 
 
 @pytest.mark.programs

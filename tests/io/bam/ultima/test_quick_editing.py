@@ -81,7 +81,7 @@ def test_a_file_with_no_t0(quick_rows):
 
 def test_odd_records(quick_rows, tmp_path):
     plain = [
-        record("outdated tags", MD="8", NM=0, OQ="IIIIIIII", cs=":8", AS=8, XY=1.5),
+        record("outdated tags", MD="8", NM=0, BQ="@@@@@@@@", XG="CT", XO=1, cs=":8", AS=8, XY=1.5),
         record("reverse", flag=16, MD="3A4"),
         record("against the reference", flag=16, MD="8", RG="other", tp=[0, 1, 0, 0, 0, 0, 0, 0]),
         record("gaps and clips", cigar="1S2=1X2D1I3M", MD="2A0^CC3"),
@@ -94,6 +94,7 @@ def test_odd_records(quick_rows, tmp_path):
         record("hard clip", cigar="2H8M", MD="8"),
         record("skip", cigar="4M9N4M", MD="8"),
         record("split", MD="8", SA="chr,500,+,8M,60,0;"),
+        record("methylation", MD="8", XM=".z......"),
         record("span", MD="8", XM=8),
         record("unmapped", flag=4),
         record("secondary", flag=256, MD="8"),
@@ -104,7 +105,7 @@ def test_odd_records(quick_rows, tmp_path):
     reads = calibrator.read(write(tmp_path / "run.bam", records, groups), flow_order="TGCA")
     lengths = reads.stored_lengths()
     lengths[lengths == 4] = 5
-    assert quick_rows(as_called(reads, lengths)).tolist() == [False] * 5 + [True] * 5 + [False] * 5
+    assert quick_rows(as_called(reads, lengths)).tolist() == [False] * 5 + [True] * 5 + [False] * 6
 
 
 @pytest.mark.parametrize("cut", [20, 60, -1])
