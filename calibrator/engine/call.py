@@ -394,7 +394,8 @@ def _learn(
         (weigh(batch) for pool, batch in subsample.by_pool().items() if pool in flows),
         model.chain,
         calibration.requested_method,
-        limit=calibration.context.limit,
+        # The limit is on true odds, and corrected signals look surer than they are.
+        limit=calibration.context.limit ** (1 / calibration.phasing.odds_power if calibration.phasing else 1),
         shared_noise=model.shared_noise,
         tail_freedom=model.emission.tail_freedom(),
         flows=flows,

@@ -141,6 +141,9 @@ def _start_with_penalties(equations: _Equations) -> None:
 @borrowing_helper
 def _add_flow(sums: np.ndarray, batch: _Batch, row: np.uint64, flow: int) -> None:
     """Add one flow's observation, linearised around the read's last fit."""
+    if batch.traces.lengths[row, flow] > tuning.LONGEST_LEVEL:
+        # It would outweigh the flows around it, and bend the read's gain until its own call looked right.
+        return
     fit = batch.normalisation
     level = level_at(batch.run.levels, flow, batch.traces.lengths[row, flow])
     expected = level.gain * batch.prediction.signals[row, flow] + level.offset
