@@ -36,7 +36,7 @@ _OWN_SHARES_COST = 6.0
 _BASE_COST = 1.0
 _STRAY_LIKELIHOOD = 0.002  # Any read may be of a molecule with a length of its own.
 _PRIOR_FREEDOM = 4.0  # Shifts and the logarithms of widths follow Student's t.
-_LEAST_SHIFT_SPREAD = 0.02
+_LEAST_SHIFT_SPREAD = 0.03
 _LOG_WIDTH_BOUNDS = (-0.5, 1.4)
 _FEWEST_FOR_PEAK = 2  # A single read shows neither a shift nor a width.
 # A group by itself can show only a shift of under half a base. Up to a whole base needs one length at the
