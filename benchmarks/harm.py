@@ -130,7 +130,7 @@ def mixtures(platform: str, kinds: Sequence[str], seed: int, method: str = "auto
 
 
 def _alleles_shown(run: Run, versions: list[np.ndarray], left: str, right: str) -> np.ndarray:
-    """For each read of a site: its true allele, and what each version spells on the flows between the flanks."""
+    """For each read of a site: its true allele, and what each version spells between the flanks."""
     order, key = run.reads.flow_order, run.reads.key
     rows = []
     for is_reverse, (before, after) in enumerate([(left, right), map(reverse_complement, (right, left))]):

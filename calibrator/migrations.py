@@ -37,6 +37,8 @@ def upgrade_calibration(saved: dict[str, Any]) -> dict[str, Any]:
     upgraded["groups"] = [_with_curves(grouping) for grouping in upgraded["groups"]]
     if saved["phasing"] is not None:
         upgraded["phasing"] = {"keeps_calls": False, "excepted_groups": []} | saved["phasing"]
+        # Before version 1.2, every homopolymer counted towards a read's own gain.
+        upgraded["phasing"]["levels"] = {"longest_in_read_fit": 255} | saved["phasing"]["levels"]
     if saved["signal_model"] is not None:
         upgraded.setdefault("longest_charged", 255)  # The chain of version 1.0 charged for every base.
         upgraded["signal_model"] = {"kind": "student_t", "features": _FEATURES_1_0} | saved["signal_model"]

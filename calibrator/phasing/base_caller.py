@@ -39,6 +39,7 @@ def run_tables(flow_order: str, rates: np.ndarray, levels: PhasedLevels) -> RunT
         ages=ages.astype(np.uint8),
         levels=levels.table(flow_order),
         rates=np.array(rates, float),
+        longest_in_read_fit=levels.longest_in_read_fit,
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calibrator.core.flow_order import NUCLEOTIDES, encode
+from calibrator.core.flowgrams import MAX_LENGTH
 from calibrator.core.jit import borrowing_helper
 from calibrator.phasing import tuning
 
@@ -44,6 +45,8 @@ class PhasedLevels:
     variances: np.ndarray  # Nucleotides × knots × lengths.
     flow_gains: np.ndarray  # A further factor for each flow.
     flow_offsets: np.ndarray  # The offset of each flow.
+    # The levels suit reads whose own gains were fitted to homopolymers of up to this length.
+    longest_in_read_fit: int = tuning.LONGEST_IN_READ_FIT
 
     @classmethod
     def initial(cls, flows: int) -> PhasedLevels:
@@ -75,7 +78,8 @@ class PhasedLevels:
         return table
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name).tolist() for name in _STORED_RANGES}
+        arrays = {name: getattr(self, name).tolist() for name in _STORED_RANGES}
+        return arrays | {"longest_in_read_fit": self.longest_in_read_fit}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any], flows: int) -> PhasedLevels:
@@ -90,7 +94,10 @@ class PhasedLevels:
             if not is_in_range.all():
                 raise ValueError(f"the phasing model's {name} must lie between {low} and {high}")
             arrays[name] = values
-        return cls(**arrays)
+        longest = saved["longest_in_read_fit"]
+        if not (isinstance(longest, int) and 1 <= longest <= MAX_LENGTH):
+            raise ValueError(f"the phasing model's longest_in_read_fit must lie between 1 and {MAX_LENGTH}")
+        return cls(**arrays, longest_in_read_fit=longest)
 
 
 def _knot_count(flows: int) -> int:

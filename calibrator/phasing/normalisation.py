@@ -141,8 +141,7 @@ def _start_with_penalties(equations: _Equations) -> None:
 @borrowing_helper
 def _add_flow(sums: np.ndarray, batch: _Batch, row: np.uint64, flow: int) -> None:
     """Add one flow's observation, linearised around the read's last fit."""
-    if batch.traces.lengths[row, flow] > tuning.LONGEST_LEVEL:
-        # It would outweigh the flows around it, and bend the read's gain until its own call looked right.
+    if batch.traces.lengths[row, flow] > batch.run.longest_in_read_fit:
         return
     fit = batch.normalisation
     level = level_at(batch.run.levels, flow, batch.traces.lengths[row, flow])

@@ -134,6 +134,7 @@ class RunTables(NamedTuple):
     ages: np.ndarray  # Nucleotides × flows: the flows since it was washed in, at most tuning.WASHED_OUT_AGE.
     levels: np.ndarray  # Flows × lengths, as `PhasedLevels.table` makes it.
     rates: np.ndarray  # The run's two phasing rates.
+    longest_in_read_fit: int
 
 
 class Prediction(NamedTuple):

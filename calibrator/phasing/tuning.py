@@ -46,6 +46,8 @@ LEAST_LEVEL_VARIANCE = 1e-4
 # Each read's own gain, offset, rates and noise.
 
 READ_KNOT_SPACING = 32
+# A longer homopolymer would outweigh the flows around it, and bend the gain until its own call looked right.
+LONGEST_IN_READ_FIT = 2
 HIGHEST_READ_RATE = 0.06
 # The ridge penalties follow from how far reads differ, as standard deviations.
 GAIN_STEP_PENALTY = VARIANCE_INFLATION / 0.05**2

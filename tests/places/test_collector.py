@@ -5,16 +5,14 @@ from itertools import groupby
 
 import numpy as np
 import pytest
-from calibrator.places.grid import make_grid
-from calibrator.places.layout import LONGEST, STRETCHES, WINDOW, Flowgrams
-from calibrator.places.likelihood_grid import Grids
+from calibrator.places.layout import WINDOW, Flowgrams
 from places.pileups import CHAIN, Pileup, amplicon, both_strands, reverse_complement, signals_of
 
 from calibrator.places.collector import Observations, PlaceCollector
+from calibrator.places.noise import measure_noise
 from calibrator.places.prior import PlacePrior
+from calibrator.places.table import WINDOW, Flowgrams
 from calibrator.simulation import random_genome
-
-GRID = Grids.of(make_grid(np.full((STRETCHES, LONGEST + 3), 0.1), shared_noise=0.3), has_signals=True)
 
 
 def places_of(pileup, share=1.0, batches=1, threads=1):
@@ -22,7 +20,7 @@ def places_of(pileup, share=1.0, batches=1, threads=1):
     collector = PlaceCollector(int(batch.ends.sum()), share)
     for reads in np.array_split(np.arange(len(batch.ends)), batches):
         collector.add(Observations.of(batch, reads))
-    return collector.fit(GRID, threads)
+    return collector.fit(measure_noise([(batch, np.arange(len(batch.ends)))], 6, 0.3, 10.0), threads=threads)
 
 
 def test_both_strands_and_all_lengths_share_a_place():
@@ -42,7 +40,7 @@ def test_both_strands_and_all_lengths_share_a_place():
     assert dict(zip(table.keys[:count].tolist(), table.depths[:count].tolist(), strict=True)) == expected
 
 
-def test_a_strain_at_the_end_of_a_very_deep_run_is_among_the_witnesses():
+def test_a_strain_at_the_end_of_a_very_deep_run_is_among_those_kept():
     pileup = Pileup.of(signals_of(amplicon("AA"), 8000), signals_of(amplicon("AAA"), 2000))
 
     (site,) = PlacePrior(places_of(pileup), CHAIN, 30.0, False, 1e-3).sites()
