@@ -5,7 +5,6 @@ from itertools import groupby
 
 import numpy as np
 import pytest
-from calibrator.places.layout import WINDOW, Flowgrams
 from places.pileups import CHAIN, Pileup, amplicon, both_strands, reverse_complement, signals_of
 
 from calibrator.places.collector import Observations, PlaceCollector
