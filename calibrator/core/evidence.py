@@ -12,8 +12,6 @@ ODDS = np.exp(-np.arange(256) / STEPS_PER_NAT)  # of an alternative, by its cost
 ODDS[IMPOSSIBLE] = 0.0
 # A residual is how far a flow's signal lies above its best length. It is an int8, in so many steps a base.
 RESIDUAL_STEPS = 64
-# The degrees of freedom of a Student t distribution with the tails of typical signals.
-USUAL_TAIL_FREEDOM = 10.0
 
 
 class Evidence(NamedTuple):

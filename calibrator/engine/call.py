@@ -397,7 +397,6 @@ def _learn(
         # The limit is on true odds, and corrected signals look surer than they are.
         limit=calibration.context.limit ** (1 / calibration.phasing.odds_power if calibration.phasing else 1),
         shared_noise=model.shared_noise,
-        tail_freedom=model.emission.tail_freedom(),
         flows=flows,
         batches=(partial(weigh, batch) for batch in pooled if batch.pools[0] in flows),
         threads=threads,

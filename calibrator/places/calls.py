@@ -198,7 +198,9 @@ def _weigh(job: _Job, flow: _Flow, others: int, request: np.void) -> None:
     request["asked"] = flow.asked
     request["own"] = own
     request["opposition"] = opposition
-    request["is_erasable"] = rules.is_consensus and others > SHALLOW and not is_held
+    request["is_erasable"] = (
+        rules.is_consensus and others > SHALLOW and abs(own - flow.asked) == 1 and not is_held
+    )
     request["is_refused"] = opposition > flow.support and not request["is_erasable"]
     _fill_doubts(job, flow, flow.asked, request["if_granted"])
     _fill_doubts(job, flow, own, request["if_refused"])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.evidence import USUAL_TAIL_FREEDOM, Evidence
+from calibrator.core.evidence import Evidence
 from calibrator.core.methods import Method
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
@@ -93,7 +93,6 @@ def learn_places(
     *,
     limit: float,
     shared_noise: float,
-    tail_freedom: float = USUAL_TAIL_FREEDOM,
     flows: Mapping[str, int] | None = None,
     batches: Iterable[Callable[[], SampleBatch]] = (),
     threads: int = 1,
@@ -112,7 +111,6 @@ def learn_places(
         ((each.flowgrams(), each.informing()) for each in drawn.values()),
         chain.longest_charged,
         shared_noise,
-        tail_freedom,
     )
 
     def fit(collector: PlaceCollector) -> _Fitted:
@@ -155,9 +153,7 @@ def places_of(
     collector = _collected(batch, _are_amplicons([batch]))
     if collector.share_deeper_than(1) <= DEEP_OVERLAP:
         return None
-    noise = measure_noise(
-        [(batch.flowgrams(), batch.informing())], chain.longest_charged, shared_noise, USUAL_TAIL_FREEDOM
-    )
+    noise = measure_noise([(batch.flowgrams(), batch.informing())], chain.longest_charged, shared_noise)
     return PlacePrior(collector.fit(noise, threads=threads), chain, limit)
 
 

@@ -36,7 +36,7 @@ _OWN_SHARES_COST = 6.0
 _BASE_COST = 1.0
 _STRAY_LIKELIHOOD = 0.002  # Any read may be of a molecule with a length of its own.
 _PRIOR_FREEDOM = 4.0  # Shifts and the logarithms of widths follow Student's t.
-_LEAST_SHIFT_SPREAD = 0.03
+_LEAST_SHIFT_SPREAD = 0.02
 _LOG_WIDTH_BOUNDS = (-0.5, 1.4)
 _FEWEST_FOR_PEAK = 2  # A single read shows neither a shift nor a width.
 # A group by itself can show only a shift of under half a base. Up to a whole base needs one length at the
@@ -46,6 +46,7 @@ SMALL_SHIFT = 0.15
 # A length has real support with at least so many reads, and this share of its place's.
 _FEWEST_SUPPORTING = 1.5
 _LEAST_SUPPORTING_SHARE = 0.01
+_COMMON_SHARE = 0.25  # A heterozygote seldom has less of either allele.
 
 # The search.
 _NEAR_HALFWAY = 0.07  # A signal so near to halfway proposes the lengths on both sides.
@@ -159,7 +160,7 @@ def _improve_group(
         entry = work.pile.entries[row]
         # A read with no run has no signal here, and counts as one at the usual distance from 0.
         blur = (entry["observation"] == NO_RUN) / scale**2
-        total = _STRAY_LIKELIHOOD
+        in_peaks = 0.0
         for index in range(size):
             length = work.lengths[index]
             if noise.has_signals:
@@ -168,13 +169,15 @@ def _improve_group(
                 likelihood = density(noise, math.sqrt(work.distances[index] ** 2 + blur)) / width
             else:
                 likelihood = work.stated[row, length]
-            work.terms[index] = work.shares[index] * likelihood
-            total += work.terms[index]
+            work.terms[index] = work.shares[index] * likelihood + 1e-30
+            in_peaks += work.terms[index]
+        total = in_peaks + _STRAY_LIKELIHOOD
         score += entry["reads"] * math.log(total)
         for index in range(size):
-            reads = entry["reads"] * work.terms[index] / total
-            counts[index] += reads + entry["reads"] * work.shares[index] * _STRAY_LIKELIHOOD / total
+            # Even a stray read gets the length that it is nearest to, but it does not move the peaks.
+            counts[index] += entry["reads"] * work.terms[index] / in_peaks
             if noise.has_signals:
+                reads = entry["reads"] * work.terms[index] / total
                 width = scale * usual[work.lengths[index]]
                 square = work.distances[index] ** 2 + blur
                 weight = reads * (noise.freedom + 1) / (noise.freedom + square)
@@ -362,16 +365,27 @@ def _doubts(work: _Work, best: int, tried: int, group: int) -> tuple[float, floa
 
 
 @borrowing_helper
-def _is_called_so(work: _Work, length: int, reads: float) -> bool:
-    """Whether half as many reads are called with a length by themselves as a fit gives to it.
+def _agrees_with_calls(work: _Work, size: int, reads: float) -> bool:
+    """Whether each length has about as many of a fit's ``reads`` as are called with it by themselves.
 
     Stored probabilities have no shift to account for a doubt that all reads of a place share. That doubt
-    would add up to certainty of a length that hardly any of them has.
+    would add up to certainty of a length that few of them have, or against one that many have.
     """
-    called = 0.0
+    called = work.terms
+    for length in range(LENGTHS):
+        called[length] = 0
     for row in range(work.pile.sizes[0]):
-        called += work.pile.entries[row]["reads"] * (round(work.pile.entries[row]["signal"]) == length)
-    return 2 * called >= reads - 1
+        entry = work.pile.entries[row]
+        called[min(round(entry["signal"]), LENGTHS - 1)] += entry["reads"]
+    index = 0
+    for length in range(LENGTHS):
+        is_held = index < size and work.lengths[index] == length
+        fitted = work.totals[index] if is_held else 0.0
+        index += is_held
+        is_common = called[length] > max(_COMMON_SHARE * reads, _FEWEST_SUPPORTING + 1)
+        if 2 * called[length] < fitted - 1 or (is_common and 2 * fitted < called[length]):
+            return False
+    return True
 
 
 @borrowing_helper
@@ -385,8 +399,8 @@ def _fit_place(
     commonest = 0
     for index in range(size):
         commonest = index if work.totals[index] > work.totals[commonest] else commonest
-        if not noise.has_signals and not _is_called_so(work, work.lengths[index], work.totals[index]):
-            return UNFITTED
+    if not noise.has_signals and not _agrees_with_calls(work, size, reads):
+        return UNFITTED
     least = min(max(_FEWEST_SUPPORTING, _LEAST_SUPPORTING_SHARE * reads), work.totals[commonest])
     fits.lengths[place] = work.lengths[commonest]
 

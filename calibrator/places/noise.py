@@ -24,10 +24,7 @@ from calibrator.places.table import (
 # This number, above those of all observations, stands for a read that clearly has no run at a place.
 NO_RUN = 1 << 16
 
-# The signal model sees no tail beyond the next peak, and so finds too many degrees of freedom. This share of
-# them is taken, within these bounds.
-_FREEDOM_SHARE = 0.4
-_FREEDOM_BOUNDS = (4, 30)
+_FREEDOMS = np.arange(4, 31.0)  # The degrees of freedom that signals may have.
 # Widths differ between groups, and the more so the more of the noise belongs to the sequence. These are the
 # scales of their logarithms where none of it does, and where all does.
 _WIDTH_SPREADS = (0.1, 0.55)
@@ -60,46 +57,49 @@ def measure_noise(
     batches: Iterable[tuple[Flowgrams, np.ndarray]],
     longest_charged: int,
     shared_noise: float,
-    tail_freedom: float,
 ) -> Noise:
     """From some rows of each batch. ``shared_noise`` is the part that all reads of a place have in common."""
-    counts, sums = np.zeros((2, STRETCHES, _LONGEST_MEASURED + 1))
+    counts, sums, squares = tallies = np.zeros((3, STRETCHES, _LONGEST_MEASURED + 1))
     has_signals = True
     for batch, reads in batches:
         has_signals = batch.has_signals
         if has_signals:
-            _add_residuals(batch, reads[evenly_spaced(len(reads), _MEASURED_READS)], counts, sums)
+            _add_residuals(batch, reads[evenly_spaced(len(reads), _MEASURED_READS)], tallies)
 
-    freedom = float(np.clip(_FREEDOM_SHARE * tail_freedom, *_FREEDOM_BOUNDS))
-    height = math.exp(math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)) / math.sqrt(
-        freedom * math.pi
-    )
-    mean_distance = 2 * freedom * height / (freedom - 1)
+    # The heavier the tails, the larger the 1-mers' mean square is against their mean absolute residual.
+    residuals = _mean_residuals(counts, sums)
+    mean_square = (squares[:, 1] / residuals[:, 1] ** 2).sum() / max(counts[:, 1].sum(), 1)
+    heights = np.array([math.gamma((each + 1) / 2) / math.gamma(each / 2) for each in _FREEDOMS])
+    heights /= np.sqrt(_FREEDOMS * math.pi)
+    mean_distances = 2 * _FREEDOMS * heights / (_FREEDOMS - 1)
+    best = np.abs(_FREEDOMS / (_FREEDOMS - 2) / mean_distances**2 - mean_square).argmin()
+    freedom = float(_FREEDOMS[best])
     distances = np.arange(_DENSITY_STEPS * _FARTHEST + 2) / _DENSITY_STEPS
     shift_per_width = math.sqrt(shared_noise)
     return Noise(
         has_signals=has_signals,
         signals=_signals_of_observations(has_signals, longest_charged),
         longest_charged=longest_charged,
-        widths=_mean_residuals(counts, sums) / mean_distance,
+        widths=residuals / mean_distances[best],
         freedom=freedom,
-        densities=height * (1 + distances**2 / freedom) ** (-(freedom + 1) / 2),
+        densities=heights[best] * (1 + distances**2 / freedom) ** (-(freedom + 1) / 2),
         shift_per_width=shift_per_width,
         log_width=math.log(max(1 - shared_noise, 0.3)) / 2,
         log_width_spread=float(np.interp(shift_per_width, (0, 1), _WIDTH_SPREADS)),
     )
 
 
-def _add_residuals(batch: Flowgrams, reads: np.ndarray, counts: np.ndarray, sums: np.ndarray) -> None:
+def _add_residuals(batch: Flowgrams, reads: np.ndarray, tallies: np.ndarray) -> None:
+    """Add to the counts, sums and sums of squares of each stretch and length."""
     lengths = batch.lengths[reads]
     flows = np.arange(lengths.shape[1])
     is_inside = (flows >= batch.firsts[reads, None]) & (flows < batch.ends[reads, None])
     is_measured = is_inside & (lengths > 0) & (lengths <= _LONGEST_MEASURED)
     stretches = np.minimum(flows // FLOWS_PER_STRETCH, STRETCHES - 1)
-    cells = (stretches * counts.shape[1] + lengths)[is_measured]
+    cells = (stretches * tallies.shape[2] + lengths)[is_measured]
     distances = np.abs(batch.residuals[reads][is_measured] / RESIDUAL_STEPS)
-    counts += np.bincount(cells, minlength=counts.size).reshape(counts.shape)
-    sums += np.bincount(cells, distances, sums.size).reshape(sums.shape)
+    for power, tally in enumerate(tallies):
+        tally += np.bincount(cells, distances**power, tally.size).reshape(tally.shape)
 
 
 def _mean_residuals(counts: np.ndarray, sums: np.ndarray) -> np.ndarray:

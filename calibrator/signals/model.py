@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from calibrator.core.evidence import ODDS, USUAL_TAIL_FREEDOM, Evidence
+from calibrator.core.evidence import ODDS, Evidence
 from calibrator.core.limits import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.core.methods import AUTO, Method
 from calibrator.core.reads import Reads
@@ -126,10 +126,6 @@ class EmissionModel(ABC):
     def suits(self, reads: Reads) -> bool:
         """False if a quick look shows that these reads are unlike those that were fitted."""
         return True
-
-    def tail_freedom(self) -> float:
-        """The degrees of freedom of a Student t distribution whose tails are as heavy as the signals'."""
-        return USUAL_TAIL_FREEDOM
 
     def error_odds(self) -> np.ndarray:
         """For each cost in a posterior, the odds that qualities should give to that alternative length."""

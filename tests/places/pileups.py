@@ -78,7 +78,7 @@ class Pileup:
     def prior(self, consensus=False, limit=30.0):
         batch = SampleBatch("", self.reads, self.evidence)
         method = CONSENSUS if consensus else CONTEXT
-        priors = learn_places([batch], CHAIN, method, limit=limit, shared_noise=0.3, tail_freedom=30.0)
+        priors = learn_places([batch], CHAIN, method, limit=limit, shared_noise=0.3)
         return priors.learned.get("")
 
     def posterior(self, **settings) -> Evidence:

@@ -19,7 +19,7 @@ def places_of(pileup, share=1.0, batches=1, threads=1):
     collector = PlaceCollector(int(batch.ends.sum()), share)
     for reads in np.array_split(np.arange(len(batch.ends)), batches):
         collector.add(Observations.of(batch, reads))
-    return collector.fit(measure_noise([(batch, np.arange(len(batch.ends)))], 6, 0.3, 10.0), threads=threads)
+    return collector.fit(measure_noise([(batch, np.arange(len(batch.ends)))], 6, 0.3), threads=threads)
 
 
 def test_both_strands_and_all_lengths_share_a_place():

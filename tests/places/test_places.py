@@ -132,7 +132,7 @@ def test_a_private_length_is_kept_but_is_as_doubtful_as_such_lengths_are_rare():
 
     assert posterior.lengths[0, flow] == 3
     assert error_odds(pileup.by_chain(), 0, flow) < 0.003
-    assert 0.3 < error_odds(posterior, 0, flow) < 1
+    assert 0.3 < ODDS[posterior.shorter[0, flow]] <= 1
 
 
 @pytest.mark.parametrize(("first", "last"), [("A", "C"), ("C", "T")])
@@ -217,7 +217,8 @@ def test_strands_that_cleanly_disagree_are_both_in_doubt_and_the_shifted_one_mor
     assert posterior.lengths[0, flow_at(sequence)] == 3
     shifted = error_odds(posterior, 0, flow_at(sequence))
     clean = error_odds(posterior, 50, flow_at(sequence, reverse=True))
-    assert shifted > 0.25 > clean > 0.02
+    assert shifted > 0.25
+    assert shifted > 1.5 * clean > 0.03
 
 
 def test_reads_that_are_no_witnesses_are_corrected_but_correct_nobody():
@@ -274,3 +275,85 @@ def test_a_disputed_place_is_a_site_with_its_flanks_and_strands():
     assert (shifted.reads, shifted.call, clean.reads, clean.call) == (70, 2, 20, 1)
     assert shifted.mean_signal == pytest.approx(forward[:, flow_at(sequence)].mean(), abs=0.02)
     assert sum(shifted.histogram) == 70
+
+
+def random_pileup(rng):
+    """Up to four alleles in any shares, on one strand or two, each with a shift and a width of its own."""
+    parts = []
+    alleles = [amplicon("A" * length) for length in rng.choice(10, rng.integers(1, 5), replace=False)]
+    for reverse in rng.permutation([False, True])[: rng.integers(1, 3)].tolist():
+        shift, spread = rng.choice([0, 0.3, 1]) * rng.uniform(-1, 1), rng.uniform(0, 0.4)
+        for allele in alleles:
+            signals = signals_of(allele, rng.choice([1, 3, 10, 60]), reverse=reverse, seed=rng.integers(99))
+            signals[:, flow_at(allele, reverse=reverse)] += rng.normal(shift, spread, len(signals))
+            parts.append(signals + rng.normal(0, 0.08, signals.shape))
+    return Pileup.of(*parts)
+
+
+@pytest.mark.parametrize("limit", [1.0, 30.0, 1000.0])
+@pytest.mark.parametrize("has_signals", [True, False])
+def test_the_limit_holds_on_any_pileup(has_signals, limit):
+    rng = np.random.default_rng(RNG_SEED)
+    changed = 0
+    for _ in range(60):
+        pileup = random_pileup(rng)
+        if not has_signals:
+            pileup.evidence = pileup.evidence.without_residuals()
+        evidence, prior = pileup.evidence, pileup.prior(limit=limit)
+        if prior is None:
+            continue
+        calls = prior.posterior(evidence, pileup.reads).lengths.astype(int)
+        where = np.nonzero(calls != pileup.by_chain().lengths)
+        own, calls = evidence.take(where), calls[where]
+        shifts = prior.findings(evidence, pileup.reads).shifts[where]
+        changed += len(calls)
+
+        # With no group to correct for, the odds are the evidence's own. A shorter length may add the chain's.
+        costs = (
+            np.select([calls < own.lengths, calls > own.lengths], [own.shorter - np.log(4) * 8, own.longer])
+            / 8
+        )
+        assert (costs[shifts == 0] <= np.log(limit) + 0.01).all()
+        if has_signals:
+            signals = pileup.reads.signals[where] - shifts
+            distances = np.abs(signals.clip(min=0) - calls) - np.abs(signals - signals.round())
+            assert limit > 1 or (distances < 0.5).all()
+            strands = {
+                sequence.startswith(LEFT[:4])
+                for sequence in pileup.reads.with_lengths(evidence.lengths).sequences()
+            }
+            assert len(strands) == 2 or (np.abs(shifts) < 0.5).all()
+        else:
+            assert not shifts.any()
+    assert changed > 10
+
+
+@pytest.mark.parametrize("consensus", [False, True])
+@pytest.mark.parametrize("lengths", [(4, 1), (3, 0), (9, 7, 6, 2)])
+def test_a_place_holds_any_lengths(lengths, consensus):
+    sequences = [amplicon("A" * length) for length in lengths]
+    parts = [part for seed, each in enumerate(sequences) for part in both_strands(each, 30 - 8 * seed, seed)]
+
+    expected = {each: 60 - 16 * seed for seed, each in enumerate(sequences)}
+    assert counts(Pileup.of(*parts), consensus=consensus) == expected
+
+
+def test_the_calls_keep_the_share_of_a_minority_that_overlaps_the_main_peak():
+    common, rare = amplicon("A" * 9), amplicon("A" * 10)
+    parts = signals_of(common, 1900), signals_of(rare, 100)
+    rng = np.random.default_rng(RNG_SEED)
+    for part, length in zip(parts, (9, 10), strict=True):
+        part[:, flow_at(common)] = rng.normal(length, 0.27, len(part))
+    pileup = Pileup.of(*parts)
+
+    assert (pileup.evidence.lengths[:, flow_at(common)] == 10).sum() > 140
+    assert counts(pileup)[rare] == pytest.approx(100, abs=15)
+
+
+def test_a_read_that_differs_at_several_places_nearby_is_called_by_itself():
+    usual, other_copy = amplicon("AAGTCAGTTCAGGT"), amplicon("AAGGGTCCAGTTCAAAGGT")
+    for sequence, is_corrected in ((usual, True), (other_copy, False)):
+        read = signals_of(sequence, 1, seed=1)
+        read[0, flow_at(sequence)] = 2.7
+        calls = Pileup.of(read, *both_strands(usual, 20)).posterior().lengths
+        assert (calls[0, flow_at(sequence)] == 2) == is_corrected

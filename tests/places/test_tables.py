@@ -78,7 +78,10 @@ def test_the_changes_turn_the_new_reads_into_the_old_ones(run, folder):
         assert float(row["signal"]) == pytest.approx(signal, abs=0.011)
 
     assert undone(written, rows) == run.reads.sequences()
-    assert {row["reason"] for row in rows} == {"threshold", "flow pattern", "other reads"}
+    assert {row["reason"] for row in rows} == {"threshold", "flow pattern", "other reads", "other strand"}
+    assert {row["old_length"] + row["new_length"] for row in rows if row["reason"] == "other strand"} == {
+        "32"
+    }
     assert len(rows) == len(Calibrator().fit(folder / "run.sff").changes(folder / "run.sff"))
 
 

@@ -119,12 +119,10 @@ def test_a_repeat_without_places_ends_better_than_a_sound_instrument_leaves_it(u
 
 
 @pytest.mark.parametrize("letters", ["AGTT", "AT", "AAAAAACGT"])
-def test_a_skewed_genome_is_neither_made_worse_nor_taken_for_a_deep_run(letters):
+def test_a_skewed_genome_is_not_made_worse_by_reads_that_only_share_names(letters):
     genome = "".join(np.random.default_rng(0).choice(list(letters), 1_000_000))
     run = simulate(1000, templates=[genome], fragment_length=200)
-    model = Calibrator().fit(run.reads)
-    assert model.method_ == "chain"
-    assert errors(run, model.call(run.reads)) <= errors(run, run.reads)
+    assert errors(run, recall(run.reads)) <= errors(run, run.reads)
 
 
 def test_a_sound_run_is_not_called_miscalibrated_and_its_errors_are_foreseen():

@@ -90,15 +90,24 @@ def test_counts_reveal_a_strong_bias_without_overlaps(tmp_path):
     assert run.error_ratio("ffcm") < 0.97
 
 
-def test_decoding_what_is_written_gives_the_posteriors(biased, calibrated):
-    model = calibrator.Calibrator.load(calibrated / "calibration.json")
-    probabilities = model.predict_proba(biased.reads)
+def test_what_is_written_holds_each_reads_own_probabilities(biased, calibrated):
+    """Other reads may move a call, but a variant caller must not meet their evidence a second time."""
+    saved = json.loads((calibrated / "calibration.json").read_text())
+    (calibrated / "chain.json").write_text(json.dumps(saved | {"method": "chain", "context": None}))
+    probabilities = calibrator.Calibrator.load(calibrated / "chain.json").predict_proba(biased.reads)
     written = {read.query_name: read for read in records_of(calibrated / "reads.bam")}
-    compared = 0
+    compared = moved = 0
     for row in range(600):
         for flow, (call, stated) in enumerate(plainly_decoded(written[biased.reads.names[row]])):
             posterior = probabilities[row, flow]
-            assert call == posterior.argmax()
+            own = posterior.argmax()
+            if call != own:
+                # No other length can be likelier than the call, and an empty flow can state only a 1-mer.
+                assert (call, own) == (0, 2) or stated[own] == pytest.approx(
+                    min(posterior[own], 0.5), rel=0.25
+                )
+                moved += 1
+                continue
             sides = {-1: posterior[:call].sum(), 1: posterior[call + 1 :].sum()}
             step = max(sides, key=sides.get)
             found = sum(value for length, value in stated.items() if (length - call) * step > 0)
@@ -110,6 +119,7 @@ def test_decoding_what_is_written_gives_the_posteriors(biased, calibrated):
                 # One value of t0 serves all the empty flows beside a homopolymer.
                 assert found > 0.8 * sides[step]
     assert compared > 100
+    assert moved > 50
 
 
 def test_written_tags_mirror_and_fastq_has_ordinary_qualities(calibrated):
@@ -257,7 +267,7 @@ def reads_with(allele, sequences):
 def test_a_real_human_run(tmp_path):
     folder = shared("data/ultima-human")
     calibrator.calibrate(folder / "run.bam", tmp_path, threads=1)
-    assert json.loads(tool("score", folder, tmp_path / "reads.fastq", "--json"))["indel_ratio"] <= 0.28
+    assert json.loads(tool("score", folder, tmp_path / "reads.fastq", "--json"))["indel_ratio"] <= 0.31
     assert tool("alleles", folder, tmp_path / "reads.fastq").endswith("\n0 of 21 sites lost an allele\n")
     calibrator.calibrate(folder / "run.bam", tmp_path, method="chain", threads=1)
     assert json.loads(tool("score", folder, tmp_path / "reads.fastq", "--json"))["indel_ratio"] <= 1

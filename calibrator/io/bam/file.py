@@ -354,5 +354,11 @@ class Records:
             "group": np.array(self.groups, object),
             "program": np.array(self.packed.texts("PG"), object),
             "no_witness": self.packed.has_flag(_REPEATS_ANOTHER),
-            "has_molecular_tag": np.any([self.packed.find(tag).sizes > 0 for tag in _MOLECULAR_TAGS], axis=0),
+            "has_molecular_tag": self._has_molecular_tag(),
         }
+
+    def _has_molecular_tag(self) -> np.ndarray:
+        has = {tag: self.packed.find(tag).sizes > 0 for tag in (*_MOLECULAR_TAGS, "DS")}
+        # Beside DS, the size of a set of duplicates, MI names that set, which was found by position alone.
+        has["MI"] &= ~has.pop("DS")
+        return np.any(list(has.values()), axis=0)

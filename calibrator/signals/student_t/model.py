@@ -69,14 +69,11 @@ class SignalModel(EmissionModel):
     def suits(self, reads: Reads) -> bool:
         return suits_levels(reads, self.levels)
 
-    def tail_freedom(self) -> float:
-        freedoms = self.shapes[..., 1].ravel()[1:]
-        return float(1 / np.mean(1 / freedoms))
-
     def error_odds(self) -> np.ndarray:
         # No fit sees a tail beyond the next peak. Where the visible tails are close to normal, the power law
         # that Student's t continues them with is far too heavy, so remote alternatives get lower odds.
-        lightness = max(1 - 1 / self.tail_freedom() / _HEAVY_TAIL, 0)
+        freedoms = self.shapes[..., 1].ravel()[1:]
+        lightness = max(1 - np.mean(1 / freedoms) / _HEAVY_TAIL, 0)
         remoteness = np.maximum(np.arange(len(ODDS)) / STEPS_PER_NAT - _REMOTE, 0)
         return (ODDS * np.exp(-_STEEPER * lightness * remoteness)).astype(np.float32)
 
