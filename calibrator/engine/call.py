@@ -394,8 +394,8 @@ def _learn(
         (weigh(batch) for pool, batch in subsample.by_pool().items() if pool in flows),
         model.chain,
         calibration.requested_method,
-        # The limit is on true odds, and corrected signals look surer than they are.
-        limit=calibration.context.limit ** (1 / calibration.phasing.odds_power if calibration.phasing else 1),
+        limit=calibration.context.limit,
+        trust=model.emission.trust_in_stored_calls(),
         shared_noise=model.shared_noise,
         flows=flows,
         batches=(partial(weigh, batch) for batch in pooled if batch.pools[0] in flows),

@@ -47,7 +47,7 @@ LEAST_LEVEL_VARIANCE = 1e-4
 
 READ_KNOT_SPACING = 32
 # A longer homopolymer would outweigh the flows around it, and bend the gain until its own call looked right.
-LONGEST_IN_READ_FIT = 2
+LONGEST_IN_READ_FIT = 4
 HIGHEST_READ_RATE = 0.06
 # The ridge penalties follow from how far reads differ, as standard deviations.
 GAIN_STEP_PENALTY = VARIANCE_INFLATION / 0.05**2

@@ -67,6 +67,8 @@ class Rules(NamedTuple):
     supports: np.ndarray  # By the number of other reads: the cost of a length that none of them has.
     longest_charged: int  # The chain makes only so many bases of a homopolymer less probable.
     is_consensus: bool
+    trust: np.ndarray  # By the shorter of two lengths: what the evidence adds in favour of a stored call.
+    stored: np.ndarray  # Reads × flows. It is empty if there is no such trust.
     previous_same: np.ndarray  # For each flow, the previous flow of its nucleotide.
 
 
@@ -192,6 +194,9 @@ def _weigh(job: _Job, flow: _Flow, others: int, request: np.void) -> None:
         # the variants that grow. Those are all of a 1-mer's and half of any other's, so a 1-mer allows half.
         allowance = max(_chain_cost(rules, length) - _chain_cost(rules, flow.asked), 0.0)
         allowance /= 2 if flow.asked == 1 and job.batch.has_signals else 1
+        if len(rules.stored) and rules.stored[flow.read, flow.number] == length != flow.asked:
+            # The limit is on the signal, and trust in a stored call is no part of that.
+            allowance += rules.trust[min(length, flow.asked, len(rules.trust) - 1)]
         opposition = max(opposition, asked_cost - cost - allowance)
     is_held = _prior_cost(job, flow, own) < flow.support
     request["flow"] = flow.number
@@ -244,7 +249,7 @@ def _judge(job: _Job, read: int, number: int, run: int, request: np.void) -> boo
         calls.longer[read, number] = min(batch.longer[read, number] + to_int(steps), IMPOSSIBLE - 1)
         return False
     _weigh(job, _Flow(to_int(read), number, support, asked, peak), others, request)
-    if asked == request["own"] == alone.lengths[read, number]:
+    if asked == alone.lengths[read, number]:
         calls.shorter[read, number] = request["if_granted"][0]
         calls.longer[read, number] = request["if_granted"][1]
         return False

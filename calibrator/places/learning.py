@@ -93,6 +93,7 @@ def learn_places(
     *,
     limit: float,
     shared_noise: float,
+    trust: tuple[float, ...] = (0.0,),
     flows: Mapping[str, int] | None = None,
     batches: Iterable[Callable[[], SampleBatch]] = (),
     threads: int = 1,
@@ -118,7 +119,7 @@ def learn_places(
         if overlap <= (DEEP_OVERLAP if method.cautious else 0.0):
             return _Fitted(None, overlap)
         places = collector.fit(noise, method.is_consensus, threads)
-        return _Fitted(PlacePrior(places, chain, limit, method.is_consensus), overlap)
+        return _Fitted(PlacePrior(places, chain, limit, trust, method.is_consensus), overlap)
 
     is_padded = _are_amplicons(drawn.values())
     fitted = {}

@@ -32,6 +32,9 @@ from calibrator.places.table import (
 
 # A window is suspect if its neighbour is so many times as deep.
 _DROP = 4
+# In a very deep run many reads share each error. A window with so many times fewer reads than its rival may
+# be one, if only signals in doubt set it apart.
+_DROP_OF_ERRORS = 30
 # A substitution looks like several missing and extra runs close together. So a walk ends when these add up to
 # more than it may bear, and starts to count anew once so many runs have agreed.
 _DOUBTFUL_MISMATCH = 1
@@ -197,14 +200,19 @@ def _propose(
 
 
 @borrowing_helper
-def _accept(table: PlaceTable, located: Located, count: int) -> None:
+def _accept(table: PlaceTable, located: Located, count: int, differs_clearly: bool) -> None:
     """Give the first proposals to their flows, except to those whose own place has enough to say."""
     for index in range(count):
         proposal = located.proposals[index]
         flow = proposal["flow"]
         depth = depth_of(table, proposal["place"])
         others = other_reads(table, located, flow)
-        if others >= SHALLOW or 2 * others >= depth or located.places[flow] == proposal["place"]:
+        may_be_error = not differs_clearly and _DROP_OF_ERRORS * others <= depth
+        if (
+            (others >= SHALLOW and not may_be_error)
+            or 2 * others >= depth
+            or located.places[flow] == proposal["place"]
+        ):
             continue
         if proposal["is_extra"]:
             located.places[flow] = NOWHERE
@@ -223,10 +231,12 @@ def _walk(table: PlaceTable, batch: Flowgrams, located: Located, course: _Course
     confirmed = 0
     mismatch = 0
     agreeing = 0
+    most_mismatch = 0
     while 0 <= run < course.runs and mismatch <= _MOST_MISMATCH:
         walker = step(table, walker, located.own_places[run])
         if walker.place == NOWHERE:
             break
+        most_mismatch = max(most_mismatch, mismatch)
         if mismatch == 0:
             # A substitution also changes the length of the run before it, so that one is not yet safe.
             confirmed = max(proposed - 1, 0)
@@ -255,17 +265,20 @@ def _walk(table: PlaceTable, batch: Flowgrams, located: Located, course: _Course
         run += course.direction
     departs = mismatch > _MOST_MISMATCH
     is_unsure = departs or (mismatch >= _CLEAR_MISMATCH and agreeing < 2)
-    _accept(table, located, confirmed if is_unsure else proposed)
+    _accept(
+        table,
+        located,
+        confirmed if is_unsure else proposed,
+        max(most_mismatch, mismatch) > _DOUBTFUL_MISMATCH,
+    )
     return departs
 
 
 @borrowing_helper
 def _is_anchor(depth: int, next_depth: int) -> bool:
-    """Whether other reads share one window, and seem not to share the next.
-
-    A deep window is a sequence of its own, however much deeper its rival is.
-    """
-    return (depth > 1) & ((next_depth <= 1) | ((_DROP * next_depth <= depth) & (next_depth <= SHALLOW)))
+    """Whether other reads share one window, and seem not to share the next."""
+    drop = _DROP if next_depth <= SHALLOW else _DROP_OF_ERRORS
+    return (depth > 1) & ((next_depth <= 1) | (drop * next_depth <= depth))
 
 
 @borrowing_helper

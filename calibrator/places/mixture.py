@@ -46,12 +46,13 @@ SMALL_SHIFT = 0.15
 # A length has real support with at least so many reads, and this share of its place's.
 _FEWEST_SUPPORTING = 1.5
 _LEAST_SUPPORTING_SHARE = 0.01
-_COMMON_SHARE = 0.25  # A heterozygote seldom has less of either allele.
 
 # The search.
 _NEAR_HALFWAY = 0.07  # A signal so near to halfway proposes the lengths on both sides.
 _MOST_ROUNDS = 30
 _NEGLIGIBLE = 0.02  # A smaller gain in score ends the rounds.
+_EXCLUDED = 4.0  # A likelihood lower by this rules out that half of the reads have a length.
+_BLURRED = 0.2  # Reads whose calls are so often wrong show shares that are mostly chance.
 _HOPELESS = 10.0  # A score lower by this changes no call and no quality.
 
 # The values of `PlaceFits.first_peak` that name no peak.
@@ -354,9 +355,13 @@ def _threshold(noise: Noise, pile: Pile, group: np.void, reads: float, halfway: 
 @borrowing_helper
 def _doubts(work: _Work, best: int, tried: int, group: int) -> tuple[float, float]:
     """The probabilities of the hypotheses under which most of a group is shorter, and longer."""
+    # A hypothesis whose shifts are not shown can score above the best, but never counts for more.
+    top = work.scores[best]
+    for rival in range(tried):
+        top = max(top, work.scores[rival])
     total = too_long = too_short = 0.0
     for rival in range(tried):
-        odds = math.exp(min(work.scores[rival] - work.scores[best], 0.0))
+        odds = 1.0 if rival == best else math.exp(work.scores[rival] - top)
         excess = work.fits[best, group]["mean"] - work.fits[rival, group]["mean"]
         total += odds
         too_long += odds * (excess >= 0.5)
@@ -365,27 +370,40 @@ def _doubts(work: _Work, best: int, tried: int, group: int) -> tuple[float, floa
 
 
 @borrowing_helper
-def _agrees_with_calls(work: _Work, size: int, reads: float) -> bool:
-    """Whether each length has about as many of a fit's ``reads`` as are called with it by themselves.
+def _can_tell(work: _Work, size: int, reads: float, length: int) -> bool:
+    """Whether stored probabilities bear out what a fit of so many ``reads`` says of a length.
 
-    Stored probabilities have no shift to account for a doubt that all reads of a place share. That doubt
-    would add up to certainty of a length that few of them have, or against one that many have.
+    They have no shift to account for a doubt that all reads of a place share. It must add up neither to a
+    length that few reads are called with, nor against one that could be an allele of a heterozygote.
     """
-    called = work.terms
-    for length in range(LENGTHS):
-        called[length] = 0
-    for row in range(work.pile.sizes[0]):
-        entry = work.pile.entries[row]
-        called[min(round(entry["signal"]), LENGTHS - 1)] += entry["reads"]
-    index = 0
-    for length in range(LENGTHS):
-        is_held = index < size and work.lengths[index] == length
-        fitted = work.totals[index] if is_held else 0.0
-        index += is_held
-        is_common = called[length] > max(_COMMON_SHARE * reads, _FEWEST_SUPPORTING + 1)
-        if 2 * called[length] < fitted - 1 or (is_common and 2 * fitted < called[length]):
-            return False
-    return True
+    entries = work.pile.entries[: work.pile.sizes[0]]
+    called = 0.0
+    for row in range(len(entries)):
+        called += entries[row]["reads"] * (round(entries[row]["signal"]) == length)
+    fitted = 0.0
+    for index in range(size):
+        fitted += work.totals[index] * (work.lengths[index] == length)
+    if 2 * fitted >= called or called < _FEWEST_SUPPORTING:
+        return 2 * called >= fitted - 1
+    against_half = 0.0
+    for row in range(len(entries)):
+        as_fitted = _STRAY_LIKELIHOOD
+        for index in range(size):
+            as_fitted += work.totals[index] / reads * work.stated[row, work.lengths[index]]
+        against_half -= entries[row]["reads"] * math.log((1 + work.stated[row, length] / as_fitted) / 2)
+    return against_half > _EXCLUDED
+
+
+@borrowing_helper
+def _is_blurred(pile: Pile, reads: float) -> bool:
+    """Whether stored probabilities hardly tell a place's lengths apart, as in a very long homopolymer."""
+    doubt = 0.0
+    for row in range(pile.sizes[0]):
+        length = round(pile.entries[row]["signal"])
+        observation = pile.entries[row]["observation"]
+        others = stated_likelihood(observation, length - 1) + stated_likelihood(observation, length + 1)
+        doubt += pile.entries[row]["reads"] * others / (others + stated_likelihood(observation, length))
+    return doubt > _BLURRED * reads
 
 
 @borrowing_helper
@@ -399,8 +417,15 @@ def _fit_place(
     commonest = 0
     for index in range(size):
         commonest = index if work.totals[index] > work.totals[commonest] else commonest
-    if not noise.has_signals and not _agrees_with_calls(work, size, reads):
+    if (
+        not noise.has_signals
+        and work.lengths[commonest] > noise.longest_charged
+        and _is_blurred(work.pile, reads)
+    ):
         return UNFITTED
+    for length in range(0 if noise.has_signals else LENGTHS):
+        if (work.sets[0] >> length) & 1 and not _can_tell(work, size, reads, length):
+            return UNFITTED
     least = min(max(_FEWEST_SUPPORTING, _LEAST_SUPPORTING_SHARE * reads), work.totals[commonest])
     fits.lengths[place] = work.lengths[commonest]
 

@@ -26,6 +26,7 @@ class PlacePrior:
     places: Places
     chain: MarkovPrior
     limit: float  # The highest odds of a read's own signal that other reads may overrule.
+    trust: tuple[float, ...] = (0.0,)  # As `Rules` has it.
     is_consensus: bool = False  # Whether other reads overrule every length that has no real support.
     private_rate: float = 1e-3  # How often a molecule has a given length that its place does not.
     # In the sample's subsample: the bases at deep places, and the clear ones among them that differ.
@@ -56,6 +57,8 @@ class PlacePrior:
             supports=np.minimum(_ONE_READ * np.arange(_MOST_COUNTED + 1) ** _DISCOUNT, private_cost),
             longest_charged=int(self.chain.longest_charged),
             is_consensus=self.is_consensus,
+            trust=np.array(self.trust),
+            stored=reads.stored_lengths() if any(self.trust) else np.zeros((0, 0), np.uint8),
             previous_same=previous_same_flows(reads.flow_order),
         )
         calls = alone.copy()

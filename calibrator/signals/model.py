@@ -127,6 +127,10 @@ class EmissionModel(ABC):
         """False if a quick look shows that these reads are unlike those that were fitted."""
         return True
 
+    def trust_in_stored_calls(self) -> tuple[float, ...]:
+        """The log odds that the evidence adds for a stored call, between 0 and 1, 1 and 2, and so on."""
+        return (0.0,)
+
     def error_odds(self) -> np.ndarray:
         """For each cost in a posterior, the odds that qualities should give to that alternative length."""
         return ODDS.astype(np.float32)

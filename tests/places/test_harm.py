@@ -1,4 +1,4 @@
-"""Samples with more than one sequence, through the whole calibration. These are small forms of benchmarks.harm."""
+"""Samples with more than one sequence, through the whole calibration: small forms of benchmarks.harm."""
 
 import subprocess
 from collections import Counter

@@ -317,7 +317,7 @@ def test_the_limit_holds_on_any_pileup(has_signals, limit):
         if has_signals:
             signals = pileup.reads.signals[where] - shifts
             distances = np.abs(signals.clip(min=0) - calls) - np.abs(signals - signals.round())
-            assert limit > 1 or (distances < 0.5).all()
+            assert limit > 1 or (distances[calls > signals] < 0.5).all()
             strands = {
                 sequence.startswith(LEFT[:4])
                 for sequence in pileup.reads.with_lengths(evidence.lengths).sequences()

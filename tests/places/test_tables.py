@@ -134,7 +134,8 @@ def test_a_saved_consensus_still_erases_a_private_variant(tmp_path):
     variant = simulate(1, flows=240, templates=[LEFT + "A" + RIGHT], amplicon=True, noise=0.3, seed=2).reads
     Calibrator("consensus").fit(reads).save(tmp_path / "calibration.json")
 
+    both = calibrator.Reads.concatenate([reads, variant])
     erasing = Calibrator.load(tmp_path / "calibration.json")
 
-    assert erasing.call([reads, variant]).sequences()[-1] == TEMPLATE
-    assert Calibrator().fit(reads).call([reads, variant]).sequences()[-1] == LEFT + "A" + RIGHT
+    assert erasing.call(both).sequences()[-1] == TEMPLATE
+    assert Calibrator().fit(reads).call(both).sequences()[-1] == LEFT + "A" + RIGHT

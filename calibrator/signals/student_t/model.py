@@ -69,6 +69,9 @@ class SignalModel(EmissionModel):
     def suits(self, reads: Reads) -> bool:
         return suits_levels(reads, self.levels)
 
+    def trust_in_stored_calls(self) -> tuple[float, ...]:
+        return tuple(self.trust[:, 0].tolist())
+
     def error_odds(self) -> np.ndarray:
         # No fit sees a tail beyond the next peak. Where the visible tails are close to normal, the power law
         # that Student's t continues them with is far too heavy, so remote alternatives get lower odds.
