@@ -117,6 +117,12 @@ def _signal(batch: Flowgrams, read: int, flow: int) -> float:
 
 
 @borrowing_helper
+def _step_cost(noise: Noise, offset: float, width: float, step: int) -> float:
+    """The cost of a length ``step`` bases from one above which the signal lies by ``offset``."""
+    return student_cost((offset - step) / width, noise.freedom) - student_cost(offset / width, noise.freedom)
+
+
+@borrowing_helper
 def _own_cost(job: _Job, flow: _Flow, length: int) -> float:
     """The signal model's cost of a length, corrected for the shift and the width of the flow's group."""
     batch, noise = job.batch, job.places.noise
@@ -127,12 +133,15 @@ def _own_cost(job: _Job, flow: _Flow, length: int) -> float:
         return cost_of_step(shorter, longer, length - best)
     peak = job.places.fits.peaks[flow.peak]
     signal = _signal(batch, flow.read, flow.number)
-    usual = noise.widths[stretch_of(flow.number), best]
+    width = noise.widths[stretch_of(flow.number), best]
     # The evidence holds only the neighbours of its best length.
     step = min(max(length - best, -1), 1)
-    unshifted = student_cost((signal - best - step) / usual, noise.freedom)
-    in_group = student_cost((signal - peak["shift"] - length) / (usual * peak["width"]), noise.freedom)
-    return cost_of_step(shorter, longer, step) - unshifted + in_group
+    offset = signal - best
+    as_usual = _step_cost(noise, offset, width, step)
+    in_group = _step_cost(noise, offset - peak["shift"], width * peak["width"], step)
+    # What the model knows of this read, beyond the run's usual noise, shrinks as the odds themselves do.
+    by_model = (cost_of_step(shorter, longer, step) - as_usual) * min(abs(in_group / (as_usual + 1e-9)), 1.0)
+    return _step_cost(noise, offset - peak["shift"], width * peak["width"], length - best) + by_model
 
 
 @borrowing_helper
