@@ -51,11 +51,14 @@ class NoticeKind:
         return notice
 
 
-class Tally(Counter[str]):
-    """A fact that counts things by name."""
+class Tally(dict[str, int]):
+    """A fact that counts things by name. The names are in order, however the counts were added up."""
+
+    def __add__(self, other: dict[str, int]) -> Tally:
+        return Tally(sorted((Counter(self) + Counter(other)).items()))
 
     def __str__(self) -> str:
-        return ", ".join(f"{count:,} {ascii(name)[1:-1]}" for name, count in sorted(self.items()))
+        return ", ".join(f"{count:,} {ascii(name)[1:-1]}" for name, count in self.items())
 
 
 OnNotice = Callable[[Notice], None]
@@ -433,10 +436,7 @@ def added_up(notices: Iterable[Notice], reads: int) -> list[Notice]:
         facts = dict(notice.facts)
         if notice.code in merged:
             for name, earlier in merged[notice.code].facts.items():
-                if isinstance(earlier, Tally):
-                    facts[name] = Tally(earlier + facts[name])
-                else:
-                    facts[name] = earlier + facts[name] if isinstance(earlier, int) else earlier
+                facts[name] = earlier + facts[name] if isinstance(earlier, int | Tally) else earlier
         if "total" in facts:
             facts["total"] = reads  # A region with nothing to say has given no total.
         merged[notice.code] = _COUNTING[notice.code](notice.source, **facts)

@@ -171,7 +171,7 @@ class ReadFiles:
     def _warn_once(self, format: str, notice: Notice) -> None:
         """What is true of one sample's file is mostly true of all, and there may be thousands."""
         if notice.code == TAGS_DROPPED.code:
-            self._lost_tags.setdefault(format, Tally()).update(notice.facts["tags"])
+            self._lost_tags[format] = self._lost_tags.get(format, Tally()) + notice.facts["tags"]
             return
         kind = (notice.code, Path(notice.source.removesuffix(".gz")).suffix)
         if kind not in self._warned:
@@ -222,15 +222,20 @@ class ReadFiles:
         """A writer that could have kept the alignments has a warning of its own."""
         return bool(lines_of(reads.header, "SQ")) and not self._holds_records
 
-    def close(self) -> Written:
-        written = 0
-        left_out = self._rejected.copy()
+    def _close_writers(self) -> None:
+        """Doing this twice does no harm."""
         for writers in self._writers.values():
             for writer in writers:
                 writer.close()
+        self._notices.add(*(TAGS_DROPPED(tags=tags) for tags in self._lost_tags.values()))
+
+    def close(self) -> Written:
+        self._close_writers()
+        written = 0
+        left_out = self._rejected.copy()
+        for writers in self._writers.values():
             written += writers[0].written
             left_out += writers[0].left_out
-        self._notices.add(*(TAGS_DROPPED(tags=tags) for tags in self._lost_tags.values()))
         if self._reads and not written:
             self._notices.add(ALL_LEFT_OUT())
         return Written(self._reads, written, dict(sorted(left_out.items())), list(self._notices))
@@ -277,6 +282,7 @@ class SampleFiles(ReadFiles):
                 for writer in writers:
                     if not writer.flow_order:
                         writer.write(self._no_reads)
+        self._close_writers()  # Their notices come first, as they do when regions are gathered.
         self.table.close()
         return replace(super().close(), samples=self.table.reads())
 

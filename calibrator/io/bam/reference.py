@@ -15,6 +15,8 @@ import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -30,9 +32,8 @@ from calibrator.io.source import reason
 
 _CHECKSUM_STEP = 1 << 22  # Bases are hashed so many at a time.
 _LONGEST_EMPTY = 1 << 28  # htslib may load a whole contig before it fails, whatever length a header claims.
-_COMPARED_RECORDS = 200
+_COMPARED_RECORDS = 10  # Of each contig. A panel may have thousands of those.
 _FEWEST_COMPARED_BASES = 100
-_ENOUGH_COMPARED_BASES = 5_000
 _MOST_MISMATCHES = 0.3  # Reads differ from their reference in a few bases of 100, and from another in 60.
 # Bisulphite turns C into T, on either strand. Each pair is a read's base and the reference's.
 _CONVERTED = {("T", "C"), ("A", "G")}
@@ -107,20 +108,23 @@ class Reference:
     def check_reads(self, records: Sequence[bytes], contigs: Sequence[Contig]) -> None:
         """Refuse a contig that its first aligned bases contradict, as when only its name is right."""
         numbers = starts_of(records)[0]
+        rows: list[int] = []
         for number in np.unique(numbers[numbers >= 0]).tolist():
-            contig = contigs[number]
-            if contig not in self._confirmed:
-                self.check(contig)
-                rows = np.flatnonzero(numbers == number)[:_COMPARED_RECORDS].tolist()
-                self._compare(unpack([records[row] for row in rows], len(contigs)), contig)
+            if contigs[number] not in self._confirmed:
+                self.check(contigs[number])
+                rows += np.flatnonzero(numbers == number)[:_COMPARED_RECORDS].tolist()
+        if rows:
+            chosen = unpack([records[row] for row in rows], len(contigs))
+            with self.opened() as fasta:
+                for number, own in groupby(chosen, attrgetter("reference_id")):
+                    self._compare(fasta, own, contigs[number])
 
-    def _compare(self, records: Sequence[AlignedSegment], contig: Contig) -> None:
+    def _compare(self, fasta: pysam.FastaFile, records: Iterable[AlignedSegment], contig: Contig) -> None:
         pairs: list[tuple[str, str]] = []
-        with self.opened() as fasta:
-            for record in records:
-                if is_aligned(record) and record.query_sequence and len(pairs) < _ENOUGH_COMPARED_BASES:
-                    bases = self.fetch(fasta, contig, record.reference_start, record.reference_end or 0)
-                    pairs += _aligned_bases(record, bases)
+        for record in records:
+            if is_aligned(record) and record.query_sequence:
+                bases = self.fetch(fasta, contig, record.reference_start, record.reference_end or 0)
+                pairs += _aligned_bases(record, bases)
         if len(pairs) < _FEWEST_COMPARED_BASES:
             return
         differing = [(ours, theirs) for ours, theirs in pairs if ours not in (theirs, "N", "=")]

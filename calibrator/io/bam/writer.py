@@ -138,7 +138,7 @@ class RecordWriter(Writer):
             self._warn_of_job(notices.ALIGNMENTS_DROPPED)
         records = self._packed(list(rebuilder.unaligned()))
         if originals:
-            self._lost_tags.update(lost_tags(originals.mains, records))
+            self._lost_tags += lost_tags(originals.mains, records)
         return _Numbered([0] * len(records), records)
 
     def _aligned(self, reads: Reads, originals: Originals) -> _Numbered:
@@ -159,7 +159,7 @@ class RecordWriter(Writer):
             are_here = [number != ELSEWHERE for number in numbers]
             numbers, old, records = (list(compress(each, are_here)) for each in (numbers, old, records))
         if records != old:
-            self._lost_tags.update(lost_tags(old, records))
+            self._lost_tags += lost_tags(old, records)
             self._has_changed_pairs |= any(data[_LOW_FLAGS] & pysam.FPAIRED for data in records)
         return _Numbered(numbers, records)
 
