@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks.tables import print_row, print_table
-from calibrator.simulation import simulate_panel
+from calibrator.simulation import PlantedVariant, simulate_panel
 
 PAGE = Path(__file__).resolve().parent.parent / "docs/bam.md"
 HEADING = "## From an aligned BAM to a VCF"
@@ -27,6 +27,7 @@ PANELS: dict[str, dict[str, Any]] = {
     "FZ-drifted": {"gain": 0.85},
     "ZM": {"phasing": PHASING},
     "ZM-drifted": {"phasing": PHASING, "gain": 0.85},
+    "FZ-long-indels": {},
 }
 
 
@@ -91,10 +92,27 @@ def compare(truth: set[Allele], before: set[Allele], after: set[Allele]) -> Coun
     )
 
 
+def long_indels(amplicons: int, seed: int) -> list[PlantedVariant]:
+    """Each amplicon's longest homopolymer gains or loses 1 to 4 bases, in 20% or 50% of the molecules."""
+    panel = simulate_panel(1, amplicons=amplicons, variants=0, seed=seed)
+    variants = []
+    for number, (contig, start, stop) in enumerate(panel.amplicons):
+        bases = panel.reference[contig]
+        run = max(re.compile(r"(.)\1*").finditer(bases, start + 30, stop - 30), key=lambda run: len(run[0]))
+        size, share = 1 + number % 4, (0.2, 0.5)[number // 8 % 2]
+        before = bases[run.start() - 1]
+        deletion = (before + bases[run.start() : run.start() + size], before)
+        change = deletion if number // 4 % 2 else (before, before + run[1] * size)
+        variants.append(PlantedVariant(contig, run.start() - 1, *change, share))
+    return variants
+
+
 def measure(kind: str, amplicons: int, seed: int, folder: Path) -> dict[str, Counts]:
     """Simulate one panel, and follow the recipe without and with its first command."""
     reads = amplicons * READS_PER_AMPLICON
     options = {"flows": 400, "flow_order": "ion", "mended": 0.5, "seed": seed} | PANELS[kind]
+    if kind == "FZ-long-indels":
+        options["variants"] = long_indels(amplicons, seed)
     simulate_panel(reads, amplicons=amplicons, **options).write(folder / "aligned.bam")
     shutil.move(folder / "aligned.reference.fasta", folder / "genome.fasta")
     truth = alleles("aligned.truth.vcf", folder)

@@ -32,7 +32,7 @@ def with_context(reads: Reads) -> Reads:
 def with_cut_starts(reads: Reads) -> Reads:
     """The reads with some of the flows that were cut from their starts, by which their places are found.
 
-    This is for calling only. What was cut may be a primer, which must be no witness of the sample.
+    This is for calling only. What was cut may be a primer, which says nothing about the sample.
     """
     key_flow, _ = end_of_key(reads.key, reads.flow_order)
     first, end, lead, _ = reads.inserts
