@@ -256,7 +256,7 @@ class Fallback(Enum):
 
     STORED = "the stored calls are kept"
     ROUNDING = "the reads are called by rounding"
-    FRONT_END = "the reads are called with a model of their phasing alone"
+    PHASING = "the reads are called with a model of their phasing alone"
 
 
 def with_fallback(obstacle: Notice, fallback: Fallback) -> Notice:

@@ -201,7 +201,7 @@ class Reads:
 
     @property
     def is_raw(self) -> bool:
-        """Whether these are raw wells, which give no bases until a front end has called them."""
+        """Whether these are raw wells, which give no bases until the phasing stage has called them."""
         return self.phased and self.calls is None
 
     def with_columns(self, **columns: np.ndarray) -> Reads:

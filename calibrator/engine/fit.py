@@ -153,7 +153,7 @@ def _use(run: Run, saved: Calibration, name: str, force: bool) -> Calibration:
         raise InputError(run.name, "its signals still hold phasing, but the calibration was made without any")
     is_checked = not force and calibration.fitted_run != run.fingerprint
     if is_checked and as_read.calls and _is_phased(as_read) != bool(calibration.phasing):
-        raise suitability.other_front_end(run, name)
+        raise suitability.other_phasing(run, name)
     _add_phasing(run, calibration.phasing)
     suitability.spare_inputs(run, own)
     _add_rescaling(run, calibration)
@@ -293,7 +293,7 @@ def _uncalibrated(
     if method is FIXED or reads.calls is None:
         fallback = notices.Fallback.ROUNDING
     elif phasing and notice.code != notices.TOO_SMALL_FOR_PHASING.code:
-        fallback = notices.Fallback.FRONT_END
+        fallback = notices.Fallback.PHASING
     else:
         fallback = notices.Fallback.STORED
     if will_call:

@@ -138,7 +138,7 @@ def check_foreign_run(run: Run, calibration: Calibration, harmed: Collection[Sou
         run.notices.add(OTHER_NOISE(run.name, calibration=name, **facts))
 
 
-def other_front_end(run: Run, name: str) -> InputError:
+def other_phasing(run: Run, name: str) -> InputError:
     return InputError(run.name, f"it differs from the run of {name} in whether it holds phasing; {_ADVICE}")
 
 

@@ -46,8 +46,8 @@ logger = logging.getLogger(__name__)
 FEWEST_READS = 30  # Only those with an insert count.
 FEWEST_FLOWS = 4000  # Only those inside inserts count.
 _MODEL_FLOWS = 350_000  # More would hardly improve the few hundred parameters that matter.
-# How far a front end's calls are trusted depends on whether the reads overlap, which takes more to see.
-_FLOWS_AFTER_FRONT_END = 500_000
+# How far the calls after phasing are trusted depends on whether the reads overlap, which takes more to see.
+_FLOWS_AFTER_PHASING = 500_000
 # These numbers are odd, so that the last round is among the alternate ones that fit the valleys.
 _ROUNDS = 7
 _ROUNDS_FOR_QUALITIES = 3
@@ -64,7 +64,7 @@ def fit_signal_model(subsample: Reads, options: FitOptions) -> tuple[Model, Thre
         raise CannotFit(notices.TOO_SMALL(reads=FEWEST_READS, flows=FEWEST_FLOWS), readable=True)
 
     method = options.method
-    flows = _FLOWS_AFTER_FRONT_END if options.trust_in_calls else _MODEL_FLOWS
+    flows = _FLOWS_AFTER_PHASING if options.trust_in_calls else _MODEL_FLOWS
     reads = _thinned(subsample, flows // 2 if method.calls_by_table else flows)
     # All the reads are counted only where the counts have the last word.
     counted = subsample if method.thresholds is ThresholdSource.COUNTS else reads
@@ -152,7 +152,7 @@ def _trust(
     earned = measure_trust(reads, stored, posterior)
     will_use_places = used_places and options.method.uses_other_reads and not options.reads_alone
     if options.trust_in_calls and will_use_places:
-        # A front end's calls shaped its signals, so their agreement must not count against the other reads.
+        # The stage's calls shaped its signals, so their agreement must not count against the other reads.
         # What is left is the trust in the calls with which it overruled a signal.
         earned -= earned[:, :1]
     margin = small_run_margin(reads) if options.method.cautious else 0.0
