@@ -31,11 +31,16 @@ from calibrator.places.table import (
 UNKNOWN = 255
 MIXED = 254
 _NO_PEAK = -1
+_NEAR = 0.4  # At a settled place, a signal so near to the length needs no look at its group.
 # Copies of one sequence have at most so many differences within so many runs on either side of a place. A
 # mixed place counts as one, and a clear difference of the read's own as two.
 _MOST_DIFFERENCES = 5
 _NEARBY_RUNS = 2 * FLANK
 _OWN_DIFFERENCE = 2
+# A read is of a rare sequence if it also passes places with so many times fewer reads. From this length on,
+# its homopolymers could differ from the common sequence's and still be lost in their noise.
+_RARE = 4
+_LONG = 7
 
 _REQUEST = np.dtype(
     [
@@ -216,6 +221,9 @@ def _weigh(job: _Job, flow: _Flow, others: int, request: np.void) -> None:
         rules.is_consensus and others > SHALLOW and abs(own - flow.asked) == 1 and not is_held
     )
     request["is_refused"] = opposition > flow.support and not request["is_erasable"]
+    if is_held and len(rules.stored) and rules.stored[flow.read, flow.number] == own:
+        # A trusted call knows more than the threshold does about which of a place's lengths a read has.
+        request["is_refused"] |= _own_cost(job, flow, own) + _prior_cost(job, flow, own) < asked_cost
     _fill_doubts(job, flow, flow.asked, request["if_granted"])
     _fill_doubts(job, flow, own, request["if_refused"])
 
@@ -238,7 +246,9 @@ def _judge(job: _Job, read: int, number: int, run: int, request: np.void) -> boo
     job.differences[run] += is_mixed
     if len(findings.lengths):
         findings.lengths[read, number] = MIXED if is_mixed else asked if others >= SHALLOW else UNKNOWN
-    if first != PLAIN:
+    is_near = abs(batch.residuals[read, number]) < _NEAR * RESIDUAL_STEPS
+    is_agreed = asked == length == alone.lengths[read, number]
+    if first != PLAIN and not (is_agreed and is_near and fits.is_settled[place]):
         observation = observation_of(batch, read, number, located.strands[number])
         peak = _first_peak(fits, place, origin_of(places.noise, observation))
         if peak == _NO_PEAK and is_mixed:
@@ -250,19 +260,21 @@ def _judge(job: _Job, read: int, number: int, run: int, request: np.void) -> boo
         asked = to_int(fits.peaks[peak]["length"])
         if len(findings.lengths):
             findings.shifts[read, number] = fits.peaks[peak]["shift"]
-    elif asked == length == alone.lengths[read, number]:
+    elif is_agreed:
         steps = _to_steps(support)
         calls.shorter[read, number] = min(
             batch.shorter[read, number] + to_int(steps), IMPOSSIBLE - (length > 0)
         )
         calls.longer[read, number] = min(batch.longer[read, number] + to_int(steps), IMPOSSIBLE - 1)
         return False
-    _weigh(job, _Flow(to_int(read), number, support, asked, peak), others, request)
-    if asked == alone.lengths[read, number]:
-        calls.shorter[read, number] = request["if_granted"][0]
-        calls.longer[read, number] = request["if_granted"][1]
-        return False
-    return True
+    flow = _Flow(to_int(read), number, support, asked, peak)
+    if asked != alone.lengths[read, number]:
+        _weigh(job, flow, others, request)
+        return True
+    _fill_doubts(job, flow, asked, request["if_granted"])
+    calls.shorter[read, number] = request["if_granted"][0]
+    calls.longer[read, number] = request["if_granted"][1]
+    return False
 
 
 @borrowing_helper
@@ -359,6 +371,23 @@ def _undo_other_sequences(job: _Job, read: int, count: int, runs: int) -> None:
 
 
 @borrowing_helper
+def _undo_for_rare_sequence(job: _Job, read: int, count: int, runs: int) -> None:
+    """A rare relative shares many places with a common sequence, but need not share its long homopolymers."""
+    table, located = job.places.table, job.located
+    for index in range(count):
+        flow = job.requests[index]["flow"]
+        if max(job.requests[index]["asked"], job.requests[index]["own"]) < _LONG:
+            continue
+        rare_runs = 0
+        for run in range(runs):
+            others = other_reads(table, located, located.flows[run])
+            rare_runs += 1 < others <= other_reads(table, located, flow) // _RARE
+        # A difference changes the names on both sides of it. Fewer runs only show where the other reads end.
+        if rare_runs > FLANK:
+            _undo(job, read, flow)
+
+
+@borrowing_helper
 def _undo_impossible_pattern(job: _Job, read: int) -> bool:
     """Find a base that would have been built on an earlier flow, and undo the least likely change before it.
 
@@ -408,6 +437,7 @@ def inform(
         _keep_substitutions(job, read, count)
         _grant(job, read, count)
         _undo_other_sequences(job, read, count, runs)
+        _undo_for_rare_sequence(job, read, count, runs)
         adds_or_removes_run = False
         for index in range(count):
             flow = job.requests[index]["flow"]

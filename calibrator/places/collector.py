@@ -65,7 +65,11 @@ class PlaceCollector:
         """End the collecting."""
         count = int(self._table.used[0])
         fits = PlaceFits(
-            np.zeros(count, np.uint8), np.zeros(count, bool), np.zeros(count, np.int32), np.zeros(0, PEAK)
+            np.zeros(count, np.uint8),
+            np.zeros(count, bool),
+            np.zeros(count, bool),
+            np.zeros(count, np.int32),
+            np.zeros(0, PEAK),
         )
 
         def fit_some(first: int) -> list[tuple[slice, np.ndarray]]:

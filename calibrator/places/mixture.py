@@ -49,10 +49,14 @@ _LEAST_SUPPORTING_SHARE = 0.01
 
 # The search.
 _NEAR_HALFWAY = 0.07  # A signal so near to halfway proposes the lengths on both sides.
+# A place needs no fit if no more than this share of its signals lie so far from one length.
+_STRAY_SHARE = 0.005
+_STRAY_DISTANCE = 0.45
 _MOST_ROUNDS = 30
-_NEGLIGIBLE = 0.02  # A smaller gain in score ends the rounds.
+_NEGLIGIBLE = 0.05  # A smaller gain in score ends the rounds.
 _EXCLUDED = 4.0  # A likelihood lower by this rules out that half of the reads have a length.
 _BLURRED = 0.2  # Reads whose calls are so often wrong show shares that are mostly chance.
+_SETTLED = 1e-4  # A smaller probability of another length changes no quality.
 _HOPELESS = 10.0  # A score lower by this changes no call and no quality.
 
 # The values of `PlaceFits.first_peak` that name no peak.
@@ -83,6 +87,7 @@ _GROUP_FIT = np.dtype(
 class PlaceFits(NamedTuple):
     lengths: np.ndarray  # The commonest length of each place.
     is_mixed: np.ndarray  # Whether a second length has real support.
+    is_settled: np.ndarray  # Whether it has one length with real support, and next to no doubt of that.
     first_peak: np.ndarray  # A row of ``peaks``, or ``PLAIN`` or ``UNFITTED``.
     peaks: np.ndarray
 
@@ -296,6 +301,19 @@ def _rarest(work: _Work, size: int) -> int:
 
 
 @borrowing_helper
+def _without(work: _Work, bits: int, length: int) -> int:
+    """The set without a length, or 0 if most reads lie in groups that centre on it and no group differs."""
+    centred = 0.0
+    for number in range(work.pile.sizes[1]):
+        group = work.pile.groups[number]
+        distance = abs(group["median"] - length)
+        if distance >= 0.5:
+            return bits ^ (1 << length)
+        centred += group["reads"] * (1 if distance < SMALL_SHIFT else -1)
+    return 0 if centred > 0 else bits ^ (1 << length)
+
+
+@borrowing_helper
 def _search(noise: Noise, work: _Work) -> tuple[int, int]:
     """Start with every length that a signal is near, and drop in turn one of the two rarest.
 
@@ -329,7 +347,7 @@ def _search(noise: Noise, work: _Work) -> tuple[int, int]:
         if size == 1 or work.scores[latest] < work.scores[best] - _HOPELESS:
             return best, tried
         _add_up(work, latest, size)
-        trials = (bits ^ (1 << _rarest(work, size)), bits ^ (1 << _rarest(work, size)))
+        trials = (bits ^ (1 << _rarest(work, size)), _without(work, bits, _rarest(work, size)))
 
 
 @borrowing_helper
@@ -431,10 +449,12 @@ def _fit_place(
 
     rows = 0
     is_plain = size == 1
+    doubted = 0.0
     for number in range(work.pile.sizes[1]):
         group, fit = work.pile.groups[number], work.fits[best, number]
         too_long, too_short = _doubts(work, best, tried, number)
-        is_plain &= _oddness(fit) < SMALL_SHIFT and too_long + too_short < math.exp(-_HOPELESS)
+        is_plain &= _oddness(fit) < SMALL_SHIFT
+        doubted += group["reads"] * (too_long + too_short)
         first = rows
         below = 0.0
         for index in range(size):
@@ -462,7 +482,8 @@ def _fit_place(
                 peak["too_short"] = too_short
             below += count
     peaks[rows - 1]["is_last"] = True
-    return PLAIN if is_plain else rows
+    fits.is_settled[place] = not fits.is_mixed[place] and doubted < _SETTLED * reads
+    return PLAIN if is_plain and fits.is_settled[place] else rows
 
 
 @borrowing_helper
@@ -481,7 +502,7 @@ def _plain_length(table: PlaceTable, noise: Noise, place: int) -> int:
         for index in range(count):
             offset = noise.signals[observations[index]] - length
             is_own = observations[index] % 2 == strand
-            is_near = abs(offset) < 0.5 - _NEAR_HALFWAY
+            is_near = abs(offset) < _STRAY_DISTANCE
             reads += is_own
             strays += is_own and not is_near
             offset_sum += offset * (is_own and is_near)
@@ -491,7 +512,7 @@ def _plain_length(table: PlaceTable, noise: Noise, place: int) -> int:
     if length > 0 and without != NOWHERE:
         strays += table.depths[without] * count / table.depths[place]
     # Among many reads, a single one can keep its length only by the limit, whatever the fit says.
-    return length if strays <= (count > 8) + _STRAY_LIKELIHOOD * count else -1
+    return length if strays <= (count > 8) + _STRAY_SHARE * count else -1
 
 
 @kernel

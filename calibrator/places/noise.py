@@ -131,7 +131,7 @@ def _signals_of_observations(has_signals: bool, longest_charged: int) -> np.ndar
 @borrowing_helper
 def origin_of(noise: Noise, observation: int) -> int:
     """Stored probabilities are not shifted with the flows, so their origin is only their strand."""
-    return observation % (ORIGINS if noise.has_signals else 2)
+    return observation & (ORIGINS - 1 if noise.has_signals else 1)
 
 
 @borrowing_helper

@@ -42,6 +42,7 @@ class Pile(NamedTuple):
     groups: np.ndarray
     sizes: np.ndarray  # The numbers of entries and of groups.
     origins: np.ndarray
+    members: np.ndarray  # The origin of each observation's group.
 
 
 @helper
@@ -51,6 +52,7 @@ def new_pile() -> Pile:
         np.empty(MOST_GROUPS, _GROUP),
         np.empty(2, np.int64),
         np.empty(MOST_GROUPS, _ORIGIN),
+        np.empty(MOST_OBSERVATIONS, np.uint8),
     )
 
 
@@ -135,18 +137,23 @@ def gather(table: PlaceTable, noise: Noise, place: int, pile: Pile) -> None:
     """Fill in the pile with a place's observations, and with the reads that clearly lack its run."""
     weight = _count_origins(table, noise, place, pile.origins)
     pile.sizes[0] = pile.sizes[1] = 0
-    for index in range(kept_of(table, place)):
-        observation = to_int(table.observations[table.starts[place] + index])
-        origin = origin_of(noise, observation)
-        group = origin if pile.origins[origin]["reads"] else ORIGINS + origin % 2
-        _insert(pile, noise, group, observation - origin, weight)
+    observations = table.observations[table.starts[place] :][: kept_of(table, place)]
+    for index in range(len(observations)):
+        origin = origin_of(noise, to_int(observations[index]))
+        pile.members[index] = origin if pile.origins[origin]["reads"] else ORIGINS + origin % 2
     reverse_groups = 0
+    # One group is filled after another, so that an insertion moves only the entries of its own.
     for origin in range(MOST_GROUPS):
-        if pile.origins[origin]["reads"]:
-            if pile.origins[origin]["without_run"]:
-                _insert(pile, noise, origin, to_int(NO_RUN), pile.origins[origin]["without_run"])
-            _add_group(pile, origin)
-            reverse_groups += origin % 2
+        if pile.origins[origin]["reads"] == 0:
+            continue
+        if pile.origins[origin]["without_run"]:
+            _insert(pile, noise, origin, to_int(NO_RUN), pile.origins[origin]["without_run"])
+        for index in range(len(observations)):
+            if pile.members[index] == origin:
+                observation = to_int(observations[index])
+                _insert(pile, noise, origin, observation - origin_of(noise, observation), weight)
+        _add_group(pile, origin)
+        reverse_groups += origin % 2
     for group in range(pile.sizes[1]):
         alike = reverse_groups if pile.groups[group]["origin"] % 2 else pile.sizes[1] - reverse_groups
         pile.groups[group]["weight"] = alike**-0.5

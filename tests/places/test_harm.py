@@ -122,3 +122,15 @@ def test_a_real_satellite_is_not_rewritten(tmp_path):
     )
     assert len(old) == 7
     assert len(new - old) <= 1
+
+
+def test_calls_that_know_more_than_their_signals_keep_a_minority_of_long_homopolymers():
+    flanks = random_genome(80, seed=2)
+    alleles = [f"{flanks[:40]}C{'T' * length}G{flanks[40:]}" for length in (9, 8)]
+    options = {"amplicon": True, "both_strands": True, "flow_order": "ion", "mended": 0.8}
+    run = simulate(600, flows=300, templates=alleles, weights=[85, 15], **options)
+    stored, called = (
+        (lengths[run.lengths == 8] == 8).sum()
+        for lengths in (run.reads.stored_lengths(), recall(run.reads).stored_lengths())
+    )
+    assert called > 0.93 * stored

@@ -356,3 +356,17 @@ def test_a_read_that_differs_at_several_places_nearby_is_called_by_itself():
         read[0, flow_at(sequence)] = 2.7
         calls = Pileup.of(read, *both_strands(usual, 20)).posterior().lengths
         assert (calls[0, flow_at(sequence)] == 2) == is_corrected
+
+
+def test_a_rare_relative_keeps_its_own_long_homopolymer():
+    common = amplicon("A" * 8)
+    relative = f"{common[:20]}{reverse_complement(common[20:26])}{amplicon('A' * 9)[26:]}"
+    others = signals_of(relative, 6, seed=1)
+    others[:, flow_at(relative)] = 8.7
+    most = signals_of(common, 400)
+    most[:, flow_at(common)] = np.random.default_rng(RNG_SEED).normal(8, 0.35, 400)
+
+    found = counts(Pileup.of(most, others))
+
+    assert found[relative] == 6
+    assert found[common] > 380

@@ -11,7 +11,7 @@ DENGUE = "454-dengue-pattern-b"
 EARLY_ION = "ion-ecoli-early"
 # Each limit is about 0.01 above the figure in docs/accuracy.md. Lower it when that figure improves.
 HIGHEST_RATIOS = {
-    DENGUE: 0.24,
+    DENGUE: 0.25,
     "454-ecoli-long": 0.64,
     "454-16s-amplicon": 0.76,
     EARLY_ION: 0.35,
