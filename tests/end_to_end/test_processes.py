@@ -93,9 +93,9 @@ def test_a_hangup_stays_ignored_under_nohup(earlier, sff):
 
 def test_an_interrupted_renaming_is_finished(earlier, sff):
     assert signalled(signal.SIGINT, "pathlib:Path", "replace", sff).returncode == 130
-    assert files().keys() == earlier.keys()
-    unchanged = [path.name for path, content in files().items() if content == earlier[path]]
-    assert unchanged == ["sites.tsv"]  # The method ffcm does not write it.
+    # The method ffcm does not write this file, so the earlier one must go.
+    assert files().keys() ^ earlier.keys() == {Path("out/sites.tsv")}
+    assert not [path for path, content in files().items() if content == earlier[path]]
 
 
 def test_a_kill_leaves_no_partial_file_under_a_final_name(earlier, sff):
@@ -157,7 +157,7 @@ def test_a_closed_pipe(sff):
 def test_an_unwritable_folder(sff):
     # The modules are loaded first, since another user may not be able to read them.
     code = """
-import os, calibrator.cli.main, calibrator.cli.reports
+import os, joblib, calibrator.cli.main, calibrator.cli.reports
 calibrator.cli.main.main(["calibrate", "--warm-up"])
 if os.getuid() == 0:
     os.setuid(65534)
@@ -168,7 +168,9 @@ calibrator.cli.main.run_and_exit()
         [sys.executable, "-c", code, "calibrate", sff, "-o", "locked"], capture_output=True
     )
     (line,) = said(ended.stderr)[1:]
-    assert ended.returncode == 1 and line.endswith("locked/report.html: cannot be written: permission denied")
+    # The other user cannot even reach the folder to claim it. Its owner is stopped at the first file.
+    place = "locked" if os.getuid() == 0 else "locked/report.html"
+    assert ended.returncode == 1 and line.endswith(f"{place}: cannot be written: permission denied")
 
 
 def compiles(**options):
