@@ -1,8 +1,9 @@
 """A read is what its record holds, whatever other programs have cut from it."""
 
-import operator
+import gzip
 from array import array
 
+import edlib
 import numpy as np
 import pysam
 import pytest
@@ -89,41 +90,72 @@ def test_drift_and_phasing_are_not_taken_for_a_misfit(tmp_path, drift):
     assert not reads.columns["keep_stored"].any()
 
 
-def simulated_bam(path, **options):
-    run = simulate(300, flows=300, flow_order="ion", fragment_length=110, seed=4, **options)
+def simulated_bam(path, seed=4, **options):
+    run = simulate(300, flows=300, flow_order="ion", fragment_length=110, seed=seed, **options)
     return written(run.reads, path)
 
 
-def share_called_as_if_uncut(bam, folder):
-    """Cut the reads twice at random, once with no KS, and call them with the uncut ones' calibration."""
+def called_cut_and_uncut(bam, folder, method):
+    """Cut the reads twice at random, once with no KS, and call them with the uncut ones' calibration.
+
+    Each gives its name, its calls, and the sequences that count as the calls of its uncut self.
+    """
     calibrator.convert(bam, uncut := folder / "uncut.bam")
-    calibrator.calibrate(uncut, folder, formats=["h5"], threads=1)
-    matches = []
+    calibrator.calibrate(uncut, folder, formats=["h5"], method=method, threads=1)
     for seed, keep_key in [(1, True), (2, False)]:
         cuts = cut_file(uncut, folder / "cut.bam", seed, keep_key=keep_key)
         calibrator.apply(folder / "calibration.json", folder / "cut.bam", folder / "cut.h5", threads=1)
-        expected = cut_alike(uncut, folder / "reads.h5", cuts)
-        matches += map(operator.contains, expected, io.read(folder / "cut.h5").sequences())
-    return np.mean(matches)
+        reads = io.read(folder / "cut.h5")
+        yield from zip(
+            reads.names, reads.sequences(), cut_alike(uncut, folder / "reads.h5", cuts), strict=True
+        )
+
+
+def share_called_as_if_uncut(bam, folder, method="auto"):
+    return np.mean([cut in uncut for _, cut, uncut in called_cut_and_uncut(bam, folder, method)])
 
 
 # At a noise of 0.7, calls from ZM have about as many errors as in the real runs. At 1 they have five times
 # as many, and in more reads a flow is so near a tie that the stored calls of the cut bases can tip it.
 @pytest.mark.parametrize(
-    ("options", "least"),
-    [({"phasing": PHASING, "noise": 0.7}, 0.99), ({"phasing": PHASING}, 0.97), ({"gain": 0.85}, 0.99)],
+    ("options", "seeds", "least"),
+    [
+        # In one run, 1% is only six reads, and chance alone can tip as many.
+        ({"phasing": PHASING, "noise": 0.7}, [4, 5, 6, 7], 0.99),
+        ({"phasing": PHASING}, [4], 0.97),
+        ({"gain": 0.85}, [4], 0.99),
+    ],
     ids=["ZM", "noisy ZM", "FZ"],
 )
-def test_simulated_reads_cut_at_random_get_the_calls_of_the_uncut_ones(tmp_path, monkeypatch, options, least):
+def test_simulated_reads_cut_at_random_get_the_calls_of_the_uncut_ones(
+    tmp_path, monkeypatch, options, seeds, least
+):
     # The simulator's stored calls would be kept, and then the search would go untested.
     monkeypatch.setattr(correction, "judge_stored_calls", lambda *_: Verdict(keeps_calls=False))
-    assert share_called_as_if_uncut(simulated_bam(tmp_path / "run.bam", **options), tmp_path) >= least
+    runs = (simulated_bam(tmp_path / "run.bam", seed, **options) for seed in seeds)
+    assert np.mean([share_called_as_if_uncut(run, tmp_path) for run in runs]) >= least
 
 
 def test_cutting_does_not_change_the_calls_of_a_run_that_keeps_its_own(tmp_path):
     assert share_called_as_if_uncut(simulated_bam(tmp_path / "run.bam", phasing=PHASING), tmp_path) >= 0.99
 
 
-@pytest.mark.parametrize("name", ["ion-human-zm", "ion-ecoli-wells", "ion-ecoli-fz"])
-def test_real_reads_cut_at_random_get_the_calls_of_the_uncut_ones(tmp_path, name):
-    assert share_called_as_if_uncut(shared(f"data/{name}/run.bam"), tmp_path) >= 0.99
+@pytest.mark.parametrize(
+    ("name", "method"), [("ion-human-zm", "auto"), ("ion-ecoli-wells", "auto"), ("ion-ecoli-fz", "chain")]
+)
+def test_real_reads_cut_at_random_get_the_calls_of_the_uncut_ones(tmp_path, name, method):
+    assert share_called_as_if_uncut(shared(f"data/{name}/run.bam"), tmp_path, method) >= 0.99
+
+
+def test_cut_reads_that_learn_from_each_other_have_hardly_more_errors(tmp_path):
+    """Cutting takes flanks and other reads from the places near an end, so some calls there must differ."""
+    with gzip.open(shared("data/ion-ecoli-fz/truth.fasta.gz"), "rt") as file:
+        truth = {entry[0]: entry[-1] for entry in map(str.split, file.read().split(">")[1:])}
+
+    def errors(name, *choices):
+        return min(edlib.align(bases, truth[name], mode="HW")["editDistance"] for bases in choices)
+
+    reads = called_cut_and_uncut(shared("data/ion-ecoli-fz/run.bam"), tmp_path, "auto")
+    pairs = [(errors(name, cut), errors(name, *uncut)) for name, cut, uncut in reads if name in truth]
+    when_cut, when_uncut = np.sum(pairs, axis=0)
+    assert when_cut <= 1.005 * when_uncut
