@@ -17,6 +17,7 @@ _FLOWS = 320
 _FEWEST_FLOWS = 40
 _MOST_READS = 3000
 _REACH = 0.4  # A peak is measured within this many bases of its level.
+_LEAST_STEP = 0.65  # No instrument saturates so much that 2-mers lie closer to 1-mers.
 # These are differences in the logarithm of a trait.
 _BIN = 0.015
 _LEAST_DISTANCE = 0.1  # The signal model follows smaller differences read by read.
@@ -48,7 +49,9 @@ def brightness(signals: np.ndarray) -> np.ndarray:
 def second_step(signals: np.ndarray) -> np.ndarray:
     """How far each read's 2-mers lie above its 1-mers, as a share of the 1-mers' level."""
     one, two = _peaks(signals)
-    return (two - one) / one
+    steps = (two - one) / one
+    # In a very noisy read the search for the 2-mers can end on the flank of the 1-mers.
+    return np.where(steps >= _LEAST_STEP, steps, np.nan)
 
 
 def _logarithms(reads: Reads, rows: np.ndarray, trait: Trait) -> np.ndarray:

@@ -42,7 +42,7 @@ def test_both_strands_and_all_lengths_share_a_place():
 def test_a_strain_at_the_end_of_a_very_deep_run_is_among_those_kept():
     pileup = Pileup.of(signals_of(amplicon("AA"), 8000), signals_of(amplicon("AAA"), 2000))
 
-    (site,) = PlacePrior(places_of(pileup), CHAIN, 30.0, False, 1e-3).sites()
+    (site,) = PlacePrior(places_of(pileup), CHAIN, 30.0).sites()
 
     strand = site.forward or site.reverse
     assert strand.reads == 4096
@@ -60,8 +60,7 @@ def test_a_full_table_does_no_harm_and_does_not_depend_on_batches_or_threads(sha
     whole, pieces = places_of(pileup, share), places_of(pileup, share, batches=7, threads=3)
 
     posteriors = [
-        PlacePrior(places, CHAIN, 30.0, False, 1e-3).posterior(pileup.evidence, pileup.reads)
-        for places in (whole, pieces)
+        PlacePrior(places, CHAIN, 30.0).posterior(pileup.evidence, pileup.reads) for places in (whole, pieces)
     ]
     np.testing.assert_array_equal(posteriors[0][:3], posteriors[1][:3])
     assert sum(values.nbytes for values in whole.table[:-1]) <= 360e6 * share + 100

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.slow
 BARCODES = {"large": "ACGAGTGCGT", "small": "TCTCTATGAG"}
 # The small sample's lengths, and the large one's.
 ALLELES = [(own, own + step) for own in range(4, 9) for step in (-1, 1)]
-READS = 1500
+READS = 4000  # With fewer, two or three miscalls by chance would be 5% of the small sample.
 
 
 def flank(seed):

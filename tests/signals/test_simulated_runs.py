@@ -162,8 +162,8 @@ def test_a_rare_strain_keeps_its_share(usual, variant):
     true, found = (
         sum(marker in read for read in reads) for reads in (run.sequences, recall(run.reads).sequences())
     )
-    # The limit lets a quiet read keep a miscall. Beside a 6-mer that adds 0.4% of the reads to the 5-mers.
-    assert 0.85 * true <= found <= 1.15 * true + 40 * (usual == 6)
+    # The limit lets a quiet read keep a miscall. From 5-mers on, that adds up to 0.4% of the reads.
+    assert 0.85 * true <= found <= 1.15 * true + 40 * (usual >= 5)
 
 
 @pytest.mark.parametrize(

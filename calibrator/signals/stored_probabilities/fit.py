@@ -47,6 +47,10 @@ _FEWEST_JUDGED = 100_000
 # An offset is a mean over flows that differ in ways which the instrument saw and the model cannot. So a read
 # by itself keeps its call unless another length is twice as likely.
 _MARGIN = 0.7
+# The places that judge are the easier ones. So unless the offsets mend this share of the errors there, they
+# only say how sure each call is, and a margin beyond their reach keeps it.
+_LEAST_MENDED = 0.1
+_KEEPING_MARGIN = 10.0
 _OTHER_SEQUENCE_ODDS = 30.0  # Two differences with these odds, close together, are no errors.
 _NEAR_FLOWS = 24  # These hold about the flank of a place.
 _READS_FOR_ERRORS = 3_000
@@ -109,7 +113,11 @@ def _learn_from_overlaps(
     if len(judged) < _FEWEST_JUDGED:
         return as_stated, 0
     offsets = fit_offsets(judged, true_lengths, stored, costs, encode(reads.flow_order))
-    return ProbabilityModel(offsets, _MARGIN), len(judged)
+    rows = evenly_spaced(len(reads), _READS_FOR_ERRORS)
+    calls = _posterior(reads[rows], ProbabilityModel(offsets, _MARGIN)).lengths
+    before, after = (((each != true_lengths[rows]) & is_judged[rows]).sum() for each in (stored[rows], calls))
+    margin = _MARGIN if after < (1 - _LEAST_MENDED) * before else _KEEPING_MARGIN
+    return ProbabilityModel(offsets, margin), len(judged)
 
 
 def _match_counts(
