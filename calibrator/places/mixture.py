@@ -46,6 +46,7 @@ SMALL_SHIFT = 0.15
 # A length has real support with at least so many reads, and this share of its place's.
 _FEWEST_SUPPORTING = 1.5
 _LEAST_SUPPORTING_SHARE = 0.01
+_CONSENSUS_SUPPORT = 1.7  # `consensus` asks for so many times as much, since two reads often share an error.
 
 # The search.
 _NEAR_HALFWAY = 0.07  # A signal so near to halfway proposes the lengths on both sides.
@@ -444,7 +445,8 @@ def _fit_place(
     for length in range(0 if noise.has_signals else LENGTHS):
         if (work.sets[0] >> length) & 1 and not _can_tell(work, size, reads, length):
             return UNFITTED
-    least = min(max(_FEWEST_SUPPORTING, _LEAST_SUPPORTING_SHARE * reads), work.totals[commonest])
+    least = max(_FEWEST_SUPPORTING, _LEAST_SUPPORTING_SHARE * reads)
+    least = min(least * (_CONSENSUS_SUPPORT if is_consensus else 1), work.totals[commonest])
     fits.lengths[place] = work.lengths[commonest]
 
     rows = 0
