@@ -112,7 +112,7 @@ MOST_FITTED_READS = 6_000
 READS_TO_RECALL = 50
 FLOWS_TO_RECALL = 5_000
 # These are log odds. The search saw each base's trace in other flows, which its corrected signal lacks.
-TRUST_IN_SEARCH = float(np.log(2))
+TRUST_IN_SEARCH = float(np.log(2.5))
 # Stored calls that are kept must withstand the odds by which a template favours a shorter homopolymer.
 TRUST_IN_KEPT_CALLS = float(np.log(4))
 # Each read is fitted to its own calls. This power of the odds gives true qualities in simulation.
