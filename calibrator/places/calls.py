@@ -39,7 +39,7 @@ _NEARBY_RUNS = 2 * FLANK
 _OWN_DIFFERENCE = 2
 # A read is of a rare sequence if it also passes places with so many times fewer reads. From this length on,
 # its homopolymers could differ from the common sequence's and still be lost in their noise.
-_RARE = 4
+_RARE = 8
 _LONG = 7
 
 _REQUEST = np.dtype(
