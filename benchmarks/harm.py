@@ -53,9 +53,12 @@ GENES = Path("/usr/share/microbiomeutil-data/RESOURCES/rRNA16S.gold.fasta")
 PRIMER = "GTG[CT]CAGC[AC]GCCGCGGTAA"  # 515F
 FEWEST_JUDGED = 30  # A member with fewer reads says too little.
 DADA2 = """library(dada2)
-reads <- commandArgs(TRUE)
-errors <- learnErrors(reads, HOMOPOLYMER_GAP_PENALTY = -1, BAND_SIZE = 32)
-found <- dada(reads, errors, HOMOPOLYMER_GAP_PENALTY = -1, BAND_SIZE = 32, verbose = FALSE)
+reads <- commandArgs(TRUE)[1]
+estimator <- get(commandArgs(TRUE)[2])
+errors <- learnErrors(reads, errorEstimationFunction = estimator,
+    HOMOPOLYMER_GAP_PENALTY = -1, BAND_SIZE = 32)
+found <- dada(reads, errors, errorEstimationFunction = estimator,
+    HOMOPOLYMER_GAP_PENALTY = -1, BAND_SIZE = 32)
 writeLines(paste0("ASV ", getSequences(found)))"""
 
 
@@ -113,8 +116,10 @@ def mixtures(platform: str, kinds: Sequence[str], seed: int, method: str = "auto
     if platform == ULTIMA and len(kinds) > 1:
         return {kind: mixtures(platform, [kind], seed, method)[kind] for kind in kinds}
     sites = [(kind, site) for kind in kinds for site in KINDS[kind][1]]
-    flanks = [random_genome(2 * FLANK, seed * 1000 + number) for number in range(len(sites))]
-    flanks = [(f"{bases[:FLANK]}GC", f"TC{bases[FLANK:]}") for bases in flanks]
+    # A read that ran on into the next molecule of Ultima's row would be of a repeat's copy, not of an allele.
+    flank = 7 * FLANK if platform == ULTIMA else FLANK
+    flanks = [random_genome(2 * flank, seed * 1000 + number) for number in range(len(sites))]
+    flanks = [(f"{bases[:flank]}GC", f"TC{bases[flank:]}") for bases in flanks]
     molecules = {
         left + allele + right: copies * KINDS[kind][0]
         for (kind, site), (left, right) in zip(sites, flanks, strict=True)
@@ -224,14 +229,18 @@ def right_reads(members: list[str], run: Simulated) -> np.ndarray:
     return np.transpose(counts)
 
 
-def asvs(reads: Reads, size: int, folder: Path) -> dict[str, set[str]]:
-    """The sequences that UNOISE and DADA2 find, with the limits of the recipes in docs/samples.md."""
+def asvs(reads: Reads, size: int, folder: Path, is_stored: bool) -> dict[str, set[str]]:
+    """The sequences that UNOISE and DADA2 find, with the limits of the recipes in docs/samples.md.
+
+    The simulator's stored calls all have one quality, so nothing can be filtered or learnt by it.
+    """
     calibrator.write(reads, folder / "reads.fastq")
+    max_ee, estimator = (size, "noqualErrfun") if is_stored else (2, "loessErrfun")
     script = f"""
-        vsearch --fastq_filter reads.fastq --fastq_trunclen {size} --fastq_maxee 2 --fastqout kept.fastq
-        vsearch --fastx_uniques kept.fastq --sizeout --fastaout uniques.fasta
+        vsearch --fastq_filter reads.fastq --fastq_trunclen {size} --fastq_maxee {max_ee} --fastqout kept.fq
+        vsearch --fastx_uniques kept.fq --sizeout --fastaout uniques.fasta
         vsearch --cluster_unoise uniques.fasta --sizein --centroids unoise.fasta
-        Rscript dada2.R kept.fastq"""
+        Rscript dada2.R kept.fq {estimator}"""
     (folder / "dada2.R").write_text(DADA2)
     done = subprocess.run(["bash", "-ec", script], cwd=folder, check=True, capture_output=True, text=True)
     by_unoise = {bases.upper() for _, bases, _ in read_sequences(folder / "unoise.fasta")}
@@ -266,7 +275,7 @@ def asv_rows(mocks: int = 5) -> Iterator[list[object]]:
             total += len(set(members))
             for version, reads in enumerate((run.reads, recall(run.reads))):
                 with tempfile.TemporaryDirectory() as folder:
-                    for tool, found in asvs(reads, size, Path(folder)).items():
+                    for tool, found in asvs(reads, size, Path(folder), version == 0).items():
                         own = counts.setdefault(tool, np.zeros((2, 2), int))
                         own[:, version] += len(found & set(members)), len(found - set(members))
         for tool, (true, false) in counts.items():
