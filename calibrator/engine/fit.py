@@ -26,7 +26,8 @@ from calibrator.notices import IMPLAUSIBLE_CHANGES, Notice
 from calibrator.phasing import Phasing, holds_phasing
 from calibrator.places.learning import DEEP_OVERLAP
 from calibrator.qc import IndependenceResult, assess_independence
-from calibrator.signals.groups import READ_GROUP, GroupFinding, Groups, compare_groups
+from calibrator.signals.group_comparison import GroupFinding, compare_groups
+from calibrator.signals.groups import READ_GROUP, Groups
 from calibrator.signals.model import CannotFit, FitOptions, FitSummary
 from calibrator.signals.stored_probabilities.fit import fit_probability_model
 from calibrator.signals.student_t.fit import fit_signal_model
