@@ -13,8 +13,9 @@ from typing import NamedTuple
 import edlib
 
 import calibrator
-from benchmarks.scoring import reverse_complement, sequences_in
+from benchmarks.scoring import sequences_in
 from benchmarks.tables import print_table
+from calibrator.simulation.genomes import reverse_complement
 
 LEAST_QUAL = 20
 FLANK = 9  # A row of sites.tsv spells at least this many bases on either side.

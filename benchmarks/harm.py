@@ -19,12 +19,13 @@ import edlib
 import numpy as np
 
 import calibrator
-from benchmarks.scoring import recall, reverse_complement
+from benchmarks.scoring import recall
 from benchmarks.tables import print_table
 from calibrator import Reads
 from calibrator.core.flow_order import flows_of
 from calibrator.io.sequences import read_sequences
 from calibrator.simulation import Simulated, random_genome, simulate, simulate_genome
+from calibrator.simulation.genomes import reverse_complement
 
 ION = {"flow_order": "ion"}
 SIGNALS: dict[str, dict[str, Any]] = {

@@ -17,17 +17,10 @@ import edlib
 import numpy as np
 
 import calibrator
-from benchmarks.scoring import (
-    by_key,
-    count_indels,
-    private_variants,
-    read_key,
-    recall,
-    reverse_complement,
-    sequences_in,
-)
+from benchmarks.scoring import by_key, count_indels, private_variants, read_key, recall, sequences_in
 from benchmarks.tables import print_table
 from calibrator import Calibrator, Reads
+from calibrator.simulation.genomes import reverse_complement
 
 IONHAMMER = Path("/usr/libexec/spades/spades-ionhammer")
 IONHAMMER_SETTINGS = Path("/usr/share/spades/configs/ionhammer/ionhammer.cfg")

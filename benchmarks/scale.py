@@ -18,8 +18,8 @@ import numpy as np
 import pysam
 
 from benchmarks.processes import CALIBRATOR, Cost, measure
-from benchmarks.scoring import reverse_complement
 from benchmarks.tables import print_table
+from calibrator.simulation.genomes import reverse_complement
 
 THREADS = 2
 MOST_MEGABYTES = 1000

@@ -59,10 +59,6 @@ def sequences_in(path: Path) -> dict[str, str]:
     return {read_key(name.split()[0]): bases for name, bases, _ in read_sequences(path)}
 
 
-def reverse_complement(bases: str) -> str:
-    return bases[::-1].translate(str.maketrans("ACGT", "TGCA"))
-
-
 def private_variants(
     eligible: np.ndarray, lengths: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -12,11 +12,12 @@ from pathlib import Path
 import numpy as np
 
 import calibrator
-from benchmarks.scoring import by_key, count_errors, recall, reverse_complement
+from benchmarks.scoring import by_key, count_errors, recall
 from benchmarks.tables import print_table
 from calibrator import Reads, simulate
 from calibrator.core.limits import MAX_QUALITY
 from calibrator.simulation import Simulated, random_genome
+from calibrator.simulation.genomes import reverse_complement
 
 HARMLESS = {
     "454": {},

@@ -21,12 +21,12 @@ from benchmarks.scoring import (
     count_indels,
     private_variants,
     recall,
-    reverse_complement,
     sequences_in,
 )
 from benchmarks.tables import print_table
 from calibrator import Reads
 from calibrator.simulation import PlantedVariant, simulate_genome
+from calibrator.simulation.genomes import reverse_complement
 
 METHODS = ("auto", "chain", "ffcm")
 # Each class has a variant in one read of this many. More would teach the fit to doubt clear calls.
