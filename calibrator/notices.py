@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any
@@ -59,9 +59,6 @@ class Tally(dict[str, int]):
 
     def __str__(self) -> str:
         return ", ".join(f"{count:,} {ascii(name)[1:-1]}" for name, count in self.items())
-
-
-OnNotice = Callable[[Notice], None]
 
 
 class Notices(list[Notice]):

@@ -378,10 +378,11 @@ def _undo_for_rare_sequence(job: _Job, read: int, count: int, runs: int) -> None
         flow = job.requests[index]["flow"]
         if max(job.requests[index]["asked"], job.requests[index]["own"]) < _LONG:
             continue
+        most_if_rare = other_reads(table, located, flow) // _RARE
         rare_runs = 0
         for run in range(runs):
             others = other_reads(table, located, located.flows[run])
-            rare_runs += 1 < others <= other_reads(table, located, flow) // _RARE
+            rare_runs += 1 < others <= most_if_rare
         # A difference changes the names on both sides of it. Fewer runs only show where the other reads end.
         if rare_runs > FLANK:
             _undo(job, read, flow)

@@ -53,7 +53,6 @@ _KINDS[list(b"AcCsSiIfZB")] = range(1, 11)
 _LONGEST_GAP = 1_000  # Records that lie closer share one stretch of the reference.
 
 _UNMAPPED = 4
-_HARD_CLIP = 5
 _PAIRED_OPERATIONS = (alignment.MATCH, 7, 8)  # These are M, = and X.
 _LONGEST_SPAN = 1 << 16  # A record that covers more of the reference is no plain case.
 _MOST_PARTS = 0xFFFF  # A longer CIGAR has to go in a tag.
