@@ -1,1 +1,1 @@
-"""The measurements that docs/ shows. Run each from the checkout, as ``python -m benchmarks.NAME``."""
+"""The measurements of docs/results.md. ``python -m benchmarks FOLDER`` renews them all."""

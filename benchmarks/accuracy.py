@@ -1,4 +1,4 @@
-"""Measure errors and variants kept on real runs, for the tables of docs/accuracy.md and docs/export.md.
+"""Measure errors and variants kept on real runs, for the tables of docs/results.md.
 
 Each subfolder of FOLDER has a run (run.sff, run.bam or 1.wells), truth.fasta.gz with the true bases of a
 stretch of each read, and instrument.fasta.gz with the instrument's calls. Truth is used only for scoring.
@@ -6,6 +6,7 @@ stretch of each read, and instrument.fasta.gz with the instrument's calls. Truth
 
 import argparse
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import edlib
@@ -14,7 +15,6 @@ from scipy.stats import spearmanr
 
 import calibrator
 from benchmarks.scoring import (
-    KEPT_COLUMNS,
     LENGTH_CLASSES,
     by_key,
     count_errors,
@@ -25,7 +25,7 @@ from benchmarks.scoring import (
     sequences_in,
     with_signals,
 )
-from benchmarks.tables import print_table
+from benchmarks.tables import KEPT_COLUMNS, print_table
 from calibrator import Calibrator, Reads
 from calibrator.core.flow_order import encode
 from calibrator.core.flowgrams import round_half_up
@@ -119,7 +119,8 @@ def ranking(judge: np.ndarray, judged: np.ndarray) -> str:
     return f"{spearmanr(predicted, observed, nan_policy='omit').statistic:.2f}"
 
 
-def quality_row(data: Dataset, called: Reads) -> list[str]:
+def quality_rows(data: Dataset) -> Iterator[list[str]]:
+    called = recall(data.reads)
     scored = score_qualities(data, called)
     predicted, observed, bases = np.nansum(scored, axis=0)
     indels = count_indels(data.truth, by_key(called))
@@ -128,43 +129,81 @@ def quality_row(data: Dataset, called: Reads) -> list[str]:
     if data.reads.calls:
         stored = score_qualities(data, data.reads)
         theirs = [ranking(stored, scored), ranking(stored, stored)]
-    return [data.name, *per_kb, ranking(scored, scored), *theirs]
+    yield [data.name, *per_kb, ranking(scored, scored), *theirs]
 
 
-def method_rows(data: Dataset, called: Reads, method: str) -> list[list[str]]:
+def method_rows(data: Dataset) -> Iterator[list[str]]:
+    model = Calibrator(threads=1).fit(data.reads)
+    called = model.call(data.reads)
     errors = data.errors(called)
     per_kb = f"{1000 * errors[1] / sum(map(len, data.truth.values())):.1f}"
     ratios = [f"**{ratio(errors)}**", f"**{data.indel_ratio(called)}**"]
-    rows = [[data.name, per_kb, f"auto: {method}", *ratios, *variants_kept(data.reads, called)]]
-    if method == "context":
+    yield [data.name, per_kb, f"auto: {model.method_}", *ratios, *variants_kept(data.reads, called)]
+    if model.method_ == "context":
         for other in OTHER_METHODS:
             called = recall(data.reads, other)
             ratios = [ratio(data.errors(called)), data.indel_ratio(called)]
-            rows.append(["", "", other, *ratios, *variants_kept(data.reads, called, other)])
-    return rows
+            yield ["", "", other, *ratios, *variants_kept(data.reads, called, other)]
 
 
-def export_row(data: Dataset, model: Calibrator, called: Reads) -> list[str]:
+def export_rows(data: Dataset) -> Iterator[list[str]]:
     """How much of the gain reaches a program that takes our thresholds, or that rounds our signals."""
+    if not data.is_sff:
+        return
     reads = data.reads
+    model = Calibrator(threads=1).fit(reads)
     by_table = reads.with_lengths(model.thresholds_.call(reads.signals))
     by_signals = reads.with_lengths(round_half_up(model.transform(reads)))
-    return [data.name, *(ratio(data.errors(route)) for route in (by_table, by_signals, called))]
+    yield [data.name, *(ratio(data.errors(route)) for route in (by_table, by_signals, model.call(reads)))]
 
 
-def stress_row(data: Dataset) -> list[str]:
+def stress_rows(data: Dataset) -> Iterator[list[str]]:
+    if data.reads.phased:
+        return
     cells = []
     for gain in GAINS:
         run = drifted(data.reads, gain)
         rounded, instrument = data.errors(run)
         cells.append(f"{rounded / instrument:.0f} → {ratio(data.errors(recall(run)))}")
-    return [data.name, *cells, few_reads(data, 50), few_reads(data, 200)]
+    yield [data.name, *cells, few_reads(data, 50), few_reads(data, 200)]
+
+
+# Each table has its title, its columns after the first, and what gives a run's rows.
+TABLES = {
+    "errors": (
+        "Errors and private variants",
+        ["Instrument, errors per kb", "Method", "Error ratio", "Indel ratio", *KEPT_COLUMNS],
+        method_rows,
+    ),
+    "drifted": (
+        "Error ratios of drifted and small runs",
+        [*(f"Gain {gain}" for gain in GAINS), "50 reads", "200 reads"],
+        stress_rows,
+    ),
+    "qualities": (
+        "Errors that the qualities predict",
+        [
+            "Predicted errors per kb",
+            "Observed",
+            "Of them indels",
+            "Ranking",
+            "By stored qualities",
+            "By those, of the stored calls",
+        ],
+        quality_rows,
+    ),
+    "exported": (
+        "Error ratios in another program",
+        ["With the table", "With rewritten signals, rounded", "With our own calls"],
+        export_rows,
+    ),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, metavar="FOLDER")
-    parser.add_argument("--quick", action="store_true", help="leave out the drifted and small runs")
+    parser.add_argument("--only", action="append", choices=TABLES, help="print this table; may be repeated")
     args = parser.parse_args()
     folder = args.folder
     warnings.simplefilter("ignore", calibrator.CalibratorWarning)
@@ -172,31 +211,10 @@ def main() -> None:
     paths = [path for path in paths if path.with_name("truth.fasta.gz").exists()]
     if not paths:
         parser.error(f"no subfolder of {folder} has one of {', '.join(RUN_FILES)}")
-
-    methods = []
-    stress = []
-    qualities = []
-    exports = []
-    for data in map(Dataset, paths):
-        if not data.reads.has_signals:
-            continue
-        model = Calibrator(threads=1).fit(data.reads)
-        called = model.call(data.reads)
-        methods += method_rows(data, called, model.method_)
-        if data.is_sff:
-            exports.append(export_row(data, model, called))
-        qualities.append(quality_row(data, called))
-        if not (data.reads.phased or args.quick):
-            stress.append(stress_row(data))
-
-    header = ["Run", "Instrument, errors per kb", "Method", "Error ratio", "Indel ratio", *KEPT_COLUMNS]
-    print_table("Errors", header, methods)
-    header = ["Run", *(f"Gain {gain}" for gain in GAINS), "50 reads", "200 reads"]
-    print_table("Drifted and small", header, stress)
-    header = ["Run", "Predicted errors per kb", "Observed", "Of them indels", "Ranking"]
-    header += ["By stored qualities", "By those, of the stored calls"]
-    print_table("Qualities", header, qualities)
-    print_table("Exported", ["Run", "The table", "Rewritten signals, rounded", "Our own calls"], exports)
+    runs = [data for data in map(Dataset, paths) if data.reads.has_signals]
+    for name in args.only or TABLES:
+        title, header, rows = TABLES[name]
+        print_table(title, ["Run", *header], (row for data in runs for row in rows(data)))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Measure --samples on simulated barcoded runs, and print the tables of docs/accuracy.md.
+"""Measure --samples on simulated barcoded runs, and print the tables of docs/results.md.
 
 Needs cutadapt and mothur.
 """

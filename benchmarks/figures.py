@@ -1,4 +1,4 @@
-"""Draw the figure of docs/method.md, and the two of Yong Kong's paper. Needs the extra `plots`.
+"""Draw the figure of docs/algorithms.md, and the two of Yong Kong's paper. Needs the extra `plots`.
 
 The paper is "Distributions of positive signals in pyrosequencing".
 """

@@ -65,18 +65,17 @@ def count_near(frameshifts: list[Frameshift], sites: list[int], reach: int) -> i
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("run", type=Path, metavar="RUN")
-    parser.add_argument("reference", type=Path, metavar="REFERENCE", help="a FASTA file of one sequence")
-    args = parser.parse_args()
-    (reference,) = sequences_in(args.reference).values()
+    parser.add_argument("folder", type=Path, help="holds run.sff, and reference.fasta with one sequence")
+    given = parser.parse_args().folder
+    (reference,) = sequences_in(given / "reference.fasta").values()
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         (folder / "reference.fasta").write_text(f">reference\n{reference}\n")
-        calibrator.convert(args.run, folder / "reads.fastq")
+        calibrator.convert(given / "run.sff", folder / "reads.fastq")
         for method in ("instrument", "auto", "consensus"):
             if method != "instrument":
-                calibrator.calibrate(args.run, folder, method=method, threads=1)
+                calibrator.calibrate(given / "run.sff", folder, method=method, threads=1)
             frameshifts = call_frameshifts(folder / "reads.fastq")
             on_both = [each for each in frameshifts if each.has_both_strands]
             listed = ["", ""]

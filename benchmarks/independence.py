@@ -1,18 +1,18 @@
 """Measure how often the tests reject simulated runs: their size, then their power.
 
-The exit status is 1 if a size lies outside 3 to 7%, or a power under 99% (95% along the flows). Those
-limits suit the default numbers of runs and reads.
+The exit status is 3 if a size lies further from 5% than chance allows, or a power is under 99% (95% along
+the flows).
 """
 
 import argparse
 import itertools
 import sys
-from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
 import calibrator
+from benchmarks.processes import LIMIT_MISSED
 from benchmarks.tables import print_row, print_table
 from calibrator.qc import assess_drift
 from calibrator.simulation import Simulated, simulate
@@ -73,8 +73,9 @@ def show(labels: list[str], rejected: list) -> np.ndarray:
     return shares
 
 
-def is_right_size(share: float) -> bool:
-    return 0.03 <= share <= 0.07
+def is_right_size(share: float, runs: int) -> bool:
+    """Of 1,000 runs, 3 to 7% may be rejected."""
+    return abs(share - ALPHA) <= 0.02 * np.sqrt(1000 / runs)
 
 
 def independence_rejections(run: Simulated) -> list[bool]:
@@ -86,13 +87,9 @@ def independence_rejections(run: Simulated) -> list[bool]:
 
 def measure_independence(args: argparse.Namespace) -> bool:
     print_table("Independence", ["Bases", "Runs", "Combined", "Counts", "Transitions", "Run lengths"])
-    by_order = defaultdict(list)
-    for name, run in simulated_runs(args.runs, INDEPENDENT, args.reads, args.seed, args.order_from):
-        by_order[name].append(independence_rejections(run))
-    for name, rejected in by_order.items():
-        show([f"independent, {name} order"], rejected)
-    combined, counts, *_ = show(["independent, all"], list(itertools.chain(*by_order.values())))
-    passed = is_right_size(combined) and is_right_size(counts)
+    runs = simulated_runs(args.runs, INDEPENDENT, args.reads, args.seed, args.order_from)
+    combined, counts, *_ = show(["independent"], [independence_rejections(run) for _, run in runs])
+    passed = is_right_size(combined, args.runs) and is_right_size(counts, args.runs)
     for label, background in (
         ("human-like dinucleotides", HUMAN_LIKE),
         ("a base repeats at 0.34", REPEATING),
@@ -134,7 +131,7 @@ def measure_drift(args: argparse.Namespace) -> bool:
     for label, backgrounds in (("independent", INDEPENDENT), ("human-like", [HUMAN_LIKE])):
         runs = simulated_runs(args.runs, backgrounds, args.reads, args.seed, args.order_from)
         [size] = show([label, "sound"], [rejects_drift(run, run.reads.stored_lengths()) for _, run in runs])
-        passed = passed and is_right_size(size)
+        passed = passed and is_right_size(size, args.runs)
         for movement, direction in (("rises", 1), ("falls", -1)):
             runs = simulated_runs(args.power_runs, backgrounds, args.reads, args.seed, args.order_from)
             rejected = [rejects_drift(run, drifted_calls(run, direction)) for _, run in runs]
@@ -159,7 +156,7 @@ def main() -> int:
     if min(args.runs, args.power_runs, args.reads) < 1:
         parser.error("the numbers of runs and reads must be at least 1")
     measure = measure_drift if args.drift else measure_independence
-    return 0 if measure(args) else 1
+    return 0 if measure(args) else LIMIT_MISSED
 
 
 if __name__ == "__main__":

@@ -16,11 +16,13 @@ from typing import NamedTuple
 import edlib
 
 import calibrator
+from benchmarks.accuracy import drifted
 from benchmarks.scoring import sequences_in
 from benchmarks.tables import print_row, print_table
 
 MIN_FLOWS, MAX_FLOWS = 360, 450
 MARGIN = 12  # flows before MIN_FLOWS, so that where a read is cut never counts as an error
+DRIFTED_GAIN = 0.75
 STOCK_LOOKUP = Path("/usr/share/ampliconnoise/Data/LookUp_Titanium.dat")
 
 
@@ -114,20 +116,24 @@ def print_comparison(rows: list[tuple[tuple[str, ...], Outcome]], stretches: dic
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds run.sff, in flow order TACG, and truth.fasta.gz")
-    parser.add_argument("drifted", type=Path, nargs="*", help="SFF files of the same reads, miscalibrated")
+    parser.add_argument("--drifted", action="store_true", help="also try a copy whose signals have drifted")
     parser.add_argument("--lookup", type=Path, default=STOCK_LOOKUP, help="the stock table (%(default)s)")
     args = parser.parse_args(arguments)
-    runs = [("as sequenced", args.folder / "run.sff"), *((path.stem, path) for path in args.drifted)]
-    for path in (*(path for _, path in runs), args.folder / "truth.fasta.gz", args.lookup):
+    runs = {"as sequenced": args.folder / "run.sff"}
+    for path in (*runs.values(), args.folder / "truth.fasta.gz", args.lookup):
         if not path.is_file():
             parser.error(f"{path} is missing")
     if not shutil.which("mothur"):
         parser.error("mothur is not installed")
-    rows = [
-        ((label, *given), outcome)
-        for label, sff in runs
-        for given, outcome in with_and_without(sff, args.lookup).items()
-    ]
+    with tempfile.TemporaryDirectory() as scratch:
+        if args.drifted:
+            runs["drifted"] = Path(scratch, "drifted.sff")
+            calibrator.write(drifted(calibrator.read(runs["as sequenced"]), DRIFTED_GAIN), runs["drifted"])
+        rows = [
+            ((label, *given), outcome)
+            for label, sff in runs.items()
+            for given, outcome in with_and_without(sff, args.lookup).items()
+        ]
     print_comparison(rows, true_stretches(args.folder))
 
 

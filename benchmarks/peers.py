@@ -1,4 +1,4 @@
-"""Compare our methods with two general read correctors, and print that table of docs/accuracy.md.
+"""Compare our methods with two general read correctors, and print that table of docs/results.md.
 
 FOLDER is as for benchmarks.accuracy. IonHammer and Fiona come from Debian's packages spades and seqan-apps.
 """

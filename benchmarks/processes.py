@@ -8,6 +8,7 @@ import time
 from typing import NamedTuple
 
 CALIBRATOR = [sys.executable, "-m", "calibrator"]
+LIMIT_MISSED = 3  # The exit status of a benchmark that has printed its tables, but does not like them.
 
 
 class Cost(NamedTuple):

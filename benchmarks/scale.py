@@ -1,4 +1,4 @@
-"""Compare a large simulated genome with a small one, time a pile-up, and print the tables of docs/scale.md.
+"""Compare a large simulated genome with a small one, and time a pile-up, for docs/results.md.
 
 The exit status is 1 if the large genome's error ratio is not within 10% of the small one's, if any run needs
 1 GB of memory, or if a heterozygote's share moves away from the true one by more than chance.

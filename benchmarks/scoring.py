@@ -12,7 +12,6 @@ from calibrator.io.sequences import read_sequences
 
 # The shortest and longest homopolymer of each class in which variants are planted.
 LENGTH_CLASSES = ((1, 2), (3, 3), (4, 6))
-KEPT_COLUMNS = ("Kept: 1- and 2-mers", "3-mers", "4- to 6-mers")
 
 
 def recall(reads: Reads, method: str = "auto") -> Reads:

@@ -1,4 +1,4 @@
-"""Time whole processes beside other programs on the same file, and print the tables of docs/performance.md.
+"""Time whole processes beside other programs on the same file, and print the tables of docs/results.md.
 
 Commands take turns, and each one's quickest turn counts, so that a busy machine slows them all alike.
 """

@@ -14,7 +14,6 @@ import numpy as np
 
 import calibrator
 from benchmarks.scoring import (
-    KEPT_COLUMNS,
     LENGTH_CLASSES,
     by_key,
     count_errors,
@@ -23,12 +22,12 @@ from benchmarks.scoring import (
     recall,
     sequences_in,
 )
-from benchmarks.tables import print_table
+from benchmarks.tables import KEPT_COLUMNS, print_table
 from calibrator import Reads
 from calibrator.simulation import PlantedVariant, simulate_genome
 from calibrator.simulation.genomes import reverse_complement
 
-METHODS = ("auto", "chain", "ffcm")
+METHODS = ("auto", "chain")
 # Each class has a variant in one read of this many. More would teach the fit to doubt clear calls.
 READS_PER_VARIANT = 20
 NEAR = 20  # A call within this many bases of a known variant may be another spelling of it.
@@ -60,7 +59,7 @@ def variants_kept(reads: Reads, called: Reads, method: str) -> list[str]:
     return [f"{np.mean((moved * change)[cells] > 0):.1%}" for cells in planted]
 
 
-def errors_and_private_variants(folder: Path) -> None:
+def errors_and_private_variants(folder: Path, scratch: Path) -> None:
     reads = calibrator.read(folder / "run.bam")
     truth = sequences_in(folder / "truth.fasta.gz")
     instrument = sequences_in(folder / "instrument.fasta.gz")
@@ -69,7 +68,7 @@ def errors_and_private_variants(folder: Path) -> None:
         called = recall(reads, method)
         ours = by_key(called)
         ratios = [count(truth, ours) / count(truth, instrument) for count in (count_errors, count_indels)]
-        rows.append([method, *(f"{ratio:.3f}" for ratio in ratios), *variants_kept(reads, called, method)])
+        rows.append([method, *(f"{ratio:.2f}" for ratio in ratios), *variants_kept(reads, called, method)])
     header = ["Method", "Error ratio", "Indel ratio", *KEPT_COLUMNS]
     print_table("Errors and private variants", header, rows)
 
@@ -116,7 +115,7 @@ def carriers(alleles: list[str], sequences: list[str]) -> set[tuple[int, str]]:
     return {(row, allele) for row, read in enumerate(sequences) for allele in spellings if allele in read}
 
 
-def simulated_variants(scratch: Path) -> None:
+def simulated_variants(folder: Path, scratch: Path) -> None:
     bases = simulate_genome(**GENOME).reference["genome"]
     rows = []
     for share in SHARES:
@@ -136,15 +135,18 @@ def simulated_variants(scratch: Path) -> None:
     )
 
 
+TABLES = {"errors": errors_and_private_variants, "calls": variant_calls, "indels": simulated_variants}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, metavar="FOLDER")
-    folder = parser.parse_args().folder
+    parser.add_argument("--only", action="append", choices=TABLES, help="print this table; may be repeated")
+    args = parser.parse_args()
     warnings.simplefilter("ignore", calibrator.CalibratorWarning)
-    errors_and_private_variants(folder)
-    with tempfile.TemporaryDirectory() as scratch:
-        variant_calls(folder, Path(scratch))
-        simulated_variants(Path(scratch))
+    for name in args.only or TABLES:
+        with tempfile.TemporaryDirectory() as scratch:
+            TABLES[name](args.folder, Path(scratch))
 
 
 if __name__ == "__main__":

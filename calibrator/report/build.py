@@ -68,7 +68,7 @@ class Preview:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings:
-    """What a command found out about a run. docs/report.md gives the keys of the dicts.
+    """What a command found out about a run. docs/formats.md gives the keys of the dicts.
 
     Attributes
     ----------

@@ -51,7 +51,7 @@ def load_report(path: str | os.PathLike[str]) -> Report:
     Returns
     -------
     dict
-        Its content. docs/report.md lists the keys.
+        Its content. docs/formats.md lists the keys.
 
     Raises
     ------

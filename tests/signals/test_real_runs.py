@@ -9,7 +9,7 @@ pytestmark = pytest.mark.slow
 
 DENGUE = "454-dengue-pattern-b"
 EARLY_ION = "ion-ecoli-early"
-# Each limit is about 0.01 above the figure in docs/accuracy.md. Lower it when that figure improves.
+# Each limit is about 0.01 above the figure in docs/results.md. Lower it when that figure improves.
 HIGHEST_RATIOS = {
     DENGUE: 0.25,
     "454-ecoli-long": 0.64,
