@@ -166,6 +166,24 @@ class PhasedCaller:
                 future.result()
 
 
+def plain_calls(traces: Traces, run: RunTables, droop: float) -> np.ndarray:
+    """The search's calls for signals that are taken as they are, with nothing fitted to the reads."""
+    traces = _copy_for_kernels(traces)
+    rows = np.arange(len(traces.signals))
+    prediction = Prediction.zeros(*traces.signals.shape)
+    neutral = Normalisation.neutral(traces.signals, run.rates)
+    neutral.noise[:] = tuning.FIRST_NOISE
+    is_positive = traces.signals > 0.5
+    # The second pass knows from the first what the strands that run ahead add to each flow.
+    for _ in range(2):
+        survivors = (1 - droop) ** is_positive.cumsum(axis=1)
+        neutral.signals[:] = traces.signals / np.maximum(survivors, tuning.LEAST_GAIN)
+        search(rows, traces, neutral, prediction.leak, run, 0.0, np.zeros((len(rows), 2), np.int32))
+        predict(rows, traces, neutral.rates, run, prediction)
+        is_positive = traces.lengths > 0
+    return traces.lengths
+
+
 def _copy_for_kernels(traces: Traces) -> Traces:
     """A copy that the kernels may write to, always of the same types so that they are compiled once."""
     return Traces(

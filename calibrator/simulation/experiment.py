@@ -258,7 +258,8 @@ class Experiment:
     mended : float, optional
         Store calls as Ion Torrent does, with this share of the rounding errors corrected.
     phasing : (float, float, float), optional
-        The rates of carry-forward, incomplete extension and droop.
+        The rates of carry-forward, incomplete extension and droop. The stored calls then come from a
+        caller that knows them, and sees only the stored signals. ``mended`` corrects a share of its errors.
 
     Examples
     --------

@@ -10,7 +10,11 @@ import numpy as np
 from calibrator.core.flow_order import encode
 from calibrator.core.flowgrams import round_half_up
 from calibrator.core.jit import helper, kernel
+from calibrator.core.reads import Reads
+from calibrator.phasing.base_caller import plain_calls, run_tables
+from calibrator.phasing.levels import PhasedLevels
 from calibrator.phasing.model import phased_signals
+from calibrator.phasing.traces import well_traces
 from calibrator.simulation.experiment import Experiment, StrandShift
 from calibrator.simulation.fragments import Origins, next_flows
 
@@ -41,17 +45,18 @@ def measure(
     noise = _draw_noise(lengths, experiment, rng)
     if shifts is not None:
         noise += shifts
+    if experiment.phasing is not None:
+        phased = phased_signals(lengths, experiment.order, *experiment.phasing)
+        signals = _apply_drift(phased + noise, read_gains, experiment)
+        calls = _phased_calls(signals, experiment, *experiment.phasing)
+        return signals, _ion_calls(calls, lengths, experiment, rng) if experiment.mended else calls
+
     signals = _apply_drift(lengths + noise, read_gains, experiment).clip(0, _LARGEST_SFF_SIGNAL)
     rounded = round_half_up(signals)
-    if experiment.mended is None and experiment.phasing is None:
+    if experiment.mended is None:
         return signals, rounded
-
     calls = _ion_calls(rounded, lengths, experiment, rng)
-    if experiment.phasing is None:
-        return _near_calls(signals, calls), calls
-
-    phased = phased_signals(lengths, experiment.order, *experiment.phasing)
-    return _apply_drift(phased + noise, read_gains, experiment), calls
+    return _near_calls(signals, calls), calls
 
 
 def _draw_noise(lengths: np.ndarray, experiment: Experiment, rng: np.random.Generator) -> np.ndarray:
@@ -81,6 +86,17 @@ def _apply_drift(signals: np.ndarray, read_gains: np.ndarray | None, experiment:
     if read_gains is not None:
         scaled *= read_gains[:, None]
     return np.round(scaled + np.float32(experiment.offset), 2)
+
+
+def _phased_calls(
+    signals: np.ndarray, experiment: Experiment, carry_forward: float, incomplete: float, droop: float
+) -> np.ndarray:
+    """The calls of a caller that sees only the stored signals, and knows the phasing but no drift."""
+    order = experiment.order
+    traces = well_traces(Reads.from_signals(signals, order, experiment.key.upper())).traces
+    traces = traces._replace(signals=signals)
+    run = run_tables(order, np.array([carry_forward, incomplete]), PhasedLevels.initial(len(order)))
+    return plain_calls(traces, run, droop)
 
 
 def _ion_calls(

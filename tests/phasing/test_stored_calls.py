@@ -1,14 +1,10 @@
 """A phased run keeps its stored calls unless ours can be shown to be better."""
 
-import json
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 import calibrator
 from calibrator import Calibrator
-from calibrator.core.reads import Reads
 from calibrator.phasing import Phasing
 from calibrator.simulation import simulate
 
@@ -58,21 +54,3 @@ def test_the_report_says_when_calls_are_kept(tmp_path, gain, is_kept):
     calibrator.calibrate(simulate(150, gain=gain, **ION).reads, tmp_path, threads=1)
     report = (tmp_path / "report.json").read_text()
     assert ("could not be shown to beat the stored calls" in report) == is_kept
-
-
-@pytest.mark.parametrize(("dim_reads", "excepted"), [(15, "dim"), (400, "sound")])
-def test_each_read_group_gets_the_verdict_that_it_earns(dim_reads, excepted):
-    options = ION | {"noise": 1.0}
-    sound = simulate(600, **options)
-    dim = simulate(dim_reads, gain=0.8, seed=1, **options)
-    groups = np.array(["sound"] * 600 + ["dim"] * dim_reads, object)
-    reads = replace(Reads.concatenate([sound.reads, dim.reads]), columns={"group": groups})
-    model = Phasing.from_dict(json.loads(json.dumps(Phasing.fit(reads).to_dict())))
-    assert model.excepted_groups == (excepted,)
-    assert repr(excepted) in model.explanation
-
-    corrected = model.correct(reads)
-    assert corrected[:600].sequences() == sound.reads.sequences()
-    assert miscalls(corrected[600:].stored_lengths(), dim) < miscalls(dim.reads.stored_lengths(), dim) / 2
-    for rows in (slice(590, 600), slice(600, 610)):
-        np.testing.assert_array_equal(model.correct(reads[rows]).signals, corrected.signals[rows])

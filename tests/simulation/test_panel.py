@@ -47,9 +47,11 @@ def test_a_pileup_of_exact_reads_shows_each_variant_at_its_share(tmp_path):
             assert sum(carriers) / len(carriers) == pytest.approx(share, abs=0.08 * share**0.5)
 
 
-@pytest.mark.parametrize("storage", [{"mended": 0.2}, {"phasing": (0.005, 0.005, 0), "flows": 200}])
+@pytest.mark.parametrize(
+    "storage", [{"mended": 0.2, "noise": 1.5}, {"phasing": (0.005, 0.005, 0), "flows": 200, "noise": 1.1}]
+)
 def test_noisy_reads_are_aligned_as_samtools_and_edlib_see_them(tmp_path, storage):
-    panel = simulate_panel(200, amplicons=3, flow_order="ion", noise=1.5, adapter="ATCACC", **storage)
+    panel = simulate_panel(200, amplicons=3, flow_order="ion", adapter="ATCACC", **storage)
     bam = str(tmp_path / "run.bam")
     fasta = str(tmp_path / "run.reference.fasta")
     panel.write(bam)

@@ -118,10 +118,19 @@ def test_ion_storage():
 
 
 def test_phased_signals_defeat_rounding_but_not_the_stored_calls():
-    run = simulate(200, flow_order="ion", phasing=(0.01, 0.01, 0))
+    run = simulate(128, flow_order="ion", noise=0.6, phasing=(0.005, 0.005, 0))
     assert run.reads.phased
     assert run.reads.signals.min() < 0
     assert (round_half_up(run.reads.signals) != run.lengths).sum() > 5 * wrong_bases(run).sum()
+
+
+def test_phased_calls_depend_only_on_the_stored_signals():
+    """Phasing magnifies noise, so a caller that cannot see behind it errs more often the more there is."""
+    light, heavy = (
+        wrong_bases(simulate(128, flows=260, flow_order="ion", phasing=(rate, rate, 0))).sum()
+        for rate in (0.002, 0.01)
+    )
+    assert heavy > 2 * light > 0
 
 
 def test_chip():
