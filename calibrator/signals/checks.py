@@ -5,7 +5,6 @@ import logging
 import numpy as np
 
 from calibrator.core.flow_order import encode, flows_of, previous_same_flows
-from calibrator.core.flowgrams import round_half_up
 from calibrator.core.reads import Reads
 from calibrator.signals.level_fit import InsertSignals, levels_likelihood, refine_levels
 from calibrator.signals.smoothing import FlowSmoother
@@ -29,7 +28,8 @@ _MOST_GAIN = 0.15
 
 def has_peaks(reads: Reads, levels: Levels) -> bool:
     """Whether clearly more signals lie at the 1-mers' level than midway to the 0-mers'."""
-    scaled = InsertSignals.of(reads).scaled(levels)
+    # Both stretches must be equally wide in signal, however far the 2-mers are thought to lie.
+    scaled = InsertSignals.of(reads).scaled(levels._replace(step=levels.first_step))
     valley = _share_near(scaled, 0.5, reach=0.1)
     peak = _share_near(scaled, 1, reach=0.1)
     logger.debug("%.1f%% of the signals lie at length 1, and %.1f%% at 0.5", 100 * peak, 100 * valley)
@@ -48,14 +48,17 @@ def _share_near(signals: np.ndarray, centre: float, reach: float) -> float:
 
 
 def fits_key(reads: Reads, levels: Levels) -> bool:
-    """Whether the levels call the key of a typical read."""
+    """Whether the key of a typical read lies at the levels of its lengths.
+
+    To call it is not enough. Where nearly every flow is positive, the 0-mers' level can settle in the peak of
+    the 1-mers, and only the key's empty flows, far below, show that.
+    """
     key_flows = flows_of(reads.key, reads.flow_order)
     # The key's last flow is left out, because the insert may prolong its homopolymer.
     known = np.bincount(key_flows, minlength=1)[:-1]
     flows = slice(len(known))
     typical = np.median(reads.signals[:, flows], axis=0)
-    called = round_half_up(levels.at(flows).to_lengths(typical))
-    return bool((called == known).all())
+    return bool((np.abs(levels.at(flows).to_lengths(typical) - known) < 0.5).all())
 
 
 def fits_flow_order(reads: Reads, lengths: np.ndarray) -> bool:

@@ -1,5 +1,7 @@
 """Reads that do not suit their flow order, or their calibration."""
 
+import warnings
+
 import pytest
 from support import FIXTURES, shared
 
@@ -54,3 +56,14 @@ def test_objects_of_the_wrong_kind_are_named(tmp_path):
         calibrator.apply(Calibrator(), "run.sff", tmp_path / "reads.fastq")
     with pytest.raises(UsageError, match="takes Reads"):
         calibrator.write(simulate(2).lengths, tmp_path / "reads.fastq")
+
+
+@pytest.mark.parametrize(("options", "most"), [({}, 0.5), ({"gain": 1.3}, 0.05), ({"key": ""}, 1)])
+def test_the_one_peak_of_a_template_with_no_empty_flow_is_not_cut_in_two(options, most):
+    """With no key, nothing shows where the 0-mers lie, and the stored calls are kept."""
+    run = simulate(400, flows=160, templates=["ACGT" * 30], amplicon=True, seed=1, **options)
+    inside = run.reads.inserts.mask(run.reads.flows, margin=1)
+    with warnings.catch_warnings(action="ignore", category=CalibratorWarning):
+        calls = Calibrator(threads=1).fit(run.reads).predict(run.reads)
+    stored, ours = ((each != run.lengths)[inside].sum() for each in (run.reads.stored_lengths(), calls))
+    assert ours <= most * stored
