@@ -8,7 +8,7 @@ import os
 import re
 import stat
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Self, cast
@@ -64,6 +64,14 @@ class Outputs:
                     folder, "another run is writing into it; give each its own folder"
                 ) from None
         self.earlier += earlier_results(path)
+
+    def refuse_to_remove(self, folder: str | os.PathLike[str], but: Collection[str]) -> None:
+        """For a job that only reports: a claimed folder must hold no earlier result ``but`` those names."""
+        lost = [path.name for path in self.earlier if path.name not in but and os.path.lexists(path)]
+        if lost:
+            raise OutputError(
+                folder, f"it holds the results of another job, such as {lost[0]}; choose another"
+            )
 
     def add(self, path: str | os.PathLike[str]) -> BinaryIO:
         """Check that ``path`` can be written, and give its stream. ``-`` is standard output."""

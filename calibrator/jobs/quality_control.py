@@ -27,6 +27,7 @@ from calibrator.jobs.report import ReportFiles, background_files, describe_backg
 from calibrator.notices import issue
 from calibrator.qc import IndependenceResult
 from calibrator.report.grading import ChosenLimits, checked_limits
+from calibrator.samples.tables import BARCODES_FILE, SAMPLES_FILE
 from calibrator.signals.model import FitOptions
 from calibrator.sinks.reads import SampleTable, Written, write_barcodes
 from calibrator.sinks.totals import RunTotals
@@ -61,7 +62,7 @@ def quality_control(
     runs : path, binary stream, Reads, or a list of them
         The inputs of one run, in any format that `open` reads. ``"-"`` is standard input.
     output : path
-        The folder for the report, which is made if need be.
+        The folder for the report, which is made if need be. One that holds our reads is refused.
     background : "iid", "markov", the path of a FASTA file, or theory.Background
         The bases to expect, for the counts of positive signals and for the test of independence.
     split : bool
@@ -108,6 +109,7 @@ def quality_control(
     run = open_run(runs, reader, threads=options.threads, split=split, progress=progress)
     with run, io.Outputs([*run.inputs.files, reference, samples, *background_files(background)]) as outputs:
         files = ReportFiles(outputs, output)
+        outputs.refuse_to_remove(output, but=[*files.names, SAMPLES_FILE, BARCODES_FILE])
         table = SampleTable(outputs, run.notices, files.folder) if demultiplexing.has_sample_files else None
         fit = fit_run(run, options, demultiplexing, will_call=False)
         barcodes = write_barcodes(outputs, files.folder, run.samples)

@@ -17,6 +17,7 @@ from calibrator.io.text.sheet import as_text, tab_separated
 
 _ERROR_PROBABILITIES = 10 ** (np.arange(256) / -10)
 BARCODES_FILE = "barcodes.tsv"
+SAMPLES_FILE = "samples.tsv"
 # QIIME 2 makes file names of its IDs, takes # for the start of a comment, divides rows at commas, and
 # reserves some words. Some others are empty cells to pandas, which it reads with.
 _NOT_A_QIIME_ID = re.compile(

@@ -39,7 +39,6 @@ from calibrator.samples.trimming import leave_out
 
 logger = logging.getLogger(__name__)
 
-_TABLE = "samples.tsv"
 _MANIFEST = "manifest.tsv"
 _STEM = "reads."
 _DETOUR = ".for,qiime"
@@ -305,7 +304,7 @@ class SampleTable:
         self._folder = folder
         self._formats = formats
         self._fastq = next((format for format in ("fastq.gz", "fastq") if format in formats), None)
-        self.names = [_TABLE, _MANIFEST] if self._fastq else [_TABLE]
+        self.names = [tables.SAMPLES_FILE, _MANIFEST] if self._fastq else [tables.SAMPLES_FILE]
         self._files = {name: outputs.add(folder / name) for name in self.names}
 
     def expect(self, samples: SampleList) -> None:
@@ -353,7 +352,7 @@ class SampleTable:
         }
 
     def close(self) -> None:
-        self._files[_TABLE].write(tables.samples_table(self._rows()))
+        self._files[tables.SAMPLES_FILE].write(tables.samples_table(self._rows()))
         if self._fastq:
             self._write_manifest()
         empty = [sample for sample, reads in self.reads().items() if not reads]

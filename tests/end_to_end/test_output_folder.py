@@ -88,4 +88,18 @@ def test_a_second_run_at_once_is_refused(reads, job):
     report = calibrator.calibrate(reads, "out", progress=start_another)
     assert refusals
     assert listing() == set(report["outputs"])
-    assert set(job(reads, "out")["outputs"]) == listing()
+    assert set(calibrator.calibrate(reads, "out")["outputs"]) == listing()
+
+
+@pytest.mark.parametrize("job", [calibrator.calibrate, calibrator.convert])
+def test_qc_leaves_a_folder_of_reads_as_it_is(reads, job):
+    job(reads, "out", split=True)
+    before = {name: Path("out", name).read_bytes() for name in listing()}
+    with pytest.raises(OutputError, match=r"results of another job, such as reads\."):
+        calibrator.quality_control(reads, "out")
+    assert {name: Path("out", name).read_bytes() for name in listing()} == before
+
+
+def test_qc_replaces_its_own_results(reads):
+    calibrator.quality_control(reads, "out", split=True)
+    assert set(calibrator.quality_control(reads, "out")["outputs"]) == listing()
