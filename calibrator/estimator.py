@@ -26,7 +26,6 @@ from calibrator.engine.call import (
     Depth,
     call_run,
     estimate_depth,
-    measure_depth,
 )
 from calibrator.engine.demultiplexing import Demultiplexing
 from calibrator.engine.fit import (
@@ -44,7 +43,7 @@ from calibrator.samples.trimming import Trimming
 from calibrator.signals.model import FitOptions
 from calibrator.sinks.changes import ChangesInMemory
 from calibrator.sinks.memory import Collector
-from calibrator.sinks.sites import site_rows
+from calibrator.sinks.sites import Sites
 from calibrator.thresholds.table import Thresholds
 
 if TYPE_CHECKING:
@@ -432,8 +431,8 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         >>> "threshold" in changes["reason"]
         True
         """
-        changes = ChangesInMemory()
         with self._calibrated(X) as (run, calibration):
+            changes = ChangesInMemory(run.is_aligned)
             call_run(run, calibration, [changes], Trimming(self.trim_quality, self.min_length))
         return changes.table()
 
@@ -460,7 +459,9 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         ('two lengths', [2, 3])
         """
         with self._calibrated(X) as (run, calibration):
-            return site_rows(measure_depth(run, calibration))
+            sites = Sites(run)
+            call_run(run, calibration, [sites])
+            return sites.rows()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a calibration.json, as the command does.

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any, Protocol, cast
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -27,11 +27,9 @@ from calibrator.decoding.rewrite import signals_for
 from calibrator.engine.batch import Batch, input_of, rebatch, rows_by_name
 from calibrator.engine.run import GATHERED_SIGNALS, Run, draw_subsample
 from calibrator.engine.tiles import Tile, Tiler
-from calibrator.io.streams import Spool
 from calibrator.notices import FEW_WELLS
 from calibrator.places.learning import SampleBatch, SamplePriors, learn_places
 from calibrator.places.prior import PlacePrior
-from calibrator.places.sites import Site
 from calibrator.samples.trimming import NO_TRIMMING, Trimming
 
 if TYPE_CHECKING:
@@ -39,7 +37,6 @@ if TYPE_CHECKING:
 
 # Reads of one sample, or else parts, and the priors to call them with. Without a model there are none.
 _Informed = tuple[Batch, SamplePriors | None]
-_Sites = dict[str, list[Site]]
 
 _FEW_KEPT = 0.05  # Even a poorly loaded chip gives reads from a larger share of its wells.
 _FEWEST_IN_TILE = 5  # Fewer cannot outvote a signal, and a sparse run has very many such tiles.
@@ -59,10 +56,9 @@ class Sink(Protocol):
 
 @dataclass
 class Depth:
-    """What is left of a run's priors once it has been called: which pools are deep, and their sites."""
+    """What is left of a run's priors once it has been called: which pools are deep, and how clean."""
 
-    # For each deep pool, the sites of one tile after another. They can be gone through only once.
-    sites: dict[str, Iterable[list[Site]]] = field(default_factory=dict)
+    is_deep: bool = False  # Whether any pool is, or any tile of one.
     reason: str | None = None  # It is None for a tiled run, of which the two counts below tell.
     reads: int = 0
     reads_in_deep_tiles: int = 0
@@ -72,15 +68,15 @@ class Depth:
 
     @classmethod
     def of(cls, priors: SamplePriors | None) -> Depth:
-        """For a run that has no tiles. Its sites are searched for only when they are asked for."""
+        """For a run that has no tiles."""
         if priors is None:
             return cls(reason="")
-        sites = {sample: map(list, [prior.sites()]) for sample, prior in priors.learned.items()}
-        depth = cls(dict(sites), priors.explanation)
+        depth = cls(reason=priors.explanation)
         depth.count_differences(priors)
         return depth
 
     def count_differences(self, priors: SamplePriors) -> None:
+        self.is_deep |= bool(priors.learned)
         for pool, prior in priors.learned.items():
             self.deep_bases[pool] += prior.deep_bases
             self.differences[pool] += round(prior.differences)
@@ -88,12 +84,6 @@ class Depth:
     def differences_per_kb(self, pool: str) -> float | None:
         """How often a pool's clear bases differ from their places, or None if it has no deep ones."""
         return 1000 * self.differences[pool] / self.deep_bases[pool] if self.deep_bases[pool] else None
-
-    def add_sites(self, run: Run, sample: str, sites: list[Site]) -> None:
-        """Keep those of one more tile on disk, for as long as ``run`` is open."""
-        if sample not in self.sites:
-            self.sites[sample] = run.enter_context(closing(Spool[list[Site]]()))
-        cast(Spool[list[Site]], self.sites[sample]).add(sites)
 
     @property
     def explanation(self) -> str:
@@ -244,10 +234,14 @@ class Called:
     def reads(self) -> Reads:
         return self.batch.reads
 
+    def decodable(self) -> Reads:
+        """The reads with the inserts that were decoded, which may reach beyond those that are written."""
+        return _decodable(self.batch)
+
     def shifts(self) -> np.ndarray:
         """Reads × flows: how far the group of each flow is shifted at its place."""
         shifts = np.zeros(self.stored.shape, np.float32)
-        reads = with_cut_starts(_decodable(self.batch))
+        reads = with_cut_starts(self.decodable())
         for prior, rows in self.places:
             shifts[rows] = prior.findings(self.evidence.take(rows), reads[rows]).shifts
         return shifts
@@ -335,19 +329,10 @@ class Called:
         return replace(reads, calls=replace(calls, qualities=np.minimum(calls.qualities, highest)))
 
 
-def measure_depth(run: Run, calibration: Calibration) -> Depth:
-    """What `call_run` would return, without calling. Reads belong to a sample, so no prior is ever saved."""
-    stream, depth = _with_priors(run, calibration)
-    if run.inputs.tiled:
-        for _ in stream:  # Tiles are learned as their reads go by.
-            pass
-    return depth
-
-
 def estimate_depth(run: Run, calibration: Calibration) -> Depth:
-    """Enough to tell which samples are deep. For a tiled run, its subsample shows that."""
+    """Enough to tell which samples are deep, without calling. For a tiled run, its subsample shows that."""
     if not run.inputs.tiled:
-        return measure_depth(run, calibration)
+        return _with_priors(run, calibration)[1]
     return Depth.of(_learn_apart(calibration, lambda: [run.subsample], run.threads))
 
 
@@ -435,16 +420,16 @@ def _by_tile(run: Run, calibration: Calibration, inputs: SortedInputs, depth: De
     def own_batches(tile: Tile) -> Iterator[Batch]:
         return map(inputs.inside, tile.batches(margins=False))
 
-    def learn(tile: Tile, threads: int) -> tuple[SamplePriors | None, _Sites]:
+    def learn(tile: Tile, threads: int) -> SamplePriors | None:
         is_useful = tile.size >= _FEWEST_IN_TILE and calibration.requested_method.uses_other_reads
         # A tile that has only margins, or lies outside the region, need not be learned.
         if is_useful and any(map(len, own_batches(tile))):
             priors = _learn_apart(calibration, partial(tile.batches, margins=True), threads)
             if priors and priors.learned:
-                return priors, {sample: list(prior.sites()) for sample, prior in priors.learned.items()}
-        return alone, {}
+                return priors
+        return alone
 
-    def learn_ahead(item: Tile | Batch) -> tuple[Tile | Batch, tuple[SamplePriors | None, _Sites] | None]:
+    def learn_ahead(item: Tile | Batch) -> tuple[Tile | Batch, SamplePriors | None]:
         """Each thread learns a tile of its own. Pile-ups need too much memory, so they take turns."""
         return item, None if isinstance(item, Batch) or item.is_pile_up else learn(item, threads=1)
 
@@ -455,10 +440,8 @@ def _by_tile(run: Run, calibration: Calibration, inputs: SortedInputs, depth: De
                 yield from ((batch, alone) for batch in item.by_sample().values())
                 continue
             with closing(item) as tile:
-                priors, sites = learned or learn(tile, run.threads)
+                priors = learn(tile, run.threads) if tile.is_pile_up else learned
                 depth.count_differences(priors or SamplePriors())
-                for sample, found in sites.items():
-                    depth.add_sites(run, sample, found)
                 for batch in rebatch(filter(len, own_batches(tile))):
                     depth.reads += len(batch)
                     depth.reads_in_deep_tiles += sum(len(rows) for _, rows in _places_by_rows(batch, priors))

@@ -67,7 +67,7 @@ class Fit:
         method = self.options.method
         why = f"The method {method.name} was asked for."
         if method.cautious:
-            method = CONTEXT if depth.sites else CHAIN
+            method = CONTEXT if depth.is_deep else CHAIN
             why = depth.explanation
         logger.debug("the method is %s. %s", method.name, why)
         return method, f"{why} {self.summary.reason}".strip()

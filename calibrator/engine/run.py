@@ -13,6 +13,7 @@ from itertools import chain
 import numpy as np
 
 from calibrator.core.flow_order import NUCLEOTIDES
+from calibrator.core.headers import lines_of
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import every_nth, sampling_keys
 from calibrator.core.threads import in_order, read_ahead
@@ -123,6 +124,11 @@ class Run(ExitStack):
         self.raw_wells = reads.is_raw
         values = reads.signals if reads.has_signals else reads.stored_calls().qualities
         self.fingerprint = f"{zlib.crc32(np.ascontiguousarray(values).data):08x}"
+
+    @property
+    def is_aligned(self) -> bool:
+        """Whether the header of the surveyed reads names a reference."""
+        return bool(lines_of(self.subsample.reads.header, "SQ"))
 
     def add_stage(self, stage: Stage) -> None:
         self.subsample = stage.apply(self.subsample, self.threads)

@@ -1,3 +1,4 @@
+from .bam.loci import loci_of as loci_of
 from .bam.writer import merge_records as merge_records
 from .biopython import reads_from_records as reads_from_records
 from .biopython import records_from_reads as records_from_reads

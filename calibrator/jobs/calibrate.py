@@ -36,7 +36,7 @@ from calibrator.sinks.reads import (
     checked_formats,
     write_barcodes,
 )
-from calibrator.sinks.sites import SITES_FILE, write_sites
+from calibrator.sinks.sites import Sites
 from calibrator.sinks.totals import RunTotals
 
 CALIBRATION_FILE = "calibration.json"
@@ -160,8 +160,8 @@ def calibrate(
         changes_file = ChangesFile(outputs, results.folder) if changes else None
         files = open_read_files(run, options, outputs, results.folder, options.checked_formats)
         fit = fit_run(run, options.fit, options.demultiplexing)
-        totals, depth = call(run, options, fit, files, changes_file)
-        return finish(run, options, fit, totals, depth, files, outputs, results)
+        totals, depth, sites = call(run, options, fit, files, changes_file)
+        return finish(run, options, fit, totals, depth, sites, files, outputs, results)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -272,15 +272,19 @@ def open_read_files(
 
 def call(
     run: Run, options: Options, fit: Fit, files: ReadFiles, changes: ChangesFile | None
-) -> tuple[RunTotals, Depth]:
+) -> tuple[RunTotals, Depth, Sites]:
     """Call a run, or the region that it was opened for."""
     files.expect(run.samples)
     totals = RunTotals()
-    sinks: list[Sink] = [files, totals, changes] if changes else [files, totals]
+    sites = Sites(run)
+    sinks: list[Sink] = [files, totals, sites]
+    if changes:
+        changes.start(run.is_aligned)
+        sinks.append(changes)
     depth = call_run(run, fit.calibration, sinks, options.trimming, [files.parts])
     if changes:
         changes.close()
-    return totals, depth
+    return totals, depth, sites
 
 
 def finish(
@@ -289,6 +293,7 @@ def finish(
     fit: Fit,
     totals: RunTotals,
     depth: Depth,
+    sites: Sites,
     files: UnfinishedFiles,
     outputs: io.Outputs,
     results: ReportFiles,
@@ -299,14 +304,13 @@ def finish(
             raise InputError(run.name, "no well gave a read; check --key and --flow-order")
         raise InputError(run.name, "no read has a base in its insert, so there is nothing to write")
     written = files.close()
-    sites = write_sites(outputs, results.folder, depth)
+    site_files, shown_sites = sites.write(outputs, results.folder) if depth.is_deep else ([], None)
 
     names = [*files.names, *(files.table.names if files.table else []), *results.names]
     names += write_barcodes(outputs, results.folder, run.samples)
     if options.changes:
         names.append(CHANGES_FILE)
-    if sites:
-        names.append(SITES_FILE)
+    names += site_files
     method, reason = fit.method_used(depth)
     # The fit knew only the subsample and the chain, but the report should speak of the calls as written.
     before, after = totals.errors.per_kb() if fit.calibration.model else (None, None)
@@ -328,7 +332,7 @@ def finish(
         samples=files.table.summary(options.demultiplexing.sheet_name, fit.known_bases)
         if files.table
         else None,
-        sites=sites,
+        sites=shown_sites,
     )
     results.streams[CALIBRATION_FILE].write(replace(fit.calibration, method=method).to_json())
     results.write(report)

@@ -12,7 +12,7 @@ import shutil
 import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import chain, cycle, islice
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -41,6 +41,7 @@ from calibrator.notices import (
 from calibrator.samples.tables import SampleCounts
 from calibrator.sinks.changes import CHANGES_FILE, ChangesFile
 from calibrator.sinks.reads import SampleTable, Written
+from calibrator.sinks.sites import Sites
 from calibrator.sinks.totals import RunTotals
 from calibrator.version import __version__
 
@@ -75,7 +76,7 @@ class _Found:
     region: int
     fitted_run: str
     totals: RunTotals = field(default_factory=RunTotals)
-    depth: Depth = field(default_factory=Depth)  # Without the sites, which are large.
+    depth: Depth = field(default_factory=Depth)
     written: Written = field(default_factory=lambda: Written(0, 0, {}))
     notices: list[Notice] = field(default_factory=list)
     by_sample: tuple[dict[str, SampleCounts], Counter[str]] | None = None  # What `SampleTable.merge` takes.
@@ -119,19 +120,18 @@ def call_region(plan_file: PathLike, region: int, output: PathLike, *, threads: 
         changes = ChangesFile(outputs, folder, header=region == 1) if options.changes else None
         files = open_read_files(run, options, outputs, folder, formats)
         resume_fit(run, plan.fit, options.demultiplexing)
-        totals, depth = call(run, options, plan.fit, files, changes)
+        totals, depth, sites = call(run, options, plan.fit, files, changes)
         files.write_headers(run.subsample.reads)
         found = _Found(
             region,
             fitted_run,
             totals,
-            replace(depth, sites={}),
+            depth,
             files.close(),
             _of_the_run(run.notices, folder),
             (files.table.counts, files.table.reasons) if files.table else None,
         )
-        sites = ((sample, of_tile) for sample, by_tile in depth.sites.items() for of_tile in by_tile)
-        _save(stream, chain([found], sites))
+        _save(stream, chain([found], sites.tiles()))
 
 
 def gather_regions(
@@ -159,14 +159,16 @@ def gather_regions(
         for each in found:
             totals.counters += each.totals.counters
             totals.errors = totals.errors.plus(each.totals.errors)
+            depth.is_deep |= each.depth.is_deep
             depth.reads += each.depth.reads
             depth.reads_in_deep_tiles += each.depth.reads_in_deep_tiles
             depth.deep_bases += each.depth.deep_bases
             depth.differences += each.depth.differences
+        sites = Sites(run)
         for folder in folders:
-            for sample, sites in islice(_load(folder / _FOUND_FILE), 1, None):
-                depth.add_sites(run, sample, sites)
-        return finish(run, options, plan.fit, totals, depth, pieces, outputs, results)
+            for listed in islice(_load(folder / _FOUND_FILE), 1, None):
+                sites.add_tile(listed)
+        return finish(run, options, plan.fit, totals, depth, sites, pieces, outputs, results)
 
 
 class _Pieces:

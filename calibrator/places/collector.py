@@ -30,15 +30,19 @@ class Observations(NamedTuple):
     keys: np.ndarray
     values: np.ndarray
     unnamed: int  # The runs that name no place, because they lie in a repeat of two nucleotides.
+    cells: np.ndarray  # On request, the place of each in the flattened array of reads × flows.
 
     @classmethod
-    def of(cls, batch: Flowgrams, reads: np.ndarray, is_padded: bool = False) -> "Observations":
+    def of(
+        cls, batch: Flowgrams, reads: np.ndarray, is_padded: bool = False, with_cells: bool = False
+    ) -> "Observations":
         """Those of the rows ``reads``. This is the slow part of collecting, and threads may share it out."""
         most = np.count_nonzero(batch.lengths) + np.count_nonzero(batch.longer <= CLEAR)
         keys = np.empty(most, np.int64)
         values = np.empty(most, np.uint16)
-        count, unnamed = observe(batch, reads, is_padded, keys, values)
-        return cls(keys[:count], values[:count], unnamed)
+        cells = np.empty(most * with_cells, np.int64)
+        count, unnamed = observe(batch, reads, is_padded, keys, values, cells)
+        return cls(keys[:count], values[:count], unnamed, cells[:count])
 
 
 class PlaceCollector:

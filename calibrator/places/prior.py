@@ -1,8 +1,8 @@
 """The prior that a sample's places give."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,8 +43,9 @@ class PlacePrior:
         self._inform(evidence, reads, None, findings)
         return findings
 
-    def sites(self) -> Iterator[Site]:
-        return find_sites(self.places)
+    @cached_property
+    def sites(self) -> list[Site]:
+        return list(find_sites(self.places))
 
     def _inform(
         self, evidence: Evidence, reads: Reads, alone: Evidence | None, findings: Findings

@@ -1,6 +1,8 @@
-"""Finding the places that a user should look at."""
+"""Finding the places that a user should look at, and the flows on which reads show them."""
 
-from collections.abc import Iterator
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +10,10 @@ import numpy as np
 from calibrator.core.flow_order import NUCLEOTIDES
 from calibrator.core.jit import kernel, to_int
 from calibrator.places.calls import Places
+from calibrator.places.collector import Observations
 from calibrator.places.locate import start_at, step
 from calibrator.places.pile import gather, new_pile
-from calibrator.places.table import BINS_PER_BASE, FLANK, NOWHERE, SHALLOW, SIGNAL_BINS, WINDOW
+from calibrator.places.table import BINS_PER_BASE, FLANK, NOWHERE, SHALLOW, SIGNAL_BINS, WINDOW, Flowgrams
 
 # A group disputes its place if it is shifted nearly halfway to the next length, or has or may have another.
 _DISPUTED_SHIFT = 0.4
@@ -20,6 +23,7 @@ _FEWEST_DISPUTING = 2
 _LEAST_DISPUTING_SHARE = 0.02
 _SIGNALS = np.arange(SIGNAL_BINS) / BINS_PER_BASE
 _ROUNDED = (np.arange(SIGNAL_BINS) + BINS_PER_BASE // 2) // BINS_PER_BASE
+_COMPLEMENTS = str.maketrans(NUCLEOTIDES, NUCLEOTIDES[::-1])
 
 
 class SiteStrand(NamedTuple):
@@ -42,6 +46,41 @@ class Site(NamedTuple):
     second_length: int | None
     forward: SiteStrand | None  # The reads that spell it as it is written here.
     reverse: SiteStrand | None
+    key: int  # That of its place.
+
+    @property
+    def reads_astray(self) -> int:
+        """The evidence for the site: the number of reads whose signals round to another length."""
+        own_tenths = slice(max(10 * self.length - 5, 0), 10 * self.length + 5)
+        histograms = [strand.histogram for strand in (self.forward, self.reverse) if strand]
+        return sum(sum(histogram) - sum(histogram[own_tenths]) for histogram in histograms)
+
+    def turned(self) -> Site:
+        """The site as the other strand spells it."""
+        left, base, right = (
+            text.translate(_COMPLEMENTS)[::-1] for text in (self.right, self.base, self.left)
+        )
+        return self._replace(left=left, base=base, right=right, forward=self.reverse, reverse=self.forward)
+
+
+class Sightings(NamedTuple):
+    """The flows of a batch that lie at sites."""
+
+    sites: np.ndarray  # The number of each one's site.
+    reads: np.ndarray
+    flows: np.ndarray
+    are_reverse: np.ndarray  # Whether the read spells the site's other strand.
+
+
+def sightings(places: Places, sites: Sequence[Site], batch: Flowgrams, reads: np.ndarray) -> Sightings:
+    """Where the rows ``reads`` show these sites, of which there must be some."""
+    seen = Observations.of(batch, reads, places.table.is_padded, with_cells=True)
+    keys = np.array([site.key for site in sites])
+    order = keys.argsort()
+    numbers = order.take(keys[order].searchsorted(seen.keys), mode="clip")
+    found = np.flatnonzero(keys[numbers] == seen.keys)
+    rows, flows = np.divmod(seen.cells[found], len(batch.nucleotides))
+    return Sightings(numbers[found], rows, flows, seen.values[found] % 2 == 1)
 
 
 def find_sites(places: Places) -> Iterator[Site]:
@@ -110,6 +149,7 @@ def _site(places: Places, place: int, peaks: np.ndarray, is_disputed: bool) -> S
         second_length=int(others.argmax()) if others.any() else None,
         forward=_strand(histograms[0]),
         reverse=_strand(histograms[1]),
+        key=key,
     )
 
 

@@ -263,7 +263,12 @@ def _turns_enough(window: int) -> bool:
 
 @kernel
 def observe(
-    batch: Flowgrams, reads: np.ndarray, is_padded: bool, keys: np.ndarray, observations: np.ndarray
+    batch: Flowgrams,
+    reads: np.ndarray,
+    is_padded: bool,
+    keys: np.ndarray,
+    observations: np.ndarray,
+    cells: np.ndarray,
 ) -> tuple[int, int]:
     """List the key and the observation of each run, and each empty flow in doubt, that names a place.
 
@@ -295,6 +300,8 @@ def observe(
                     continue
                 keys[count] = min(window, reverse)
                 observations[count] = observation_of(batch, read, flow, to_int(reverse < window))
+                if len(cells):
+                    cells[count] = read * len(batch.nucleotides) + flow
                 count += 1
     return count, unnamed
 

@@ -308,9 +308,10 @@ def signals_by_strand(site: dict[str, Any], measure: str) -> Chart:
     low = max(min(_SITE_STEP * min(used), site["length"]) - 0.5, 0)
     high = max(_SITE_STEP * max(used), site["length"]) + 0.6
     tallest = max(max(strand["histogram"], default=0) for strand in site["strands"])
+    where = f"At {site['contig']}:{site['position']}. " if "contig" in site else ""
     chart = Chart(
         _site_title(site),
-        _site_caption(site),
+        f"{where}{_site_caption(site)}",
         Axis.linear(measure, low, high),
         Axis.linear("Reads", 0, tallest, whole=True, widen=True),
         height=130,

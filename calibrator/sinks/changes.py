@@ -33,10 +33,14 @@ CHANGE = np.dtype(
         ("reason", object),
     ]
 )
+# Where the input's alignment does not reach a flow, its texts are empty and its position is 0.
+ALIGNED_CHANGE = np.dtype(
+    [*CHANGE.descr, ("contig", object), ("contig_position", np.int64), ("strand", object)]
+)
 
 
-def changes_of(called: Called) -> np.ndarray:
-    """A row of ``CHANGE`` for each flow of an insert with a new length. Flows and positions count from 1."""
+def changes_of(called: Called, columns: np.dtype) -> np.ndarray:
+    """A row for each flow of an insert with a new length. Flows and positions count from 1."""
     written = called.inserts_as_reads()
     lengths = written.stored_lengths()
     given = called.batch.as_given()
@@ -46,7 +50,7 @@ def changes_of(called: Called) -> np.ndarray:
     is_written[written.columns.left_out != ""] = False
 
     where = np.nonzero((old != new) & is_written)
-    changes = _located(called, where, lengths)
+    changes = _located(called, where, lengths, columns)
     changes["base"] = np.array(list(written.flow_order), object)[where[1]]
     changes["old_length"] = old[where]
     changes["new_length"] = new[where]
@@ -55,7 +59,7 @@ def changes_of(called: Called) -> np.ndarray:
 
     old_ns = _ns_by_flow(given)
     where_ns = np.nonzero((old_ns > _ns_by_flow(written)) & is_written)
-    dropped = _located(called, where_ns, lengths)
+    dropped = _located(called, where_ns, lengths, columns)
     dropped["base"] = "N"
     dropped["old_length"] = old_ns[where_ns]
     dropped["new_length"] = 0
@@ -87,8 +91,10 @@ def _ns_by_flow(reads: Reads) -> np.ndarray:
     return counts
 
 
-def _located(called: Called, where: tuple[np.ndarray, ...], lengths: np.ndarray) -> np.ndarray:
-    """Rows of ``CHANGE`` for these flows, with only the columns that say where they are."""
+def _located(
+    called: Called, where: tuple[np.ndarray, ...], lengths: np.ndarray, columns: np.dtype
+) -> np.ndarray:
+    """Rows for these flows, with only the columns that say where they are."""
     written = called.inserts_as_reads()
     rows, flows = where
     calls = written.stored_calls()
@@ -96,12 +102,17 @@ def _located(called: Called, where: tuple[np.ndarray, ...], lengths: np.ndarray)
     bases_before = lengths.cumsum(axis=1, dtype=np.int32)[where] - lengths[where]
     signals = called.reads.signals
 
-    changes = np.empty(len(rows), CHANGE)
+    changes = np.empty(len(rows), columns)
     changes["read"] = np.array(written.names, object)[rows]
     changes["sample"] = called.batch.samples[rows]
     changes["flow"] = flows + 1
     changes["position"] = np.maximum(bases_before - clipped[rows], 0) + 1
     changes["signal"] = signals[where] if signals.size else np.nan
+    if columns == ALIGNED_CHANGE:
+        changes[["contig", "contig_position", "strand"]] = [
+            (locus.contig, locus.start + 1, "-" if locus.is_reverse else "+") if locus else ("", 0, "")
+            for locus in io.loci_of(called.batch.as_given(), rows, flows)
+        ]
     return changes
 
 
@@ -125,11 +136,12 @@ def _reasons(called: Called, where: tuple[np.ndarray, ...], new: np.ndarray) -> 
 class ChangesInMemory:
     """The sink that keeps the changes as one table."""
 
-    def __init__(self) -> None:
-        self._parts = [np.empty(0, CHANGE)]
+    def __init__(self, is_aligned: bool) -> None:
+        self._columns = ALIGNED_CHANGE if is_aligned else CHANGE
+        self._parts = [np.empty(0, self._columns)]
 
     def prepare(self, called: Called) -> np.ndarray:
-        return changes_of(called)
+        return changes_of(called, self._columns)
 
     def add(self, prepared: np.ndarray) -> None:
         self._parts.append(prepared)
@@ -143,11 +155,16 @@ class ChangesFile:
 
     def __init__(self, outputs: io.Outputs, folder: Path, *, header: bool = True) -> None:
         self._stream = GzipStream(outputs.add(folder / CHANGES_FILE))
-        if header:
-            self._stream.write(tab_separated([CHANGE.names or ()]))
+        self._has_header = header
+        self._columns = CHANGE
+
+    def start(self, is_aligned: bool) -> None:
+        self._columns = ALIGNED_CHANGE if is_aligned else CHANGE
+        if self._has_header:
+            self._stream.write(tab_separated([self._columns.names or ()]))
 
     def prepare(self, called: Called) -> bytes:
-        return tab_separated(map(_cells, changes_of(called).tolist()))
+        return tab_separated(map(_cells, changes_of(called, self._columns).tolist()))
 
     def add(self, prepared: bytes) -> None:
         self._stream.write(prepared)
@@ -158,7 +175,10 @@ class ChangesFile:
 
 
 def _cells(change: tuple) -> tuple:
-    read, sample, flow, position, base, signal, old, new, probability, reason = change
+    read, sample, flow, position, base, signal, old, new, probability, reason, *locus = change
+    if locus:
+        contig, start, strand = locus
+        locus = [as_text(contig), start or None, strand]
     signal_text = "" if np.isnan(signal) else f"{signal:.2f}"
     return (
         as_text(read),
@@ -171,4 +191,5 @@ def _cells(change: tuple) -> tuple:
         new,
         f"{probability:.4f}",
         reason,
+        *locus,
     )

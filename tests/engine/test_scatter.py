@@ -102,7 +102,7 @@ def test_the_samples_of_a_header_stay_apart_in_regions(panel, tmp_path, small_ti
     whole = calibrator.calibrate(tmp_path / "pair.bam", tmp_path / "whole", threads=1, name="run")
     assert scattered(tmp_path / "pair.bam", tmp_path, 3, name="run") == whole
     assert [pool["name"] for pool in whole["pools"]] == ["normal", "tumour"]
-    assert_same_files(tmp_path, None, ("sites.tsv",))
+    assert_same_files(tmp_path, None)
 
 
 def test_the_samples_of_a_sheet_are_gathered_as_if_whole(panel, tmp_path, small_tiles):

@@ -42,7 +42,7 @@ def test_both_strands_and_all_lengths_share_a_place():
 def test_a_strain_at_the_end_of_a_very_deep_run_is_among_those_kept():
     pileup = Pileup.of(signals_of(amplicon("AA"), 8000), signals_of(amplicon("AAA"), 2000))
 
-    (site,) = PlacePrior(places_of(pileup), CHAIN, 30.0).sites()
+    (site,) = PlacePrior(places_of(pileup), CHAIN, 30.0).sites
 
     strand = site.forward or site.reverse
     assert strand.reads == 4096

@@ -139,13 +139,13 @@ def test_a_private_length_is_kept_but_is_as_doubtful_as_such_lengths_are_rare():
 def test_the_ends_of_an_amplicon_are_no_sites(first, last):
     sequence = f"{first}G{amplicon('AA')}G{last}"
 
-    assert list(Pileup.of(*both_strands(sequence, 30)).prior().sites()) == []
+    assert list(Pileup.of(*both_strands(sequence, 30)).prior().sites) == []
 
 
 def test_a_site_whose_lengths_lie_two_bases_apart_names_those_two():
     pileup = Pileup.of(*both_strands(amplicon("A"), 30), *both_strands(amplicon("AAA"), 20, seed=1))
 
-    assert [(site.length, site.second_length) for site in pileup.prior().sites()] == [(1, 3)]
+    assert [(site.length, site.second_length) for site in pileup.prior().sites] == [(1, 3)]
 
 
 def test_places_are_found_beside_errors_and_at_the_end_of_a_read():
@@ -264,7 +264,7 @@ def test_private_substitutions_and_lengths_are_counted():
 def test_a_disputed_place_is_a_site_with_its_flanks_and_strands():
     sequence, forward, reverse = shifted_pileup(1, 1.7, 0.15)
 
-    (site,) = Pileup.of(forward, reverse).prior().sites()
+    (site,) = Pileup.of(forward, reverse).prior().sites
 
     spelled = site.left + site.base * site.length + site.right
     shifted, clean = (site.forward, site.reverse) if spelled in sequence else (site.reverse, site.forward)

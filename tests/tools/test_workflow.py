@@ -200,7 +200,7 @@ def test_a_large_run_on_a_cluster_with_a_job_killed(snakemake, tmp_path):
     report = calibrator.calibrate(tmp_path / "run.bam", whole, **options)
     assert json.loads((gathered / "report.json").read_text()) == report
     assert report["reads"]["input"] == reads
-    for name in ("reads.fastq", "sites.tsv", "calibration.json"):
+    for name in ("reads.fastq", "sites.tsv", "sites.bed", "calibration.json"):
         assert (gathered / name).read_bytes() == (whole / name).read_bytes()
     with (
         pysam.AlignmentFile(gathered / "reads.bam") as ours,
