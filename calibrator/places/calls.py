@@ -69,6 +69,7 @@ class Rules(NamedTuple):
     """How far the other reads may go."""
 
     log_limit: float  # The highest log odds of a read's own signal that they may overrule.
+    fewest_others: int  # A place with fewer other reads has no say.
     supports: np.ndarray  # By the number of other reads: the cost of a length that none of them has.
     longest_charged: int  # The chain makes only so many bases of a homopolymer less probable.
     is_consensus: bool
@@ -237,7 +238,7 @@ def _judge(job: _Job, read: int, number: int, run: int, request: np.void) -> boo
     others = other_reads(places.table, located, number)
     first = PLAIN if place == NOWHERE else fits.first_peak[place]
     length = batch.lengths[read, number]
-    if others <= 0 or first == UNFITTED or length > LONGEST:
+    if others < rules.fewest_others or first == UNFITTED or length > LONGEST:
         return False
     asked = 0 if place == NOWHERE else to_int(fits.lengths[place])
     support = rules.supports[min(others, len(rules.supports) - 1)]

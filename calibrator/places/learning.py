@@ -25,10 +25,11 @@ logger = logging.getLogger(__name__)
 
 # A sample is deep if other reads cover this share of its homopolymers. Less mostly comes from duplicates.
 DEEP_OVERLAP = 0.22
-# A subsample makes a pass over the run needless if this share of its homopolymers lie at fitted places, and
-# most at places with so many reads that a strain of a few percent shows.
-_ENOUGH_FITTED = 0.95
+# A place that is known only from a subsample may have missed an allele of the run. It needs so many reads
+# that a strain of a few percent shows. Unless this share of the homopolymers lie at such places, the whole
+# run is collected.
 _ENOUGH_READS = 100
+_ENOUGH_FITTED = 0.95
 _MOST_CHECKED_FLOWS = 1_000_000
 # Reads start alike if the same flows are positive among their first so many. Few enough reads are compared
 # that random fragments seldom do.
@@ -189,12 +190,13 @@ def _fit_if_enough(
         return fit(collector)
     if collector.share_deeper_than(_ENOUGH_READS) < 0.5:
         return None
-    fitted = fit(collector)
-    if fitted.prior is None:
+    prior, overlap = fit(collector)
+    if prior is None:
         return None
-    runs, deep_runs, *_ = _agreement(fitted.prior, subsample)
+    prior = replace(prior, fewest_others=_ENOUGH_READS)
+    runs, deep_runs, *_ = _agreement(prior, subsample)
     logger.debug("%d of a subsample's %d homopolymers lie at deep places", deep_runs, runs)
-    return fitted if deep_runs >= _ENOUGH_FITTED * runs else None
+    return _Fitted(prior, overlap) if deep_runs >= _ENOUGH_FITTED * runs else None
 
 
 def _collect(

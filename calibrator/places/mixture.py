@@ -389,6 +389,15 @@ def _doubts(work: _Work, best: int, tried: int, group: int) -> tuple[float, floa
 
 
 @borrowing_helper
+def _called_with(pile: Pile, start: int, stop: int, length: int) -> float:
+    """The reads of some entries that have this length by themselves."""
+    called = 0.0
+    for row in range(start, stop):
+        called += pile.entries[row]["reads"] * (round(pile.entries[row]["signal"]) == length)
+    return called
+
+
+@borrowing_helper
 def _can_tell(work: _Work, size: int, reads: float, length: int) -> bool:
     """Whether stored probabilities bear out what a fit of so many ``reads`` says of a length.
 
@@ -396,9 +405,7 @@ def _can_tell(work: _Work, size: int, reads: float, length: int) -> bool:
     length that few reads are called with, nor against one that could be an allele of a heterozygote.
     """
     entries = work.pile.entries[: work.pile.sizes[0]]
-    called = 0.0
-    for row in range(len(entries)):
-        called += entries[row]["reads"] * (round(entries[row]["signal"]) == length)
+    called = _called_with(work.pile, 0, len(entries), length)
     fitted = 0.0
     for index in range(size):
         fitted += work.totals[index] * (work.lengths[index] == length)
@@ -411,6 +418,17 @@ def _can_tell(work: _Work, size: int, reads: float, length: int) -> bool:
             as_fitted += work.totals[index] / reads * work.stated[row, work.lengths[index]]
         against_half -= entries[row]["reads"] * math.log((1 + work.stated[row, length] / as_fitted) / 2)
     return against_half > _EXCLUDED
+
+
+@borrowing_helper
+def _keep_half(work: _Work, best: int, index: int, commonest: int) -> None:
+    """Leave an allele half of the reads that are called with it, since shared doubt can hide so many."""
+    for number in range(work.pile.sizes[1]):
+        group, counts = work.pile.groups[number], work.counts[best, number]
+        half = math.ceil(_called_with(work.pile, group["start"], group["stop"], work.lengths[index]) / 2)
+        moved = min(max(half - counts[index], 0.0), counts[commonest])
+        counts[index] += moved
+        counts[commonest] -= moved
 
 
 @borrowing_helper
@@ -448,6 +466,9 @@ def _fit_place(
     least = max(_FEWEST_SUPPORTING, _LEAST_SUPPORTING_SHARE * reads)
     least = min(least * (_CONSENSUS_SUPPORT if is_consensus else 1), work.totals[commonest])
     fits.lengths[place] = work.lengths[commonest]
+    for index in range(0 if noise.has_signals else size):
+        if work.totals[index] >= least:
+            _keep_half(work, best, index, commonest)
 
     rows = 0
     is_plain = size == 1

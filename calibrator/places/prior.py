@@ -28,6 +28,7 @@ class PlacePrior:
     limit: float  # The highest odds of a read's own signal that other reads may overrule.
     trust: tuple[float, ...] = (0.0,)  # As `Rules` has it.
     is_consensus: bool = False  # Whether other reads overrule every length that has no real support.
+    fewest_others: int = 1  # As `Rules` has it.
     private_rate: float = 1e-3  # How often a molecule has a given length that its place does not.
     # In the sample's subsample: the bases at deep places, and the clear ones among them that differ.
     deep_bases: int = 0
@@ -55,6 +56,7 @@ class PlacePrior:
         private_cost = -math.log(min(self.private_rate, 0.1 / self.limit))
         rules = Rules(
             log_limit=math.log(self.limit),
+            fewest_others=self.fewest_others,
             supports=np.minimum(_ONE_READ * np.arange(_MOST_COUNTED + 1) ** _DISCOUNT, private_cost),
             longest_charged=int(self.chain.longest_charged),
             is_consensus=self.is_consensus,

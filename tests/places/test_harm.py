@@ -33,20 +33,9 @@ def quieter(monkeypatch):
         monkeypatch.setitem(harm.SIGNALS, platform, harm.SIGNALS[platform] | {"noise": 0.8})
 
 
-SUBCLONE = "A subclone of 5%"
-ERASES = pytest.mark.xfail(reason="Of 14 reads of a 7-mer beside 334 of a 6-mer, 5 are left", strict=True)
-
-
-@pytest.mark.parametrize(
-    ("platform", "kinds"),
-    [
-        ("454", list(WRONG_LEFT)),
-        (harm.ULTIMA, [kind for kind in WRONG_LEFT if kind != SUBCLONE]),
-        pytest.param(harm.ULTIMA, [SUBCLONE], marks=ERASES),
-    ],
-)
-def test_mixtures_keep_their_alleles_and_shares(platform, kinds, quieter):
-    for kind, found in harm.mixtures(platform, kinds, seed=2).items():
+@pytest.mark.parametrize("platform", ["454", harm.ULTIMA])
+def test_mixtures_keep_their_alleles_and_shares(platform, quieter):
+    for kind, found in harm.mixtures(platform, list(WRONG_LEFT), seed=2).items():
         assert found.lost == 0, kind
         assert found.wrong[1] <= WRONG_LEFT[kind] * found.wrong[0], kind
         assert found.distance[1] <= found.distance[0], kind

@@ -5,9 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from places.pileups import LEFT, Pileup, amplicon, both_strands, flow_at, reverse_complement, signals_of
+from places.pileups import (
+    CHAIN,
+    LEFT,
+    Pileup,
+    amplicon,
+    both_strands,
+    flow_at,
+    reverse_complement,
+    signals_of,
+)
 
 from calibrator.core.evidence import ODDS
+from calibrator.core.methods import CONTEXT
+from calibrator.places.learning import SampleBatch, learn_places
+from calibrator.simulation import random_genome
 
 RNG_SEED = 5
 
@@ -370,3 +382,29 @@ def test_a_rare_relative_keeps_its_own_long_homopolymer():
 
     assert found[relative] == 6
     assert found[common] > 380
+
+
+@pytest.mark.parametrize(("deep_reads", "takes_a_pass"), [(150, True), (2000, False)])
+def test_an_allele_that_the_subsample_missed_is_not_overruled(deep_reads, takes_a_pass):
+    common, rare = amplicon("A" * 8), amplicon("A" * 9)
+    drawn = [signals_of(random_genome(110, seed=9), deep_reads), signals_of(common, 20)]
+    carriers = signals_of(rare, 20, seed=1)
+    carriers[:, flow_at(rare)] = np.linspace(8.7, 9.2, 20)
+    whole = Pileup.of(*drawn, carriers)
+    subsample, everything = (
+        SampleBatch("", each.reads, each.evidence) for each in (Pileup.of(*drawn), whole)
+    )
+    passes = iter([lambda: everything])
+
+    prior = learn_places(
+        [subsample],
+        CHAIN,
+        CONTEXT,
+        limit=30.0,
+        shared_noise=0.3,
+        flows={"": everything.flows()},
+        batches=passes,
+    ).learned[""]
+
+    assert (prior.posterior(whole.evidence, whole.reads).lengths[-20:, flow_at(rare)] == 9).all()
+    assert (next(passes, None) is None) == takes_a_pass
