@@ -28,13 +28,14 @@ from calibrator.samples.sheet import Construct, SampleSheet
 
 logger = logging.getLogger(__name__)
 
-_HEADS_EXAMINED = 4000
+_HEADS_EXAMINED = 12_000
 _FEWEST_HEADS = 50
 _HEAD_BASES = 48  # The bases after the key that are looked at.
 _SHORTEST_BARCODE = 4
 _LONGEST_BARCODE = 18  # A longer start that reads share is a primer.
 _ANCHOR = 10  # The bases of a primer by which it is found.
 _READS_FOR_ANCHORS = 500
+_READS_FOR_LENGTH = 4000
 _LEAST_ANCHORED = 0.1  # Of the reads, since a run may have several primers.
 _STRAY_SHARE = 0.02
 _FEWEST_COPIES = 3
@@ -106,7 +107,7 @@ def _heads(reads: Reads) -> list[str]:
     return [calls.bases[first : first + _HEAD_BASES].tobytes().decode("latin-1") for first in firsts[rows]]
 
 
-def _possible_starts(heads: Sequence[str]) -> Iterator[list[str]]:
+def _possible_starts(heads: Sequence[str]) -> Iterator[Counter[str]]:
     for anchor in _anchors(heads):
         yield _before_primer(heads, anchor)
     yield _before_varied_bases(heads)
@@ -125,50 +126,71 @@ def _anchors(heads: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(shared[:1] + past_barcodes[:1] + shared[-1:]))
 
 
-def _before_primer(heads: Sequence[str], anchor: str) -> list[str]:
-    starts = [head[: head.find(anchor)] for head in heads if anchor in head]
+def _before_primer(heads: Sequence[str], anchor: str) -> Counter[str]:
+    starts = Counter(head[: head.find(anchor)] for head in heads if anchor in head)
     # The anchor may lie well inside the primer, after its mixed bases.
     while any(starts) and not _ends_in_barcode(starts):
-        starts = [start[:-1] for start in starts]
+        starts = _cut(starts, -1)
     return starts
 
 
-def _ends_in_barcode(starts: Sequence[str]) -> bool:
+def _cut(starts: Counter[str], length: int) -> Counter[str]:
+    shortened: Counter[str] = Counter()
+    for start, count in starts.items():
+        shortened[start[:length]] += count
+    return shortened
+
+
+def _ends_in_barcode(starts: Counter[str]) -> bool:
     """Whether the last base differs between reads, and yet follows from the bases before it."""
-    last_bases: Counter[str] = Counter()
-    for start, count in _true_starts(starts).items():
-        last_bases[start[-1:]] += count
-    if not _is_varied(last_bases):
+    counts = _true_starts(starts, error_copies=1)
+    if len({start[-1:] for start in counts}) < 2:
         return False
-    return _agreeing_pairs(starts, _HEAD_BASES) >= _NEARLY_ALL * _agreeing_pairs(starts, -1)
+    if _agreeing_pairs(starts) < _NEARLY_ALL * _agreeing_pairs(_cut(starts, -1)):
+        return False
+    # The commonest start is left out of the count, so that it cannot hide a small sample.
+    commonest, *others = _without_strays(counts)
+    differing = sum(counts[start] for start in others if start[-1:] != commonest[-1:])
+    return differing > _STRAY_SHARE * sum(counts[start] for start in others)
 
 
-def _is_varied(counts: Mapping[str, int]) -> bool:
-    """A few stray reads of another sample do not make a run barcoded."""
-    return max(counts.values(), default=0) < (1 - _STRAY_SHARE) * sum(counts.values())
+def _without_strays(counts: Mapping[str, int]) -> dict[str, int]:
+    """Without the rare starts that are like the first: its reads with several errors, or a piece lost."""
+    commonest = next(iter(counts), "")
+    return {
+        start: count
+        for start, count in counts.items()
+        if count >= _STRAY_SHARE * counts[commonest] or _similarity(start, commonest) <= _MOST_SIMILARITY
+    }
 
 
-def _before_varied_bases(heads: Sequence[str]) -> list[str]:
+def _similarity(one: str, other: str) -> float:
+    return 1.0 if one in other or other in one else SequenceMatcher(None, one, other).ratio()
+
+
+def _before_varied_bases(heads: Sequence[str]) -> Counter[str]:
     """The starts of the length after which reads that agreed so far part ways, as random bases do."""
-    pairs = [_agreeing_pairs(heads, length) for length in range(_LONGEST_BARCODE + 5)]
+    some = [heads[row] for row in evenly_spaced(len(heads), _READS_FOR_LENGTH)]
+    pairs = [
+        _agreeing_pairs(Counter(head[:length] for head in some)) for length in range(_LONGEST_BARCODE + 5)
+    ]
     for length in range(_LONGEST_BARCODE, _SHORTEST_BARCODE, -1):
-        still_agree = pairs[length] > 0.7 * pairs[length - 1] and pairs[length] >= len(heads)
+        still_agree = pairs[length] > 0.7 * pairs[length - 1] and pairs[length] >= len(some)
         if still_agree and pairs[length + 4] < 0.1 * pairs[length]:
-            return [head[:length] for head in heads]
-    return []
+            return Counter(head[:length] for head in heads)
+    return Counter()
 
 
-def _agreeing_pairs(heads: Sequence[str], length: int) -> int:
-    """The pairs of reads that are the same as far as ``length``."""
-    counts = Counter(head[:length] for head in heads)
-    return sum(count * (count - 1) // 2 for count in counts.values())
+def _agreeing_pairs(starts: Counter[str]) -> int:
+    """The pairs of reads that have the same start."""
+    return sum(count * (count - 1) // 2 for count in starts.values())
 
 
-def _true_starts(starts: Sequence[str]) -> dict[str, int]:
+def _true_starts(starts: Counter[str], error_copies: int = _ERROR_COPIES) -> dict[str, int]:
     """The frequent starts with their reads, commonest first, without the misreadings of a commoner one."""
-    counts = {start: count for start, count in Counter(starts).most_common() if count >= _FEWEST_COPIES}
+    counts = {start: count for start, count in starts.most_common() if count >= _FEWEST_COPIES}
     rivals = _commonest_neighbours(counts)
-    return {start: count for start, count in counts.items() if rivals[start] < _ERROR_COPIES * count}
+    return {start: count for start, count in counts.items() if rivals[start] < error_copies * count}
 
 
 def _commonest_neighbours(counts: Mapping[str, int]) -> dict[str, int]:
@@ -186,19 +208,19 @@ def _commonest_neighbours(counts: Mapping[str, int]) -> dict[str, int]:
     return commonest
 
 
-def _as_barcodes(starts: Sequence[str]) -> list[str]:
+def _as_barcodes(starts: Counter[str]) -> list[str]:
     """The true starts, if they are several, unrelated, and cover most reads."""
     counts = {
         start: count
-        for start, count in _true_starts(starts).items()
+        for start, count in _without_strays(_true_starts(starts)).items()
         if _SHORTEST_BARCODE <= len(start) <= _LONGEST_BARCODE
     }
     neighbours = _commonest_neighbours(counts)
     distinct = sum(count for start, count in counts.items() if not neighbours[start])
-    if not _is_varied(counts) or distinct < _LEAST_COVERED * len(starts):
+    if len(counts) < 2 or distinct < _LEAST_COVERED * starts.total():
         return []
     pairs = combinations(list(counts)[:_COMPARED], 2)
-    similarity = median(SequenceMatcher(None, *pair).ratio() for pair in pairs)
+    similarity = median(_similarity(*pair) for pair in pairs)
     return _without_slipped_ends(list(counts)) if similarity <= _MOST_SIMILARITY else []
 
 

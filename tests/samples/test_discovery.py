@@ -20,7 +20,7 @@ def variant(template):
 @pytest.mark.parametrize(
     ("barcodes", "library"),
     [
-        (random_barcodes(48), AMPLICON),
+        (random_barcodes(96), AMPLICON),
         (["ACGT", "TGCATG", "GATCAGTC", "CTCTA"], AMPLICON),
         (random_barcodes(12), {}),
         (random_barcodes(8), {"amplicon": True, "templates": TEMPLATES[:5]}),
@@ -31,9 +31,11 @@ def test_the_barcodes_are_named(barcodes, library):
     assert set(found.counts) == set(barcodes)
 
 
-def test_a_small_second_sample_is_noticed():
-    samples = [BarcodedSample("a", "ACGAGTGCGT", share=96), BarcodedSample("b", "TCTCTATGAG", share=4)]
-    reads = simulate(1000, flows=160, samples=samples, **AMPLICON).reads
+@pytest.mark.parametrize("library", [AMPLICON, {}])
+@pytest.mark.parametrize("share", [4, 0.3])
+def test_a_small_second_sample_is_noticed(share, library):
+    samples = [BarcodedSample("a", "ACGAGTGCGT", share=100), BarcodedSample("b", "TCTCTATGAG", share=share)]
+    reads = simulate(3000, flows=160, samples=samples, noise=1.3, **library).reads
     assert list(find_barcodes(reads).counts) == ["ACGAGTGCGT", "TCTCTATGAG"]
 
 
@@ -43,6 +45,7 @@ def test_a_small_second_sample_is_noticed():
         {},
         {"genome_size": 300},
         AMPLICON,
+        {"barcodes": 1},
         AMPLICON | {"barcodes": 1},
         AMPLICON | {"templates": TEMPLATES},
         {"amplicon": True, "templates": TEMPLATES, "both_strands": True},
