@@ -26,6 +26,11 @@ BACKGROUNDS = {
     "markov": "a first-order Markov chain",
     "reference": "the reference's base pairs",
 }
+_FEW_SEQUENCES = {
+    "amplicon": "an amplicon library copies a few by design. That is normal, and no fault of the run",
+    "deep": "these reads cover one short stretch many times. That is normal for a small genome or target",
+    "duplicated": "many of these reads are copies of others. Unless you expect that, look for PCR duplicates",
+}
 
 
 @dataclass(frozen=True)
@@ -101,13 +106,7 @@ class IndependenceResult:
     @property
     def cause(self) -> str | None:
         """The largest departure from the background, in plain words."""
-        effect = self.largest_effect
-        if effect is None:
-            return None
-        change = abs(effect.ratio - 1)
-        size = f"{change:.1%}" if change < 0.095 else f"{change:.0%}"
-        side = "above" if effect.ratio > 1 else "below"
-        return f"{effect.label} is {size} {side} expectation"
+        return self.largest_effect.in_words if self.largest_effect else None
 
     @property
     def effective_reads(self) -> float:
@@ -225,11 +224,6 @@ def _explain(result: IndependenceResult) -> str:
 
 def _why_inconclusive(library: Library) -> str:
     if library.kind == "shotgun":
-        usable = f"{library.effective_reads:,.0f} of {library.reads:,}"
-        return f"Too few reads are long enough to test: {usable}, where {LEAST_READS} are needed."
-    worth = f"the {library.reads:,} reads examined are worth about {library.effective_reads:,.0f} independent"
-    worth += " one" if round(library.effective_reads) == 1 else " ones"
-    if library.kind == "amplicon":
-        return f"This is an amplicon library, whose reads copy a few chosen sequences: {worth}."
-    cause = "Many reads are duplicates" if library.kind == "duplicated" else "The reads overlap deeply"
-    return f"{cause}: {worth}, and the test needs {LEAST_READS}."
+        usable = math.floor(library.effective_reads)
+        return f"The test needs {LEAST_READS} reads that are long enough, and this run has {usable}."
+    return f"The test needs many different sequences, and {_FEW_SEQUENCES[library.kind]}."

@@ -72,6 +72,13 @@ class Effect:
     high: float
     expected: float
 
+    @property
+    def in_words(self) -> str:
+        """What departs from expectation, and how far."""
+        change = abs(self.ratio - 1)
+        size = f"{change:.1%}" if change < 0.095 else f"{change:.0%}"
+        return f"{self.label} is {size} {'above' if self.ratio > 1 else 'below'} expectation"
+
 
 class Inference:
     """The counts, corrected for miscalls, beside their background."""

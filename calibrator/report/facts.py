@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from calibrator.core.stored_json import REPORT_KIND, load_document
 from calibrator.errors import InputError
-from calibrator.notices import ALREADY_CALIBRATED
+from calibrator.notices import NoticeKind
 
 Report = dict[str, Any]
 
@@ -132,14 +132,18 @@ def differences_by_pool(report: Report) -> dict[str, float]:
     }
 
 
-def was_calibrated(report: Report) -> bool:
-    """Whether some input is our own output."""
-    return any(notice["code"] == ALREADY_CALIBRATED.code for notice in report.get("notices", []))
+def has_notice(report: Report, kind: NoticeKind) -> bool:
+    return any(notice["code"] == kind.code for notice in report.get("notices", []))
 
 
 def is_sure_drift(trend: dict[str, Any]) -> bool:
     """Whether the count of positive signals changes along the flows by more than chance."""
     return trend["pvalue"] is not None and trend["pvalue"] <= _DRIFT_ALPHA
+
+
+def is_miscalibrated(report: Report) -> bool:
+    """Only then may the report blame the instrument's scale."""
+    return report["calibration"]["status"] == "miscalibrated"
 
 
 def is_uncalled(report: Report) -> bool:

@@ -15,14 +15,17 @@ from typing import Any, NamedTuple
 
 from calibrator.errors import UsageError
 from calibrator.io.writer import EMPTY_INSERT
+from calibrator.notices import ALREADY_CALIBRATED, TOO_SMALL, TOO_SMALL_FOR_PHASING
+from calibrator.qc.library import LEAST_READS
 from calibrator.report import facts
-from calibrator.report.facts import Report, count, length_errors, percent, rate
+from calibrator.report.facts import Report, count, length_errors, percent, plural, rate
 from calibrator.samples.trimming import TOO_SHORT
 
 logger = logging.getLogger(__name__)
 
 
 GATES = ("poor", "miscalibrated", "dependent")
+UNGRADED = "ungraded"  # The grade of a run whose calibration could not be checked, if no other check fails.
 
 # A trial must meet the limit on errors with this much to spare, because it was made on a subsample.
 _TRIAL_MARGIN = 1.25
@@ -97,7 +100,7 @@ def grade_run(report: Report, limits: AllLimits) -> dict[str, Any]:
         reading = check.read(report, limits)
         if reading is None:
             continue
-        status = _status(name, reading, limits[name])
+        status = reading.status or status_by_limits(name, reading.value, limits[name])
         logger.debug("check %s: %s against %s, so %s", name, reading.value, limits[name], status)
         checks.append(
             {
@@ -117,14 +120,10 @@ def grade_run(report: Report, limits: AllLimits) -> dict[str, Any]:
     return {"grade": grade, "checks": checks, "trim": _choose_trimming(report, limits) if can_trim else None}
 
 
-def _status(name: str, reading: Reading, limits: Limits) -> str:
-    if reading.status:
-        return reading.status
-    if reading.value is None:
-        return "pass"
-    if is_worse(name, reading.value, limits.fail):
+def status_by_limits(name: str, value: float | None, limits: Limits) -> str:
+    if value is not None and is_worse(name, value, limits.fail):
         return "fail"
-    if is_worse(name, reading.value, limits.warn):
+    if value is not None and is_worse(name, value, limits.warn):
         return "warn"
     return "pass"
 
@@ -136,6 +135,8 @@ def _grade(checks: list[dict[str, Any]]) -> str:
         return "failed"
     if "fail" in statuses.values():
         return "poor"
+    if "unknown" in statuses.values():
+        return UNGRADED
     if "warn" in statuses.values():
         return "fair"
     return "good"
@@ -143,7 +144,7 @@ def _grade(checks: list[dict[str, Any]]) -> str:
 
 def faults(quality: dict[str, Any]) -> list[dict[str, Any]]:
     """The checks that decided the grade, the most telling first."""
-    status = "warn" if quality["grade"] == "fair" else "fail"
+    status = {"fair": "warn", UNGRADED: "unknown"}.get(quality["grade"], "fail")
     deciding = [check for check in quality["checks"] if check["status"] == status]
     return deciding[:1] if quality["grade"] == "failed" else deciding
 
@@ -188,7 +189,7 @@ class Reading:
     advice : str
         What to do then.
     status : str or None
-        "pass", "warn" or "fail", where the limits do not decide that.
+        "warn", "fail" or "unknown", where the limits do not decide that.
     """
 
     value: float | None
@@ -273,8 +274,10 @@ def _reduce_errors(report: Report, limits: AllLimits) -> str:
 def _miscalibration(report: Report, limits: AllLimits) -> Reading | None:
     status = report["calibration"]["status"]
     ratio = report["calibration"]["miscalibration"]
+    if status == "unknown" or _is_too_small(report):
+        return _unchecked(report)
     if status == "uncalled":
-        return None
+        return _unchecked(report) if report["calibration"]["expected_errors_per_kb_after"] is None else None
     has_uneven_groups = any(group["own_levels"] for group in report["groups"] or [])
     if status == "mixed" and report["method"] == "fixed" and has_uneven_groups:
         advice = "Calibrate again with --method auto, which gives each group thresholds of its own."
@@ -284,12 +287,6 @@ def _miscalibration(report: Report, limits: AllLimits) -> Reading | None:
     if status == "mixed":
         advice = f"Run “calibrator {report['command']}” on each file by itself, or without those warned of."
         return Reading(None, "the inputs differ", "these files do not belong together", advice, "fail")
-    if status == "unknown" and facts.was_calibrated(report):
-        advice = "Use these reads as they are. To judge the run itself, give the instrument's own file."
-        return Reading(None, "calibrated before", "its reads have been calibrated before", advice, "warn")
-    if status == "unknown":
-        advice = "Keep the instrument's calls. Check the input and its options, and give the whole run."
-        return Reading(None, "could not be checked", "its calibration could not be checked", advice, "warn")
     figure = status
     best = "the best thresholds" if facts.has_signals(report) else "calibrated probabilities"
     if ratio is not None and ratio > 1:
@@ -317,6 +314,31 @@ def _miscalibration(report: Report, limits: AllLimits) -> Reading | None:
     return Reading(ratio, figure, "it is miscalibrated", advice, "fail")
 
 
+def _is_too_small(report: Report) -> bool:
+    """Stored probabilities can be called however few the reads are, so no warning tells of those."""
+    if report["calibration"]["expected_errors_per_kb_after"] is not None:
+        return report["reads"]["input"] < LEAST_READS
+    return facts.has_notice(report, TOO_SMALL) or facts.has_notice(report, TOO_SMALL_FOR_PHASING)
+
+
+def _unchecked(report: Report) -> Reading:
+    """Why nothing is known of a run's calibration."""
+    if facts.has_notice(report, ALREADY_CALIBRATED):
+        fault = "its reads have been calibrated before"
+        advice = "Use these reads as they are. To judge the run itself, give the instrument's own file."
+    elif _is_too_small(report):
+        reads = report["reads"]["input"] - report["reads"]["empty"]
+        fault = f"with {plural(reads, 'read')}, the run is too small to judge"
+        advice = (
+            "That is to be expected of a blank or a control. "
+            "To calibrate a small sample, give its file together with the others of its run."
+        )
+    else:
+        fault = "its calibration could not be checked"
+        advice = "Keep the instrument's calls. Check the input and its options, and give the whole run."
+    return Reading(None, "could not be checked", fault, advice, "unknown")
+
+
 def _drift(report: Report, limits: AllLimits) -> Reading | None:
     drift = report["drift"]
     if drift is None:
@@ -324,14 +346,14 @@ def _drift(report: Report, limits: AllLimits) -> Reading | None:
     trend = drift["new"] if facts.has_new_calls(report) else drift["stored"]
     if trend["pvalue"] is None:
         return None
+    if not facts.is_sure_drift(trend):
+        return Reading(None, "none beyond chance", "", "")
     size = abs(trend["change"])
     fault = "its calls drift along the flows"
     if facts.has_new_calls(report):
         advice = "Even the new calls gain or lose bases late: use --trim-quality if indels matter."
     else:
         advice = "Run “calibrator calibrate”, whose thresholds follow the signal along the flows."
-    if not facts.is_sure_drift(trend):
-        return Reading(100 * size, f"{percent(size)}, within chance", fault, advice, "pass")
     direction = "rises" if trend["change"] > 0 else "falls"
     return Reading(100 * size, f"the count {direction} by {percent(size)}", fault, advice)
 
@@ -468,8 +490,8 @@ def _advise_trimming(report: Report, limits: AllLimits) -> str:
     trial = _choose_trimming(report, limits)
     if trial is None:
         return (
-            "Trimming would not cure this. Use these reads only where errors can be borne, "
-            "and have the instrument checked."
+            "Trimming would not remove enough errors, so use these reads only where errors can be borne. "
+            "If other libraries are no better, have the instrument checked."
         )
     options = f"--trim-quality {trial['quality']} --min-length {trial['min_length']}"
     return (

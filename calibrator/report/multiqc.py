@@ -36,7 +36,7 @@ _RUN_COLUMNS: dict[str, dict[str, Any]] = {
     "grade": {
         "title": "Grade",
         "description": "By the checks in the run's own report",
-        **_coloured({"good": _GREEN, "fair": _AMBER, "poor": _RED, "failed": _DARK_RED}),
+        **_coloured({"good": _GREEN, "fair": _AMBER, "poor": _RED, "failed": _DARK_RED, "ungraded": _GREY}),
     },
     "calibration": {
         "title": "Calibration",

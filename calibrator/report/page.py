@@ -13,17 +13,18 @@ from markupsafe import Markup, escape
 
 from calibrator.report import facts, plots
 from calibrator.report.facts import Report, percent, probability
-from calibrator.report.grading import CHECKS
+from calibrator.report.grading import CHECKS, Limits, status_by_limits
+from calibrator.report.summary import independence_verdict
 
 _OPTION = re.compile(r"--method [a-z]+|--[a-z-]+( \d+)?")
 
 # A report of version 1.0 has no grade, so its colour follows its calibration.
 _UNGRADED_COLOURS = {"sound": "good", "uncalled": "good", "unknown": "unsure"}
-_WORST_FIRST = ("fail", "warn", "pass")
+_WORST_FIRST = ("fail", "unknown", "warn", "pass")
 _THIN_SAMPLE = 0.1  # A sample is marked if it has less than this share of the median sample's reads.
 _MANY_ERRORS = 2  # It is also marked if it has over this many times the median sample's errors.
 _NEGLIGIBLE_ERRORS = 1  # Errors per kb below this are never marked.
-_SHOWN_ALPHA = 0.05
+_NEAR_LIMIT = 0.1  # A figure within this share of a limit is repeated with more digits.
 _TEST_TITLES = {
     "ffcm_counts": "Counts of positive signals",
     "transitions": "Transitions between runs",
@@ -143,12 +144,19 @@ def _checks(report: Report) -> dict[str, Any] | None:
     return {"rows": rows}
 
 
-def _describe_limits(check: dict[str, Any]) -> list[str]:
+def _describe_limits(check: dict[str, Any]) -> str:
+    """The limits, if they are what decided the status. Otherwise they would seem to contradict it."""
     known = CHECKS.get(check["name"])  # A later release may have checks that this one lacks.
-    side = "under" if known and known.higher_is_better else "over"
-    unit = known.unit if known else ""
-    limits = [(status, check["limits"][status]) for status in ("warn", "fail")]
-    return [f"{status}s {side} {limit:g}{unit}" for status, limit in limits if limit is not None]
+    value = check["value"]
+    limits = Limits(**check["limits"])
+    if not known or value is None or status_by_limits(check["name"], value, limits) != check["status"]:
+        return ""
+    given = {status: limit for status, limit in limits._asdict().items() if limit is not None}
+    side = "under" if known.higher_is_better else "over"
+    text = ", ".join(f"{status}s {side} {limit:g}{known.unit}" for status, limit in given.items())
+    # The figure in words is rounded, which could take it to the other side of a limit.
+    is_near = any(abs(value - limit) < _NEAR_LIMIT * limit for limit in given.values())
+    return f"{value:.4g}{known.unit}; {text}" if is_near else text
 
 
 def _samples(report: Report) -> dict[str, Any] | None:
@@ -194,7 +202,7 @@ def _accuracy(report: Report) -> dict[str, Any] | None:
         charts.append(plots.errors_by_position(positions))
     changes = report["changes"]
     if changes and any(changes["lowered"] + changes["raised"]):
-        charts.append(plots.changes_by_length(changes))
+        charts.append(plots.changes_by_length(report, changes))
     return {
         "charts": charts,
         "is_preview": not facts.has_new_calls(report) and bool(positions["errors_after"]),
@@ -270,8 +278,8 @@ def _drift(report: Report) -> dict[str, Any] | None:
 
 def _describe_trend(calls: str, trend: dict[str, Any]) -> str:
     pvalue = f"p {probability(trend['pvalue'])}"
-    if trend["pvalue"] >= _SHOWN_ALPHA:
-        return f"The {calls} calls show no drift ({pvalue})."
+    if not facts.is_sure_drift(trend):
+        return f"The {calls} calls show no drift beyond chance ({pvalue})."
     direction = "rises" if trend["change"] > 0 else "falls"
     return f"In the {calls} calls the count {direction} by {percent(abs(trend['change']))} ({pvalue})."
 
@@ -280,12 +288,13 @@ def _independence(report: Report) -> dict[str, Any]:
     """The test of base independence: its effects, and what was counted against what was expected."""
     result = report["independence"]
     if not result["counts"]:
-        return {"tests": [], "charts": []}
+        return {"verdict": independence_verdict(result), "tests": [], "charts": []}
     charts = [plots.tested_counts(result), plots.homopolymer_lengths(result["run_lengths"])]
     steps = [effect for effect in result["effects"] if effect["name"] not in _OVERALL_EFFECTS]
     if steps:
         charts.insert(0, plots.transitions(steps, result["alpha"]))
-    return {"tests": [_test_rows(result, name) for name in _TEST_TITLES], "charts": charts}
+    tests = [_test_rows(result, name) for name in _TEST_TITLES]
+    return {"verdict": independence_verdict(result), "tests": tests, "charts": charts}
 
 
 def _test_rows(result: dict[str, Any], test: str) -> dict[str, Any]:

@@ -89,16 +89,19 @@ def errors_by_position(positions: dict[str, Any]) -> Chart:
     return chart
 
 
-def changes_by_length(changes: dict[str, list[int]]) -> Chart:
+def changes_by_length(report: Report, changes: dict[str, list[int]]) -> Chart:
     flows = np.array(changes["flows"])
     is_drawn = flows >= _LEAST_FLOWS
     lowered = np.where(is_drawn, 100 * np.array(changes["lowered"]) / flows.clip(min=1), 0)
     raised = np.where(is_drawn, 100 * np.array(changes["raised"]) / flows.clip(min=1), 0)
     names = [str(length) for length in range(len(flows))]
     names[-1] += "+"
+    lean = "Even in a sound run, more of them may go one way than the other."
+    if facts.is_miscalibrated(report):
+        lean = "Where nearly all changes go one way, the instrument's scale was off."
     chart = Chart(
         "Changes by homopolymer length",
-        "Long homopolymers change most. If nearly all changes go one way, the instrument's scale was off.",
+        f"Long homopolymers change most. {lean}",
         Axis.categories("Stored length", names),
         Axis.percentages("Calls changed", lowered.tolist(), raised.tolist()),
     )
@@ -162,7 +165,7 @@ def calibration_charts(report: Report) -> Iterator[Chart]:
     # Without signals there are no thresholds for the optimiser to move.
     if report["ffcm"].get("divergences") and facts.has_signals(report):
         start = "dephased calls" if report.get("phasing") else "stored calls"
-        yield _counts_before_and_after(report["ffcm"], start)
+        yield _counts_before_and_after(report, start)
         yield _convergence(report["ffcm"], start)
 
 
@@ -233,11 +236,14 @@ def _offsets(by_base: dict[str, list[float]]) -> Chart:
     return chart
 
 
-def _counts_before_and_after(match: dict[str, Any], start: str) -> Chart:
+def _counts_before_and_after(report: Report, start: str) -> Chart:
+    match = report["ffcm"]
     before = as_percentages(match["before"])
     after = as_percentages(match["after"])
     expected = as_percentages(match["expected"])
-    caption = "Bars to one side of the exact curve mean that too many or too few flows are called positive."
+    caption = "The exact curve is for independent bases, so a sample's own sequence can move the bars off it."
+    if facts.is_miscalibrated(report):
+        caption = "Bars to one side of the curve mean that too many or too few flows are called positive."
     chart = count_chart("Counts against theory", caption, match["window"], before, after, expected)
     counts = range(len(expected))
     chart.bars([count - 0.21 for count in counts], before, 0.4, "amber", f"Before: {start}")

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+from calibrator.qc.inference import Effect
 from calibrator.report import facts
 from calibrator.report.facts import Report, percent, plural, rate
-from calibrator.report.grading import faults, is_worse
+from calibrator.report.grading import UNGRADED, faults, is_worse
 from calibrator.samples.tables import BARCODES_FILE
 
-_GENOME_SIZED = 0.9  # Genomes depart from independence by less than this, even in their lack of CG.
+# In most genomes every effect lies between these ratios to expectation, but for the lack of CG.
+_LEAST_USUAL, _MOST_USUAL = 1 / 3, 1.9
 _OWN_REFERENCE = 0.1  # Uneven coverage moves the rate of a pair of bases by a few per cent.
 _MODEL_NAMES = {"iid": "independence", "markov": "a first-order Markov chain", "reference": "the reference"}
 _MOST_ADVICE = 2  # The table of checks has the rest.
@@ -48,7 +50,10 @@ def _reads_line(report: Report) -> str:
     total = plural(reads["input"], "read")
     if report["command"] == "qc":
         return f"Examined {total}."
-    line = f"Wrote {reads['written']:,} of {total} with method {report['method']}"
+    calls = f"method {report['method']}"
+    if report["method"] == "stored":
+        calls = "uncalibrated calls" if facts.is_uncalled(report) else "their stored calls"
+    line = f"Wrote {reads['written']:,} of {total} with {calls}"
     if reads["left_out"]:
         reasons = ", ".join(f"{number:,} {reason}" for reason, number in reads["left_out"].items())
         line += f" (left out: {reasons})"
@@ -65,14 +70,15 @@ def _headline(report: Report) -> str:
     if grade != "failed" and _is_made_worse(report):
         return f"Method {report['method']} has made these reads worse"
     if grade != "good":
-        return f"A {grade} run: {faults(report['quality'])[0]['fault']}"
+        lead = "Not graded" if grade == UNGRADED else f"A {grade} run"
+        return f"{lead}: {faults(report['quality'])[0]['fault']}"
     if facts.is_corrected(report) and facts.gains(report):
         return "A good run, now with fewer errors"
     return "A good run"
 
 
 def _cause(report: Report) -> str:
-    is_instrument = report["calibration"]["status"] == "miscalibrated"
+    is_instrument = facts.is_miscalibrated(report)
     is_sample = report["independence"]["verdict"] == "dependent"
     if is_instrument:
         return "both" if is_sample else "instrument"
@@ -153,7 +159,6 @@ def _changes(report: Report, changed: float) -> str:
 
 
 def _sample(report: Report) -> str:
-    dependence = _dependence(report["independence"])
     sentences = []
     if report["samples"] and report["samples"]["rows"]:
         sentences.append(_reads_by_sample(report["samples"]))
@@ -161,11 +166,11 @@ def _sample(report: Report) -> str:
     if len(report["pools"]) > max(files, 1):
         sentences.append(
             f"The run holds {len(report['pools']):,} samples, which do not inform each other: "
-            "--split gives each its own file, and --pool takes them for one."
+            "in calibrate, --split gives each its own file, and --pool takes them for one."
         )
     if BARCODES_FILE in report["outputs"]:
         sentences.append(f"Its barcodes are in {BARCODES_FILE}, with which --samples cuts them off.")
-    return " ".join([*sentences, dependence])
+    return " ".join([*sentences, independence_verdict(report["independence"])])
 
 
 def _reads_by_sample(samples: dict[str, Any]) -> str:
@@ -175,28 +180,35 @@ def _reads_by_sample(samples: dict[str, Any]) -> str:
         each = f"{min(reads):,} to {each}"
     if len(reads) > 1:
         each += " each"
-    unassigned = plural(samples["unassigned"], "read")
-    return f"{plural(len(reads), 'sample')} got {each}, and {unassigned} went to none."
+    if samples["unassigned"]:
+        each += f", and {plural(samples['unassigned'], 'read')} went to none"
+    return f"{plural(len(reads), 'sample')} got {each}."
 
 
-def _dependence(test: dict[str, Any]) -> str:
-    """The size and the cause of any dependence, and whether a genome would have it."""
+def independence_verdict(test: dict[str, Any]) -> str:
+    """The verdict on the bases. An effect is named only if it is one that the user should look into."""
     if test["verdict"] == "inconclusive":
-        return f"Base independence could not be tested. {test['explanation']}"
+        return f"Base independence was not tested. {test['explanation']}"
     model = _MODEL_NAMES[test["background"]]
     if test["verdict"] == "consistent":
         return f"The bases are consistent with {model}: no departure is larger than chance would give."
-    effect = test["largest_effect"]
-    cause = test["cause"] or "the counts of positive signals have an unexpected shape"
-    if test["background"] != "iid":
-        sentence = f"Against {model}, {cause}"
-        if test["background"] == "reference" and _is_foreign(test["effects"]):
-            return f"{sentence}. Pairs of bases differ so much that this may be the wrong reference."
-        return f"{sentence}. A genome has more structure than its pairs of bases explain."
-    sentence = cause[0].upper() + cause[1:]
-    if effect and effect["test"] != "ffcm_counts" and effect["ratio"] - 1 > _GENOME_SIZED:
-        return f"{sentence}, which is more than in most genomes: look for repeats, adapters or primers."
-    return f"{sentence}, which is normal for a real genome and no fault of the run."
+    verdict = "The bases are dependent" + ("" if test["background"] == "iid" else f" even against {model}")
+    if test["background"] == "reference" and _is_foreign(test["effects"]):
+        return f"{verdict}. Their pairs differ so much from its own that it may be the wrong reference."
+    unusual = [effect for effect in test["effects"] if _is_unusual(effect)]
+    if not unusual:
+        return f"{verdict}, which is normal for a real genome and no fault of the run."
+    # The effect that is surely furthest from expectation.
+    effect = Effect(**max(unusual, key=lambda effect: max(effect["low"] - 1, 1 - effect["high"])))
+    return (
+        f"{verdict}, and more than in most genomes: {effect.in_words}. Look for repeats, adapters or primers."
+    )
+
+
+def _is_unusual(effect: dict[str, Any]) -> bool:
+    if effect["ratio"] > _MOST_USUAL:
+        return effect["low"] > 1
+    return effect["ratio"] < _LEAST_USUAL and effect["high"] < 1 and effect["name"] != "CG"
 
 
 def _is_foreign(effects: list[dict[str, Any]]) -> bool:
@@ -216,7 +228,7 @@ def _advice(report: Report) -> str:
     if deciding and deciding[0]["name"] == "miscalibration":
         # Thresholds that are off cause the other faults, so their advice would only repeat this.
         advice = advice[:1]
-    is_usable = quality["grade"] in ("good", "fair") and report["calibration"]["status"] != "unknown"
+    is_usable = quality["grade"] in ("good", "fair")
     if is_usable and (report["command"] == "calibrate" or not advice):
         advice.insert(0, _which_reads(report))
     advice = advice[:_MOST_ADVICE]
@@ -235,7 +247,7 @@ def _which_reads(report: Report) -> str:
         return "Use the reads as they are: nothing better than the instrument's calls could be shown."
     if report["method"] == "consensus":
         return "Use the new reads for assembly or a consensus, but not to look for rare variants."
-    if facts.gains(report) or report["calibration"]["status"] == "miscalibrated":
+    if facts.gains(report) or facts.is_miscalibrated(report):
         return "Use the new reads in place of the instrument's."
     if report["method_requested"] != "auto":
         return f"Method {report['method']} shows no clear gain here: try the default, --method auto."

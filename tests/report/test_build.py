@@ -47,7 +47,7 @@ def test_an_empty_run_still_has_a_report(make_report):
     report = make_report(slice(0), NO_FIT, reads_input=0, left_out={}, counters=RunCounters())
     assert report["independence"]["pvalue"] == 1 and report["ffcm"]["divergence_after"] is None
     assert "it holds no bases" in render_html(report)
-    assert summary_lines(report)[0] == "Wrote 0 of 0 reads with method stored."
+    assert summary_lines(report)[0] == "Wrote 0 of 0 reads with their stored calls."
     json.dumps(multiqc_files(report, ""), allow_nan=False)
 
 
@@ -65,7 +65,7 @@ def test_a_genome_is_not_taken_for_a_failed_run(make_report):
     )
     assert report["summary"]["cause"] == "sample"
     assert "normal for a real genome" in report["summary"]["sample"]
-    assert "a base repeats" in report["summary"]["sample"]
+    assert "a base repeats" in render_html(report)
 
 
 @pytest.mark.parametrize(
