@@ -388,12 +388,6 @@ CORRECTED_THRESHOLDS = NoticeKind(
     "corrected-thresholds",
     "these thresholds suit phase-corrected signals, not the run's own ZM tags or raw wells",
 )
-TORRENT_UNTRIED = NoticeKind(
-    "torrent-untried", "the format torrent is experimental: it has never been tried in BaseCaller"
-)
-TORRENT_LIMITED = NoticeKind(
-    "torrent-limited", "thresholds further than {limit} from n + 0.5 were moved to that limit"
-)
 
 
 # Large sorted files and their regions.

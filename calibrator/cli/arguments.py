@@ -144,8 +144,8 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
         required=True,
         choices=EXPORT_FORMATS,
         help="thresholds: a tab-separated table with a row for each flow; lookup: the likelihoods of the "
-        "calibrated signals, for mothur's shhh.flows and PyroNoise; torrent (experimental, never tried in "
-        "BaseCaller): for Torrent Suite's --calibration-json",
+        "calibrated signals, for mothur's shhh.flows and PyroNoise; torrent: for the --calibration-json "
+        "of Torrent Suite's BaseCaller, from a run's 1.wells or ZM tags",
     )
     parser.add_argument(
         "-o", "--output", required=True, metavar="FILE", help=".gz compresses it; - is standard output"

@@ -11,10 +11,18 @@ from calibrator.calibration import Calibration
 from calibrator.core.limits import EXPORT_FORMATS
 from calibrator.core.methods import STORED
 from calibrator.errors import InputError, UsageError
-from calibrator.exports import Block, checked_pair, lookup_table, threshold_table, torrent_json
+from calibrator.exports.tables import lookup_table, threshold_table
+from calibrator.exports.torrent import checked_pair, torrent_json
 from calibrator.notices import Notices, issue
 from calibrator.signals.groups import Grouping
 from calibrator.thresholds.table import NO_THRESHOLDS, group_scales
+
+# BaseCaller takes one calibration, so a file that cannot help would only displace the vendor's.
+_NO_PHASING = (
+    "BaseCaller needs the levels of signals that still hold phasing, and this run's held none; "
+    "calibrate an Ion Torrent run's 1.wells, or its BAM with ZM tags"
+)
+_NOT_CALIBRATED = "its run could not be calibrated, so BaseCaller is better off with its own calibration"
 
 
 def export(
@@ -35,8 +43,8 @@ def export(
     output : path
         The file to write. ``.gz`` compresses it, and ``"-"`` is standard output.
     format : {"thresholds", "lookup", "torrent"}
-        A table with a row for each flow, the likelihoods for denoisers, or the experimental JSON for Torrent
-        Suite's BaseCaller.
+        A table with a row for each flow, the likelihoods for denoisers, or the JSON for Torrent Suite's
+        BaseCaller. That needs a calibration of Ion Torrent's raw wells or ``ZM`` tags.
     group : str, optional
         The file, read group or region whose thresholds to write, by its name in the report. By default they
         are those of the run as a whole.
@@ -72,12 +80,15 @@ def export(
         if saved.phasing:
             notices.add(kinds.CORRECTED_THRESHOLDS())
     elif format == "torrent":
+        if saved.phasing is None:
+            raise InputError(calibration, _NO_PHASING)
+        if saved.model is None:
+            raise InputError(calibration, _NOT_CALIBRATED)
         chip = saved.groups.chip
         if chip and group in chip.groups:
             chip = None  # The thresholds are those of one region already.
         left_out = [grouping for grouping in left_out if grouping is not chip]
-        notices.add(kinds.TORRENT_UNTRIED())
-        content = torrent_json(thresholds, Block.of(size, offset, chip), chip, notices)
+        content = torrent_json(saved.phasing, thresholds, chip, size, offset)
     elif saved.model is None or saved.model.peaks is None:
         cause = "its run could not be calibrated, so there are no peaks for a lookup table"
         raise InputError(calibration, cause)

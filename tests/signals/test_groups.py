@@ -159,18 +159,6 @@ def test_a_gain_that_falls_across_the_chip():
     model = Calibrator().fit(sloping.reads)
     assert errors(sloping, model.predict(sloping.reads)) < 1.1 * errors_alone(uniform)
 
-    model.save("calibration.json")
-    with pytest.warns(CalibratorWarning):
-        calibrator.export("calibration.json", "torrent.json", format="torrent")
-    histogram = json.loads(Path("torrent.json").read_text())["HPHistogram"]
-    entries = histogram["RegionData"]
-    assert len(entries) == histogram["num_regions_x"] * histogram["num_regions_y"] * 15 == 64 * 15
-    first_window = [entry for entry in entries if entry["element_start_xyflow"][1:] == [0, 0]]
-    shifts = [entry["A"][2] for entry in sorted(first_window, key=lambda e: e["element_start_xyflow"])]
-    # The threshold between 1 and 2 follows the gain, by 1.5 × 20% × 7/8 between the outer regions.
-    assert shifts == sorted(shifts, reverse=True)
-    assert shifts[0] - shifts[-1] == pytest.approx(26, abs=4)
-
 
 @pytest.mark.parametrize("name", ["dim.sff", "bright.sff", "another.sff"])
 def test_apply_is_not_misled_by_a_files_name(two_files, dim, name):

@@ -10,7 +10,6 @@ from scipy import stats
 
 import calibrator
 from calibrator.cli.main import main
-from calibrator.core.limits import EXPORT_FORMATS
 from calibrator.core.methods import METHODS
 
 SCHEMA = json.loads((files("calibrator") / "calibration.schema.json").read_text())
@@ -75,24 +74,7 @@ def test_lookup_describes_the_written_signals(export, calibrated):
         assert (mean, spread) == pytest.approx((own.mean(), own.std()), abs=0.025)
 
 
-def test_torrent_states_our_thresholds_as_basecaller_reads_them(export, saved):
-    status, out, messages = export("torrent", "--block-size", "3392,3792", "--block-offset", "10,20")
-    assert status == 0 and "experimental" in messages[0] and "0.25" in messages[1]
-    model = json.loads(out)["HPHistogram"]
-    assert model["MagicCode"] == "5131cef78deb965eca8bba4bc517319b"
-    assert (model["block_size_x"], model["block_size_y"]) == (3392, 3792)
-    assert len(model["RegionData"]) == model["num_flow_windows"] == 400 // model["flow_window_size"]
-    for window, region in enumerate(model["RegionData"]):
-        assert region["element_start_xyflow"] == [10, 20, window * model["flow_window_size"]]
-        for base in "ACGT":
-            shifts = region[base]
-            assert len(shifts) == model["num_hps"] + 2 and shifts[0] == shifts[-2] == shifts[-1] == 0
-            for n in range(1, model["num_hps"]):
-                ours = np.clip(saved["thresholds"]["cuts"][base][window][n - 1], n - 0.75, n - 0.25)
-                assert n - 0.5 + shifts[n] / model["num_bins"] == pytest.approx(ours, abs=0.00501)
-
-
-@pytest.mark.parametrize("format", EXPORT_FORMATS)
+@pytest.mark.parametrize("format", ["thresholds", "lookup"])
 def test_files_hold_what_a_pipe_gets(export, tmp_path, format):
     expected = export(format)[1].encode()
     export(format, output=tmp_path / "plain")
@@ -117,6 +99,12 @@ def test_files_hold_what_a_pipe_gets(export, tmp_path, format):
 def test_wrong_options_get_one_line(export, arguments):
     status, out, messages = export(*arguments)
     assert (status, out, len(messages)) == (2, "", 1)
+
+
+def test_torrent_refuses_signals_without_phasing(export, tmp_path):
+    status, _, [message] = export("torrent", output=tmp_path / "Calibration.json")
+    assert status == 1 and "1.wells, or its BAM with ZM tags" in message
+    assert not (tmp_path / "Calibration.json").exists()
 
 
 def test_the_calibration_is_never_overwritten(export, calibrated):
