@@ -106,6 +106,7 @@ class Columns(dict[str, np.ndarray]):
     # From our own steps:
     instrument_signals = _Column("f", _FLOWS)  # The signals before the read's group was rescaled, or NaN.
     spared = _Filled("biu", False)  # The read has `keep_stored`, although its bases do fit its flows.
+    as_stated = _Filled("biu", False)  # The run's offsets are not for this read's probabilities.
     left_out = _Filled("OU", "")  # Why the read is not to be written.
     unassigned = _Filled("OU", "")  # Why a sheet gives the read no sample.
     is_turned = _Filled(

@@ -23,6 +23,7 @@ class QualityScale(NamedTuple):
 
     odds: np.ndarray  # Of an alternative length, by its cost.
     inflation: f32  # It multiplies every error probability.
+    missing_share: f32  # The share of an empty flow's error probability that counts.
     phred: np.ndarray  # The quality of a probability, by the top 16 bits of its float32.
 
 
@@ -80,7 +81,7 @@ def fill_qualities(posterior: Evidence, ends: np.ndarray, scale: QualityScale, q
             received = passed_on[index - 1] + passed_on[index + 1]
             errors = wrong_length[index] + (received - passed_on[index] - passed_on[index])
             # A base that may be missing lowers the homopolymers on both sides of it.
-            errors += f32(0.5) * (missing_before[index] + missing_before[index + 1])
+            errors += f32(0.5) * scale.missing_share * (missing_before[index] + missing_before[index + 1])
             flow = flows[index]
             per_base = f32(scale.inflation * errors / f32(read.lengths[flow]))
             qualities[number, flow] = scale.phred[np.uint32(per_base.view(np.uint32) >> 16)]
@@ -145,17 +146,22 @@ def _phred_table(highest: int) -> np.ndarray:
 
 
 def flow_qualities(
-    posterior: Evidence, ends: np.ndarray, odds: np.ndarray, shared_noise: float, highest: int
+    posterior: Evidence,
+    ends: np.ndarray,
+    odds: np.ndarray,
+    shared_noise: float,
+    highest: int,
+    missing_share: float = 1.0,
 ) -> np.ndarray:
     """Reads × flows: the quality of each base on that flow. Flows after a read's end get the lowest.
 
-    A quality is the chance that the call misreads the molecule. ``odds`` is the emission model's
-    `error_odds`.
+    A quality is the chance that the call misreads the molecule. ``odds`` and ``missing_share`` come from the
+    emission model.
     """
     # The more of the noise belongs to the sequence, the more errors hide under the next peak, where no signal
     # shows them. Every error probability is raised by that part of the spread.
     inflation = 1 + shared_noise**0.5
-    scale = QualityScale(odds, np.float32(inflation), _phred_table(highest))
+    scale = QualityScale(odds, f32(inflation), f32(missing_share), _phred_table(highest))
     qualities = np.full(posterior.lengths.shape, min(_LEAST_QUALITY, highest), np.uint8)
     fill_qualities(posterior, ends, scale, qualities)
     return qualities

@@ -322,7 +322,8 @@ class Called:
         if model is not None:
             odds = np.append(np.float32(1), model.emission.error_odds()[1:])
             ends = self.reads.inserts.end
-            qualities = flow_qualities(self.posterior, ends, odds, model.shared_noise, highest)
+            missing = model.emission.missing_share()
+            qualities = flow_qualities(self.posterior, ends, odds, model.shared_noise, highest, missing)
             return self.reads.with_lengths(lengths, qualities)
         reads = self.reads if self.calibration.method is STORED else self.reads.with_lengths(lengths)
         calls = reads.stored_calls()

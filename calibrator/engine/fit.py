@@ -158,6 +158,7 @@ def _use(run: Run, saved: Calibration, name: str, force: bool) -> Calibration:
     _add_phasing(run, calibration.phasing)
     suitability.spare_inputs(run, own)
     _add_rescaling(run, calibration)
+    suitability.confine_offsets(run, calibration)
     harmed = [] if force else suitability.harmed_sources(run, calibration)
     if is_checked:
         suitability.check_foreign_run(run, calibration, harmed, name)
@@ -237,6 +238,7 @@ def _fit_with_groups(
     if summary.valleys:
         _check_changes(rescaled, summary.valleys)
     _add_rescaling(run, calibration)
+    suitability.confine_offsets(run, calibration)
     harmed = suitability.harmed_sources(run, calibration)
     if harmed and (is_suited := ~suitability.are_from(harmed, rescaled)).any():
         # Reads that the model does not suit have bent it, at the cost of the others.

@@ -6,6 +6,7 @@ A source is one read group of one input, or the whole of an input that has none.
 from __future__ import annotations
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
@@ -26,7 +27,8 @@ from calibrator.engine.run import Run, Stage
 from calibrator.errors import InputError
 from calibrator.notices import ALREADY_CALIBRATED, OTHER_NOISE, UNLIKE_INPUT, Notice
 from calibrator.signals.model import CannotFit, FitOptions
-from calibrator.signals.stored_probabilities.fit import fit_probability_model
+from calibrator.signals.stored_probabilities.fit import errors_mended, fit_probability_model
+from calibrator.signals.stored_probabilities.model import ProbabilityModel
 from calibrator.signals.student_t.fit import fit_signal_model, measure_trust
 
 logger = logging.getLogger(__name__)
@@ -83,6 +85,31 @@ def spare_sources(run: Run, sources: Collection[Source]) -> None:
     if sources:
         run.add_stage(Stage(partial(_spared, partial(are_from, sources))))
         run.notices.add(*(UNLIKE_INPUT(_name_of(run, source)) for source in sources))
+
+
+def confine_offsets(run: Run, calibration: Calibration) -> None:
+    """In a run of several sources, leave the offsets of stored probabilities to those that they mend.
+
+    A bias may belong to one source alone. The others keep their probabilities, and still inform each other.
+    """
+    emission = calibration.model and calibration.model.emission
+    if not isinstance(emission, ProbabilityModel):
+        return
+    subsample = run.subsample.fittable()
+    sources = _sources_of(subsample)
+    by_read = errors_mended(subsample.reads, emission, run.threads) if len(set(sources)) > 1 else None
+    if by_read is None:
+        return
+    mended: Counter[Source] = Counter()
+    for source, errors in zip(sources, by_read.tolist(), strict=True):
+        mended[source] += errors
+    logger.debug("by source, the offsets mend so many errors: %s", mended)
+    helped = {source for source, errors in mended.items() if errors > 0}
+
+    def mark(batch: Batch) -> Batch:
+        return replace(batch, reads=batch.reads.with_columns(as_stated=~are_from(helped, batch)))
+
+    run.add_stage(Stage(mark))
 
 
 def are_from(sources: Collection[Source], batch: Batch) -> np.ndarray:

@@ -135,6 +135,10 @@ class EmissionModel(ABC):
         """For each cost in a posterior, the odds that qualities should give to that alternative length."""
         return ODDS.astype(np.float32)
 
+    def missing_share(self) -> float:
+        """The share of an empty flow's chance of a base that qualities should count."""
+        return 1.0
+
 
 # What a fit found and decided, as plain data for the report.
 

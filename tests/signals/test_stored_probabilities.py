@@ -271,3 +271,20 @@ def test_a_real_human_run(tmp_path):
     assert tool("alleles", folder, tmp_path / "reads.fastq").endswith("\n0 of 21 sites lost an allele\n")
     calibrator.calibrate(folder / "run.bam", tmp_path, method="chain", threads=1)
     assert json.loads(tool("score", folder, tmp_path / "reads.fastq", "--json"))["indel_ratio"] <= 1
+
+
+@pytest.mark.parametrize("sound", [{"size": 3000}, {"size": 500_000, "depth": 0.15}])
+def test_the_offsets_of_a_biased_file_leave_a_sound_one_alone(biased, sound, tmp_path):
+    genome = simulate_genome(seed=2, **sound)
+    genome.write(tmp_path / "sound.bam")
+    runs = [biased.reads, calibrator.read(tmp_path / "sound.bam")]
+    called = calibrator.Calibrator("chain", threads=1).fit(runs).call(runs)
+    assert called[len(runs[0]) :].sequences() == runs[1].sequences()
+    assert biased.errors(called[: len(runs[0])]) < 0.7 * biased.errors(biased.reads)
+
+
+def test_a_filter_on_expected_errors_keeps_the_reads_of_a_satellite(tmp_path):
+    """Too few of its places hold one length to give offsets, so each t0 is taken as stated."""
+    report = calibrator.calibrate(shared("data/ultima-satellite/run.bam"), tmp_path, threads=1)
+    assert [row["before"] for row in report["filters"]] == [287, 608, 984]
+    assert all(row["after"] >= 0.95 * row["before"] for row in report["filters"])

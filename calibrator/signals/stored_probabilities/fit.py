@@ -93,31 +93,49 @@ def fit_probability_model(subsample: Reads, options: FitOptions) -> tuple[Model,
 def _learn_from_overlaps(
     reads: Reads, stored: np.ndarray, costs: np.ndarray, threads: int
 ) -> tuple[ProbabilityModel, int]:
-    """The model, and the number of flows that it rests on.
-
-    Only a place that holds one length tells the truth about its reads. At any other, real alleles would teach
-    the model that sure calls are often wrong.
-    """
-    as_stated = ProbabilityModel(Offsets.zero(reads.flows))
-    evidence = as_stated.evidence(reads, stored)
-    places = places_of(reads, evidence, _CHAIN, _OTHER_SEQUENCE_ODDS, threads=threads)
-    if places is None:
-        return as_stated, 0
-    true_lengths = places.findings(evidence, reads).lengths
-    # The copies of a repeat differ at many places, and a rare copy's own lengths lie among those.
-    is_near_mixed = scipy.ndimage.maximum_filter1d(true_lengths == MIXED, 2 * _NEAR_FLOWS + 1, axis=1)
-    is_judged = (true_lengths < MIXED) & ~is_near_mixed
-    is_judged[reads.columns.keep_stored | reads.columns.no_witness] = False
+    """The model, and the number of flows that it rests on."""
+    true_lengths, is_judged = _judge(reads, stored, threads)
     judged = np.flatnonzero(is_judged)
     logger.debug("other reads give the true length of %d flows of the subsample", len(judged))
     if len(judged) < _FEWEST_JUDGED:
-        return as_stated, 0
+        return ProbabilityModel(Offsets.zero(reads.flows)), 0
     offsets = fit_offsets(judged, true_lengths, stored, costs, encode(reads.flow_order))
     rows = evenly_spaced(len(reads), _READS_FOR_ERRORS)
     calls = _posterior(reads[rows], ProbabilityModel(offsets, _MARGIN)).lengths
     before, after = (((each != true_lengths[rows]) & is_judged[rows]).sum() for each in (stored[rows], calls))
     margin = _MARGIN if after < (1 - _LEAST_MENDED) * before else _KEEPING_MARGIN
     return ProbabilityModel(offsets, margin), len(judged)
+
+
+def errors_mended(reads: Reads, model: ProbabilityModel, threads: int) -> np.ndarray | None:
+    """How many fewer errors each read has under the model, by the other reads. None if that says nothing."""
+    if not model.has_offsets or model.margin >= _KEEPING_MARGIN:
+        return None
+    stored = reads.stored_lengths()
+    true_lengths, is_judged = _judge(reads, stored, threads)
+    if np.count_nonzero(is_judged) < _FEWEST_JUDGED:
+        return None
+    calls = _posterior(reads, model).lengths
+    before, after = (((each != true_lengths) & is_judged).sum(axis=1) for each in (stored, calls))
+    return before - after
+
+
+def _judge(reads: Reads, stored: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
+    """Reads × flows: the true lengths, and where the other reads show them.
+
+    Only a place that holds one length tells the truth about its reads. At any other, real alleles would teach
+    the model that sure calls are often wrong.
+    """
+    evidence = ProbabilityModel(Offsets.zero(reads.flows)).evidence(reads, stored)
+    places = places_of(reads, evidence, _CHAIN, _OTHER_SEQUENCE_ODDS, threads=threads)
+    if places is None:
+        return stored, np.zeros(stored.shape, bool)
+    true_lengths = places.findings(evidence, reads).lengths
+    # The copies of a repeat differ at many places, and a rare copy's own lengths lie among those.
+    is_near_mixed = scipy.ndimage.maximum_filter1d(true_lengths == MIXED, 2 * _NEAR_FLOWS + 1, axis=1)
+    is_judged = (true_lengths < MIXED) & ~is_near_mixed
+    is_judged[reads.columns.keep_stored | reads.columns.no_witness] = False
+    return true_lengths, is_judged
 
 
 def _match_counts(

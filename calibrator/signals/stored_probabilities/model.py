@@ -118,6 +118,7 @@ class Offsets(NamedTuple):
 # puts back, so a read by itself has the same posteriors whatever the chain is. Only other reads replace it.
 TRANSITIONS = np.full((4, 4), 0.25)
 LONGEST_CHARGED = 6
+_FLOWS_IN_GAP = 3  # So many empty flows can lie beside a homopolymer.
 
 
 class CostTables(NamedTuple):
@@ -153,7 +154,23 @@ class ProbabilityModel(EmissionModel):
         )
         evidence = Evidence.certain(stored.copy())
         fill_evidence(calls, tables, evidence)
+        rows = np.flatnonzero(reads.columns.as_stated)
+        if len(rows) and self.has_offsets:
+            stated = ProbabilityModel(Offsets.zero(reads.flows)).evidence(reads[rows], stored[rows])
+            for whole, part in zip(evidence[:3], stated[:3], strict=True):
+                whole[rows] = part
         return evidence
+
+    @property
+    def has_offsets(self) -> bool:
+        return any(table.any() for table in self.offsets)
+
+    def missing_share(self) -> float:
+        """A file states only the most doubtful of the empty flows beside a homopolymer, and all get that.
+
+        To add them up would count one doubt several times. Offsets that overlaps have given allow for that.
+        """
+        return 1.0 if self.offsets.by_certainty.any() else 1 / _FLOWS_IN_GAP
 
     @cached_property
     def _in_steps(self) -> Offsets:
