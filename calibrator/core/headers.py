@@ -43,12 +43,38 @@ def with_field(line: str, name: str, value: str) -> str:
     return f"{line}\t{name}:{value}"
 
 
-def lines_of(header: dict[str, Any], kind: str = "") -> list[str]:
-    """The header's lines other than read groups, or only those of one ``kind``, such as ``"SQ"``."""
+class HeaderLines(list[str]):
+    """A header's ``"lines"``, which are sorted out only once, since there may be 100,000 contigs."""
+
+    _sorted: tuple[list[str], dict[str, list[str]]] = ([], {})  # The lines as they last were, and by kind.
+
+    @property
+    def by_kind(self) -> dict[str, list[str]]:
+        if self._sorted[0] != self:
+            kinds: dict[str, list[str]] = {}
+            for line in self:
+                kinds.setdefault(line[1:3], []).append(line)
+            self._sorted = list(self), kinds
+        return self._sorted[1]
+
+
+def lines_of(header: dict[str, Any], kind: str) -> list[str]:
+    """The header's lines of one ``kind``, such as ``"SQ"``. Do not change the list."""
+    return _lines(header).by_kind.get(kind, [])
+
+
+def other_lines_of(header: dict[str, Any]) -> list[str]:
+    """Those that are about neither the file, its contigs, its read groups nor its programs."""
+    by_kind = _lines(header).by_kind
+    return [line for kind, lines in by_kind.items() if kind not in ("HD", "SQ", "PG") for line in lines]
+
+
+def _lines(header: dict[str, Any]) -> HeaderLines:
     lines = header.get("lines")
-    if not isinstance(lines, list):
-        return []
-    return [line for line in lines if isinstance(line, str) and line.startswith(f"@{kind}")]
+    if isinstance(lines, HeaderLines):
+        return lines
+    given = lines if isinstance(lines, list) else []
+    return HeaderLines(line for line in given if isinstance(line, str) and line.startswith("@"))
 
 
 def read_groups_of(header: dict[str, Any]) -> list[Fields]:
@@ -87,6 +113,7 @@ class HeaderMerger:
         self._contigs: list[str] = []
         self._file_line: list[str] = []  # The first @HD line, if there has been one.
         self._other_lines: list[str] = []
+        self._lines = HeaderLines()  # All of those together.
         self._latest: dict[str, Any] | None = None
         self._renames: dict[str, Renames] = {}
 
@@ -104,9 +131,8 @@ class HeaderMerger:
         header = dict(self._facts)
         if self._groups:
             header["read_groups"] = list(self._groups.values())
-        lines = [*self._file_line, *self._contigs, *self._programs.values(), *self._other_lines]
-        if lines:
-            header["lines"] = lines
+        if self._lines:
+            header["lines"] = self._lines
         return header
 
     def _merge(self, header: dict[str, Any]) -> None:
@@ -117,11 +143,14 @@ class HeaderMerger:
         groups = self._merge_groups(read_groups_of(header), programs)
         self._renames = {"group": groups, "program": programs}
         known = set(self._other_lines)
-        for line in lines_of(header):
-            if line[1:3] not in ("HD", "SQ", "PG") and line not in known:
-                self._other_lines.append(line)
+        self._other_lines += [line for line in other_lines_of(header) if line not in known]
+        lines = [*self._file_line, *self._contigs, *self._programs.values(), *self._other_lines]
+        self._lines = _lines(header) if lines == header.get("lines") else HeaderLines(lines)
 
     def _merge_contigs(self, lines: list[str]) -> None:
+        if not self._contigs or lines == self._contigs:
+            self._contigs = lines.copy()
+            return
         for ours, theirs in zip(self._contigs, lines, strict=False):
             if not _same_contig(fields_of(ours), fields_of(theirs)):
                 self._facts[CONTIGS_DIFFER] = True
@@ -159,7 +188,9 @@ class HeaderMerger:
 
 
 def _says_the_same(header: dict[str, Any], other: dict[str, Any]) -> bool:
-    return all(header.get(name) == other.get(name) for name in ("read_groups", "lines"))
+    # Lists are compared by identity first, so this is quick for the batches of one input.
+    ours, theirs = ([each.get("read_groups"), each.get("lines")] for each in (header, other))
+    return ours == theirs
 
 
 def _same_contig(contig: Fields, other: Fields) -> bool:

@@ -136,7 +136,7 @@ class Inputs(ExitStack):
         return self.aligned if self.aligned and self.aligned.are_tiled else None
 
     def windows(self, count: int, size: int) -> Iterator[Batch]:
-        """Reads from all across a tiled run that has indices."""
+        """Reads from all across a tiled run."""
         assert self.tiled is not None
         self.progress("sampling", None)
         return self._as_batches(self.tiled.windows(count, size), None)

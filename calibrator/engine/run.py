@@ -114,7 +114,7 @@ class Run(ExitStack):
         """
         inputs = self.inputs
         # A split needs the name of every sample, and only a whole pass finds those.
-        self.is_counted = not (inputs.tiled and inputs.tiled.are_indexed and not inputs.split)
+        self.is_counted = not inputs.tiled or inputs.split
         batches = inputs.batches("sampling") if self.is_counted else inputs.windows(_WINDOWS, _WINDOW_READS)
         checked = _checked(read_ahead(batches) if inputs.files else batches, inputs)
         self.subsample, self.reads, self.flows = draw_subsample(checked, in_windows=bool(inputs.tiled))

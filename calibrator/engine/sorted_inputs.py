@@ -123,7 +123,7 @@ class SortedInputs:
         return [self.genome.describe(Span(*pair)) for pair in pairwise(sorted(edges))]
 
     def windows(self, count: int, size: int) -> Iterator[InputReads]:
-        """About ``count`` windows of ``size`` reads in a row, found through the indices."""
+        """About ``count`` windows of ``size`` reads in a row."""
         for_each = ceil_div(count, len(self.inputs))
         for number, each in enumerate(self.inputs):
             # Counts of odd reads would be those of the windows. The pass that calls the reads has them all.

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
-from calibrator.core.headers import Fields, fields_of, lines_of, read_groups_of, sample_of
+from calibrator.core.headers import Fields, fields_of, lines_of, other_lines_of, read_groups_of, sample_of
 from calibrator.core.reads import Reads
 
 _LINKS = ("ID", "PP")  # The fields by which records and other lines refer to a program.
@@ -45,22 +45,16 @@ def _own_lines(header: dict[str, Any], own: list[Fields], used_programs: Collect
     programs = {fields.get("ID", ""): fields for fields in map(fields_of, lines_of(header, "PG"))}
     foreign = {group.get("PG") for group in others} | set(filter(names_another, programs))
     foreign -= {group.get("PG") for group in own} | {None}
-    lines = []
-    for line in lines_of(header):
-        if line.startswith("@PG"):
-            fields = fields_of(line)
-            if fields.get("ID") in foreign and fields.get("ID") not in used_programs:
-                continue
-            if fields.get("PP") in foreign:
-                del fields["PP"]
-            # A program that merged the samples concerns all, but its command names their files.
-            kept = [
-                f"{key}:{text}" for key, text in fields.items() if key in _LINKS or not names_another(text)
-            ]
-            lines.append("\t".join(["@PG", *kept]))
-        elif line.startswith(("@HD", "@SQ")) or not names_another(line):
-            lines.append(line)
-    return lines
+    lines = lines_of(header, "HD") + lines_of(header, "SQ")
+    for fields in map(fields_of, lines_of(header, "PG")):
+        if fields.get("ID") in foreign and fields.get("ID") not in used_programs:
+            continue
+        if fields.get("PP") in foreign:
+            del fields["PP"]
+        # A program that merged the samples concerns all, but its command names their files.
+        kept = [f"{key}:{text}" for key, text in fields.items() if key in _LINKS or not names_another(text)]
+        lines.append("\t".join(["@PG", *kept]))
+    return lines + [line for line in other_lines_of(header) if not names_another(line)]
 
 
 def _finder_of(others: list[Fields], own: list[Fields]) -> Callable[[str], bool]:

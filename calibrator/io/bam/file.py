@@ -6,8 +6,8 @@ import os
 import sqlite3
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from functools import cached_property
-from itertools import groupby, islice
+from functools import cached_property, lru_cache
+from itertools import compress, count, groupby, islice
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -16,11 +16,12 @@ import pysam
 from pysam import AlignedSegment
 
 from calibrator.core.cleanup import temporary_folder
-from calibrator.core.headers import fields_of
+from calibrator.core.headers import HeaderLines, fields_of
 from calibrator.errors import CalibratorError, InputError
 from calibrator.io.bam.htslib import AlignmentFile, cannot_spool, pack, quietly
 from calibrator.io.bam.packed import Packed, PackedRecords, TagValues, join
 from calibrator.io.bam.reference import Contig, Reference, contigs_in, empty_reference
+from calibrator.io.bam.scanning import scan
 from calibrator.io.formats import FORMATS
 from calibrator.io.source import Source, reason
 
@@ -30,8 +31,7 @@ _END_MARKER_BYTES = 38
 _NEEDS_REFERENCE = "this CRAM file needs its reference: give it with --reference FASTA"
 
 NOT_PRIMARY = pysam.FSECONDARY | pysam.FSUPPLEMENTARY
-_WHICH_MATE = pysam.FREAD1 | pysam.FREAD2
-_RECORDS_AT_ONCE = 2_000
+_RECORDS_AT_ONCE = 1_000
 _MOLECULAR_TAGS = ("RX", "MI", "ZT", "YT")
 _REPEATS_ANOTHER = pysam.FDUP | NOT_PRIMARY
 
@@ -47,16 +47,16 @@ class InputFile:
         self.reads_so_far = 0  # This is only for messages.
         self.reference = None if source.reference is None else Reference(source.reference)
         self._is_cram = source.head.startswith(FORMATS["cram"].starts)
+        self._is_bam = source.head.startswith(FORMATS["bam"].starts)
         self._resources = ExitStack()
         self._reference_path: str | None = None
         self._checked_contigs: set[int] = {-1}
         with self.guarded(), self._open() as handle:
-            lines = [line for line in str(handle.header).split("\n") if line]
-            self.contigs = _contigs_of(handle, lines)
+            groups, lines, self.contigs = _parsed(str(handle.header), handle.references, handle.lengths)
             if self._is_cram:
                 self._check_cram()
-        self.read_groups = [fields_of(line) for line in lines if line.startswith("@RG\t")]
-        self.lines = _with_contigs([line for line in lines if not line.startswith("@RG\t")], self.contigs)
+        self.read_groups = list(map(fields_of, groups))
+        self.lines = HeaderLines(lines)
 
     def open(self) -> pysam.AlignmentFile:
         """A new handle at the first record. It is closed with this file."""
@@ -67,20 +67,33 @@ class InputFile:
         self._resources.callback(_close, handle)
         return handle
 
-    def checked(self, records: Iterator[AlignedSegment]) -> Iterator[AlignedSegment]:
-        """The records of a handle, with the reference checked for each contig as it is reached."""
-        for record in records:
-            if record.reference_id not in self._checked_contigs:
-                self._check_contig(record.reference_id)
-            yield record
+    def chunks(self, *, shows_progress: bool = False) -> Iterator[PackedRecords]:
+        """One pass over all the records, some at a time."""
+        with ExitStack() as resources:
+            chunks: Iterator[PackedRecords]
+            if self._is_bam:
+                stream = resources.enter_context(self.source.path().open("rb"))
+                chunks, tell = map(self._checked, scan(stream, len(self.contigs))), stream.tell
+            else:
+                handle = self.open()
+                chunks, tell = self.chunks_of(handle.fetch(until_eof=True)), handle.tell
+            for chunk in chunks:
+                with suppress(OSError, OverflowError, NotImplementedError):
+                    if shows_progress and self.source.size and tell() > 0:
+                        self.source.progress = min(tell() / self.source.size, 1.0)
+                yield chunk
 
-    def note_progress(self, handle: pysam.AlignmentFile) -> None:
-        with suppress(OSError, OverflowError, NotImplementedError):
-            offset = handle.tell()
-            if handle.is_bam:
-                offset >>= 16  # The rest of a virtual offset counts within a compressed block.
-            if offset > 0 and self.source.size:
-                self.source.progress = min(offset / self.source.size, 1.0)
+    def chunks_of(self, records: Iterator[AlignedSegment]) -> Iterator[PackedRecords]:
+        """The same for those that a handle gives. Damage is raised after the records before it."""
+        while True:
+            some: list[AlignedSegment] = []
+            try:
+                some += islice(records, _RECORDS_AT_ONCE)
+            finally:
+                if some:
+                    yield self._checked(PackedRecords.of(pack(some, len(self.contigs))))
+            if not some:
+                return
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
@@ -114,6 +127,12 @@ class InputFile:
             return self.reference.complete_copy(folder, self.contigs)
         except OSError as error:
             raise cannot_spool(error) from error
+
+    def _checked(self, records: PackedRecords) -> PackedRecords:
+        """The reference is checked for each contig as it is reached."""
+        for number in sorted(set(records.fields["contig"].tolist()) - self._checked_contigs):
+            self._check_contig(number)
+        return records
 
     def _check_contig(self, number: int) -> None:
         if self.reference is not None:
@@ -156,13 +175,7 @@ class InputFile:
             raise self.source.error(f"it is damaged, or {self.reference.name} is not its reference") from None
 
     def _damaged(self, error: Exception) -> InputError:
-        kind = (
-            "CRAM"
-            if self._is_cram
-            else "BAM"
-            if self.source.head.startswith(FORMATS["bam"].starts)
-            else "SAM"
-        )
+        kind = "CRAM" if self._is_cram else "BAM" if self._is_bam else "SAM"
         if "EOF marker" in str(error):
             return self.source.error(f"truncated: the {kind} file lacks its end marker")
         cause = f"the {kind} file is damaged or truncated: {reason(error)[:200]}"
@@ -181,20 +194,23 @@ def _close(handle: pysam.AlignmentFile) -> None:
         handle.close()
 
 
-def _contigs_of(handle: pysam.AlignmentFile, lines: list[str]) -> list[Contig]:
-    """The contigs as records number them. BAM lists them twice, and its text may disagree with that list."""
+@lru_cache(maxsize=1)  # Each pass opens the file again, and a draft genome has very many contigs.
+def _parsed(
+    text: str, names: tuple[str, ...], lengths: tuple[int, ...]
+) -> tuple[list[str], list[str], list[Contig]]:
+    """A header's ``@RG`` lines, its other lines, and the contigs as records number them.
+
+    BAM lists the contigs twice. If its text disagrees with the other list, it gets new ``@SQ`` lines.
+    """
+    groups = [line for line in text.split("\n") if line.startswith("@RG\t")]
+    lines = [line for line in text.split("\n") if line and not line.startswith("@RG\t")]
     stated = contigs_in(lines)
     checksums = {contig.name: contig.checksum for contig in stated}
-    sizes = zip(handle.references, handle.lengths, strict=True)
-    return [Contig(name, length, checksums.get(name, "")) for name, length in sizes]
-
-
-def _with_contigs(lines: list[str], contigs: list[Contig]) -> list[str]:
-    """The header's lines, with ``@SQ`` lines that agree with the records."""
-    if contigs_in(lines) == contigs:
-        return lines
-    others = [line for line in lines if not line.startswith("@SQ\t")]
-    return others + [f"@SQ\tSN:{contig.name}\tLN:{contig.length}" for contig in contigs]
+    contigs = [Contig(name, size, checksums.get(name, "")) for name, size in zip(names, lengths, strict=True)]
+    if stated != contigs:
+        lines = [line for line in lines if not line.startswith("@SQ\t")]
+        lines += [f"@SQ\tSN:{contig.name}\tLN:{contig.length}" for contig in contigs]
+    return groups, lines, contigs
 
 
 class ReadRecords(NamedTuple):
@@ -204,11 +220,11 @@ class ReadRecords(NamedTuple):
     """
 
     number: int  # The place of the main record in its file.
-    main: AlignedSegment
+    main: bytes
     others: tuple[Packed, ...] = ()
 
 
-def records_by_read(file: InputFile, handle: pysam.AlignmentFile) -> Iterator[ReadRecords]:
+def records_by_read(file: InputFile) -> Iterator[ReadRecords]:
     """Each read of a whole file once, in the order of the main records. Advance it inside `file.guarded`."""
     try:
         # A read's records lie far apart in a sorted file, so the other ones wait in a database on disk.
@@ -216,13 +232,19 @@ def records_by_read(file: InputFile, handle: pysam.AlignmentFile) -> Iterator[Re
             others = _Others(database)
             if file.contigs:
                 others.gather(file)
-            for number, record in enumerate(file.checked(handle.fetch(until_eof=True))):
-                if not others.count:
-                    yield ReadRecords(number, record)
-                elif not record.flag & NOT_PRIMARY or others.is_main(number, record):
-                    yield ReadRecords(number, record, others.take(number, record))
+            for first, records in numbered(file.chunks(shows_progress=True)):
+                each = map(ReadRecords, count(first), records.listed())
+                yield from others.joined(each, records) if others.count else each
     except sqlite3.OperationalError as error:
         raise cannot_spool(error) from error
+
+
+def numbered(chunks: Iterable[PackedRecords]) -> Iterator[tuple[int, PackedRecords]]:
+    """Each chunk, after the number of its first record."""
+    first = 0
+    for records in chunks:
+        yield first, records
+        first += len(records.starts)
 
 
 class _Others:
@@ -236,44 +258,39 @@ class _Others:
         database.execute("CREATE INDEX by_read ON others (read)")
 
     def gather(self, file: InputFile) -> None:
-        records = enumerate(file.checked(file.open().fetch(until_eof=True)))
-        wanted = ((number, record) for number, record in records if record.flag & NOT_PRIMARY)
-        while found := list(islice(wanted, _RECORDS_AT_ONCE)):
-            self._add(found, len(file.contigs))
+        for first, records in numbered(file.chunks()):
+            rows = np.flatnonzero(records.has_flag(NOT_PRIMARY))
+            if len(rows):
+                self._add(first + rows, records.listed(rows))
         if self.count:
-            again = file.open().fetch(until_eof=True)
-            reads = ((read_of(record),) for record in again if not record.flag & NOT_PRIMARY)
-            self._database.executemany("UPDATE others SET has_primary = 1 WHERE read = ?", reads)
+            for records in file.chunks():
+                reads = compress(records.reads(), ~records.has_flag(NOT_PRIMARY))
+                self._database.executemany("UPDATE others SET has_primary = 1 WHERE read = ?", zip(reads))
 
-    def is_main(self, number: int, record: AlignedSegment) -> bool:
+    def joined(self, each: Iterable[ReadRecords], records: PackedRecords) -> Iterator[ReadRecords]:
+        """Those of the records that are main ones, with the others of their reads."""
+        for record, read, is_other in zip(each, records.reads(), records.has_flag(NOT_PRIMARY), strict=True):
+            if not is_other or self._is_main(record.number, read):
+                yield record._replace(others=self._take(record.number, read))
+
+    def _is_main(self, number: int, read: bytes) -> bool:
         """Whether a record that is not primary stands in for one that is missing."""
         query = "SELECT number FROM others WHERE read = ? AND NOT has_primary ORDER BY bases DESC, number"
-        longest = self._database.execute(query, (read_of(record),)).fetchone()
-        return longest == (number,)
+        return self._database.execute(query, (read,)).fetchone() == (number,)
 
-    def take(self, number: int, main: AlignedSegment) -> tuple[Packed, ...]:
+    def _take(self, number: int, read: bytes) -> tuple[Packed, ...]:
         """The other records of a read. If two reads share a name, the first takes them all."""
-        read = (read_of(main),)
         query = "SELECT number, data FROM others WHERE read = ? ORDER BY number"
-        rows = self._database.execute(query, read).fetchall()
+        rows = self._database.execute(query, (read,)).fetchall()
         if rows:
-            self._database.execute("DELETE FROM others WHERE read = ?", read)
+            self._database.execute("DELETE FROM others WHERE read = ?", (read,))
         return tuple(Packed(*row) for row in rows if row[0] != number)
 
-    def _add(self, found: list[tuple[int, AlignedSegment]], contigs: int) -> None:
-        packed = pack([record for _, record in found], contigs)
-        rows = [
-            (read_of(record), number, record.query_length, data)
-            for (number, record), data in zip(found, packed, strict=True)
-        ]
+    def _add(self, numbers: np.ndarray, listed: list[bytes]) -> None:
+        records = PackedRecords.of(listed)
+        rows = zip(records.reads(), numbers.tolist(), records.fields["bases"].tolist(), listed, strict=True)
         self._database.executemany("INSERT INTO others VALUES (?, ?, ?, 0, ?)", rows)
-        self.count += len(rows)
-
-
-def read_of(record: AlignedSegment) -> bytes:
-    """What the records of one read have in common."""
-    text = f"{record.flag & _WHICH_MATE} {record.query_name}"
-    return text.encode(errors="surrogateescape")
+        self.count += len(listed)
 
 
 class Records:
@@ -281,9 +298,7 @@ class Records:
 
     Attributes
     ----------
-    main : list of pysam.AlignedSegment
     packed : PackedRecords
-        The same records, in the form that is quick to read.
     before : int
         The number of reads in the file before these, for messages.
     bases, qualities : numpy.ndarray
@@ -293,9 +308,8 @@ class Records:
     def __init__(self, file: InputFile, reads: Sequence[ReadRecords], before: int = 0) -> None:
         self.file = file
         self.before = before
-        self.main = [read.main for read in reads]
         self._reads = reads
-        self._bytes = pack(self.main, len(file.contigs))
+        self._bytes = [read.main for read in reads]
         self.packed = PackedRecords.of(self._bytes)
         self.names = self.packed.names()
         self.sizes = self.packed.fields["bases"].astype(np.int64)
@@ -306,7 +320,7 @@ class Records:
             file.reference.check_reads(self._bytes, file.contigs)
 
     def __len__(self) -> int:
-        return len(self.main)
+        return len(self._reads)
 
     @cached_property
     def groups(self) -> list[str]:
@@ -336,10 +350,10 @@ class Records:
         self.packed = PackedRecords.of(self._bytes)
 
     def _refuse_equal_signs(self) -> None:
-        """SAM allows = for a base that matches the reference. It has been unpacked as an N."""
+        """They have been unpacked as N."""
         rows = self.offsets.searchsorted(np.flatnonzero(self.bases == ord("N")), "right") - 1
         for row in np.unique(rows).tolist():
-            if "=" in (self.main[row].query_sequence or ""):
+            if self.packed.has_equal_sign(row):
                 cause = "its bases are written as =, as by samtools calmd -e: give the file from before that"
                 raise self.file.source.error(cause, self.before + row + 1)
 

@@ -64,7 +64,7 @@ class OutputHeader:
             *(_line("RG", group) for group in headers.read_groups_of(merged)),
             *programs,
             _line("PG", ours),
-            *(line for line in headers.lines_of(merged) if line[1:3] not in ("HD", "SQ", "PG")),
+            *headers.other_lines_of(merged),
         ]
 
     def _file_line(self) -> str:

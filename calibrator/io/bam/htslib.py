@@ -127,6 +127,9 @@ def unpack(packed: Iterable[bytes], contigs: int) -> list[AlignedSegment]:
 class DamagedRecordError(Exception):
     """The bytes are no BAM records. They may have come from a damaged HDF5 file."""
 
+    def __str__(self) -> str:
+        return "a record is not valid"
+
 
 def packed_size(data: bytes, start: int) -> int:
     """The size of the record that starts at this offset."""

@@ -34,6 +34,7 @@ FIELDS = np.dtype(
     ]
 )
 _CONTIG_AND_POSITION = slice(4, 12)
+_ALL = slice(None)
 NO_QUALITY = 0xFF  # A record with no qualities has this in their place.
 MISSING = -1  # This is the size of a tag that a record lacks, or that follows a damaged one.
 
@@ -80,15 +81,24 @@ class PackedRecords(NamedTuple):
     @classmethod
     def of(cls, records: Sequence[bytes]) -> PackedRecords:
         """The records must be as htslib wrote them, or else be checked with `are_whole`."""
-        data = np.frombuffer(b"".join(records), np.uint8)
-        sizes = np.array(list(map(len, records)), np.int64)
-        stops = np.cumsum(sizes)
-        starts = stops - sizes
+        return cls.in_bytes(b"".join(records), np.cumsum(list(map(len, records)), dtype=np.int64))
+
+    @classmethod
+    def in_bytes(cls, joined: bytes | memoryview, stops: np.ndarray) -> PackedRecords:
+        """Likewise, for records that lie end to end already."""
+        data = np.frombuffer(joined, np.uint8)
+        starts = stops - np.diff(stops, prepend=0)
         fields = data[starts[:, None] + np.arange(FIELDS.itemsize)].view(FIELDS)[:, 0]
         cigars = starts + FIELDS.itemsize + fields["name_size"]
         bases = cigars + 4 * fields["cigar_size"].astype(np.int64)
         qualities = bases + (fields["bases"].astype(np.int64) + 1) // 2
         return cls(data, fields, starts, cigars, bases, qualities, qualities + fields["bases"], stops)
+
+    def listed(self, rows: np.ndarray | slice = _ALL) -> list[bytes]:
+        """The bytes of each of some records."""
+        data = self.data.data
+        spans = map(slice, self.starts[rows].tolist(), self.stops[rows].tolist())
+        return [data[span].tobytes() for span in spans]
 
     def are_whole(self) -> bool:
         """Whether each record is as long as it says, and has room for all that its fields announce."""
@@ -110,6 +120,17 @@ class PackedRecords(NamedTuple):
     def names(self) -> list[str]:
         starts = self.starts + FIELDS.itemsize
         return self._texts(starts, np.maximum(self.cigars - 1 - starts, 0))
+
+    def reads(self) -> list[bytes]:
+        """For each record, what it has in common with the others of its read."""
+        mates = (self.fields["flag"] & (pysam.FREAD1 | pysam.FREAD2)).tolist()
+        named = zip(mates, self.names(), strict=True)
+        return [f"{mate} {name}".encode(errors="surrogateescape") for mate, name in named]
+
+    def has_equal_sign(self, row: int) -> bool:
+        """Whether a record has = for a base that matches the reference, as SAM allows."""
+        pairs = self.data[self.bases[row] : self.qualities[row]]
+        return not np.column_stack([pairs >> 4, pairs & 15]).ravel()[: self.fields["bases"][row]].all()
 
     def find(self, tag: str, *, only_arrays: bool = False) -> TagValues:
         found = TagValues(np.zeros(len(self.starts), np.uint8), *np.zeros((2, len(self.starts)), np.int64))

@@ -31,12 +31,8 @@ _ADVICE = {
 
 
 def read_batches(source: Source) -> Iterator[Reads]:
-    with InputFile(source) as file:
-        handle = file.open()
-        with closing(records_by_read(file, handle)) as by_read:  # type: ignore[type-var]
-            for reads in batches_of(file, by_read):
-                file.note_progress(handle)
-                yield reads
+    with InputFile(source) as file, closing(records_by_read(file)) as by_read:  # type: ignore[type-var]
+        yield from batches_of(file, by_read)
 
 
 def batches_of(

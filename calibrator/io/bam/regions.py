@@ -14,6 +14,8 @@ import pysam
 from pysam import AlignedSegment
 
 from calibrator.errors import InputError, UsageError
+from calibrator.io.bam.file import InputFile
+from calibrator.io.bam.packed import PackedRecords
 from calibrator.io.bam.reference import Contig
 
 UNMAPPED = 1 << 60  # Reads with no contig lie here, far beyond any reference.
@@ -82,11 +84,6 @@ class Genome:
         within = np.clip(offsets, 0, self.lengths[contigs] - 1)
         return np.where(contigs < 0, UNMAPPED, self._starts[contigs] + within)
 
-    def positions_of(self, records: Sequence[AlignedSegment]) -> np.ndarray:
-        contigs = np.array([record.reference_id for record in records], np.int64)
-        offsets = np.array([record.reference_start for record in records], np.int64)
-        return self.positions(contigs, offsets)
-
     def position(self, name: str, offset: int) -> int | None:
         """As `positions`, for a contig's name. It is None if there is no such contig."""
         if name not in self._numbers:
@@ -149,13 +146,12 @@ class Genome:
         return InputError(source, f"it has no contig {name!r}; its header names {shown}")
 
 
-def records_of(
-    handle: pysam.AlignmentFile, genome: Genome, region: Region | None
-) -> Iterator[AlignedSegment]:
+def chunks_in(file: InputFile, genome: Genome, region: Region | None) -> Iterator[PackedRecords]:
     """The records that start in a region, or else all, in the order of the file."""
     if region is None:
-        return handle.fetch(until_eof=True)
-    return (record for span in region.spans for record in records_in(handle, genome, span))
+        return file.chunks()
+    handle = file.open()
+    return file.chunks_of(record for span in region.spans for record in records_in(handle, genome, span))
 
 
 def records_in(handle: pysam.AlignmentFile, genome: Genome, span: Span) -> Iterator[AlignedSegment]:

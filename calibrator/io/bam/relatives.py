@@ -6,15 +6,18 @@ A slice of a genome may hold a read's supplementary record and lack its primary 
 from __future__ import annotations
 
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from enum import IntEnum
 from functools import cached_property
+from typing import NamedTuple
 
-from pysam import AlignedSegment
+import numpy as np
+import pysam
 
-from calibrator.io.bam.file import NOT_PRIMARY, InputFile, read_of
+from calibrator.io.bam.file import NOT_PRIMARY, InputFile
 from calibrator.io.bam.htslib import cannot_spool
-from calibrator.io.bam.regions import Genome, Region, Span, records_of
+from calibrator.io.bam.packed import PackedRecords
+from calibrator.io.bam.regions import Genome, Region, Span, chunks_in
 
 _NEAR = 20_000  # It is quicker to read on for so many positions than to go through the index again.
 _SCHEMA = """
@@ -31,6 +34,18 @@ class Role(IntEnum):
     PART = 2  # Any other record.
 
 
+class _Record(NamedTuple):
+    """A row of the table, but for whether the record has been taken as its read's main one."""
+
+    read: bytes
+    rank: int
+    bases: int
+    contig: int
+    start: int
+    flag: int
+    links: str  # The tag SA.
+
+
 class Relatives:
     """The records that share a read with one in ``region``, or in the whole file.
 
@@ -43,53 +58,54 @@ class Relatives:
         self._region = region
         self._database = sqlite3.connect("", check_same_thread=False)
 
-    def role_of(self, record: AlignedSegment) -> Role:
+    def roles_of(self, records: PackedRecords) -> np.ndarray:
         """Ask once for each record of the region."""
-        if not _may_have_relatives(record):
-            return Role.WHOLE
+        roles = np.full(len(records.starts), Role.WHOLE)
+        rows = _may_have_relatives(records)
         try:
-            return self._look_up(record)
+            roles[rows] = [self._look_up(record) for record in _described(records, rows)]
         except sqlite3.OperationalError as error:
             raise cannot_spool(error) from error
+        return roles
 
     def close(self) -> None:
         self._database.close()
 
-    def _look_up(self, record: AlignedSegment) -> Role:
-        read, *key = _key_of(record)
+    def _look_up(self, record: _Record) -> Role:
+        read, *key, _ = record
         query = "SELECT * FROM records WHERE read = ? ORDER BY rank, bases DESC, contig, start, flag"
         (_, *main, _, is_taken), *others = self._found.execute(query, (read,)).fetchall()
         if record.flag & NOT_PRIMARY:
             if is_taken or key != main:
                 return Role.PART
             self._found.execute("UPDATE records SET is_taken = 1 WHERE read = ?", (read,))
-        is_linked = record.has_tag("SA") and any(links for *_, links, _ in others)
+        is_linked = record.links and any(links for *_, links, _ in others)
         return Role.SPLIT if is_linked else Role.WHOLE
 
     @cached_property
     def _found(self) -> sqlite3.Connection:
         self._database.executescript(_SCHEMA)
-        self._add(filter(_may_have_relatives, self._records(self._region)))
+        self._add(self._region, _may_have_relatives)
         query = "SELECT 1 FROM records GROUP BY read HAVING min(rank) > ? AND (? OR max(links) = '')"
         # Only a pass over the whole file finds a primary record to which no link leads.
         if self._database.execute(query, (_PRIMARY, self._region is None)).fetchone():
-            self._add(filter(self._is_wanted, self._records(None)))
+            self._add(None, self._wanted)
         elif self._region is not None:
-            self._add(filter(self._is_wanted, self._records(Region(self._linked_spans()))))
+            self._add(Region(self._linked_spans()), self._wanted)
         return self._database
 
-    def _records(self, region: Region | None) -> Iterator[AlignedSegment]:
-        return self._file.checked(records_of(self._file.open(), self._genome, region))
-
-    def _is_wanted(self, record: AlignedSegment) -> bool:
+    def _wanted(self, records: PackedRecords) -> np.ndarray:
         query = "SELECT 1 FROM records WHERE read = ?"
-        return self._database.execute(query, (read_of(record),)).fetchone() is not None
+        return np.flatnonzero(
+            [bool(self._database.execute(query, (read,)).fetchone()) for read in records.reads()]
+        )
 
-    def _add(self, records: Iterable[AlignedSegment]) -> None:
-        for record in records:
-            links = ascii(record.get_tag("SA"))[1:-1] if record.has_tag("SA") else ""
-            row = (*_key_of(record), links)
-            self._database.execute("INSERT OR IGNORE INTO records VALUES (?, ?, ?, ?, ?, ?, ?, 0)", row)
+    def _add(self, region: Region | None, rows_of: Callable[[PackedRecords], np.ndarray]) -> None:
+        for records in chunks_in(self._file, self._genome, region):
+            chosen = _described(records, rows_of(records))
+            self._database.executemany(
+                "INSERT OR IGNORE INTO records VALUES (?, ?, ?, ?, ?, ?, ?, 0)", chosen
+            )
 
     def _linked_spans(self) -> Iterator[Span]:
         positions = set()
@@ -102,17 +118,21 @@ class Relatives:
             yield Span(start, (following if following - start < _NEAR else start) + 1)
 
 
-def _may_have_relatives(record: AlignedSegment) -> bool:
-    return bool(record.flag & NOT_PRIMARY) or record.has_tag("SA")
+def are_linked(records: PackedRecords) -> np.ndarray:
+    """Whether each record names others of its read."""
+    return records.find("SA").sizes > 0
 
 
-def _key_of(record: AlignedSegment) -> tuple[bytes | int, ...]:
-    rank = _SECONDARY if record.is_secondary else _SUPPLEMENTARY if record.is_supplementary else _PRIMARY
-    return (
-        read_of(record),
-        rank,
-        record.query_length,
-        record.reference_id,
-        record.reference_start,
-        record.flag,
-    )
+def _may_have_relatives(records: PackedRecords) -> np.ndarray:
+    return np.flatnonzero(records.has_flag(NOT_PRIMARY) | are_linked(records))
+
+
+def _described(records: PackedRecords, rows: np.ndarray) -> list[_Record]:
+    if not len(rows):
+        return []
+    chosen = PackedRecords.of(records.listed(rows))
+    kinds = [chosen.has_flag(pysam.FSECONDARY), chosen.has_flag(pysam.FSUPPLEMENTARY)]
+    ranks = np.select(kinds, [_SECONDARY, _SUPPLEMENTARY], _PRIMARY).tolist()
+    fields = (chosen.fields[name].tolist() for name in ("bases", "contig", "position", "flag"))
+    links = [ascii(text)[1:-1] for text in chosen.texts("SA")]
+    return list(map(_Record, chosen.reads(), ranks, *fields, links))

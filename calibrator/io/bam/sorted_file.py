@@ -9,13 +9,14 @@ its calls.
 from __future__ import annotations
 
 import logging
+import math
 import os
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -26,17 +27,15 @@ from calibrator import notices
 from calibrator.core.headers import fields_of
 from calibrator.core.reads import Reads
 from calibrator.errors import InputError
-from calibrator.io.bam.file import NOT_PRIMARY, InputFile, ReadRecords
+from calibrator.io.bam.file import NOT_PRIMARY, InputFile, ReadRecords, numbered
 from calibrator.io.bam.index import BLOCK_BITS, Landmark, index_beside, is_index_of, landmarks_of
-from calibrator.io.bam.packed import ELSEWHERE, Packed, join, split, start_of_main, starts_of
+from calibrator.io.bam.packed import ELSEWHERE, Packed, PackedRecords, join, split, start_of_main, starts_of
 from calibrator.io.bam.reader import batches_of
-from calibrator.io.bam.regions import UNMAPPED, Genome, Region, Span, records_in, records_of
-from calibrator.io.bam.relatives import Relatives, Role
+from calibrator.io.bam.regions import UNMAPPED, Genome, Region, Span, chunks_in, records_in
+from calibrator.io.bam.relatives import Relatives, Role, are_linked
 from calibrator.io.source import Source
 
 logger = logging.getLogger(__name__)
-
-_RECORDS_AT_ONCE = 2_000
 
 # An index says nothing about the inside of a pile-up, so records are passed over there, but only so many.
 _MOST_SKIPPED = 20_000
@@ -71,8 +70,7 @@ def layout_of(source: Source, enough: int) -> Layout | None:
             return Layout(genome, index, is_sorted=False, records=0, stale_index=stale)
         # Only a sorted file can be indexed. Without an index, the header's word is checked to the end.
         with file.guarded():
-            records = islice(file.checked(handle.fetch(until_eof=True)), enough if index else None)
-            count = _count_if_sorted(records, genome)
+            count = _count_if_sorted(file.chunks(), genome, enough if index else math.inf)
     logger.debug("%s: its index is %s, and %s records were found in order", source.name, index, count)
     return Layout(genome, index, is_sorted=count is not None, records=count or 0, stale_index=stale)
 
@@ -80,14 +78,13 @@ def layout_of(source: Source, enough: int) -> Layout | None:
 def read_in_order(source: Source, layout: Layout, region: Region | None, with_parts: bool) -> Iterator[Reads]:
     """The reads that start in a region, or else all."""
     with InputFile(source) as file, closing(Relatives(file, layout.genome, region)) as relatives:
-        handle = file.open()
-        unjoined = _Unjoined(file, records_of(handle, layout.genome, region), relatives.role_of)
+        chunks = chunks_in(file, layout.genome, region) if region else file.chunks(shows_progress=True)
+        unjoined = _Unjoined(file, chunks, relatives.roles_of)
         latest = 0
         for reads in unjoined.batches(with_parts):
             positions = read_positions(reads, layout.genome)
             _check_order(reads, np.diff(positions, prepend=latest), source)
             latest = positions[-1]
-            file.note_progress(handle)
             yield reads
         split_reads, parts = unjoined.counts[Role.SPLIT], unjoined.counts[Role.PART]
         if with_parts and (split_reads or parts):
@@ -95,18 +92,30 @@ def read_in_order(source: Source, layout: Layout, region: Region | None, with_pa
 
 
 def read_windows(source: Source, layout: Layout, windows: int, size: int) -> Iterator[Reads]:
-    """So many windows of ``size`` reads in a row, spaced evenly over the bytes of an indexed file."""
+    """So many windows of ``size`` reads in a row, spaced evenly over a file."""
+    shares = (np.arange(windows) + 0.5) / windows
 
-    def role_of(record: AlignedSegment) -> Role:
-        return Role.SPLIT if record.has_tag("SA") else Role.WHOLE
-
-    def records(cursor: Cursor) -> Iterator[AlignedSegment]:
-        for window in range(windows):
-            following = cursor.records_at((window + 0.5) / windows)
+    def through_index(cursor: Cursor) -> Iterator[AlignedSegment]:
+        for share in shares:
+            following = cursor.records_at(share)
             yield from islice((record for record in following if not record.flag & NOT_PRIMARY), size)
 
+    def by_number(chunks: Iterable[PackedRecords]) -> Iterator[PackedRecords]:
+        starts = (shares * layout.records).astype(int).tolist()
+        wanted = Region(Span(start, start + size) for start in starts)
+        for first, records in numbered(chunks):
+            is_chosen = wanted.holds(first + np.arange(len(records.starts))) & ~records.has_flag(NOT_PRIMARY)
+            if is_chosen.any():
+                yield PackedRecords.of(records.listed(is_chosen))
+
+    def roles_of(records: PackedRecords) -> np.ndarray:
+        return np.where(are_linked(records), Role.SPLIT, Role.WHOLE)
+
     with InputFile(source) as file:
-        yield from _Unjoined(file, records(_cursor(file, layout)), role_of).batches(with_parts=True)
+        chunks = (
+            file.chunks_of(through_index(_cursor(file, layout))) if layout.index else by_number(file.chunks())
+        )
+        yield from _Unjoined(file, chunks, roles_of).batches(with_parts=True)
 
 
 def even_cuts(source: Source, layout: Layout, count: int) -> list[int]:
@@ -117,25 +126,31 @@ def even_cuts(source: Source, layout: Layout, count: int) -> list[int]:
         with file.guarded():
             for piece in range(1, count):
                 firsts += islice(cursor.records_at(piece / count), 1)
-            return layout.genome.positions_of(firsts).tolist()
+            return [
+                position
+                for records in file.chunks_of(iter(firsts))
+                for position in _starts(records, layout.genome).tolist()
+            ]
 
 
 class _Unjoined:
     """Makes each record a row of its own, and counts those that belong with others."""
 
     def __init__(
-        self, file: InputFile, records: Iterator[AlignedSegment], role_of: Callable[[AlignedSegment], Role]
+        self,
+        file: InputFile,
+        chunks: Iterator[PackedRecords],
+        roles_of: Callable[[PackedRecords], np.ndarray],
     ) -> None:
-        self.counts: Counter[Role] = Counter()
+        self.counts: Counter[int] = Counter()
         self._file = file
-        self._records = records
-        self._role_of = role_of
-        self._roles: list[Role] = []  # Of the rows that have been taken, and are not yet in a batch.
+        self._chunks = chunks
+        self._roles_of = roles_of
+        self._roles: list[int] = []  # Of the rows that have been taken, and are not yet in a batch.
 
     def batches(self, with_parts: bool) -> Iterator[Reads]:
         # The kind of reads is told from the start of the file, so that every region sees them alike.
-        start = self._file.checked(self._file.open().fetch(until_eof=True))
-        head = (ReadRecords(0, record) for record in start if record.query_length or not record.is_secondary)
+        head = (ReadRecords(0, data) for data in chain.from_iterable(map(_with_bases, self._file.chunks())))
         for reads in batches_of(self._file, self._by_read(with_parts), head):
             roles = np.array(self._roles[: len(reads)])
             del self._roles[: len(reads)]
@@ -148,12 +163,17 @@ class _Unjoined:
             )
 
     def _by_read(self, with_parts: bool) -> Iterator[ReadRecords]:
-        for number, record in enumerate(self._file.checked(self._records)):
-            role = self._role_of(record)
-            self.counts[role] += 1
-            if with_parts or role != Role.PART:
-                self._roles.append(role)
-                yield ReadRecords(number, record)
+        for first, records in numbered(self._chunks):
+            roles = self._roles_of(records)
+            self.counts.update(roles.tolist())
+            rows = np.flatnonzero((roles != Role.PART) | with_parts)
+            self._roles += roles[rows].tolist()
+            yield from map(ReadRecords, (first + rows).tolist(), records.listed(rows))
+
+
+def _with_bases(records: PackedRecords) -> list[bytes]:
+    """All but the secondary records that leave their bases out."""
+    return records.listed((records.fields["bases"] > 0) | ~records.has_flag(pysam.FSECONDARY))
 
 
 def _cursor(file: InputFile, layout: Layout) -> Cursor:
@@ -163,16 +183,22 @@ def _cursor(file: InputFile, layout: Layout) -> Cursor:
         return Cursor(handle, layout.genome, layout.index)
 
 
-def _count_if_sorted(records: Iterable[AlignedSegment], genome: Genome) -> int | None:
+def _count_if_sorted(chunks: Iterable[PackedRecords], genome: Genome, enough: float) -> int | None:
     count = 0
     latest = 0
-    while some := list(islice(records, _RECORDS_AT_ONCE)):
-        positions = genome.positions_of(some)
+    for records in chunks:
+        positions = _starts(records, genome)[: int(min(enough - count, len(records.starts)))]
         if (np.diff(positions, prepend=latest) < 0).any():
             return None
         latest = positions[-1]
-        count += len(some)
+        count += len(positions)
+        if count >= enough:
+            break
     return count
+
+
+def _starts(records: PackedRecords, genome: Genome) -> np.ndarray:
+    return genome.positions(records.fields["contig"], records.fields["position"])
 
 
 def _check_order(reads: Reads, steps: np.ndarray, source: Source) -> None:
