@@ -26,6 +26,7 @@ class Batch:
     numbers: np.ndarray  # For each read, a number by which it can be put back in the order of the inputs.
     instrument: Calls | None = None  # The calls that the reads came with, if a stage has replaced them.
     likelihoods: Evidence | None = None  # These spare the emission model, if a stage has run it already.
+    is_cut: bool = False  # A sheet has cut the inserts, and the likelihoods stop where those now end.
 
     @classmethod
     def concatenate(cls, parts: Sequence[Batch]) -> Batch:
@@ -42,6 +43,7 @@ class Batch:
             np.concatenate([part.numbers for part in parts]),
             Calls.concatenate(instruments) if instruments else None,
             likelihoods=Evidence.concatenate(likelihoods) if likelihoods else None,
+            is_cut=parts[0].is_cut,
         )
 
     def __len__(self) -> int:

@@ -31,6 +31,7 @@ from calibrator.notices import FEW_WELLS
 from calibrator.places.learning import SampleBatch, SamplePriors, learn_places
 from calibrator.places.prior import PlacePrior
 from calibrator.samples.trimming import NO_TRIMMING, Trimming
+from calibrator.signals.model import Model
 
 if TYPE_CHECKING:
     from calibrator.engine.sorted_inputs import SortedInputs
@@ -173,6 +174,12 @@ def call_batch(batch: Batch, calibration: Calibration, priors: SamplePriors | No
     return Called(calibration, batch, stored, evidence, alone, decoded, posterior, places)
 
 
+def weigh(model: Model, batch: Batch) -> Evidence:
+    """The likelihoods of a batch's flows."""
+    reads = batch.reads
+    return batch.likelihoods or model.emission.evidence(with_all_signals(reads), reads.stored_lengths())
+
+
 def _places_by_rows(batch: Batch, priors: SamplePriors | None) -> list[tuple[PlacePrior, np.ndarray]]:
     """The prior of each deep pool in a batch, with the rows of its reads."""
     if not (priors and priors.learned):
@@ -199,8 +206,8 @@ def _informed(
 
 
 def _decodable(batch: Batch) -> Reads:
-    """Likelihoods that a stage has left stop at the ends of the inserts, so nothing beyond can be decoded."""
-    return batch.reads if batch.likelihoods else with_context(batch.reads)
+    """What a sheet has cut from a read is no part of the sample, so it is no context either."""
+    return batch.reads if batch.is_cut else with_context(batch.reads)
 
 
 def with_kept_calls(evidence: Evidence, batch: Batch) -> Evidence:
@@ -333,7 +340,7 @@ class Called:
 def estimate_depth(run: Run, calibration: Calibration) -> Depth:
     """Enough to tell which samples are deep, without calling. For a tiled run, its subsample shows that."""
     if not run.inputs.tiled:
-        return _with_priors(run, calibration)[1]
+        return Depth.of(_learn_from_run(run, calibration, run.batches))
     return Depth.of(_learn_apart(calibration, lambda: [run.subsample], run.threads))
 
 
@@ -342,15 +349,25 @@ def _with_priors(run: Run, calibration: Calibration) -> tuple[Iterator[_Informed
     if run.inputs.tiled:
         depth = Depth()
         return _in_full_batches(run, _by_tile(run, calibration, run.inputs.tiled, depth)), depth
-    # A single read has no others to learn from.
-    flows = run.flows if run.reads > 1 else {}
-    priors = _learn(calibration, run.subsample, flows, _lazily(run, "finding places"), run.threads)
+    priors = _learn_from_run(run, calibration, partial(_first_of_two_passes, run, calibration))
     return _untiled(run, priors), Depth.of(priors)
 
 
-def _lazily(run: Run, label: str) -> Iterator[Batch]:
-    """A pass that opens nothing until it is needed."""
-    yield from run.batches(label)
+def _learn_from_run(
+    run: Run, calibration: Calibration, start_pass: Callable[[str], Iterator[Batch]]
+) -> SamplePriors | None:
+    def batches() -> Iterator[Batch]:
+        """Nothing is opened until it is needed."""
+        yield from start_pass("finding places")
+
+    # A single read has no others to learn from.
+    return _learn(calibration, run.subsample, run.flows if run.reads > 1 else {}, batches(), run.threads)
+
+
+def _first_of_two_passes(run: Run, calibration: Calibration, label: str) -> Iterator[Batch]:
+    assert calibration.model is not None
+    run.add_weighing(partial(weigh, calibration.model))
+    return run.batches(label, is_last=False)
 
 
 def _learn(
@@ -369,22 +386,19 @@ def _learn(
     if not flows:
         return SamplePriors(explanation=_NO_POOLS if len(subsample) > 1 else "")
 
-    def weigh(batch: Batch) -> SampleBatch:
-        evidence = batch.likelihoods or model.emission.evidence(
-            with_all_signals(batch.reads), batch.reads.stored_lengths()
-        )
-        return SampleBatch(batch.pools[0], _decodable(batch), with_kept_calls(evidence, batch))
+    def weighed(batch: Batch) -> SampleBatch:
+        return SampleBatch(batch.pools[0], _decodable(batch), with_kept_calls(weigh(model, batch), batch))
 
     pooled = rebatch(batches, enough=GATHERED_SIGNALS if len(flows) > 1 else 0, divide=Batch.by_pool)
     return learn_places(
-        (weigh(batch) for pool, batch in subsample.by_pool().items() if pool in flows),
+        (weighed(batch) for pool, batch in subsample.by_pool().items() if pool in flows),
         model.chain,
         calibration.requested_method,
         limit=calibration.context.limit,
         trust=model.emission.trust_in_stored_calls(),
         shared_noise=model.shared_noise,
         flows=flows,
-        batches=(partial(weigh, batch) for batch in pooled if batch.pools[0] in flows),
+        batches=(partial(weighed, batch) for batch in pooled if batch.pools[0] in flows),
         threads=threads,
     )
 

@@ -19,7 +19,7 @@ from calibrator.calibration import Calibration
 from calibrator.core.evidence import IMPOSSIBLE, Evidence
 from calibrator.core.subsample import ceil_div, every_nth
 from calibrator.engine.batch import Batch, rebatch, rows_by_name
-from calibrator.engine.call import call_batch, with_kept_calls
+from calibrator.engine.call import call_batch, weigh, with_kept_calls
 from calibrator.engine.inputs import distinct
 from calibrator.engine.origins import Origins
 from calibrator.engine.run import GATHERED_SIGNALS, Run, Stage
@@ -74,6 +74,8 @@ class Demultiplexing:
         """
         if self._cutter:
             self._cutter.check(run.subsample, calibration, run.notices)
+            if calibration and calibration.model:
+                run.add_weighing(partial(weigh, calibration.model))
             run.add_stage(Stage(partial(self._cutter.assign, calibration)))
         division = _Division(run, self)
         run.samples = division.listed(run.name)
@@ -223,14 +225,13 @@ class _Cutter:
             reads = reads.with_columns(is_turned=self._is_turned[assignment.constructs])
         if self._is_ignored.any():
             reads = leave_out(reads, self._is_ignored[assignment.constructs], IGNORED)
-        if likelihoods:
-            _clear_from(likelihoods, assignment.inserts.end)
         return replace(
             batch,
             reads=reads,
             samples=self._samples[assignment.constructs],
             instrument=clipped_to(batch.instrument, assignment.inserts) if batch.instrument else None,
-            likelihoods=likelihoods,
+            likelihoods=_cleared_from(likelihoods, assignment.inserts.end) if likelihoods else None,
+            is_cut=True,
         )
 
     def check(self, batch: Batch, calibration: Calibration | None, notices: Notices) -> None:
@@ -251,18 +252,20 @@ def _evidence(batch: Batch, calibration: Calibration | None) -> tuple[Evidence, 
     """What reads are assigned by, and what the emission model said, if the calibration has one."""
     if calibration is None or calibration.model is None:
         return plain_evidence(batch.reads), None
-    likelihoods = calibration.model.emission.evidence(batch.reads, batch.reads.stored_lengths())
+    likelihoods = weigh(calibration.model, batch)
     evidence = likelihoods.tempered(calibration.phasing.odds_power) if calibration.phasing else likelihoods
     return with_kept_calls(evidence, batch), likelihoods
 
 
-def _clear_from(evidence: Evidence, ends: np.ndarray) -> None:
+def _cleared_from(whole: Evidence, ends: np.ndarray) -> Evidence:
     """Forget the flows beyond each read's new end, of which the emission model would say nothing."""
+    evidence = Evidence(*(values.copy() for values in whole if values is not None))
     fill_from(evidence.lengths, ends, 0)
     fill_from(evidence.shorter, ends, IMPOSSIBLE)
     fill_from(evidence.longer, ends, IMPOSSIBLE)
     if evidence.residuals is not None:
         fill_from(evidence.residuals.view(np.uint8), ends, 0)
+    return evidence
 
 
 def _estimated_flows(run: Run) -> Counter[str]:

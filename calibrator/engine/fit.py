@@ -217,9 +217,6 @@ def _add_phasing(run: Run, phasing: Phasing | None) -> None:
 
 def _add_rescaling(run: Run, calibration: Calibration) -> None:
     """Add the stage for the groups' levels, which is the last that a calibration needs."""
-    # Finding places may take a pass of its own, and phasing is too slow to correct twice.
-    if calibration.context and not run.inputs.tiled:
-        run.cache_stages()
     if calibration.groups:
         run.add_stage(_rescaling(run, calibration.groups.matched_to(run.inputs.labels_of(run.subsample))))
 

@@ -7,11 +7,12 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, replace
+from itertools import chain, repeat
 
 import numpy as np
 
+from calibrator.core.evidence import Evidence
 from calibrator.core.flow_order import NUCLEOTIDES
 from calibrator.core.headers import lines_of
 from calibrator.core.reads import Reads
@@ -71,7 +72,7 @@ class Stage:
     """A change to every batch. No read's result may depend on the others in its batch."""
 
     change: Callable[[Batch], Batch]
-    most_signals: int = 2**62  # Larger batches are divided first.
+    most_signals: int = 2**62  # A slow stage has larger batches divided first.
 
     def pieces(self, batch: Batch) -> Iterator[Batch]:
         return batch.pieces(self.most_signals // batch.reads.flows)
@@ -103,9 +104,11 @@ class Run(ExitStack):
         self.notices = inputs.notices  # Those of the whole job are gathered here.
         self.threads = threads
         self.samples = SampleList()  # `Demultiplexing` finds them.
+        self._slow_stage: Stage | None = None  # It comes before all others.
+        self._cache: Spool[Batch] | None = None  # It takes the place of the inputs and of that stage.
         self._stages: list[Stage] = []
-        self._cache: Spool[Batch] | None = None  # It takes the place of the inputs and of the first stages.
-        self._stages_to_cache = 0
+        self._weighing: Stage | None = None  # This one of the stages gives the likelihoods.
+        self._likelihoods: Spool[Evidence] | None = None  # What it gave each batch of an earlier pass.
 
     def survey(self) -> None:
         """The first pass: check the run, count it, and draw its subsample.
@@ -139,8 +142,8 @@ class Run(ExitStack):
         stride = every_nth(self.subsample.reads.signals.size, subsample_signals)
         # The subsample of several inputs has one merged header, so it cannot stand in for their own batches.
         if self.inputs.tiled or len(self.inputs.names) > 1 or len(self.subsample) < self.reads:
-            self.subsample = self.subsample.take(stride)
-            self.add_stage(stage)
+            self.subsample = stage.apply(self.subsample.take(stride), self.threads)
+            self._slow_stage = stage
             return
         # The subsample is the whole run. That is changed at once, so that no read goes through twice.
         whole = stage.apply(self.subsample, self.threads)
@@ -149,18 +152,22 @@ class Run(ExitStack):
         for piece in stage.pieces(whole):
             self._cache.add(piece)
 
-    def cache_stages(self) -> None:
-        """Have the next pass keep on disk what the stages so far give, so that later passes skip them."""
-        self._stages_to_cache = len(self._stages)
+    def add_weighing(self, weigh: Callable[[Batch], Evidence]) -> None:
+        """Give every batch its likelihoods at this point among the stages, unless an earlier one does."""
+        if self._weighing is None:
+            self._weighing = Stage(lambda batch: replace(batch, likelihoods=weigh(batch)))
+            self._stages.append(self._weighing)
 
-    def batches(self, label: str) -> Iterator[Batch]:
-        """One pass, which progress calls ``label``. A batch comes from one input, but may mix samples."""
+    def batches(self, label: str, *, is_last: bool = True) -> Iterator[Batch]:
+        """One pass, which progress calls ``label``. A batch comes from one input, but may mix samples.
+
+        A pass that is not the last keeps on disk what is slow to work out, so that no read costs that twice.
+        """
         batches = self._replayed(self._cache, label) if self._cache else self.inputs.batches(label)
-        for number, stage in enumerate(self._stages, 1):
-            batches = in_order(stage.change, chain.from_iterable(map(stage.pieces, batches)), self.threads)
-            if number == self._stages_to_cache:
-                batches = self._cached(batches)
-        return batches
+        if (slow := self._slow_stage) and not self._cache:
+            batches = in_order(slow.change, chain.from_iterable(map(slow.pieces, batches)), self.threads)
+            batches = batches if is_last else self._cached(batches)
+        return self._staged(batches, is_last) if self._stages else batches
 
     def sample_batches(self, label: str) -> Iterator[Batch]:
         """One pass, in batches of one sample each."""
@@ -172,8 +179,29 @@ class Run(ExitStack):
             spool.add(batch)
             yield batch
         self._cache = spool
-        del self._stages[: self._stages_to_cache]
-        self._stages_to_cache = 0
+
+    def _staged(self, batches: Iterator[Batch], is_last: bool) -> Iterator[Batch]:
+        """One thread takes a batch through all the stages. Every pass has the same batches."""
+        spool = None
+        if self._weighing and not self._likelihoods and not is_last:
+            spool = self.enter_context(closing(Spool[Evidence]()))
+        items = zip(batches, self._likelihoods or repeat(None), strict=bool(self._likelihoods))
+        for batch, likelihoods in in_order(self._through_stages, items, self.threads):
+            if spool and likelihoods:
+                spool.add(likelihoods)
+            yield batch
+        self._likelihoods = self._likelihoods or spool
+
+    def _through_stages(self, item: tuple[Batch, Evidence | None]) -> tuple[Batch, Evidence | None]:
+        """A batch, and the likelihoods that it had before the later stages, which may be known already."""
+        batch, likelihoods = item
+        for stage in self._stages:
+            if stage is self._weighing:
+                batch = replace(batch, likelihoods=likelihoods) if likelihoods else stage.change(batch)
+                likelihoods = batch.likelihoods
+            else:
+                batch = stage.change(batch)
+        return batch, likelihoods
 
     def _replayed(self, cache: Spool[Batch], label: str) -> Iterator[Batch]:
         for batch, done in cache.with_progress():
