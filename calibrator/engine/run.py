@@ -153,7 +153,7 @@ class Run(ExitStack):
             self._cache.add(piece)
 
     def add_weighing(self, weigh: Callable[[Batch], Evidence]) -> None:
-        """Give every batch its likelihoods at this point among the stages, unless an earlier one does."""
+        """Give the batches of each pass their likelihoods at this point, unless an earlier stage does."""
         if self._weighing is None:
             self._weighing = Stage(lambda batch: replace(batch, likelihoods=weigh(batch)))
             self._stages.append(self._weighing)
