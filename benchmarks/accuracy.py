@@ -125,11 +125,8 @@ def quality_rows(data: Dataset) -> Iterator[list[str]]:
     predicted, observed, bases = np.nansum(scored, axis=0)
     indels = count_indels(data.truth, by_key(called))
     per_kb = [f"{1000 * errors / bases:.2f}" for errors in (predicted, observed, indels)]
-    theirs = ["", ""]
-    if data.reads.calls:
-        stored = score_qualities(data, data.reads)
-        theirs = [ranking(stored, scored), ranking(stored, stored)]
-    yield [data.name, *per_kb, ranking(scored, scored), *theirs]
+    by_stored = ranking(score_qualities(data, data.reads), scored) if data.reads.calls else ""
+    yield [data.name, *per_kb, ranking(scored, scored), by_stored]
 
 
 def method_rows(data: Dataset) -> Iterator[list[str]]:
@@ -182,14 +179,7 @@ TABLES = {
     ),
     "qualities": (
         "Errors that the qualities predict",
-        [
-            "Predicted errors per kb",
-            "Observed",
-            "Of them indels",
-            "Ranking",
-            "By stored qualities",
-            "By those, of the stored calls",
-        ],
+        ["Predicted errors per kb", "Observed", "Of them indels", "Ranking", "By stored qualities"],
         quality_rows,
     ),
     "exported": (

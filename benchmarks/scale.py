@@ -1,6 +1,6 @@
 """Compare a large simulated genome with a small one, and time a pile-up, for docs/results.md.
 
-The exit status is 1 if the large genome's error ratio is not within 10% of the small one's, if any run needs
+The exit status is 3 if the large genome's error ratio is not within 10% of the small one's, if any run needs
 1 GB of memory, or if a heterozygote's share moves away from the true one by more than chance.
 """
 
@@ -9,6 +9,7 @@ import sys
 import tempfile
 from bisect import bisect_left
 from collections.abc import Iterator
+from contextlib import redirect_stdout
 from pathlib import Path
 from statistics import NormalDist
 from typing import NamedTuple
@@ -17,7 +18,7 @@ import edlib
 import numpy as np
 import pysam
 
-from benchmarks.processes import CALIBRATOR, Cost, measure
+from benchmarks.processes import CALIBRATOR, LIMIT_MISSED, Cost, measure
 from benchmarks.tables import print_table
 from calibrator.simulation.genomes import reverse_complement
 
@@ -172,7 +173,8 @@ def compare_genomes(folder: Path, sizes: list[int]) -> list[str]:
     rows["Heterozygotes at which an allele lost half its reads"] = [f"{each.lost():,}" for each in scores]
     header = ["Bases", *(f"{size:,}" for size in sizes)]
     print_table("Diploid genomes at 30×", header, [[name, *cells] for name, cells in rows.items()])
-    print_worst(scores[-1])
+    with redirect_stdout(sys.stderr):  # This is for whoever looks into a fault, and not for the page.
+        print_worst(scores[-1])
 
     faults = []
     for size, cost, each in zip(sizes, costs, scores, strict=True):
@@ -228,7 +230,9 @@ def main() -> None:
             faults += compare_genomes(folder, args.genomes)
         if args.pile_ups:
             faults += compare_pile_ups(folder, args.pile_ups)
-    sys.exit("\n".join(faults) or None)
+    if faults:
+        print(*faults, sep="\n", file=sys.stderr)
+        sys.exit(LIMIT_MISSED)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ FOLDER has run.bam, reference.fasta, truth.fasta.gz, instrument.fasta.gz and var
 """
 
 import argparse
-import re
 import subprocess
 import tempfile
 import warnings
@@ -24,8 +23,6 @@ from benchmarks.scoring import (
 )
 from benchmarks.tables import KEPT_COLUMNS, print_table
 from calibrator import Reads
-from calibrator.simulation import PlantedVariant, simulate_genome
-from calibrator.simulation.genomes import reverse_complement
 
 METHODS = ("auto", "chain")
 # Each class has a variant in one read of this many. More would teach the fit to doubt clear calls.
@@ -35,10 +32,6 @@ GOOD_CALL = 20  # This is a QUAL of the VCF.
 CALLER = (
     'bcftools mpileup -Ou -f "$1" "$2" | bcftools call -Ou -mv -V snps | bcftools query -f "%POS %QUAL\\n"'
 )
-SHARES = (0.5, 0.05)
-GENOME = {"size": 20_000, "depth": 100, "binned": True, "seed": 1}
-VARIANT_SPACING = 100
-FLANK = 8
 
 
 def variants_kept(reads: Reads, called: Reads, method: str) -> list[str]:
@@ -93,49 +86,7 @@ def variant_calls(folder: Path, scratch: Path) -> None:
     print_table("bcftools' calls away from the known variants", header, rows)
 
 
-def planted_indels(bases: str, share: float) -> dict[str, PlantedVariant]:
-    """Homopolymers of 2 to 6 bases gain and lose a base in turn. A key is an allele with its flanks."""
-    variants = {}
-    for number, start in enumerate(range(500, len(bases) - 500, VARIANT_SPACING)):
-        runs = re.finditer(r"(.)\1+", bases[start : start + VARIANT_SPACING // 2])
-        inner = [run for run in runs if run.start() > 0 and run.end() < VARIANT_SPACING // 2]
-        run = max((run for run in inner if len(run[0]) <= 6), key=lambda run: len(run[0]))
-        first = start + run.start()
-        end = start + run.end()
-        other = run[0][1:] if number % 2 else run[0] + run[1]
-        before = bases[first - 1]
-        allele = bases[first - FLANK : first] + other + bases[end : end + FLANK]
-        variants[allele] = PlantedVariant("genome", first - 1, before + run[0], before + other, share)
-    return variants
-
-
-def carriers(alleles: list[str], sequences: list[str]) -> set[tuple[int, str]]:
-    """Each read's number with each allele that it spells."""
-    spellings = alleles + list(map(reverse_complement, alleles))
-    return {(row, allele) for row, read in enumerate(sequences) for allele in spellings if allele in read}
-
-
-def simulated_variants(folder: Path, scratch: Path) -> None:
-    bases = simulate_genome(**GENOME).reference["genome"]
-    rows = []
-    for share in SHARES:
-        variants = planted_indels(bases, share)
-        genome = simulate_genome(**GENOME, variants=list(variants.values()))
-        genome.write(scratch / "run.bam")
-        reads = calibrator.read(scratch / "run.bam")
-        true = carriers(list(variants), [read for _, read in genome.true_reads()])
-        row = [f"{share:.0%}", f"{len(true):,}"]
-        for called in (reads, recall(reads, "auto"), recall(reads, "chain")):
-            found = carriers(list(variants), called.sequences())
-            row.append(f"{len(found & true) / len(true):.1%}, {len(found - true)}")
-        rows.append(row)
-    header = ["Share", "Reads with an indel", "The instrument's", "auto", "chain"]
-    print_table(
-        "Simulated indels: the share of those reads that show it, and the others that do", header, rows
-    )
-
-
-TABLES = {"errors": errors_and_private_variants, "calls": variant_calls, "indels": simulated_variants}
+TABLES = {"errors": errors_and_private_variants, "calls": variant_calls}
 
 
 def main() -> None:
