@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from calibrator import io
 from calibrator.calibration import Calibration
 from calibrator.core.evidence import probabilities_by_length
+from calibrator.core.headers import COMMAND, as_options
 from calibrator.core.limits import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.core.methods import STORED, method_named
 from calibrator.core.reads import Reads
@@ -379,9 +380,11 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         >>> calibrator.write(called, "reads.fastq").written
         200
         """
-        return Reads.concatenate(
+        reads = Reads.concatenate(
             self._call(X, _called_reads if self.samples is None else _reads_with_samples)
         )
+        stated = as_options(**self.get_params() | {"threads": None})
+        return replace(reads, header=reads.header | {COMMAND: f"calibrator.Calibrator {stated}"})
 
     def predict_records(self, X: Any, *, trim: bool = True) -> list[SeqRecord]:
         """Call reads anew, as Biopython records.

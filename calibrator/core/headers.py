@@ -7,6 +7,7 @@ line, and ``"lines"`` has every other line as text. Of any other entry, the firs
 from __future__ import annotations
 
 import logging
+import shlex
 from collections.abc import Iterator
 from itertools import count
 from typing import Any
@@ -25,6 +26,23 @@ POSTERIORS_NOTE = "qualities, tp and t0 hold calibrated probabilities"
 RECALLED = "recalled"
 RECALLED_NOTE = "bases and qualities are calibrated"
 NOTES = {HOLDS_POSTERIORS: POSTERIORS_NOTE, RECALLED: RECALLED_NOTE}
+# Reads that were called in memory have this entry, for the field CL of our @PG line.
+COMMAND = "command"
+# A header goes wherever its reads go, and a path may name a person or a sample. So these stand for paths.
+_PATHS = {"samples": "SHEET", "dataset": "DATASET", "background": "FASTA"}
+
+
+def as_options(**keywords: Any) -> str:
+    """The keywords of a job as its command's options, without those that are off, and with no path."""
+    words = []
+    for name, value in keywords.items():
+        if value is not None and value != 0:
+            words.append(f"--{name.replace('_', '-')}")
+            if name in _PATHS and (name, value) not in [("background", "iid"), ("background", "markov")]:
+                words.append(_PATHS[name])
+            elif value is not True:
+                words.append(str(value).removesuffix(".0"))
+    return shlex.join(words)
 
 
 def fields_of(line: str) -> Fields:

@@ -51,6 +51,7 @@ class Writer(ABC):
         compress: bool = False,
         aligned: bool = False,
         reference: str | os.PathLike[str] | None = None,
+        command: str = "",
         companion: Companion | None = None,
         on_warning: OnWarning | None = None,
     ) -> None:
@@ -58,6 +59,7 @@ class Writer(ABC):
         self.name = name
         self.aligned = aligned
         self.reference = reference
+        self.command = command
         self.companion = companion
         self.warn = Messenger(name, on_warning).warn
         self.written = 0
@@ -172,12 +174,13 @@ def create_writer(
     compress: bool = False,
     aligned: bool = False,
     reference: str | os.PathLike[str] | None = None,
+    command: str = "",
     companion: Companion | None = None,
     on_warning: OnWarning | None = None,
 ) -> Writer:
     """A writer of ``format``, a key of `EXTENSIONS`. Its messages call the stream ``name``.
 
-    ``aligned``, ``reference`` and ``companion`` concern only the formats that can hold alignments.
+    ``aligned``, ``reference``, ``command`` and ``companion`` concern only BAM, SAM and CRAM.
     """
     facts = output_format(format)
     if compress and facts.is_compressed:
@@ -190,6 +193,7 @@ def create_writer(
         compress=compress,
         aligned=aligned,
         reference=reference,
+        command=command,
         companion=companion,
         on_warning=on_warning,
     )

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from calibrator import io
 from calibrator.calibration import Calibration
+from calibrator.core.headers import as_options
 from calibrator.core.methods import STORED
 from calibrator.core.threads import thread_count
 from calibrator.engine.call import (
@@ -114,11 +115,30 @@ def apply(
     demultiplexing = Demultiplexing(samples, keep_primers, split, pool)
     reader = ReaderOptions(dataset, flow_order, key, reference)
     regions = [region] if isinstance(region, str) else region
+    stated = as_options(
+        force=force,
+        split=split,
+        pool=pool,
+        samples=samples,
+        keep_primers=keep_primers,
+        trim_quality=trim_quality,
+        min_length=min_length,
+        aligned=aligned,
+        dataset=dataset,
+        flow_order=flow_order,
+        key=key,
+    )
+    fitted = as_options(
+        method=saved.requested_method.name,
+        context_limit=saved.context and saved.context.limit,
+        max_quality=saved.max_quality,
+    )
+    command = " ".join(filter(None, ["calibrator apply", stated, "# fitted with", fitted]))
     run = open_run(
         runs, reader, threads=threads, split=split, aligned=aligned, regions=regions, progress=progress
     )
     with run, io.Outputs([*run.inputs.files, reference, calibration, samples]) as outputs:
-        alignment = AlignmentOptions(aligned, reference)
+        alignment = AlignmentOptions(aligned, reference, command)
         files = open_output(outputs, run.notices, output, format, demultiplexing.has_sample_files, alignment)
         used = use_calibration(run, saved, str(calibration), force=force)
         if saved.method is STORED:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from calibrator import io
+from calibrator.core.headers import as_options
 from calibrator.core.limits import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.core.methods import method_named
 from calibrator.core.threads import thread_count
@@ -40,6 +41,11 @@ from calibrator.sinks.sites import Sites
 from calibrator.sinks.totals import RunTotals
 
 CALIBRATION_FILE = "calibration.json"
+# The options that a BAM file's header states.
+_SHAPE_CALLS = (
+    *("method", "background", "context_limit", "max_quality", "split", "pool", "samples", "keep_primers"),
+    *("trim_quality", "min_length", "aligned", "dataset", "flow_order", "key"),
+)
 
 
 def calibrate(
@@ -190,7 +196,8 @@ class Options:
     key: str | None = None
 
     def __post_init__(self) -> None:
-        self.alignment = AlignmentOptions(self.aligned, self.reference)
+        stated = as_options(**{name: getattr(self, name) for name in _SHAPE_CALLS})
+        self.alignment = AlignmentOptions(self.aligned, self.reference, f"calibrator calibrate {stated}")
         formats = self.alignment.default_format if self.formats is None else self.formats
         self.checked_formats = checked_formats(formats)
         self.alignment.check(self.checked_formats)

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 
 from calibrator import io
+from calibrator.core.headers import as_options
 from calibrator.core.reads import Reads
 from calibrator.core.threads import read_ahead
 from calibrator.engine.batch import Batch, input_of
@@ -86,9 +87,20 @@ def convert(
     demultiplexing = Demultiplexing(samples, keep_primers, split)
     by_sample = demultiplexing.has_sample_files
     reader = ReaderOptions(dataset, flow_order, key, reference)
+    stated = as_options(
+        split=split,
+        samples=samples,
+        keep_primers=keep_primers,
+        trim_quality=trim_quality,
+        min_length=min_length,
+        aligned=aligned,
+        dataset=dataset,
+        flow_order=flow_order,
+        key=key,
+    )
     run = open_run(runs, reader, split=split, one_pass=not split, in_tiles=False, progress=progress)
     with run, io.Outputs([*run.inputs.files, reference, samples]) as outputs:
-        alignment = AlignmentOptions(aligned, reference)
+        alignment = AlignmentOptions(aligned, reference, f"calibrator convert {stated}".rstrip())
         files = open_output(outputs, run.notices, output, format, by_sample, alignment)
         batches = _convertible(run, may_be_raw=files.holds_raw_wells and not (by_sample or trimming))
         batches = demultiplexing.of_stored_calls(batches, run)

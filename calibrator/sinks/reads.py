@@ -90,10 +90,11 @@ def checked_formats(formats: str | Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class AlignmentOptions:
-    """Whether BAM, SAM and CRAM keep their alignments. These are keywords of `io.create_writer`."""
+    """How BAM, SAM and CRAM are written. These are keywords of `io.create_writer`."""
 
     aligned: bool = False
     reference: str | os.PathLike[str] | None = None
+    command: str = ""  # For our line of the header.
 
     @property
     def default_format(self) -> str:

@@ -51,13 +51,15 @@ class OutputHeader:
         """What the first input says of its order."""
         return headers.fields_of(self._file_line()).get("SO", "")
 
-    def lines(self, keeps_order: bool) -> list[str]:
-        """The header as in SAM."""
+    def lines(self, keeps_order: bool, command: str) -> list[str]:
+        """The header as in SAM. ``command`` made the file, or is empty if no job of ours wrote it."""
         merged = self._merger.header
         programs = headers.lines_of(merged, "PG")
         ours = _our_program(programs)
         notes = [_FROM_RECORDS] if self._has_old_records and not programs else []
         ours["DS"] = "; ".join(notes + [note for entry, note in headers.NOTES.items() if merged.get(entry)])
+        # pysam takes all the rest of a line for this field, so it comes last.
+        ours["CL"] = command or merged.get(headers.COMMAND, "")
         return [
             self._file_line() if keeps_order else _as_unsorted(self._file_line()),
             *self._contig_lines,

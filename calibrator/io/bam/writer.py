@@ -213,7 +213,7 @@ class RecordWriter(Writer):
             self._warn_of_job(notices.TAGS_DROPPED, tags=self._lost_tags)
         # An order by name or by position would no longer be true of reads from several inputs, or unaligned.
         keeps_order = self._sorts or (self._keeps_order and self._output_header.sort_order != "coordinate")
-        lines = self._output_header.lines(keeps_order)
+        lines = self._output_header.lines(keeps_order, self.command)
         with scratch_folder() as folder:
             path = folder / "output"
             if self._has_changed_pairs:

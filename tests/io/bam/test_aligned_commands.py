@@ -36,6 +36,12 @@ def test_calibrate_writes_a_sorted_indexed_bam_with_fewer_differences(panel):
     assert_calmd_agrees(out, panel / "panel.reference.fasta")
 
 
+def without_command(path):
+    records, header = records_of(path)
+    del header["PG"][-1]["CL"]
+    return records, header
+
+
 def test_apply_and_the_estimator_write_the_same_file_with_or_without_a_reference(panel, tmp_path):
     calibration = panel / "out/calibration.json"
     reference = panel / "panel.reference.fasta"
@@ -44,7 +50,7 @@ def test_apply_and_the_estimator_write_the_same_file_with_or_without_a_reference
     called = calibrator.Calibrator.load(calibration).call(calibrator.read(panel / "panel.bam"))
     calibrator.write(called, tmp_path / "called.bam", aligned=True)
     for name in ("applied.bam", "called.bam"):
-        assert (tmp_path / name).read_bytes() == (panel / "out/reads.bam").read_bytes()
+        assert without_command(tmp_path / name) == without_command(panel / "out/reads.bam")
         assert (tmp_path / f"{name}.bai").exists()
 
 
