@@ -28,7 +28,7 @@ from calibrator.simulation import (
 )
 from calibrator.simulation.genomes import beside, fasta_text, vcf_text
 from calibrator.simulation.panel import write_panel_bam
-from calibrator.simulation.run import SAMPLE_TABLE_HEADER, sample_table_rows
+from calibrator.simulation.run import SAMPLE_TABLE_HEADER, USUAL_PHASING, sample_table_rows
 from calibrator.simulation.sheets import read_design, read_templates, sheet_text
 
 _PANEL_OPTIONS = ("amplicon_length", "variants", "variant_shares")
@@ -61,6 +61,8 @@ def simulate(args: argparse.Namespace) -> int:
     truth_path = args.truth or _default_truth_path(args.output)
     _check_combinations(args, format, truth_path)
     options, input_paths = _experiment_options(args)
+    if args.panel is not None and format == "bam" and args.mended is None:
+        options.setdefault("phasing", USUAL_PHASING)  # Today's Torrent Suite stores signals with phasing.
     experiment = Experiment(**options)
 
     with Outputs(input_paths) as outputs:

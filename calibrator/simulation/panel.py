@@ -56,6 +56,7 @@ _FOREIGN_OPTIONS = (
 )
 
 MAPPING_QUALITY = 60
+_CHIP_SHAPE = (10_656, 15_456)  # The rows and columns of an Ion Proton chip.
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +162,10 @@ class Panel:
 
 def write_panel_bam(panel: Panel, stream: BinaryIO, index_stream: BinaryIO) -> None:
     """Write the panel's stored calls as an aligned BAM file and its index."""
-    _write_aligned_bam(panel.run.reads, panel.alignments(), panel.reference, stream, index_stream)
+    reads, rates = panel.run.reads, panel.run.experiment.phasing
+    if rates is not None:
+        reads = reads.with_columns(phasing=np.full((len(reads), len(rates)), rates, np.float32))
+    _write_aligned_bam(reads, panel.alignments(), panel.reference, stream, index_stream)
 
 
 def simulate_panel(
@@ -189,7 +193,8 @@ def simulate_panel(
     variant_shares : sequence of float, default (0.5, 0.05)
         The shares of the molecules that drawn variants have, in turn.
     **options
-        Any parameter of `Experiment`, except those for templates, barcodes and primers.
+        Any parameter of `Experiment`, except those for templates, barcodes and primers. The reads always
+        lie on a chip. With ``phasing``, their BAM file has the tags of today's Torrent Suite.
 
     Returns
     -------
@@ -221,6 +226,8 @@ def simulate_panel(
     options["weights"] = [version.share for version in versions]
     options["amplicon"] = True
     options["both_strands"] = True
+    # Torrent Suite's programs need each read's well, which they take from its name.
+    options["chip_shape"] = options.get("chip_shape") or _CHIP_SHAPE
     return Panel(simulate(reads, **options), reference, regions, planted, versions)
 
 
@@ -328,15 +335,20 @@ def _append(operations: list[_Operation], code: str, size: int) -> None:
 
 
 def _operations(positions: np.ndarray) -> list[_Operation]:
+    """Inserted bases beside deleted ones are paired with them, as aligners do."""
     operations: list[_Operation] = []
     expected = int(positions[0])
+    inserted = 0
     for position in positions.tolist():
         if position == INSERTED:
-            _append(operations, "I", 1)
+            inserted += 1
             continue
-        _append(operations, "D", position - expected)
-        _append(operations, "M", 1)
+        paired = min(inserted, position - expected)
+        _append(operations, "I", inserted - paired)
+        _append(operations, "D", position - expected - paired)
+        _append(operations, "M", paired + 1)
         expected = position + 1
+        inserted = 0
     return operations
 
 
@@ -348,8 +360,9 @@ def _shift_indels_left(operations: list[_Operation], query: str, target: str) ->
     for operation in operations:
         steps = 0
         if operation.code != "M" and shifted[-1].code == "M":
-            # An alignment has to start with a paired base.
-            room = shifted[-1].size - 1 if len(shifted) == 1 else shifted[-1].size
+            # A paired base starts the alignment, and stays between an insertion and a deletion.
+            may_join = len(shifted) > 1 and shifted[-2].code == operation.code
+            room = shifted[-1].size if may_join else shifted[-1].size - 1
             if operation.code == "I":
                 steps = _steps_left(query, in_query, operation.size, room)
             else:

@@ -64,6 +64,10 @@ def test_noisy_reads_are_aligned_as_samtools_and_edlib_see_them(tmp_path, storag
     stored = dict(zip(panel.run.reads.names, panel.run.reads.sequences(), strict=True))
     assert {record.query_name: record.get_forward_sequence() for record in records} == stored
     assert len(io.read(bam)) == 200
+    # Torrent Suite's variant caller aborts on anything else.
+    assert not any(re.search(r"I\d+D|D\d+I", record.cigarstring) for record in records)
+    assert all(re.fullmatch(r"run:\d{5}:\d{5}", record.query_name) for record in records)
+    assert {record.has_tag("ZP") for record in records} == {"phasing" in storage}
     least_edits = 0
     for record in records:
         target = reference[record.reference_start : record.reference_end]
