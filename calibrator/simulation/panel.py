@@ -162,8 +162,8 @@ class Panel:
 
 def write_panel_bam(panel: Panel, stream: BinaryIO, index_stream: BinaryIO) -> None:
     """Write the panel's stored calls as an aligned BAM file and its index."""
-    reads, rates = panel.run.reads, panel.run.experiment.phasing
-    if rates is not None:
+    reads, experiment = panel.run.reads, panel.run.experiment
+    if experiment and (rates := experiment.phasing) is not None:
         reads = reads.with_columns(phasing=np.full((len(reads), len(rates)), rates, np.float32))
     _write_aligned_bam(reads, panel.alignments(), panel.reference, stream, index_stream)
 
