@@ -26,6 +26,13 @@ def test_any_encoding_and_line_ending(encoding, ending):
     assert named_rows(TEXT.replace("\n", ending).encode(encoding)) == [(2, ROWS[0]), (3, ROWS[1])]
 
 
+@pytest.mark.parametrize("name", ["Ω3", "ÅÄÖ", "5°C"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+def test_a_name_that_looks_like_noise_is_kept(encoding, name):
+    (row,) = named_rows(f"sample;barcode\n{name};AGTTTGGATT\n".encode(encoding))
+    assert row.cells["sample"] == name
+
+
 @pytest.mark.parametrize("title", ["", "sep=;\n", "Barcodes\n\n", "Our sample barcodes\n,,\n"])
 @pytest.mark.parametrize("separator", ["\t", ",", ";", ", ", "|", "   "])
 def test_any_separator_below_any_title(separator, title):

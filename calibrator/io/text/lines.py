@@ -113,10 +113,11 @@ def listed(names: Sequence[str], most: int) -> str:
 
 def _encoding_of(head: bytes) -> str:
     """The encoding of a file that starts with ``head``. Decode it with `_ERRORS`."""
-    # Every wide text has bytes of zero in its line ends, and a short file without any could pass for Chinese.
+    # Every wide text has bytes of zero in its line ends. Given other text, the library takes some short files
+    # for Chinese, and UTF-8 with a name such as Ω3 for Windows-1252.
     if b"\0" in head:
-        # The default threshold would take the qualities of FASTQ for noise.
-        match = from_bytes(head, cp_isolation=["cp1252", *_WIDE_ENCODINGS], threshold=1).best()
+        # A low threshold would take the qualities of FASTQ, or a name in accented capitals, for noise.
+        match = from_bytes(head, cp_isolation=["cp1252", *_WIDE_ENCODINGS], threshold=10).best()
         if match and match.encoding in _WIDE_ENCODINGS:
             return match.encoding
     return "utf-8-sig"
