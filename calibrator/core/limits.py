@@ -5,6 +5,7 @@ The limits lie far above any real run, so that a damaged or hostile file cannot 
 
 from __future__ import annotations
 
+from calibrator.core.kinds import PLAIN, Kind
 from calibrator.errors import InputError
 
 _MIB = 1 << 20
@@ -30,13 +31,11 @@ MAX_EXPANSION = 500
 # A batch holds at most this many signals, and at most this many reads.
 BATCH_VALUES = 2_000_000
 MAX_BATCH_READS = 50_000
-_VALUES_PER_FLOW_OF_PROBABILITIES = 3  # With its record, such a flow takes the memory of so many signals.
 
 
-def batch_size(flows: int, has_signals: bool = True) -> int:
+def batch_size(flows: int, kind: Kind = PLAIN) -> int:
     """The number of reads in a full batch."""
-    values_per_read = flows if has_signals else _VALUES_PER_FLOW_OF_PROBABILITIES * flows
-    return min(BATCH_VALUES // values_per_read, MAX_BATCH_READS)
+    return min(BATCH_VALUES // (flows * kind.values_per_flow), MAX_BATCH_READS)
 
 
 def largest_expansion(stored: int) -> int:

@@ -14,6 +14,7 @@ from calibrator.core.columns import Columns
 from calibrator.core.flow_order import encode, end_of_key, spell_out
 from calibrator.core.flowgrams import Inserts, checked_signals, find_read_ends, round_half_up
 from calibrator.core.headers import HeaderMerger
+from calibrator.core.kinds import PHASED, PLAIN, PROBABILITIES, WELLS, Kind
 from calibrator.errors import InputError, UsageError
 
 
@@ -141,10 +142,8 @@ class Reads:
         for part in parts:
             if part.flow_order != first.flow_order:
                 raise InputError("reads", "batches with different flow orders cannot be joined")
-            if part.has_signals != first.has_signals:
-                raise InputError("reads", "batches with and without signals cannot be joined")
-            if part.phased != first.phased or part.is_raw != first.is_raw:
-                raise InputError("reads", "batches with different kinds of signals cannot be joined")
+            if part.kind != first.kind:
+                raise InputError("reads", f"{first.kind.holds} and {part.kind.holds} cannot be joined")
         merger = HeaderMerger()
         parts = [part.merged_into(merger) for part in parts]
         calls = None
@@ -200,9 +199,12 @@ class Reads:
             )
 
     @property
-    def is_raw(self) -> bool:
-        """Whether these are raw wells, which give no bases until the phasing stage has called them."""
-        return self.phased and self.calls is None
+    def kind(self) -> Kind:
+        if not self.has_signals:
+            return PROBABILITIES
+        if not self.phased:
+            return PLAIN
+        return WELLS if self.calls is None else PHASED
 
     def with_columns(self, **columns: np.ndarray) -> Reads:
         """The same reads with some of the columns that `Columns` lists added or replaced."""

@@ -477,7 +477,7 @@ def _tiles_and_parts(run: Run, inputs: SortedInputs, tiler: Tiler) -> Iterator[T
 def _in_full_batches(run: Run, stream: Iterable[_Informed]) -> Iterator[_Informed]:
     """Join neighbours that are called alike, since a sparse run has very many tiles of a few reads."""
     reads = run.subsample.reads
-    full = batch_size(reads.flows, reads.has_signals) * reads.flows
+    full = batch_size(reads.flows, reads.kind) * reads.flows
     for priors, alike in groupby(stream, itemgetter(1)):
         for batch in rebatch(map(itemgetter(0), alike), enough=math.inf, most=full, kind=_kind_of):
             yield batch, priors

@@ -15,6 +15,7 @@ import numpy as np
 from calibrator.core.evidence import Evidence
 from calibrator.core.flow_order import NUCLEOTIDES
 from calibrator.core.headers import lines_of
+from calibrator.core.kinds import WELLS
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import every_nth, sampling_keys
 from calibrator.core.threads import in_order, read_ahead
@@ -124,7 +125,7 @@ class Run(ExitStack):
         logger.debug("%d reads were read, and %d were drawn", self.reads, len(self.subsample))
         self.name = inputs.name_of(input_of(self.subsample))
         reads = self.subsample.reads
-        self.raw_wells = reads.is_raw
+        self.raw_wells = reads.kind is WELLS
         values = reads.signals if reads.has_signals else reads.stored_calls().qualities
         self.fingerprint = f"{zlib.crc32(np.ascontiguousarray(values).data):08x}"
 
@@ -259,7 +260,7 @@ class _BottomK:
 
     def _next_keys(self, batch: Batch) -> np.ndarray:
         """The reads of a window share a key."""
-        window = _WINDOW_READS if self._in_windows or not batch.reads.has_signals else 1
+        window = _WINDOW_READS if self._in_windows or batch.reads.kind.needs_overlaps else 1
         first, offset = divmod(self._seen, window)
         return sampling_keys(first, len(batch) + 1)[(offset + np.arange(len(batch))) // window]
 
@@ -284,14 +285,12 @@ def _check_flow_order(reads: Reads, source: str) -> None:
 
 
 def _check_same_run(reads: Reads, source: str, first: Reads, first_source: str) -> None:
-    if reads.has_signals != first.has_signals:
-        difference = "its platform is not that"
+    if reads.kind != first.kind:
+        difference = f"it holds {reads.kind.holds}, and not the {first.kind.holds}"
     elif reads.flows != first.flows:
         difference = f"its flow order has {reads.flows} flows, not {first.flows} like that"
     elif reads.flow_order != first.flow_order:
         difference = "its flow order differs from that"
-    elif reads.phased != first.phased or reads.is_raw != first.is_raw:
-        difference = "its signals are of another kind than those"
     else:
         return
     raise InputError(source, f"{difference} of {first_source}; calibrate them one by one")

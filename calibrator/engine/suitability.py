@@ -183,7 +183,7 @@ def _spared(choose: Callable[[Batch], np.ndarray], batch: Batch) -> Batch:
     is_new = choose(batch) & ~reads.columns.keep_stored
     if not is_new.any():
         return batch
-    if reads.has_signals and not reads.phased:
+    if reads.kind.rounds:
         # Earlier stages may have moved the signals, and flowgrams must round to their bases.
         agreeing = signals_for(batch.as_given().stored_lengths(), reads.signals)
         is_inside = is_new[:, None] & reads.inserts.mask(reads.flows)
@@ -195,7 +195,7 @@ def _spared(choose: Callable[[Batch], np.ndarray], batch: Batch) -> Batch:
 def _thinned(batch: Batch, rows: np.ndarray) -> Batch:
     """Enough of these rows for a fresh fit. Stored probabilities need overlaps, and so reads in a row."""
     flows = max(int(batch.reads.inserts.end[rows].sum()), 1)
-    if batch.reads.has_signals:
+    if not batch.reads.kind.needs_overlaps:
         return batch.take(rows[evenly_spaced(len(rows), len(rows) * _MOST_FLOWS // flows)])
     return batch.take(rows[: len(rows) * _MOST_OVERLAPPING_FLOWS // flows])
 

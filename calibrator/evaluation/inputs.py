@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calibrator import io
+from calibrator.core.kinds import WELLS
 from calibrator.core.reads import Reads
 from calibrator.errors import InputError
 from calibrator.io.sequences import is_sequence_file, read_sequences
@@ -151,7 +152,7 @@ def named_reads(source: Input, name: str, reader_options: dict[str, Any]) -> Nam
 
 
 def _stored_inserts(batch: Reads, name: str) -> NamedReads:
-    if batch.phased and batch.calls is None:
+    if batch.kind is WELLS:
         raise InputError(name, "it holds raw signals and no calls: calibrate it, and evaluate the reads")
     calls = batch.stored_calls()
     starts, stops = calls.insert_bounds()

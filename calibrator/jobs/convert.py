@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from calibrator import io
 from calibrator.core.headers import as_options
+from calibrator.core.kinds import WELLS
 from calibrator.core.reads import Reads
 from calibrator.core.threads import read_ahead
 from calibrator.engine.batch import Batch, input_of
@@ -112,7 +113,7 @@ def convert(
 
 def _convertible(run: Run, may_be_raw: bool) -> Iterator[Batch]:
     for batch in read_ahead(run.batches("converting")):
-        if batch.reads.is_raw and not may_be_raw:
+        if batch.reads.kind is WELLS and not may_be_raw:
             cause = "raw wells hold no calls to keep; `calibrate` calls them"
             raise InputError(run.inputs.name_of(input_of(batch)), cause)
         yield batch

@@ -156,7 +156,7 @@ def plain_evidence(reads: Reads) -> Evidence:
     """For a run with no signal model: the stored calls, each as doubtful as its signal is far from it."""
     lengths = reads.stored_lengths()
     # Phased signals say little about a length until the phasing is modelled.
-    if reads.phased or not reads.has_signals:
+    if not reads.kind.rounds:
         return Evidence.certain(lengths)
     residuals = np.clip(reads.signals - lengths, -0.5, 0.5)
     cells = ((residuals + np.float32(0.505)) * _PLAIN_STEPS).astype(np.uint8)

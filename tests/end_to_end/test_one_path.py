@@ -50,11 +50,11 @@ def test_an_empty_input_is_a_warning_unless_it_is_alone(command):
 def test_fz_and_zm_do_not_mix(command, ion):
     calibrator.write(calibrator.simulate(20, flows=160, flow_order="ion").reads, "fz.bam")
     (line,) = command("calibrate", "fz.bam", ion / "run.bam", "-o", "out", status=1)
-    assert "signals are of another kind" in line
+    assert "holds signals with phasing, and not the plain signals of fz.bam" in line
     both = [calibrator.read("fz.bam"), calibrator.read(ion / "run.bam")]
-    with pytest.raises(InputError, match="another kind"):
+    with pytest.raises(InputError, match="and not the plain signals"):
         calibrator.independence_test(both)
-    with pytest.raises(InputError, match="different kinds"):
+    with pytest.raises(InputError, match="plain signals and signals with phasing cannot be joined"):
         Reads.concatenate(both)
 
 

@@ -218,7 +218,7 @@ def test_platforms_do_not_mix(biased, calibrated, tmp_path):
     other = calibrator.simulate(50, flows=biased.reads.flows, flow_order="TGCA", seed=1).reads
     with pytest.raises(InputError, match="hold flow signals, but the calibration is for Ultima"):
         calibrator.apply(calibrated / "calibration.json", other, tmp_path / "out.fastq")
-    with pytest.raises(InputError, match="its platform is not that of"):
+    with pytest.raises(InputError, match="probabilities, and not the plain signals of"):
         calibrator.calibrate([other, biased.reads], tmp_path / "out")
 
 

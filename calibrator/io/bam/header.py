@@ -113,10 +113,8 @@ def _group_by_name(name: str) -> str:
 
 def _platform_of(reads: Reads, row: int) -> str:
     """Picard and GATK refuse a read group with no platform."""
-    if not reads.has_signals:
-        return "ULTIMA"
-    is_ion = reads.phased or reads.flow_order.startswith(CYCLE_ION) or _WELL_NAME.fullmatch(reads.names[row])
-    return "IONTORRENT" if is_ion else "LS454"
+    is_ion = reads.flow_order.startswith(CYCLE_ION) or _WELL_NAME.fullmatch(reads.names[row])
+    return reads.kind.platform or ("IONTORRENT" if is_ion else "LS454")
 
 
 def _completed(group: Fields, reads: Reads) -> Fields:

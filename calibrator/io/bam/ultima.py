@@ -20,6 +20,7 @@ from calibrator.core.columns import Columns
 from calibrator.core.flow_order import NUCLEOTIDES, spell_out
 from calibrator.core.flowgrams import MAX_LENGTH
 from calibrator.core.headers import Fields
+from calibrator.core.kinds import PROBABILITIES
 from calibrator.core.limits import MAX_QUALITY, batch_size, check_flows
 from calibrator.core.reads import Calls, Inserts, Reads
 from calibrator.io.bam import ultima_codec as codec
@@ -91,7 +92,7 @@ class UltimaTagReader:
         self._unknown_group = read_group({}, self._source.flow_order)
         self._flow_order = self._choose_flow_order(first)
         check_flows(self._source.name, len(self._flow_order))
-        self.batch_size = batch_size(len(self._flow_order), has_signals=False)
+        self.batch_size = batch_size(len(self._flow_order), PROBABILITIES)
         self._total = 0
         self._faulty = 0
         self._first_fault = ""
