@@ -58,6 +58,11 @@ def test_quotes_comments_and_row_numbers(content):
     assert [row.cells for row in named_rows(content)] == ROWS
 
 
+def test_ditto_marks_swallow_no_row():
+    rows = named_rows('sample\tbarcode\tnotes\na\tAA\tgut\nb\tCC\t"\nc\tGG\t"\nd\tTT\t"\n')
+    assert [row.cells["sample"] for row in rows] == list("abcd")
+
+
 def test_a_sample_may_be_called_total():
     assert named_rows("sample,barcode\nTotal,ACGT\n") == [(2, {"sample": "Total", "barcode": "ACGT"})]
 

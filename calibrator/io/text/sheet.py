@@ -142,7 +142,7 @@ class Sheet(Messenger):
             if is_comment(line.text) or line.text == header_text:
                 continue
             following = self.lines[position : position + _MAX_LINES_IN_CELL]
-            texts = _whole_row(line, following, header.separator)
+            texts = _whole_row(line, following, header.separator, len(header.columns))
             position += len(texts) - 1
             yield Row(line.number, split_cells(" ".join(texts), header.separator))
 
@@ -187,12 +187,14 @@ def _filled_cells(text: str) -> list[str]:
     return split_cells(text, WHITE_SPACE)
 
 
-def _whole_row(first: Line, following: list[Line], separator: str) -> list[str]:
+def _whole_row(first: Line, following: list[Line], separator: str, columns: int) -> list[str]:
     """The text of the lines that make one row. There are several if a quoted cell has line breaks in it."""
     texts = [first.text]
     if quoted_cells(first.text, separator) is not None:
         return texts
     for line in following:
+        if min(len(split_cells(each.text, separator)) for each in (first, line)) >= columns:
+            break  # Both lines are whole rows, so the quote is text, such as a ditto mark.
         texts.append(line.text)
         if quoted_cells(" ".join(texts), separator) is not None:
             return texts
