@@ -11,6 +11,7 @@ from calibrator.core.headers import Fields, fields_of, lines_of, other_lines_of,
 from calibrator.core.reads import Reads
 
 _LINKS = ("ID", "PP")  # The fields by which records and other lines refer to a program.
+_SHORTEST_IN_WORD = 5  # A shorter name is often part of another word by chance, and counts only by itself.
 
 
 def with_own_header(reads: Reads, sample: str, *, are_read: bool) -> Reads:
@@ -58,12 +59,16 @@ def _own_lines(header: dict[str, Any], own: list[Fields], used_programs: Collect
 
 
 def _finder_of(others: list[Fields], own: list[Fields]) -> Callable[[str], bool]:
-    """What tells whether a text has a name of the other groups in it, as whole words."""
+    """What tells whether a text has a name of the other groups in it, in either case."""
     theirs, ours = (
-        {str(group[key]) for group in groups for key in ("ID", "SM", "LB", "PU") if group.get(key)}
+        {str(group[key]).casefold() for group in groups for key in ("ID", "SM", "LB", "PU") if group.get(key)}
         for groups in (others, own)
     )
     # The longest goes first, since another group's name may be the start of our own.
-    choices = "|".join(map(re.escape, sorted(theirs | ours, key=len, reverse=True)))
-    pattern = re.compile(rf"(?<![^\W_])(?:{choices})(?![^\W_])")
-    return lambda text: not ours.issuperset(pattern.findall(text))
+    choices = (
+        rf"(?<![^\W_]){re.escape(name)}(?![^\W_])" if len(name) < _SHORTEST_IN_WORD else re.escape(name)
+        for name in sorted(theirs | ours, key=len, reverse=True)
+    )
+    pattern = re.compile("|".join(choices))
+    only_theirs = theirs - ours
+    return lambda text: not only_theirs.isdisjoint(pattern.findall(text.casefold()))

@@ -162,7 +162,7 @@ def merged_bam(path):
         path, [bam_files.record(f"r{number}", RG=f"lane.{names[number % 2]}") for number in range(6)], groups
     )
     records = ultima_files.records_of(path)
-    comments = ["Smith has a cough", "Smith_jr is well", "Jones was absent", "chip 318"]
+    comments = ["Smith has a cough", "Smith_jr is well", "jones was absent", "tumourJONES2", "chip 318"]
     with pysam.AlignmentFile(path, "wb", header={"RG": groups, "PG": programs, "CO": comments}) as file:
         for record in records:
             file.write(record)
