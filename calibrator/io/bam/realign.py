@@ -269,7 +269,8 @@ def _has_reference_base(operation: int) -> bool:
 
 @helper
 def _differs(base: int, reference_base: int) -> bool:
-    return reference_base != ANY_BASE and (base != reference_base or base == _N)
+    """A masked base says nothing about where a read belongs, although NM and MD count it."""
+    return reference_base != ANY_BASE and reference_base != _N and base != reference_base
 
 
 @kernel
@@ -600,7 +601,9 @@ def _describe(operations: np.ndarray, read: np.ndarray, reference: np.ndarray) -
             size = _append_number(text, size, matches)
             text[size] = _CARET
             size += 1
-        is_mismatch = operation == MATCH and _differs(read[in_read], reference[position])
+        is_mismatch = operation == MATCH and (
+            _differs(read[in_read], reference[position]) or reference[position] == _N
+        )
         if is_mismatch:
             size = _append_number(text, size, matches)
         if is_mismatch or operation == DELETION:

@@ -25,6 +25,7 @@ import pysam
 from pysam import AlignedSegment
 
 from calibrator.core.headers import fields_of
+from calibrator.core.subsample import evenly_spaced
 from calibrator.errors import InputError
 from calibrator.io.bam.htslib import scratch_folder, unpack
 from calibrator.io.bam.packed import starts_of
@@ -32,7 +33,7 @@ from calibrator.io.source import reason
 
 _CHECKSUM_STEP = 1 << 22  # Bases are hashed so many at a time.
 _LONGEST_EMPTY = 1 << 28  # htslib may load a whole contig before it fails, whatever length a header claims.
-_COMPARED_RECORDS = 10  # Of each contig. A panel may have thousands of those.
+_COMPARED_RECORDS = 10  # Of each batch, and of each new contig. A panel may have thousands of those.
 _FEWEST_COMPARED_BASES = 100
 _MOST_MISMATCHES = 0.3  # Reads differ from their reference in a few bases of 100, and from another in 60.
 # Bisulphite turns C into T, on either strand. Each pair is a read's base and the reference's.
@@ -106,32 +107,40 @@ class Reference:
             raise self._wrong(f"its {contig.name!r} does not have the checksum (M5) that the header states")
 
     def check_reads(self, records: Sequence[bytes], contigs: Sequence[Contig]) -> None:
-        """Refuse a contig that its first aligned bases contradict, as when only its name is right."""
+        """Refuse a reference that some of a batch's records contradict, as when only its names are right."""
         numbers = starts_of(records)[0]
-        rows: list[int] = []
-        for number in np.unique(numbers[numbers >= 0]).tolist():
+        placed = np.flatnonzero(numbers >= 0)
+        rows = set(placed[evenly_spaced(len(placed), _COMPARED_RECORDS)].tolist())
+        for number in np.unique(numbers[placed]).tolist():
             if contigs[number] not in self._confirmed:
                 self.check(contigs[number])
-                rows += np.flatnonzero(numbers == number)[:_COMPARED_RECORDS].tolist()
+                own = np.flatnonzero(numbers == number)
+                rows.update(own[evenly_spaced(len(own), _COMPARED_RECORDS)].tolist())
         if rows:
-            chosen = unpack([records[row] for row in rows], len(contigs))
+            chosen = unpack([records[row] for row in sorted(rows, key=numbers.__getitem__)], len(contigs))
             with self.opened() as fasta:
-                for number, own in groupby(chosen, attrgetter("reference_id")):
-                    self._compare(fasta, own, contigs[number])
+                for number, own_records in groupby(chosen, attrgetter("reference_id")):
+                    self._compare(fasta, own_records, contigs[number])
 
     def _compare(self, fasta: pysam.FastaFile, records: Iterable[AlignedSegment], contig: Contig) -> None:
-        pairs: list[tuple[str, str]] = []
+        """One record may be misaligned, so it takes two to show that a part of a contig is wrong."""
+        tallies = [(0, 0)]
         for record in records:
             if is_aligned(record) and record.query_sequence:
                 bases = self.fetch(fasta, contig, record.reference_start, record.reference_end or 0)
-                pairs += _aligned_bases(record, bases)
-        if len(pairs) < _FEWEST_COMPARED_BASES:
-            return
-        differing = [(ours, theirs) for ours, theirs in pairs if ours not in (theirs, "N", "=")]
-        share = sum(pair not in _CONVERTED for pair in differing) / len(pairs)
-        if share > _MOST_MISMATCHES:
-            raise self._wrong(f"on {contig.name!r}, {share:.0%} of the aligned bases differ from it")
-        self._confirmed.add(contig)
+                pairs = _aligned_bases(record, bases)
+                differing = [(ours, theirs) for ours, theirs in pairs if ours not in (theirs, "N", "=")]
+                tallies.append((sum(pair not in _CONVERTED for pair in differing), len(pairs)))
+        mismatches, sizes = np.transpose(tallies)
+        contradicts = mismatches > _MOST_MISMATCHES * sizes
+        is_shown = contradicts.sum() > 1 or (contig not in self._confirmed and contradicts[sizes > 0].all())
+        if is_shown and sizes[contradicts].sum() >= _FEWEST_COMPARED_BASES:
+            share = mismatches[contradicts].sum() / sizes[contradicts].sum()
+            raise self._wrong(
+                f"in places on {contig.name!r}, {share:.0%} of the aligned bases differ from it"
+            )
+        if sizes.sum() >= _FEWEST_COMPARED_BASES:
+            self._confirmed.add(contig)
 
     def checksum(self, contig: Contig) -> str:
         return _checksum_of(self._version, contig.name)

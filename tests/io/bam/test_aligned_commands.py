@@ -125,6 +125,22 @@ def test_bases_that_are_written_as_equal_to_the_reference_are_refused(panel, tmp
         calibrator.calibrate(tmp_path / "equal.sam", tmp_path / "out", aligned=True)
 
 
+def test_a_reference_that_is_wrong_in_part_is_refused_and_a_masked_one_unmaps_nothing(tmp_path, capsys):
+    bam = tmp_path / "panel.bam"
+    simulate_panel(300, amplicons=6, flows=400, flow_order="ion", gain=0.85).write(bam)
+    with pysam.FastaFile(str(tmp_path / "panel.reference.fasta")) as fasta:
+        bases = fasta.fetch("panel")
+    cut = 2 * len(bases) // 3
+    (tmp_path / "shifted.fa").write_text(f">panel\n{bases[:cut]}{bases[cut + 3 :]}AAA\n")
+    (tmp_path / "masked.fa").write_text(f">panel\n{bases[:cut].ljust(len(bases), 'N')}\n")
+    command = ("calibrate", bam, "--aligned", "-o", tmp_path / "out", "--reference")
+
+    assert run(*command, tmp_path / "shifted.fa") == 1
+    assert "not the reference of the alignments" in capsys.readouterr().err
+    assert run(*command, tmp_path / "masked.fa") == 0
+    assert not any(record.is_unmapped for record in records_of(tmp_path / "out/reads.bam")[0])
+
+
 def test_masked_bases_do_not_return(panel, tmp_path):
     def mask(number, record):
         if number % 10 == 0:
