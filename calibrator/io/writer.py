@@ -99,6 +99,9 @@ class Writer(ABC):
                 left_out = self.left_out.total() - left_out_before
                 self.written += len(reads) - left_out
 
+    def pass_over(self, reads: Reads) -> None:  # noqa: B027
+        """Be told of reads that the job leaves out, in case those that are written refer to them."""
+
     def _take_first_batch(self, reads: Reads) -> None:
         if self.one_flow_order and reads.flows > MAX_FLOWS:
             raise OutputError(self.name, f"the run has more than the limit of {MAX_FLOWS:,} flows")

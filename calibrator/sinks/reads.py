@@ -203,6 +203,9 @@ class ReadFiles:
         reasons = reads.columns.left_out
         if (reasons != "").any():
             self._rejected.update(reasons[reasons != ""])
+            if self._holds_records:
+                for writer in self._writers[sample]:
+                    writer.pass_over(reads[reasons != ""])
             reads = reads[reasons == ""]
         if self._holds_signals and reads.columns.is_turned.any():
             self._notices.add(NOT_TURNED())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import pysam
@@ -14,6 +14,7 @@ from calibrator.io.bam.htslib import cannot_spool
 from calibrator.io.bam.tags import rules_of
 
 _WHICH_MATE = pysam.FREAD1 | pysam.FREAD2
+_OF_PAIRS = _WHICH_MATE | pysam.FPAIRED | pysam.FPROPER_PAIR | pysam.FMUNMAP | pysam.FMREVERSE
 _LEAST_SCORED_QUALITY = 15
 
 
@@ -27,9 +28,15 @@ class _Mate(NamedTuple):
 
 
 class Mates:
-    """What the primary records of paired reads now say, on disk. A record with no mate stays as it is."""
+    """What the primary records of paired reads now say, on disk.
 
-    def __init__(self, records: Iterable[AlignedSegment], header_lines: list[str]) -> None:
+    A record with no mate stays as it is, unless its name is among those of the reads that we ``left_out``.
+    """
+
+    def __init__(
+        self, records: Iterable[AlignedSegment], header_lines: list[str], left_out: Collection[str] = ()
+    ) -> None:
+        self._left_out = left_out
         # The tag ms is the sum of the mate's qualities, except that minimap2 has a score of that name.
         self._has_scores = rules_of({"lines": header_lines}).aligner != "minimap2"
         self._database = sqlite3.connect("")
@@ -48,13 +55,19 @@ class Mates:
     def fixed(self, record: AlignedSegment) -> AlignedSegment:
         mate = self._mate_of(record) if record.is_paired else None
         if mate is None:
+            if record.is_paired and record.query_name in self._left_out:
+                record.flag &= ~_OF_PAIRS
+                record.next_reference_id = record.next_reference_start = -1
+                record.template_length = 0
+                for tag in ("MC", "MQ"):
+                    record.set_tag(tag, None)
             return record
         if record.is_unmapped and not mate.is_unmapped and record.reference_id == mate.contig:
             record.reference_start = mate.start  # An unmapped read lies with its mate.
         follows_us = mate.is_unmapped and not record.is_unmapped and record.reference_id == mate.contig
-        if not follows_us:
+        if not follows_us and record.next_reference_id == mate.contig:
             record.next_reference_start = mate.start
-        elif not record.flag & NOT_PRIMARY:
+        elif follows_us and not record.flag & NOT_PRIMARY:
             record.next_reference_start = record.reference_start
         record.mate_is_unmapped = bool(mate.is_unmapped)
         if record.is_unmapped or mate.is_unmapped:

@@ -97,6 +97,12 @@ class RecordWriter(Writer):
         self._without_reference = 0
         self._lost_tags = notices.Tally()
         self._has_changed_pairs = False
+        self._lost_mates: set[str] = set()  # The names of paired reads that were left out.
+
+    def pass_over(self, reads: Reads) -> None:
+        if originals := _originals(reads):
+            are_paired = (data[_LOW_FLAGS] & pysam.FPAIRED for data in originals.mains)
+            self._lost_mates.update(compress(reads.names, are_paired))
 
     def _start(self, reads: Reads) -> None:
         self._sorter = Sorter()
@@ -216,7 +222,7 @@ class RecordWriter(Writer):
         lines = self._output_header.lines(keeps_order, self.command)
         with scratch_folder() as folder:
             path = folder / "output"
-            if self._has_changed_pairs:
+            if self._has_changed_pairs or self._lost_mates:
                 self._fix_mates(lines)
             if self.format == "bam":
                 _write_file(self.name, path, "bam", lines, [])
@@ -242,7 +248,8 @@ class RecordWriter(Writer):
         assert self._sorter is not None
         with closing(self._sorter) as unfixed:
             self._sorter = Sorter()
-            with closing(Mates(chain.from_iterable(self._unpacked(unfixed)), lines)) as mates:
+            every_record = chain.from_iterable(self._unpacked(unfixed))
+            with closing(Mates(every_record, lines, self._lost_mates)) as mates:
                 done = 0
                 for some in self._unpacked(unfixed):
                     records = pack(map(mates.fixed, some), len(self._output_header.contigs))

@@ -204,6 +204,20 @@ def test_random_tags_flags_and_mates_stay_valid(tmp_path, run):
             assert sum(read.cigarstring != new[key].cigarstring for key, read in old.items()) > 50
 
 
+@pytest.mark.programs
+@pytest.mark.parametrize("aligned", [True, False])
+def test_a_read_whose_mate_is_left_out_is_no_longer_paired(tmp_path, aligned):
+    simulate_panel(200, amplicons=6, flows=320, seed=3).write(tmp_path / "run.bam")
+    given = with_random_tags_and_mates(tmp_path / "run.bam", tmp_path, np.random.default_rng(1))
+    middle = int(np.median([read.query_length for read in records_of(given)[0]]))
+    calibrator.calibrate(given, tmp_path / "out", formats=["bam"], aligned=aligned, min_length=middle)
+
+    reads = [read for read in records_of(tmp_path / "out/reads.bam")[0] if read.query_name.startswith("pair")]
+    sizes = Counter(read.query_name for read in reads)
+    assert {(sizes[read.query_name], read.is_paired) for read in reads} == {(1, False), (2, True)}
+    assert all(read.next_reference_id == -1 for read in reads if not read.is_paired)
+
+
 @pytest.mark.slow
 @pytest.mark.programs
 def test_regions_agree_with_a_whole_run_on_mates_and_dropped_tags(tmp_path, monkeypatch):
