@@ -1,5 +1,6 @@
 """Every read comes out. samtools says which reads went in."""
 
+import re
 from array import array
 
 import pysam
@@ -110,3 +111,19 @@ def test_a_small_fz_file_does_not_stop_its_run(tmp_path, is_run_phased):
         runs[0]
     )
     assert [each["source"] for each in report["notices"] if each["code"] == "fz-unlike-run"] == [str(runs[0])]
+
+
+@pytest.mark.parametrize("job", [calibrator.convert, calibrator.calibrate])
+def test_merged_samples_with_the_same_read_names_keep_their_own_records(sliced, small_tiles, tmp_path, job):
+    for sample in "AB":
+        text = samtools("view", "-h", sliced).decode()
+        text = re.sub(r"(?m)^(@RG\tID:|[^@].*\tRG:Z:)(\S+)", rf"\1{sample}\2", text)
+        text = re.sub(r"(?m)^([^@].*)$", rf"\1\tpt:Z:{sample}", re.sub(r"\tSM:\S+", f"\tSM:{sample}", text))
+        (tmp_path / f"{sample}.sam").write_text(text)
+    samtools("merge", "--write-index", tmp_path / "both.bam", tmp_path / "A.sam", tmp_path / "B.sam")
+
+    job(tmp_path / "both.bam", tmp_path / "out", split=True, aligned=True)
+
+    for sample in "AB":
+        with pysam.AlignmentFile(tmp_path / f"out/reads.{sample}.bam") as file:
+            assert [read.get_tag("pt") for read in file] == [sample] * int(samtools("view", "-c", sliced))

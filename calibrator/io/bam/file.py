@@ -95,6 +95,16 @@ class InputFile:
             if not some:
                 return
 
+    def reads_of(self, records: PackedRecords) -> list[bytes]:
+        """For each record, what it has in common with the others of its read.
+
+        Merged samples may use the same names. In a file of one group, a record may have lost its tag.
+        """
+        mates = (records.fields["flag"] & (pysam.FREAD1 | pysam.FREAD2)).tolist()
+        groups = records.texts("RG") if len(self.read_groups) > 1 else [""] * len(mates)
+        keys = zip(mates, records.names(), groups, strict=True)
+        return [f"{mate} {name} {group}".encode(errors="surrogateescape") for mate, name, group in keys]
+
     @contextmanager
     def guarded(self) -> Iterator[None]:
         """Turn whatever pysam raises on a damaged file into an `InputError`."""
@@ -229,9 +239,9 @@ def records_by_read(file: InputFile) -> Iterator[ReadRecords]:
     try:
         # A read's records lie far apart in a sorted file, so the other ones wait in a database on disk.
         with closing(sqlite3.connect("", check_same_thread=False)) as database:
-            others = _Others(database)
+            others = _Others(file, database)
             if file.contigs:
-                others.gather(file)
+                others.gather()
             for first, records in numbered(file.chunks(shows_progress=True)):
                 each = map(ReadRecords, count(first), records.listed())
                 yield from others.joined(each, records) if others.count else each
@@ -250,26 +260,29 @@ def numbered(chunks: Iterable[PackedRecords]) -> Iterator[tuple[int, PackedRecor
 class _Others:
     """The secondary and supplementary records of a file, by read."""
 
-    def __init__(self, database: sqlite3.Connection) -> None:
+    def __init__(self, file: InputFile, database: sqlite3.Connection) -> None:
         self.count = 0
+        self._file = file
         self._database = database
         database.execute("PRAGMA journal_mode = OFF")
         database.execute("CREATE TABLE others (read, number, bases, has_primary, data)")
         database.execute("CREATE INDEX by_read ON others (read)")
 
-    def gather(self, file: InputFile) -> None:
+    def gather(self) -> None:
+        file = self._file
         for first, records in numbered(file.chunks()):
             rows = np.flatnonzero(records.has_flag(NOT_PRIMARY))
             if len(rows):
                 self._add(first + rows, records.listed(rows))
         if self.count:
             for records in file.chunks():
-                reads = compress(records.reads(), ~records.has_flag(NOT_PRIMARY))
+                reads = compress(file.reads_of(records), ~records.has_flag(NOT_PRIMARY))
                 self._database.executemany("UPDATE others SET has_primary = 1 WHERE read = ?", zip(reads))
 
     def joined(self, each: Iterable[ReadRecords], records: PackedRecords) -> Iterator[ReadRecords]:
         """Those of the records that are main ones, with the others of their reads."""
-        for record, read, is_other in zip(each, records.reads(), records.has_flag(NOT_PRIMARY), strict=True):
+        reads = self._file.reads_of(records)
+        for record, read, is_other in zip(each, reads, records.has_flag(NOT_PRIMARY), strict=True):
             if not is_other or self._is_main(record.number, read):
                 yield record._replace(others=self._take(record.number, read))
 
@@ -288,7 +301,8 @@ class _Others:
 
     def _add(self, numbers: np.ndarray, listed: list[bytes]) -> None:
         records = PackedRecords.of(listed)
-        rows = zip(records.reads(), numbers.tolist(), records.fields["bases"].tolist(), listed, strict=True)
+        reads = self._file.reads_of(records)
+        rows = zip(reads, numbers.tolist(), records.fields["bases"].tolist(), listed, strict=True)
         self._database.executemany("INSERT INTO others VALUES (?, ?, ?, 0, ?)", rows)
         self.count += len(listed)
 

@@ -121,12 +121,6 @@ class PackedRecords(NamedTuple):
         starts = self.starts + FIELDS.itemsize
         return self._texts(starts, np.maximum(self.cigars - 1 - starts, 0))
 
-    def reads(self) -> list[bytes]:
-        """For each record, what it has in common with the others of its read."""
-        mates = (self.fields["flag"] & (pysam.FREAD1 | pysam.FREAD2)).tolist()
-        named = zip(mates, self.names(), strict=True)
-        return [f"{mate} {name}".encode(errors="surrogateescape") for mate, name in named]
-
     def has_equal_sign(self, row: int) -> bool:
         """Whether a record has = for a base that matches the reference, as SAM allows."""
         pairs = self.data[self.bases[row] : self.qualities[row]]

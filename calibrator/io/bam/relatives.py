@@ -63,7 +63,7 @@ class Relatives:
         roles = np.full(len(records.starts), Role.WHOLE)
         rows = _may_have_relatives(records)
         try:
-            roles[rows] = [self._look_up(record) for record in _described(records, rows)]
+            roles[rows] = [self._look_up(record) for record in _described(self._file, records, rows)]
         except sqlite3.OperationalError as error:
             raise cannot_spool(error) from error
         return roles
@@ -96,13 +96,12 @@ class Relatives:
 
     def _wanted(self, records: PackedRecords) -> np.ndarray:
         query = "SELECT 1 FROM records WHERE read = ?"
-        return np.flatnonzero(
-            [bool(self._database.execute(query, (read,)).fetchone()) for read in records.reads()]
-        )
+        reads = self._file.reads_of(records)
+        return np.flatnonzero([bool(self._database.execute(query, (read,)).fetchone()) for read in reads])
 
     def _add(self, region: Region | None, rows_of: Callable[[PackedRecords], np.ndarray]) -> None:
         for records in chunks_in(self._file, self._genome, region):
-            chosen = _described(records, rows_of(records))
+            chosen = _described(self._file, records, rows_of(records))
             self._database.executemany(
                 "INSERT OR IGNORE INTO records VALUES (?, ?, ?, ?, ?, ?, ?, 0)", chosen
             )
@@ -127,7 +126,7 @@ def _may_have_relatives(records: PackedRecords) -> np.ndarray:
     return np.flatnonzero(records.has_flag(NOT_PRIMARY) | are_linked(records))
 
 
-def _described(records: PackedRecords, rows: np.ndarray) -> list[_Record]:
+def _described(file: InputFile, records: PackedRecords, rows: np.ndarray) -> list[_Record]:
     if not len(rows):
         return []
     chosen = PackedRecords.of(records.listed(rows))
@@ -135,4 +134,4 @@ def _described(records: PackedRecords, rows: np.ndarray) -> list[_Record]:
     ranks = np.select(kinds, [_SECONDARY, _SUPPLEMENTARY], _PRIMARY).tolist()
     fields = (chosen.fields[name].tolist() for name in ("bases", "contig", "position", "flag"))
     links = [ascii(text)[1:-1] for text in chosen.texts("SA")]
-    return list(map(_Record, chosen.reads(), ranks, *fields, links))
+    return list(map(_Record, file.reads_of(chosen), ranks, *fields, links))
