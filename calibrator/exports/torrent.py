@@ -69,10 +69,10 @@ class Block:
 
     size: Pair
     offset: Pair
-    regions: int  # The most that lie along each side.
+    regions: Pair  # The most that lie along each side.
 
     @classmethod
-    def of(cls, size: Pair | None, offset: Pair | None, chip: Grouping | None, regions: int) -> Block:
+    def of(cls, size: Pair | None, offset: Pair | None, chip: Grouping | None, regions: Pair) -> Block:
         """What the user gave, or else the part of the chip that has regions of its own, or else any chip."""
         default = cls((_ANY_CHIP, _ANY_CHIP), (0, 0), regions)
         if chip and chip.grid:
@@ -86,7 +86,7 @@ class Block:
     def sides(self, axis: int) -> list[range]:
         """The columns (axis 0) or the rows (axis 1) of each region along that side."""
         wells = range(self.offset[axis], self.offset[axis] + self.size[axis])
-        span = ceil_div(len(wells), self.regions)
+        span = ceil_div(len(wells), self.regions[axis])
         return [wells[start : start + span] for start in range(0, len(wells), span)]
 
     def rectangles(self) -> list[tuple[range, range]]:
@@ -148,13 +148,14 @@ def torrent_json(
         tables |= {name: thresholds.scaled([own.scale]) for name, own in chip.groups.items() if own.scale}
     expected = {name: _expected_signals(phasing, table, predicted) for name, table in tables.items()}
 
-    most_regions = chip.grid.regions if chip and chip.grid else 1
-    blocks = [Block.of(size, offset, chip, regions) for regions in range(1, most_regions + 1)]
+    finest = chip.grid.regions if chip and chip.grid else 1
+    counts = sorted({1, min(2, finest), ceil_div(finest, 2), finest})
+    blocks = [Block.of(size, offset, chip, (across, down)) for across in counts for down in counts]
     layouts = [layout for block in blocks for layout in _layouts(flow_order, expected, block, chip)]
     _, _, block, windows, by_region = min(layouts, key=lambda layout: (layout.misfit, layout.header_lines))
-    if block.regions == 1:
+    if block.regions == (1, 1):
         # One region need not end where the fitted wells do.
-        block = Block.of(size, offset, None, regions=1)
+        block = Block.of(size, offset, None, block.regions)
     logger.debug("the file has %d regions, and windows of %d flows", len(by_region), windows.span)
 
     fits = [_fit(windows.means(predicted), windows.means(signals)) for signals in by_region]

@@ -149,6 +149,11 @@ def test_regions_have_their_own_levels(load):
         assert caller.expected(well, 50, 2, 2.0) == pytest.approx(level, abs=0.01)
 
 
+def test_a_chip_is_divided_only_along_the_side_on_which_it_differs(load):
+    caller = load(chip=chip_with_a_bright_corner(8, gain=1.2), size=(80, 20), offset=(100, 10))
+    assert caller.grid.regions == (2, 1)
+
+
 def test_regions_that_hardly_differ_leave_the_room_to_the_flows(load):
     order = spell_out(ION, 500)
     caller = load(order, levels=uneven_levels(500), chip=chip_with_a_bright_corner(2, gain=1.01))
