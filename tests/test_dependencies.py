@@ -78,7 +78,7 @@ def test_numba_loads_a_kernel_through_our_cache_without_its_compiler(tmp_path):
         "from calibrator.core.jit import kernel\n@kernel\ndef step(value):\n    return value + 1\n"
     )
     code = (
-        "import sys, kernels; print(kernels.step(1), len(kernels.step.stats.cache_hits),"
+        "import sys, kernels; print(kernels.step(1), len(kernels.step.dispatcher.stats.cache_hits),"
         " 'numba.np.linalg' in sys.modules)"
     )
     environment = os.environ | {"PYTHONPATH": str(ROOT)}

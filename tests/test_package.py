@@ -5,7 +5,7 @@ import sys
 import zipfile
 
 import pytest
-from support import ROOT
+from support import FIXTURES, ROOT
 
 import calibrator
 
@@ -31,7 +31,7 @@ def test_help_loads_no_heavy_library():
         "sys.exit(' '.join({'numpy', 'numba', 'scipy', 'sklearn', 'h5py'} & sys.modules.keys()) or None)"
     )
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert (result.stdout.count("usage:"), result.stderr) == (9, "")
+    assert (result.stdout.count("usage:"), result.stderr) == (10, "")
 
 
 def test_calibrating_an_sff_file_loads_no_slow_library(tmp_path):
@@ -40,3 +40,11 @@ def test_calibrating_an_sff_file_loads_no_slow_library(tmp_path):
     loaded = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True).split()
     assert "calibrator.thresholds.optimiser" in loaded
     assert not {"sklearn", "scipy.stats", "scipy.optimize", "h5py", "Bio.SeqIO", "pysam"} & set(loaded)
+
+
+def test_an_export_does_not_load_the_compiler(tmp_path):
+    program = (
+        "import sys, calibrator as c; c.export(sys.argv[1], 'out', format='lookup'); print(*sys.modules)"
+    )
+    command = [sys.executable, "-c", program, FIXTURES / "calibration-v1.2.json"]
+    assert "numba" not in subprocess.check_output(command, cwd=tmp_path, text=True).split()

@@ -169,6 +169,12 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "example: calibrator export out/calibration.json --format lookup -o lookup.txt"
 
 
+def _add_compile(parser: argparse.ArgumentParser) -> None:
+    add_threads(parser)
+    _add_quiet(parser)
+    parser.epilog = "example: calibrator compile"
+
+
 def _add_evaluate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "reads",
@@ -575,4 +581,7 @@ COMMANDS = {
     "theory": Command("print the exact distribution of positive signals", _add_theory, "theory:print_theory"),
     "simulate": Command("make a run with known truth", add_simulate, "simulate:simulate"),
     "evaluate": Command("count errors against a reference", _add_evaluate, "evaluate:evaluate"),
+    "compile": Command(
+        "compile the kernels ahead, so that no run has to", _add_compile, "compile:compile_kernels"
+    ),
 }

@@ -20,6 +20,7 @@ from calibrator.engine import suitability
 from calibrator.engine.batch import Batch
 from calibrator.engine.call import Depth
 from calibrator.engine.demultiplexing import Demultiplexing
+from calibrator.engine.rehearsals import Rehearsals
 from calibrator.engine.run import Run, Stage
 from calibrator.errors import InputError, UsageError
 from calibrator.notices import IMPLAUSIBLE_CHANGES, Notice
@@ -80,6 +81,7 @@ def fit_run(
 
     Without ``will_call``, no notice speaks of new calls.
     """
+    run.enter_context(Rehearsals(options.method, run.threads))
     run.survey()
     run.inputs.progress("fitting", None)
     own = suitability.own_outputs(run)

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-LANES = 8
+from calibrator.phasing.tuning import LANES
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _TABLE_TYPE = types.Array(types.float32, 2, "C")

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
-from calibrator.core.jit import borrowing_helper, kernel
-from calibrator.phasing import lanes, tuning
+from calibrator.core.jit import KernelModule, borrowing_helper, kernel
+from calibrator.phasing import tuning
 from calibrator.phasing.levels import level_at
 from calibrator.phasing.traces import (
     CARRY_FORWARD,
@@ -28,9 +28,11 @@ from calibrator.phasing.traces import (
     Traces,
 )
 
+lanes = KernelModule("calibrator.phasing.lanes")
+
 _BAND_WIDTH = 4  # A flow touches the gain and the offset of two knots.
 _BORDER_WIDTH = 10  # Four nucleotides have a gain and an offset each, and there are two rates.
-_TERMS = lanes.LANES  # This many unknowns touch one flow.
+_TERMS = tuning.LANES  # This many unknowns touch one flow.
 _SUM_ROWS = _TERMS + 1  # The last row is for the response.
 _NUCLEOTIDE_COUNT = 4
 
@@ -330,10 +332,10 @@ def predict(
     """Fill ``prediction`` for the given rows, as far as each read was measured. ``rates`` is reads × 2."""
     flows = traces.lengths.shape[1]
     strands = _Strands(
-        shares=np.zeros((flows, lanes.LANES), np.float32),
-        signals=np.zeros((flows, lanes.LANES), np.float32),
-        extension=np.zeros((tuning.WASHED_OUT_AGE + 1, lanes.LANES), np.float32),
-        staying=np.ones((tuning.WASHED_OUT_AGE + 1, lanes.LANES), np.float32),
+        shares=np.zeros((flows, tuning.LANES), np.float32),
+        signals=np.zeros((flows, tuning.LANES), np.float32),
+        extension=np.zeros((tuning.WASHED_OUT_AGE + 1, tuning.LANES), np.float32),
+        staying=np.ones((tuning.WASHED_OUT_AGE + 1, tuning.LANES), np.float32),
     )
     for row in rows:
         carry_forward = rates[row, CARRY_FORWARD]

@@ -13,6 +13,7 @@ NEGLIGIBLE_SHARE = np.float32(5e-5)
 # These floors keep a hopelessly dephased or faded read from dividing by almost nothing.
 LEAST_IN_PHASE = 0.02
 LEAST_GAIN = 0.05
+LANES = 8  # The numbers in one of the vectors of `lanes`.
 
 # Recognising phasing.
 

@@ -35,7 +35,7 @@ def test_a_kernel_of_another_release_is_not_used(tmp_path):
         "@kernel\ndef step(value):\n    return add(value)\n"
     )
     code = "import calibrator.version, constants; calibrator.version.__version__ = constants.RELEASE\n"
-    code += "import kernels; print(kernels.step(1), len(kernels.step.stats.cache_hits))"
+    code += "import kernels; print(kernels.step(1), len(kernels.step.dispatcher.stats.cache_hits))"
     results = []
     for step in (1, 1, 20):
         (tmp_path / "constants.py").write_text(f"STEP = {step}\nRELEASE = '{step}.0'\n")

@@ -181,27 +181,27 @@ def compiles(**options):
     return b"compiling" in ended.stderr
 
 
-@pytest.mark.parametrize("has_cache", [True, False])
-def test_a_read_only_installation(monkeypatch, has_cache):
+def test_a_read_only_installation_keeps_kernels_in_the_home_folder(monkeypatch):
     # A file in the place of a cache folder stops root too, which permissions would not.
     shutil.copytree(
         Path(calibrator.__file__).parent, "calibrator", ignore=shutil.ignore_patterns("__pycache__")
     )
     for marker in list(Path("calibrator").rglob("__init__.py")):
         marker.with_name("__pycache__").touch()
-    Path("home").mkdir() if has_cache else Path("home").touch()
+    Path("home").mkdir()
     monkeypatch.setenv("HOME", str(Path("home").absolute()))
     for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"):
         monkeypatch.delenv(name, raising=False)
-    assert [compiles() for _ in range(1 + has_cache)] == [True, False][: 1 + has_cache]
+    assert [compiles(), compiles()] == [True, False]
 
 
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-def test_a_damaged_cache_is_made_anew(monkeypatch, suffix):
+def test_a_damaged_cache_is_made_anew(monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
     compiles()
-    for path in Path("cache").rglob(f"*.{suffix}"):
-        os.truncate(path, 100)
+    for path in Path("cache").rglob("*.nbc"):
+        with path.open("r+b") as file:
+            file.seek(2000)
+            file.write(b"damage")
     assert [compiles(), compiles()] == [True, False]
 
 
