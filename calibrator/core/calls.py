@@ -101,8 +101,13 @@ class Calls:
     def take(self, rows: np.ndarray) -> Calls:
         starts = self.offsets[:-1][rows]
         stops = self.offsets[1:][rows]
-        # The empty span in front lets a choice of no rows be joined too.
-        spans = [slice(0), *map(slice, starts.tolist(), stops.tolist())]
+        # Neighbours are copied together. The empty span in front lets a choice of no rows be joined too.
+        is_apart = starts[1:] != stops[:-1]
+        firsts, lasts = (
+            [*starts[:1], *starts[1:][is_apart].tolist()],
+            [*stops[:-1][is_apart].tolist(), *stops[-1:]],
+        )
+        spans = [slice(0), *map(slice, firsts, lasts)]
 
         def gather(values: np.ndarray) -> np.ndarray:
             return np.concatenate([values[span] for span in spans])

@@ -174,7 +174,7 @@ class Reads:
         return replace(
             self,
             signals=self.signals[chosen],
-            names=[self.names[row] for row in chosen],
+            names=[self.names[row] for row in chosen.tolist()],
             inserts=self.inserts.take(chosen),
             calls=self.calls.take(chosen) if self.calls else None,
             columns=Columns({name: values[chosen] for name, values in self.columns.items()}),

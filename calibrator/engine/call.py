@@ -21,7 +21,7 @@ from calibrator.core.headers import RECALLED
 from calibrator.core.limits import batch_size
 from calibrator.core.methods import FIXED, STORED
 from calibrator.core.reads import Calls, Reads
-from calibrator.core.threads import in_order
+from calibrator.core.threads import in_order, read_ahead
 from calibrator.decoding.qualities import ExpectedErrors, expected_errors, flow_qualities
 from calibrator.decoding.rewrite import signals_for
 from calibrator.engine.batch import Batch, input_of, rebatch, rows_by_name
@@ -464,7 +464,9 @@ def _by_tile(run: Run, calibration: Calibration, inputs: SortedInputs, depth: De
 
 
 def _tiles_and_parts(run: Run, inputs: SortedInputs, tiler: Tiler) -> Iterator[Tile | Batch]:
-    for mixed in run.batches("calling"):
+    batches = run.batches("calling")
+    # Reading and writing would be too much for one thread, and leave the others waiting.
+    for mixed in read_ahead(batches) if run.threads > 1 else batches:
         positions = inputs.positions(mixed.reads)
         yield from tiler.complete(int(positions[0]))
         is_part = mixed.reads.columns.is_part

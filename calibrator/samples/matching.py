@@ -158,10 +158,20 @@ def plain_evidence(reads: Reads) -> Evidence:
     # Phased signals say little about a length until the phasing is modelled.
     if not reads.kind.rounds:
         return Evidence.certain(lengths)
-    residuals = np.clip(reads.signals - lengths, -0.5, 0.5)
-    cells = ((residuals + np.float32(0.505)) * _PLAIN_STEPS).astype(np.uint8)
-    costs = _costs_of_longer()
-    return Evidence(lengths, costs[::-1].take(cells), costs.take(cells))
+    evidence = Evidence(lengths, np.empty_like(lengths), np.empty_like(lengths))
+    _fill_plain_costs(np.ascontiguousarray(reads.signals), _costs_of_longer(), evidence)
+    return evidence
+
+
+@kernel
+def _fill_plain_costs(signals: np.ndarray, costs: np.ndarray, evidence: Evidence) -> None:
+    half = np.float32(0.5)
+    for read in range(len(signals)):
+        for flow in range(np.uint64(signals.shape[1])):
+            residual = min(max(signals[read, flow] - np.float32(evidence.lengths[read, flow]), -half), half)
+            cell = np.uint8((residual + np.float32(0.505)) * np.float32(_PLAIN_STEPS))
+            evidence.shorter[read, flow] = costs[np.uint8(_PLAIN_STEPS - cell)]
+            evidence.longer[read, flow] = costs[cell]
 
 
 # A match anywhere among a few hundred bases needs these odds against chance. If the read ends inside the

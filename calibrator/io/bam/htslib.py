@@ -24,6 +24,7 @@ from pysam import AlignedSegment
 from xopen import xopen
 
 from calibrator.core.cleanup import temporary_folder
+from calibrator.core.threads import in_order
 from calibrator.errors import OutputError
 from calibrator.io.source import reason
 
@@ -182,7 +183,8 @@ def append_records(path: Path, batches: Iterable[list[bytes]]) -> None:
         file.seek(-_END_OF_FILE_BYTES, 2)
         end_of_file = file.read()
         file.seek(-_END_OF_FILE_BYTES, 2)
-        file.writelines(map(_block, _pieces(batches)))
+        # Nothing else is left to do by now, so other threads compress while this one fetches the records.
+        file.writelines(in_order(_block, _pieces(batches), 2))
         file.write(end_of_file)
 
 

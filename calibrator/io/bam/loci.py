@@ -9,11 +9,10 @@ import numpy as np
 import pysam
 
 from calibrator.core.calls import Calls
-from calibrator.core.headers import lines_of
+from calibrator.core.headers import fields_of, lines_of
 from calibrator.core.reads import Reads
 from calibrator.io.bam.htslib import DamagedRecordError
 from calibrator.io.bam.packed import PackedRecords, split_all
-from calibrator.io.bam.reference import contigs_in
 
 _PAIRING = [pysam.CMATCH, pysam.CEQUAL, pysam.CDIFF]
 _ALONG_READ = [*_PAIRING, pysam.CINS, pysam.CSOFT_CLIP]
@@ -40,14 +39,15 @@ def loci_of(reads: Reads, rows: np.ndarray, flows: np.ndarray) -> list[Locus | N
     records = _main_records(reads.columns.record[used].tolist())
     if records is None:
         return [None] * len(rows)
-    names = [contig.name for contig in contigs_in(lines_of(reads.header, "SQ"))]
+    lines = lines_of(reads.header, "SQ")
     contigs = records.fields["contig"][owners]
     is_reverse = records.has_flag(pysam.FREVERSE)[owners]
 
     bounds, is_held = _bases_of(reads.stored_calls().take(used), records, owners, flows)
     bounds = np.where(is_reverse, records.fields["bases"][owners] - bounds[::-1], bounds)
     (starts, stops), is_aligned = _on_reference(records, owners, bounds)
-    is_aligned &= is_held & ~records.has_flag(pysam.FUNMAP)[owners] & (contigs >= 0) & (contigs < len(names))
+    is_aligned &= is_held & ~records.has_flag(pysam.FUNMAP)[owners] & (contigs >= 0) & (contigs < len(lines))
+    names = {contig: fields_of(lines[contig]).get("SN", "") for contig in set(contigs[is_aligned].tolist())}
     columns = (each.tolist() for each in (is_aligned, contigs, starts, stops, is_reverse))
     return [
         Locus(names[contig], *rest) if has_locus else None

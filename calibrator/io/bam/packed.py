@@ -63,7 +63,7 @@ class TagValues(NamedTuple):
     sizes: np.ndarray  # In bytes, or `MISSING`.
 
     def are(self, kinds: bytes) -> np.ndarray:
-        return np.isin(self.kinds, list(kinds))
+        return np.any([self.kinds == kind for kind in kinds], axis=0)
 
 
 class PackedRecords(NamedTuple):
@@ -138,6 +138,10 @@ class PackedRecords(NamedTuple):
 
     def _texts(self, starts: np.ndarray, sizes: np.ndarray) -> list[str]:
         joined = join_texts(self.data, starts, sizes).tobytes()
+        first = joined[: joined.find(0) + 1]
+        # Most tags are the same in all records, and one string for all is quicker to compare and to spool.
+        if len(first) * len(starts) == len(joined) and first * len(starts) == joined:
+            return [first[:-1].decode(errors="surrogateescape")] * len(starts)
         return joined.decode(errors="surrogateescape").split("\0")[:-1]
 
 

@@ -68,6 +68,8 @@ _MODES = {"bam": "wb", "sam": "w", "cram": "wc"}
 # Version 3.1 is new to many readers. NM and MD are stored, or records that lacked them would gain them.
 _CRAM_OPTIONS = ["version=3.0", "store_md=1", "store_nm=1"]
 
+# Indexing BAM is mostly inflating it, which more threads can share.
+_INDEX_OPTIONS = {".bai": ["-@2"], ".csi": ["-@2", "-c"], ".crai": []}
 _HIGHEST_QUALITY = 93  # SAM's text has no letter for a higher one.
 
 
@@ -504,7 +506,7 @@ def _write_index(name: object, path: Path, format: str, lines: list[str]) -> str
         longest = max((contig.length for contig in contigs_in(lines)), default=0)
         suffix = ".bai" if longest <= _LONGEST_BAI_CONTIG else ".csi"
     try:
-        pysam.index(*(["-c"] if suffix == ".csi" else []), str(path), f"{path}{suffix}")
+        pysam.index(*_INDEX_OPTIONS[suffix], str(path), f"{path}{suffix}")
     except pysam.SamtoolsError as error:
         raise OutputError(name, f"its index cannot be made: {reason(error)[:200]}") from None
     return suffix
