@@ -1,7 +1,7 @@
 """Work on batches in parallel, in order and in bounded memory."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from numbers import Integral
 from typing import TypeVar
@@ -46,8 +46,11 @@ def in_order(work: Callable[[Item], Result], items: Iterable[Item], threads: int
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
-    """The same items, each fetched on another thread while the one before is in use."""
+def read_ahead(items: Iterator[Item], *, waits: bool = False) -> Generator[Item, None, None]:
+    """The same items, each fetched on another thread while the one before is in use.
+
+    With ``waits``, closing this waits for that thread, which must then not be reading from a pipe.
+    """
     pool = ThreadPoolExecutor(1)
     try:
         coming = pool.submit(next, items, None)
@@ -55,4 +58,4 @@ def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
             coming = pool.submit(next, items, None)
             yield item
     finally:
-        pool.shutdown(wait=False)
+        pool.shutdown(wait=waits)

@@ -22,8 +22,10 @@ from calibrator.core.headers import Fields, is_calibrated, read_groups_of
 from calibrator.core.limits import batch_size
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div
+from calibrator.core.threads import read_ahead
 from calibrator.engine.batch import Batch
 from calibrator.errors import InputError, UsageError
+from calibrator.io.formats import Format
 from calibrator.io.inference import cycle_of, find_key
 from calibrator.io.reader import NoReadsError, detect_format, open_source
 from calibrator.io.source import Openable, Source
@@ -230,7 +232,9 @@ class _FileInput:
         self._spool: Spool[Reads] | None = None
 
     def batches(self) -> _Progressing:
-        return self._spool.with_progress() if self._spool else self._parse()
+        if self._spool:
+            return self._spool.with_progress()
+        return self._parse() if self._inputs.one_pass or not self._format.is_slow else self._spooled()
 
     def open_source(self, *, quiet: bool = False) -> Source:
         inputs = self._inputs
@@ -245,23 +249,25 @@ class _FileInput:
         return source
 
     def holds_alignments(self) -> bool:
+        return self._format.holds_alignments
+
+    @cached_property
+    def _format(self) -> Format:
         with self.open_source(quiet=True) as source:
-            return detect_format(source).holds_alignments
+            return detect_format(source)
 
     def _parse(self) -> _Progressing:
-        inputs = self._inputs
         with io.Reader(self.open_source()) as reader:
-            spool = None
-            if io.FORMATS[reader.format].is_slow and not inputs.one_pass:
-                logger.debug(
-                    "%s: %s is slow to parse, so later passes read a spool", self.name, reader.format
-                )
-                spool = inputs.enter_context(closing(Spool[Reads]()))
             for reads in reader:
                 self.check_unchanged()
-                if spool:
-                    spool.add(reads)
                 yield reads, reader.progress
+
+    def _spooled(self) -> _Progressing:
+        logger.debug("%s: %s is slow to parse, so later passes read a spool", self.name, self._format.name)
+        spool = self._inputs.enter_context(closing(Spool[Reads]()))
+        for reads, done in read_ahead(self._parse()):
+            spool.add(reads)
+            yield reads, done
         self._spool = spool
 
     def check_unchanged(self) -> None:

@@ -10,6 +10,7 @@ from itertools import chain, islice
 
 from calibrator.core.columns import Columns
 from calibrator.core.reads import Reads
+from calibrator.core.threads import read_ahead
 from calibrator.io.bam.file import InputFile, ReadRecords, Records, records_by_read
 from calibrator.io.bam.ion import IonTagReader
 from calibrator.io.bam.ultima import UltimaTagReader
@@ -46,10 +47,18 @@ def batches_of(
     header = {"platform": tag_reader.platform, "read_groups": file.read_groups, "lines": file.lines}
     remaining = by_read if head else chain(first, by_read)
     file.reads_so_far = 0
-    while batch := _take(file, remaining, tag_reader.batch_size):
-        records = Records(file, batch, before=file.reads_so_far - len(batch))
-        reads = tag_reader.reads(records)
-        yield replace(reads, columns=Columns(records.columns() | reads.columns), header=header | reads.header)
+
+    def unpacked() -> Iterator[Records]:
+        while batch := _take(file, remaining, tag_reader.batch_size):
+            yield Records(file, batch, before=file.reads_so_far - len(batch))
+
+    # Inflating the records takes about as long as decoding their tags.
+    with closing(read_ahead(unpacked(), waits=True)) as each:
+        for records in each:
+            reads = tag_reader.reads(records)
+            yield replace(
+                reads, columns=Columns(records.columns() | reads.columns), header=header | reads.header
+            )
     tag_reader.finish()
 
 
