@@ -83,7 +83,6 @@ class Columns(dict[str, np.ndarray]):
         "biu", False
     )  # The read repeats another, as a duplicate does, and informs no others.
     has_molecular_tag = _Filled("biu", False)  # The read is to be judged with its own molecule's only.
-    is_part = _Filled("biu", False)  # The row is no read, and only carries records: see `sorted_file`.
 
     # From Ion Torrent:
     cut_ends = _Column("i", 4)  # See `calibrator.core.cut_ends`.

@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,15 @@ from calibrator.core.reads import Calls, Reads
 from calibrator.core.subsample import ceil_div
 
 _WAITING_SAMPLES = 8  # The reads that wait in `rebatch` are at most enough for this number of samples.
+
+
+class InputReads(NamedTuple):
+    """A batch as an input gives it."""
+
+    reads: Reads
+    input: int
+    done: float | None  # The share of the pass that is then done.
+    are_parts: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +37,7 @@ class Batch:
     instrument: Calls | None = None  # The calls that the reads came with, if a stage has replaced them.
     likelihoods: Evidence | None = None  # These spare the emission model, if a stage has run it already.
     is_cut: bool = False  # A sheet has cut the inserts, and the likelihoods stop where those now end.
+    are_parts: bool = False  # The rows are no reads, and only carry records: see `io.bam.sorted_file`.
 
     @classmethod
     def concatenate(cls, parts: Sequence[Batch]) -> Batch:
@@ -44,6 +55,7 @@ class Batch:
             Calls.concatenate(instruments) if instruments else None,
             likelihoods=Evidence.concatenate(likelihoods) if likelihoods else None,
             is_cut=parts[0].is_cut,
+            are_parts=parts[0].are_parts,
         )
 
     def __len__(self) -> int:

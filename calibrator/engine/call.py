@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import groupby
+from itertools import chain, groupby
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -115,7 +115,7 @@ def call_run(
     def prepare(informed: _Informed) -> list[tuple[Sink, Any]]:
         batch, priors = informed
         called = replace(call_batch(batch, calibration, priors), trimming=trimming)
-        takers = part_sinks if batch.reads.columns.is_part.any() else sinks
+        takers = part_sinks if batch.are_parts else sinks
         return [(sink, sink.prepare(called)) for sink in takers]
 
     for results in in_order(prepare, stream, run.threads):
@@ -420,12 +420,9 @@ def _untiled(run: Run, priors: SamplePriors | None) -> Iterator[_Informed]:
     """All reads of a pool that is not tiled inform each other, even if only a region is called."""
     inputs = run.inputs
     for batch in run.sample_batches("calling"):
-        inside = inputs.aligned.inside(batch) if inputs.aligned else batch
-        is_part = inside.reads.columns.is_part
-        if not is_part.all():
-            yield inside.take(~is_part), priors
-        if inputs.needs_parts and is_part.any():
-            yield inside.take(is_part), priors
+        for inside in inputs.aligned.inside(batch) if inputs.aligned else [batch]:
+            if inputs.needs_parts or not inside.are_parts:
+                yield inside, priors
 
 
 def _by_tile(run: Run, calibration: Calibration, inputs: SortedInputs, depth: Depth) -> Iterator[_Informed]:
@@ -433,12 +430,12 @@ def _by_tile(run: Run, calibration: Calibration, inputs: SortedInputs, depth: De
     alone = SamplePriors() if calibration.model else None
 
     def own_batches(tile: Tile) -> Iterator[Batch]:
-        return map(inputs.inside, tile.batches(margins=False))
+        return chain.from_iterable(map(inputs.inside, tile.batches(margins=False)))
 
     def learn(tile: Tile, threads: int) -> SamplePriors | None:
         is_useful = tile.size >= _FEWEST_IN_TILE and calibration.requested_method.uses_other_reads
         # A tile that has only margins, or lies outside the region, need not be learned.
-        if is_useful and any(map(len, own_batches(tile))):
+        if is_useful and any(own_batches(tile)):
             priors = _learn_apart(calibration, partial(tile.batches, margins=True), threads)
             if priors and priors.learned:
                 return priors
@@ -457,7 +454,7 @@ def _by_tile(run: Run, calibration: Calibration, inputs: SortedInputs, depth: De
             with closing(item) as tile:
                 priors = learn(tile, run.threads) if tile.is_pile_up else learned
                 depth.count_differences(priors or SamplePriors())
-                for batch in rebatch(filter(len, own_batches(tile))):
+                for batch in rebatch(own_batches(tile)):
                     depth.reads += len(batch)
                     depth.reads_in_deep_tiles += sum(len(rows) for _, rows in _places_by_rows(batch, priors))
                     yield batch, priors
@@ -466,13 +463,13 @@ def _by_tile(run: Run, calibration: Calibration, inputs: SortedInputs, depth: De
 def _tiles_and_parts(run: Run, inputs: SortedInputs, tiler: Tiler) -> Iterator[Tile | Batch]:
     batches = run.batches("calling")
     # Reading and writing would be too much for one thread, and leave the others waiting.
-    for mixed in read_ahead(batches) if run.threads > 1 else batches:
-        positions = inputs.positions(mixed.reads)
+    for batch in read_ahead(batches) if run.threads > 1 else batches:
+        positions = inputs.positions(batch.reads)
         yield from tiler.complete(int(positions[0]))
-        is_part = mixed.reads.columns.is_part
-        tiler.add(mixed.take(~is_part), positions[~is_part])
-        if is_part.any():
-            yield inputs.inside(mixed.take(is_part))
+        if batch.are_parts:
+            yield from inputs.inside(batch)
+        else:
+            tiler.add(batch, positions)
     yield from tiler.complete()
 
 
@@ -486,4 +483,4 @@ def _in_full_batches(run: Run, stream: Iterable[_Informed]) -> Iterator[_Informe
 
 
 def _kind_of(batch: Batch) -> tuple[int, str, bool]:
-    return input_of(batch), batch.sample, batch.reads.columns.is_part[0]
+    return input_of(batch), batch.sample, batch.are_parts

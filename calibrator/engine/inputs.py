@@ -23,7 +23,7 @@ from calibrator.core.limits import batch_size
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div
 from calibrator.core.threads import read_ahead
-from calibrator.engine.batch import Batch
+from calibrator.engine.batch import Batch, InputReads
 from calibrator.errors import InputError, UsageError
 from calibrator.io.formats import Format
 from calibrator.io.inference import cycle_of, find_key
@@ -149,12 +149,14 @@ class Inputs(ExitStack):
             self.tiled.in_order(self.needs_parts) if self.tiled else self._in_turn(), label
         )
 
-    def _in_turn(self) -> Iterator[tuple[Reads, int, float | None]]:
+    def _in_turn(self) -> Iterator[InputReads]:
         empty = []
         for number, each in enumerate(self._inputs):
             try:
                 for reads, done in each.batches():
-                    yield reads, number, None if done is None else (number + done) / len(self._inputs)
+                    yield InputReads(
+                        reads, number, None if done is None else (number + done) / len(self._inputs)
+                    )
             except NoReadsError as error:
                 empty.append(error)
         # The file of an unused barcode is empty, and should not stop the others.
@@ -166,20 +168,17 @@ class Inputs(ExitStack):
         files = [self.labels[number] for number in batch.inputs.tolist()]
         return ReadLabels(batch.reads, files, batch.read_groups.tolist())
 
-    def _as_batches(
-        self, parts: Iterable[tuple[Reads, int, float | None]], label: str | None
-    ) -> Iterator[Batch]:
-        """Each part has the number of its input, and the share of the pass that is then done."""
+    def _as_batches(self, given: Iterable[InputReads], label: str | None) -> Iterator[Batch]:
         seen: Counter[int] = Counter()
-        for reads, number, done in parts:
+        for reads, number, done, are_parts in given:
             if is_calibrated(reads.header):
                 self.calibrated.add(number)
-            yield self._as_batch(reads, number, seen[number])
+            yield self._as_batch(reads, number, seen[number], are_parts)
             seen[number] += len(reads)
             if label:
                 self.progress(label, done)
 
-    def _as_batch(self, reads: Reads, number: int, earlier_reads: int) -> Batch:
+    def _as_batch(self, reads: Reads, number: int, earlier_reads: int, are_parts: bool) -> Batch:
         unnamed = np.full(len(reads), "", object)
         read_groups = unnamed
         if "group" in reads.columns:  # An HDF5 file may number its groups.
@@ -190,7 +189,9 @@ class Inputs(ExitStack):
         pools = unnamed.copy()
         pools[reads.columns.has_molecular_tag] = None
         numbers = number * _MOST_READS + earlier_reads + np.arange(len(reads))
-        return Batch(reads, np.full(len(reads), number), read_groups, unnamed, pools, numbers)
+        return Batch(
+            reads, np.full(len(reads), number), read_groups, unnamed, pools, numbers, are_parts=are_parts
+        )
 
     def _refuse_repeats(self) -> None:
         seen = set()

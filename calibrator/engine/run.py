@@ -232,7 +232,8 @@ def _checked(batches: Iterable[Batch], inputs: Inputs) -> Iterator[Batch]:
             first = batch.take(slice(1))
             _check_flow_order(first.reads, source)
         _check_same_run(batch.reads, source, first.reads, inputs.name_of(input_of(first)))
-        yield batch.take(~batch.reads.columns.is_part)
+        if not batch.are_parts:
+            yield batch
     if first is None:
         raise InputError(inputs.name_of(0), "it holds no reads")
 

@@ -7,14 +7,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import ceil_div
 from calibrator.engine import tiles
-from calibrator.engine.batch import Batch
+from calibrator.engine.batch import Batch, InputReads
 from calibrator.errors import InputError
 from calibrator.io.bam import sorted_file
 from calibrator.io.bam.regions import UNMAPPED, Genome, Region, Span
@@ -29,14 +29,6 @@ class AlignedInput(Protocol):
     def holds_alignments(self) -> bool: ...
 
     def check_unchanged(self) -> None: ...
-
-
-class InputReads(NamedTuple):
-    """A batch of one input."""
-
-    reads: Reads
-    input: int
-    done: float | None  # The share of that input that has then been read.
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,15 +91,18 @@ class SortedInputs:
         self, number: int, region: Region | None, with_parts: bool, quiet: bool = False
     ) -> Iterator[InputReads]:
         with self.inputs[number].open_source(quiet=quiet) as source:
-            for reads in sorted_file.read_in_order(source, self.layouts[number], region, with_parts):
+            for reads, are_parts in sorted_file.read_in_order(
+                source, self.layouts[number], region, with_parts
+            ):
                 self.inputs[number].check_unchanged()
-                if region is None:
-                    yield InputReads(reads, number, source.progress)
-                    continue
                 # Another pass has the reads between two spans, so no batch may reach across.
-                spans = region.edges_passed(self.positions(reads))
-                for span in np.unique(spans):
-                    yield InputReads(reads[spans == span], number, None)
+                spans = region.edges_passed(self.positions(reads)) if region else 0
+                # Parts go in batches of their own.
+                pieces = 2 * spans + are_parts
+                for piece in dict.fromkeys(pieces.tolist()):
+                    rows = pieces == piece
+                    done = None if region else source.progress
+                    yield InputReads(reads if rows.all() else reads[rows], number, done, bool(piece % 2))
 
     def even_regions(self, count: int) -> list[list[str]]:
         """At most ``count`` regions of about as many bytes, which cover one indexed file in its order.
@@ -131,12 +126,13 @@ class SortedInputs:
                 for reads in sorted_file.read_windows(source, self.layouts[number], for_each, size):
                     yield InputReads(reads, number, None)
 
-    def inside(self, batch: Batch) -> Batch:
-        """What the region has of a batch, which may be nothing."""
-        if self.region is None or not len(batch):
-            return batch
-        reads, is_needed = sorted_file.cut_to(batch.reads, self.region, self.genome)
-        return replace(batch, reads=reads).take(is_needed)
+    def inside(self, batch: Batch) -> list[Batch]:
+        """What the region has of a batch: the reads that start in it, and parts of those that do not."""
+        if self.region is None:
+            return [batch]
+        reads, is_inside, has_parts = sorted_file.cut_to(batch.reads, self.region, self.genome)
+        cut = replace(batch, reads=reads)
+        return list(filter(len, [cut.take(is_inside), replace(cut, are_parts=True).take(has_parts)]))
 
 
 def _layout_of(given: AlignedInput) -> Layout | None:

@@ -1,9 +1,9 @@
 """Reading a file that is sorted by position: all of it in one pass, a region, or windows from all across it.
 
 The records of one read may lie anywhere, and each region writes those that start in it. So they are not
-joined here. One is the read's main record, and the others become *parts*: rows of `Reads` that only carry
-records to an aligned output, as they are. A read whose parts are written must agree with them, and so keeps
-its calls.
+joined here. One is the read's main record, and the others become *parts*: they travel in batches of
+their own, and reach an aligned output as they are. A read whose parts are written must agree with them, and
+so keeps its calls.
 """
 
 from __future__ import annotations
@@ -75,17 +75,19 @@ def layout_of(source: Source, enough: int) -> Layout | None:
     return Layout(genome, index, is_sorted=count is not None, records=count or 0, stale_index=stale)
 
 
-def read_in_order(source: Source, layout: Layout, region: Region | None, with_parts: bool) -> Iterator[Reads]:
-    """The reads that start in a region, or else all."""
+def read_in_order(
+    source: Source, layout: Layout, region: Region | None, with_parts: bool
+) -> Iterator[tuple[Reads, np.ndarray]]:
+    """The records that start in a region, or else all, and which of them are parts."""
     with InputFile(source) as file, closing(Relatives(file, layout.genome, region)) as relatives:
         chunks = chunks_in(file, layout.genome, region) if region else file.chunks(shows_progress=True)
         unjoined = _Unjoined(file, chunks, relatives.roles_of)
         latest = 0
-        for reads in unjoined.batches(with_parts):
+        for reads, are_parts in unjoined.batches(with_parts):
             positions = read_positions(reads, layout.genome)
             _check_order(reads, np.diff(positions, prepend=latest), source)
             latest = positions[-1]
-            yield reads
+            yield reads, are_parts
         split_reads, parts = unjoined.counts[Role.SPLIT], unjoined.counts[Role.PART]
         if with_parts and (split_reads or parts):
             source.warn(notices.RECORDS_NOT_JOINED, reads=split_reads, records=parts)
@@ -115,7 +117,7 @@ def read_windows(source: Source, layout: Layout, windows: int, size: int) -> Ite
         chunks = (
             file.chunks_of(through_index(_cursor(file, layout))) if layout.index else by_number(file.chunks())
         )
-        yield from _Unjoined(file, chunks, roles_of).batches(with_parts=True)
+        yield from (reads for reads, _ in _Unjoined(file, chunks, roles_of).batches(with_parts=True))
 
 
 def even_cuts(source: Source, layout: Layout, count: int) -> list[int]:
@@ -148,19 +150,19 @@ class _Unjoined:
         self._roles_of = roles_of
         self._roles: list[int] = []  # Of the rows that have been taken, and are not yet in a batch.
 
-    def batches(self, with_parts: bool) -> Iterator[Reads]:
+    def batches(self, with_parts: bool) -> Iterator[tuple[Reads, np.ndarray]]:
         # The kind of reads is told from the start of the file, so that every region sees them alike.
         head = (ReadRecords(0, data) for data in chain.from_iterable(map(_with_bases, self._file.chunks())))
         for reads in batches_of(self._file, self._by_read(with_parts), head):
             roles = np.array(self._roles[: len(reads)])
             del self._roles[: len(reads)]
             is_bound = (roles != Role.WHOLE) & with_parts
-            yield reads.with_columns(
+            marked = reads.with_columns(
                 keep_stored=reads.columns.keep_stored | is_bound,
                 # The other reads' calls must not depend on whether parts are written.
                 no_witness=reads.columns.no_witness | (roles != Role.WHOLE),
-                is_part=roles == Role.PART,
             )
+            yield marked, roles == Role.PART
 
     def _by_read(self, with_parts: bool) -> Iterator[ReadRecords]:
         for first, records in numbered(self._chunks):
@@ -213,10 +215,10 @@ def read_positions(reads: Reads, genome: Genome) -> np.ndarray:
     return _positions([start_of_main(joined) for joined in reads.columns.record], genome)
 
 
-def cut_to(reads: Reads, region: Region, genome: Genome) -> tuple[Reads, np.ndarray]:
-    """The reads with only their records inside a region left to be written, and which of them have any.
+def cut_to(reads: Reads, region: Region, genome: Genome) -> tuple[Reads, np.ndarray, np.ndarray]:
+    """The reads with only their records inside a region left to be written.
 
-    A read whose main record lies outside becomes a part.
+    With them come the reads whose main records lie inside, and those of the others that have a record there.
     """
     is_inside = region.holds(read_positions(reads, genome))
     is_needed = is_inside.copy()
@@ -227,7 +229,7 @@ def cut_to(reads: Reads, region: Region, genome: Genome) -> tuple[Reads, np.ndar
             are_inside = region.holds(_positions([record.data for record in records], genome))
             is_needed[row] = are_inside.any()
             column[row] = join(map(_marked, records, are_inside))
-    return reads.with_columns(record=column, is_part=reads.columns.is_part | ~is_inside), is_needed
+    return reads.with_columns(record=column), is_inside, is_needed & ~is_inside
 
 
 def _marked(record: Packed, is_inside: bool) -> Packed:
