@@ -109,11 +109,8 @@ def _valleys(values: np.ndarray) -> list[float]:
 def _cut_before_nominal(values: np.ndarray) -> list[float]:
     """Nominal reads in a run that is far from nominal have sound calls, and so the most to lose.
 
-    They need no peak: it is enough that they outnumber the reads that lie as far out on the other side.
+    They need no peak of their own, which the flank of a larger one would hide. The comparison of groups
+    decides whether the reads beyond the cut get levels of their own.
     """
     median = float(np.median(values))
-    if abs(median) < _LEAST_DISTANCE:
-        return []
-    nominal = np.count_nonzero(values / median < 0.5)
-    opposite = np.count_nonzero(values / median > 1.5)
-    return [median / 2] if nominal > opposite + _SIGNIFICANT * np.sqrt(2 * opposite) else []
+    return [median / 2] if abs(median) > _LEAST_DISTANCE / 2 else []

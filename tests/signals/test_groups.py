@@ -133,6 +133,15 @@ def test_a_sound_file_beside_a_larger_saturating_one(bright, is_merged):
     assert errors(many, lengths[150:]) < 1.1 * errors_alone(many)
 
 
+def test_sound_reads_in_the_flank_of_slightly_saturating_ones(bright):
+    few = simulate(150, flows=300, seed=1)
+    many = saturating(bright, 0.92)
+    run = Reads.concatenate([few.reads, many.reads])
+    lengths = Calibrator().fit(run).predict(run)
+    assert errors(few, lengths[:150]) < errors(few, few.reads.stored_lengths())
+    assert errors(many, lengths[150:]) < 1.1 * errors_alone(many)
+
+
 @pytest.mark.parametrize("count", [1, 100, 500])
 def test_sound_reads_among_dim_ones_are_found_with_no_label(bright, dim, count):
     sound = replace(bright, reads=bright.reads[:count], lengths=bright.lengths[:count])
