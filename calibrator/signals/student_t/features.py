@@ -117,7 +117,7 @@ def flow_layout(flow_order: str) -> FlowLayout:
     flows = len(flow_order)
     nucleotides = encode(flow_order)
     previous = previous_same_flows(flow_order)
-    previous[previous < 0] = flows
+    previous = np.where(previous < 0, flows, previous)
     same = np.array([previous, next_same_flows(flow_order)], np.uint32)
     second_same = np.array([np.append(side, flows)[side] for side in same], np.uint32)
     is_nucleotide = (nucleotides == np.arange(4)[:, None]).astype(f32)
