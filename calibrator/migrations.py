@@ -36,13 +36,28 @@ def upgrade_calibration(saved: dict[str, Any]) -> dict[str, Any]:
     upgraded: dict[str, Any] = {"front_end": front_end, "groups": [], "fitted_run": ""} | saved
     upgraded["groups"] = [_with_curves(grouping) for grouping in upgraded["groups"]]
     if saved["phasing"] is not None:
-        upgraded["phasing"] = {"keeps_calls": False, "excepted_groups": []} | saved["phasing"]
+        upgraded["phasing"] = _with_odds(saved["phasing"])
         # Before version 1.2, every homopolymer counted towards a read's own gain.
         upgraded["phasing"]["levels"] = {"longest_in_read_fit": 255} | saved["phasing"]["levels"]
     if saved["signal_model"] is not None:
         upgraded.setdefault("longest_charged", 255)  # The chain of version 1.0 charged for every base.
         upgraded["signal_model"] = {"kind": "student_t", "features": _FEATURES_1_0} | saved["signal_model"]
     return upgraded
+
+
+def _with_odds(phasing: dict[str, Any]) -> dict[str, Any]:
+    """Before version 1.2, stored calls were either kept or given no weight. Groups now follow their run."""
+    if "odds_of_change" in phasing:
+        return dict(phasing)
+    keeps_calls = phasing.get("keeps_calls", False)
+    if not all(
+        isinstance(switch, bool) for switch in (phasing["recalls"], phasing["follows_calls"], keeps_calls)
+    ):
+        raise TypeError("the phasing model's recalls, follows_calls and keeps_calls must be true or false")
+    return phasing | {
+        "odds_of_change": 1.0 if phasing["recalls"] and not keeps_calls else 0.0,
+        "odds_power": 1 / 2 if keeps_calls or phasing.get("excepted_groups") else 2 / 3,
+    }
 
 
 def _with_curves(grouping: dict[str, Any]) -> dict[str, Any]:

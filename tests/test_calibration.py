@@ -24,6 +24,9 @@ def test_every_version_is_saved_again_with_all_its_values(path):
     stored = json.loads(path.read_text())
     saved_again = Calibration.load(path).to_dict()
     assert None not in stored.values()
+    # These two switches have become one number.
+    assert saved_again["phasing"]["odds_of_change"] == stored["phasing"].pop("recalls")
+    del stored["phasing"]["follows_calls"]
     for leaf in leaves(stored):
         if leaf != ("schema_version",):
             assert value_at(saved_again, leaf) == value_at(stored, leaf), leaf

@@ -223,7 +223,6 @@ SPOILS = [
     *[("trust", "signal_model/trust", only_at((..., column), zeroed)) for column in range(2)],
     ("zm", "signal_model/trust", zeroed),
     ("zm", "phasing/recalls", set_to(False)),
-    ("zm", "phasing/follows_calls", np.logical_not),
     ("wells", "phasing/key_signal", set_to(5)),
     ("wells", "phasing/mixed_limit", set_to(1)),
 ]

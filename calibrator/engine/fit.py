@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -28,7 +27,7 @@ from calibrator.phasing import Phasing, holds_phasing
 from calibrator.places.learning import DEEP_OVERLAP
 from calibrator.qc import IndependenceResult, assess_independence
 from calibrator.signals.group_comparison import GroupFinding, compare_groups
-from calibrator.signals.groups import READ_GROUP, Groups
+from calibrator.signals.groups import Groups
 from calibrator.signals.model import CannotFit, FitOptions, FitSummary
 from calibrator.signals.stored_probabilities.fit import fit_probability_model
 from calibrator.signals.student_t.fit import fit_signal_model
@@ -89,8 +88,7 @@ def fit_run(
     is_fresh = ~np.isin(run.subsample.inputs, list(own))
     findings: list[GroupFinding] = []
     if is_fresh.any():
-        drawn = run.subsample.take(is_fresh).fittable()
-        as_read = _by_source(run, drawn, run.inputs.labels_of(drawn).shared_read_groups(unnamed=True))
+        as_read = run.subsample.take(is_fresh).fittable().reads
         phasing = Phasing.fit(as_read, options.threads) if _is_phased(as_read) else None
         logger.debug("the signals %s", "need the phasing stage" if phasing else "are plain")
         _add_phasing(run, phasing)
@@ -198,21 +196,12 @@ def _is_phased(reads: Reads) -> bool:
     return reads.has_signals and holds_phasing(reads)
 
 
-def _by_source(run: Run, batch: Batch, known: Collection[str]) -> Reads:
-    """The reads with the read groups that their own inputs name, or ``file/ID`` where that is ``known``."""
-    return batch.reads.with_columns(group=run.inputs.labels_of(batch).names(READ_GROUP, None, known))
-
-
 def _add_phasing(run: Run, phasing: Phasing | None) -> None:
     if phasing is None:
         return
 
     def correct(batch: Batch) -> Batch:
-        given = batch.reads
-        reads = phasing.correct(_by_source(run, batch, phasing.excepted_groups)).without_columns("group")
-        if "group" in given.columns:
-            reads = reads.with_columns(group=given.columns["group"])
-        return replace(batch, reads=reads, instrument=given.calls)
+        return replace(batch, reads=phasing.correct(batch.reads), instrument=batch.reads.calls)
 
     run.add_slow_stage(Stage(correct, phasing.batch_signals), phasing.subsample_signals)
 
@@ -262,9 +251,8 @@ def _fit_groups(run: Run, subsample: Batch) -> tuple[Groups, list[GroupFinding],
 def _fit_calibration(
     reads: Reads, phasing: Phasing | None, groups: Groups, options: FitOptions
 ) -> tuple[Calibration, FitSummary]:
-    trust = phasing.trust_in_calls if phasing else 0.0
     fit_model = fit_signal_model if reads.has_signals else fit_probability_model
-    model, thresholds, summary = fit_model(reads, replace(options, trust_in_calls=trust))
+    model, thresholds, summary = fit_model(reads, replace(options, after_phasing=bool(phasing)))
     logger.debug("the emission model is %s", model.emission.kind)
 
     method = options.method

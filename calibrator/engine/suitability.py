@@ -224,11 +224,10 @@ def _errors_under_own_fit(batch: Batch, calibration: Calibration) -> _Errors | N
     if calibration.model is None or calibration.method is FIXED:
         return None
     reads = batch.reads
-    trust = calibration.phasing.trust_in_calls if calibration.phasing else 0.0
     fit_model = fit_signal_model if reads.has_signals else fit_probability_model
     try:
         with threadpool_limits(1, "blas"):
-            model, _, summary = fit_model(reads, FitOptions(CHAIN, trust_in_calls=trust))
+            model, _, summary = fit_model(reads, FitOptions(CHAIN, after_phasing=bool(calibration.phasing)))
     except CannotFit:
         return None
     if summary.offsets and not np.any(list(summary.offsets.values())):

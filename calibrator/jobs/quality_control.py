@@ -100,9 +100,7 @@ def quality_control(
     'miscalibrated'
     """
     limits = checked_limits(limits)
-    options = FitOptions(
-        background=resolve_background(background), threads=thread_count(threads), reads_alone=True
-    )
+    options = FitOptions(background=resolve_background(background), threads=thread_count(threads))
     demultiplexing = Demultiplexing(samples, keep_primers, split)
     sheet = demultiplexing.sheet_name
     reader = ReaderOptions(dataset, flow_order, key, reference)

@@ -46,17 +46,28 @@ def run_tables(flow_order: str, rates: np.ndarray, levels: PhasedLevels) -> RunT
 class PhasedCaller:
     """A batch of reads while it is being called. ``traces.lengths`` holds the current calls.
 
-    With ``from_calls`` it starts from the calls that ``traces`` has for each insert. Otherwise it makes first
-    calls of its own, and keeps only the key and barcode.
+    With ``from_calls`` it starts from the calls that ``traces`` has for each insert, and a template is less
+    likely by ``odds_of_change`` for each of them that it changes. Otherwise it makes first calls of its own,
+    and keeps only the key and barcode.
     """
 
-    def __init__(self, traces: Traces, run: RunTables, *, from_calls: bool, threads: int = 1) -> None:
+    def __init__(
+        self,
+        traces: Traces,
+        run: RunTables,
+        *,
+        from_calls: bool,
+        odds_of_change: float = 1.0,
+        threads: int = 1,
+    ) -> None:
         if not from_calls:
             traces = traces._replace(end=traces.measured)
         self.traces = _copy_for_kernels(traces)
         self.prediction = Prediction.zeros(*traces.signals.shape)
         self.normalisation = Normalisation.neutral(self.traces.signals, run.rates)
         self._run = run
+        self._stored = self.traces.lengths.copy()
+        self._odds_of_change = odds_of_change
         self._threads = threads
         self._all_rows = np.arange(len(traces.signals))
 
@@ -83,13 +94,13 @@ class PhasedCaller:
             self._normalise(changed_rows, self.trusted)
             rows = np.flatnonzero(in_insert)
 
-    def refine_stored_calls(self) -> None:
+    def refine_stored_calls(self, rounds: int = tuning.SEARCH_ROUNDS) -> None:
         """As `refine`, but so that the result hardly depends on the calls that the search started from."""
-        stored = self.traces.lengths.copy()
+        stored = self._stored
         # Only a part of each read has been fitted so far, so all get a second round, changed or not.
-        self.search_once()
+        self._search(self._in_doubt(self._all_rows), tracking=0.0)
         self._normalise(self._all_rows, self.trusted)
-        self.refine(tuning.SEARCH_ROUNDS - 1)
+        self.refine(rounds - 1)
 
         # Poor stored calls lead a read's gain astray, so such reads are also called without them.
         rows = np.flatnonzero(self._shares_unlike(stored) > tuning.MOST_DIFFERENCES)
@@ -97,17 +108,8 @@ class PhasedCaller:
             afresh = PhasedCaller(
                 self.traces._replace(lengths=stored).take(rows), self._run, from_calls=False
             )
-            afresh.refine()
+            afresh.refine(rounds)
             self._adopt_better(rows, afresh)
-
-    def search_once(self) -> None:
-        """Search, and leave the normalisation to a later step."""
-        self._search(self._in_doubt(self._all_rows), tracking=0.0)
-
-    def impose(self, lengths: np.ndarray, where: np.ndarray) -> None:
-        """Take other calls on some flows, and fit those reads to them. Both arrays are reads × flows."""
-        np.copyto(self.traces.lengths, lengths, where=where)
-        self._normalise(np.flatnonzero(where.any(axis=1)), self.trusted)
 
     def _in_doubt(self, rows: np.ndarray) -> np.ndarray:
         """Those of the rows that are worth the search, which is the slowest step."""
@@ -151,7 +153,10 @@ class PhasedCaller:
     def _search(self, rows: np.ndarray, tracking: float) -> np.ndarray:
         changes = np.zeros((len(self._all_rows), 2), np.int32)
         leak = self.prediction.leak
-        self._on_threads(search, rows, self.traces, self.normalisation, leak, self._run, tracking, changes)
+        stored = self._stored, -math.log(self._odds_of_change)
+        self._on_threads(
+            search, rows, self.traces, self.normalisation, leak, self._run, *stored, tracking, changes
+        )
         return changes
 
     def _on_threads(self, kernel: Callable[..., None], rows: np.ndarray, *arguments: object) -> None:
@@ -178,7 +183,8 @@ def plain_calls(traces: Traces, run: RunTables, droop: float) -> np.ndarray:
     for _ in range(2):
         survivors = (1 - droop) ** is_positive.cumsum(axis=1)
         neutral.signals[:] = traces.signals / np.maximum(survivors, tuning.LEAST_GAIN)
-        search(rows, traces, neutral, prediction.leak, run, 0.0, np.zeros((len(rows), 2), np.int32))
+        changes = np.zeros((len(rows), 2), np.int32)
+        search(rows, traces, neutral, prediction.leak, run, traces.lengths, 0.0, 0.0, changes)
         predict(rows, traces, neutral.rates, run, prediction)
         is_positive = traces.lengths > 0
     return traces.lengths

@@ -16,16 +16,8 @@ from calibrator.core.subsample import evenly_spaced
 from calibrator.notices import TOO_SMALL_FOR_PHASING, Notice
 from calibrator.phasing import fitting, tuning
 from calibrator.phasing.base_caller import PhasedCaller, run_tables
-from calibrator.phasing.fitting import Verdict, judge_stored_calls
 from calibrator.phasing.levels import PhasedLevels
-from calibrator.phasing.traces import (
-    CorrectedFlows,
-    RunTables,
-    Traces,
-    called_traces,
-    read_groups,
-    well_traces,
-)
+from calibrator.phasing.traces import RunTables, Traces, called_traces, well_traces
 from calibrator.phasing.wells import (
     MIXED_WELL,
     NOT_LEFT_OUT,
@@ -40,23 +32,16 @@ from calibrator.phasing.wells import (
 
 logger = logging.getLogger(__name__)
 
-
-_WHY_RECALLED = "The signals held phasing, so the reads were first called with a model of it."
-_WHY_KEPT = (
-    "The signals held phasing, and calls made with a model of it could not be shown to beat the stored calls."
-    " So those are kept, unless strong evidence or other reads overrule them."
-)
-
-# A stored model has these switches, and these numbers from 0 to a highest value.
-_SWITCHES = ("recalls", "follows_calls", "keeps_calls")
+# A stored model has these numbers, from 0 to a highest value.
 _HIGHEST_VALUES = {
     "carry_forward": tuning.HIGHEST_RATE,
     "incomplete_extension": tuning.HIGHEST_RATE,
     "droop": tuning.HIGHEST_RATE,
     "key_signal": MAX_SIGNAL,
     "mixed_limit": 1.0,
+    "odds_of_change": 1.0,
+    "odds_power": 1.0,
 }
-_STORED_FIELDS = (*_HIGHEST_VALUES, *_SWITCHES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,16 +50,16 @@ class Phasing:
 
     batch_signals = 500_000  # The search needs many working arrays.
     subsample_signals = 1_200_000  # The search is slow, and the fit needs no more.
+    explanation = "The signals held phasing, so the reads were first called with a model of it."
 
     carry_forward: float
     incomplete_extension: float
     droop: float  # It is only reported, since each read's own gain follows it.
     key_signal: float  # The signal of one base in a usual raw well, or 0 if the run came with calls.
     mixed_limit: float  # A well with a higher mean squared residual is taken to hold several templates.
-    recalls: bool  # It is false if the run was too small to improve on the instrument's calls.
-    follows_calls: bool  # It is false if those calls are too poor for the search to start from.
-    keeps_calls: bool  # It is true if the run was large enough, yet ours could not be shown to be better.
-    excepted_groups: tuple[str, ...]  # The read groups for which the opposite of ``keeps_calls`` holds.
+    # A template is less likely by this factor for each stored call that it changes. At 0 none is changed.
+    odds_of_change: float
+    odds_power: float  # Posterior odds are raised to this power.
     levels: PhasedLevels
 
     @classmethod
@@ -82,9 +67,8 @@ class Phasing:
         """Learn from reads, or raw wells, taken from across a run."""
         if subsample.calls is None:
             traces, key_signal = _usable_wells(subsample)
-            groups = np.full(len(traces.signals), "")
         else:
-            traces, groups = _usable_reads(subsample)
+            traces = _usable_reads(subsample)
             key_signal = 0.0
         if len(traces.signals) == 0:
             logger.debug("the usual phasing rates are kept, as no read is fit to learn from")
@@ -93,22 +77,9 @@ class Phasing:
         flow_order = subsample.flow_order
         rates = fitting.learn_rates(traces, flow_order, threads)
         has_calls = subsample.calls is not None
-        from_calls = has_calls and fitting.stored_calls_are_sound(traces, flow_order, rates)
-        recalls = _is_enough_to_learn_from(traces)
-        rows = fitting.rows_for_levels(traces)
-        traces = traces.take(rows)
-        levels, caller = fitting.learn_levels(
-            traces, flow_order, rates, from_calls=from_calls, threads=threads
-        )
-        verdict = Verdict()
-        if has_calls and recalls:
-            verdict = judge_stored_calls(caller, traces, groups[rows], flow_order)
-        if from_calls and verdict.is_biased:
-            logger.debug("the stored calls would pass their bias on, so the search starts without them")
-            from_calls = False
-            levels, caller = fitting.learn_levels(
-                traces, flow_order, rates, from_calls=False, threads=threads
-            )
+        is_enough = _is_enough_to_learn_from(traces)
+        traces = traces.take(fitting.rows_for_levels(traces))
+        levels, caller = fitting.learn_levels(traces, flow_order, rates, has_calls=has_calls, threads=threads)
         limit = mixed_limit(mean_squared_residuals(caller))
         if not has_calls:
             logger.debug("a well counts as mixed above a mean squared residual of %.4f", limit)
@@ -120,10 +91,8 @@ class Phasing:
             droop=fitting.estimate_droop(caller),
             key_signal=key_signal,
             mixed_limit=limit,
-            recalls=recalls,
-            follows_calls=from_calls or not has_calls,
-            keeps_calls=verdict.keeps_calls,
-            excepted_groups=verdict.excepted_groups,
+            odds_of_change=fitting.odds_of_change(caller, flow_order) if is_enough else 0.0,
+            odds_power=tuning.ODDS_POWER,
             levels=levels,
         )
 
@@ -136,10 +105,8 @@ class Phasing:
             droop=0.0,
             key_signal=0.0,
             mixed_limit=1.0,
-            recalls=False,
-            follows_calls=True,
-            keeps_calls=False,
-            excepted_groups=(),
+            odds_of_change=0.0,
+            odds_power=tuning.ODDS_POWER,
             levels=PhasedLevels.initial(flows),
         )
 
@@ -155,34 +122,9 @@ class Phasing:
     def obstacle(self, subsample: Reads) -> Notice | None:
         """Why the run that this was fitted to cannot be calibrated, if there is a reason."""
         # Raw wells have no stored calls to fall back on, so they are called however few they are.
-        if self.recalls or subsample.calls is None:
+        if self.odds_of_change or subsample.calls is None:
             return None
         return TOO_SMALL_FOR_PHASING()
-
-    @property
-    def explanation(self) -> str:
-        if not self.excepted_groups:
-            return _WHY_KEPT if self.keeps_calls else _WHY_RECALLED
-        groups = ", ".join(map(repr, self.excepted_groups))
-        if self.keeps_calls:
-            return (
-                f"{_WHY_KEPT} These read groups were called anew, as their stored calls are worse: {groups}."
-            )
-        return f"{_WHY_RECALLED} These read groups keep their stored calls, which may be better: {groups}."
-
-    @property
-    def trust_in_calls(self) -> float:
-        """The log odds in favour of a call that is passed on, for what the signals no longer show."""
-        return tuning.TRUST_IN_KEPT_CALLS if self._keeps_some_calls else tuning.TRUST_IN_SEARCH
-
-    @property
-    def odds_power(self) -> float:
-        """The power to which posterior odds are raised, as corrected signals look surer than they are."""
-        return tuning.ODDS_POWER_OF_KEPT_CALLS if self._keeps_some_calls else tuning.ODDS_POWER
-
-    @property
-    def _keeps_some_calls(self) -> bool:
-        return self.keeps_calls or bool(self.excepted_groups)
 
     @property
     def rates(self) -> dict[str, float]:
@@ -193,8 +135,7 @@ class Phasing:
         }
 
     def to_dict(self) -> dict[str, Any]:
-        saved = {name: getattr(self, name) for name in _STORED_FIELDS}
-        saved["excepted_groups"] = list(self.excepted_groups)
+        saved = {name: getattr(self, name) for name in _HIGHEST_VALUES}
         saved["flows"] = len(self.levels.flow_gains)
         saved["levels"] = self.levels.to_dict()
         return saved
@@ -205,16 +146,11 @@ class Phasing:
         for name, highest in _HIGHEST_VALUES.items():
             _check_number(name, saved[name], highest)
         _check_number("flows", saved["flows"], MAX_FLOWS)
-        if not all(isinstance(saved[name], bool) for name in _SWITCHES):
-            raise TypeError(f"the phasing model's {', '.join(_SWITCHES)} must be true or false")
-        groups = saved["excepted_groups"]
-        if not (isinstance(groups, list) and all(isinstance(group, str) for group in groups)):
-            raise TypeError("the phasing model's excepted_groups must be a list of names")
 
         flows = max(operator.index(saved["flows"]), 1)
-        fields = {name: saved[name] for name in _STORED_FIELDS}
+        fields = {name: saved[name] for name in _HIGHEST_VALUES}
         levels = PhasedLevels.from_dict(saved["levels"], flows)
-        return cls(**fields, excepted_groups=tuple(groups), levels=levels)
+        return cls(**fields, levels=levels)
 
 
 def _usable_wells(wells: Reads) -> tuple[Traces, float]:
@@ -229,12 +165,12 @@ def _usable_wells(wells: Reads) -> tuple[Traces, float]:
     return traced.traces.take(rows), key_signal
 
 
-def _usable_reads(reads: Reads) -> tuple[Traces, np.ndarray]:
-    """Some of the reads that have both signals and an insert, and the group of each."""
+def _usable_reads(reads: Reads) -> Traces:
+    """Some of the reads that have both signals and an insert."""
     reads = reads[evenly_spaced(len(reads), tuning.MOST_FITTED_READS)]
     traces = called_traces(reads)
     is_usable = (traces.measured > 0) & (traces.end > traces.first)
-    return traces.take(np.flatnonzero(is_usable)), read_groups(reads)[is_usable]
+    return traces.take(np.flatnonzero(is_usable))
 
 
 def _is_enough_to_learn_from(traces: Traces) -> bool:
@@ -260,18 +196,14 @@ def _check_number(name: str, value: float, highest: float) -> None:
 def _correct_called_reads(phasing: Phasing, reads: Reads) -> Reads:
     """Correct reads that the instrument has called. They keep their inserts, and none is left out."""
     traces = called_traces(reads)
-    keeps_all = phasing.keeps_calls and not phasing.excepted_groups
-    from_calls = phasing.follows_calls or keeps_all or not phasing.recalls
-    caller = PhasedCaller(traces, _run_tables(phasing, reads), from_calls=from_calls)
-    if keeps_all:
-        # The flows beyond an insert have no stored calls, yet their bases leak into it.
-        caller.search_once()
-    elif phasing.recalls and from_calls:
+    odds = phasing.odds_of_change
+    caller = PhasedCaller(traces, _run_tables(phasing, reads), from_calls=True, odds_of_change=odds)
+    if odds:
         caller.refine_stored_calls()
-    elif phasing.recalls:
-        caller.refine()
-    is_kept = np.isin(read_groups(reads), phasing.excepted_groups) != phasing.keeps_calls
-    flows = _with_stored_calls(caller, reads, is_kept) if is_kept.any() else caller.corrected_flows()
+    flows = caller.corrected_flows()
+    # Heavy phasing magnifies noise to whole bases, but later steps weigh only the lengths beside a signal.
+    calls = caller.traces.lengths.astype(np.float32)
+    np.clip(flows.signals, calls - 1, calls + 1, out=flows.signals)
 
     zm = reads.columns.zm
     # Torrent Suite's variant caller stops at a read with no rates, so ours stand in for any that are missing.
@@ -286,21 +218,7 @@ def _correct_called_reads(phasing: Phasing, reads: Reads) -> Reads:
         "left_out": np.full(len(reads), NOT_LEFT_OUT, object),
     }
     corrected = replace(reads.with_columns(**columns), signals=flows.signals, phased=False)
-    if not phasing.recalls:
-        return corrected
-    return corrected.with_lengths(caller.traces.lengths, flows.qualities)
-
-
-def _with_stored_calls(caller: PhasedCaller, reads: Reads, is_kept: np.ndarray) -> CorrectedFlows:
-    """Give some reads' inserts their stored calls back, and correct all signals."""
-    stored = reads.stored_lengths()
-    where = reads.inserts.mask(reads.flows) & is_kept[:, None]
-    caller.impose(stored, where)
-    flows = caller.corrected_flows()
-    # Heavy phasing magnifies noise to whole bases, but later steps weigh only the lengths beside a signal.
-    calls = stored.astype(np.float32)
-    np.clip(flows.signals, calls - 1, calls + 1, out=flows.signals, where=where)
-    return flows
+    return corrected.with_lengths(caller.traces.lengths, flows.qualities) if odds else corrected
 
 
 def _correct_wells(phasing: Phasing, wells: Reads) -> Reads:

@@ -1,14 +1,13 @@
-"""Phasing rates and signal levels, learned from a run's own reads, and whether they beat its stored calls."""
+"""Phasing rates and signal levels, learned from a run's own reads."""
 
 from __future__ import annotations
 
 import logging
-from typing import NamedTuple
 
 import numpy as np
 
-from calibrator.core.flow_order import NUCLEOTIDES, encode
-from calibrator.core.flowgrams import MAX_LENGTH, round_half_up
+from calibrator.core.flow_order import encode
+from calibrator.core.redundancy import independence_weights
 from calibrator.core.subsample import evenly_spaced
 from calibrator.phasing import tuning
 from calibrator.phasing.base_caller import PhasedCaller, run_tables
@@ -52,27 +51,6 @@ def _pooled_rates(normalisation: Normalisation) -> np.ndarray:
     return np.clip(rates, 0, tuning.HIGHEST_RATE).round(6)
 
 
-def stored_calls_are_sound(traces: Traces, flow_order: str, rates: np.ndarray) -> bool:
-    """Whether the stored calls are close to those made without them. Poor ones lead a read's gain astray."""
-    flows = len(flow_order)
-    traces = _thinned(traces, tuning.READS_TO_CHECK_CALLS)
-    run = run_tables(flow_order, rates, PhasedLevels.initial(flows))
-    caller = PhasedCaller(traces, run, from_calls=False)
-    caller.refine(rounds=1)
-
-    differs = (caller.traces.lengths != traces.lengths) & flows_before(traces.end, flows)
-    shares = differs.sum(axis=1) / np.maximum(traces.end, 1)
-    median_share = np.median(shares)
-    are_sound = bool(median_share <= tuning.MOST_DIFFERENCES)
-    logger.debug(
-        "the search %s the stored calls: they differ from ours in %.1f%% of flows, and the limit is %.0f%%",
-        "starts from" if are_sound else "ignores",
-        100 * median_share,
-        100 * tuning.MOST_DIFFERENCES,
-    )
-    return are_sound
-
-
 def rows_for_levels(traces: Traces) -> np.ndarray:
     """As many of the reads as the levels need."""
     enough_reads = int(tuning.MOST_LEVEL_SIGNALS / max(traces.measured.mean(), 1))
@@ -80,19 +58,41 @@ def rows_for_levels(traces: Traces) -> np.ndarray:
 
 
 def learn_levels(
-    traces: Traces, flow_order: str, rates: np.ndarray, *, from_calls: bool, threads: int
+    traces: Traces, flow_order: str, rates: np.ndarray, *, has_calls: bool, threads: int
 ) -> tuple[PhasedLevels, PhasedCaller]:
     """The levels, and the calls that they were last fitted to."""
     levels = PhasedLevels.initial(len(flow_order))
     for _ in range(tuning.LEVEL_ROUNDS):
         run = run_tables(flow_order, rates, levels)
-        caller = PhasedCaller(traces, run, from_calls=from_calls, threads=threads)
-        caller.refine(rounds=2)
-        # The instrument has left out the mixed wells among the reads that it called well.
-        called = _flows_to_learn_from(caller, may_be_mixed=not from_calls)
-        levels = fit_levels(called, flow_order)
+        caller = PhasedCaller(traces, run, from_calls=has_calls, threads=threads)
+        if has_calls:
+            caller.refine_stored_calls(rounds=2)
+        else:
+            caller.refine(rounds=2)
+        # The instrument has left out the mixed wells among the reads that it called.
+        called = _flows_to_learn_from(caller, may_be_mixed=not has_calls)
+        levels = fit_levels(called, flow_order, _flow_weights(caller, flow_order))
     logger.debug("the phased levels come from %d signals of %d reads", len(called.flows), len(traces.signals))
     return levels, caller
+
+
+def _flow_weights(caller: PhasedCaller, flow_order: str) -> np.ndarray:
+    traces = caller.traces
+    is_read = flows_before(traces.end, len(flow_order))
+    return independence_weights(traces.lengths * is_read, encode(flow_order))
+
+
+def odds_of_change(caller: PhasedCaller, flow_order: str) -> float:
+    """The factor by which a template is less likely for each stored call that it changes.
+
+    The instrument saw the same signals, so its calls are evidence only as far as our own model is in doubt.
+    That doubt falls with the root of the independent signals, of which a small run or an amplicon has few.
+    """
+    is_read = flows_before(caller.traces.end, len(flow_order))
+    signals = is_read.sum(axis=0) @ _flow_weights(caller, flow_order)
+    odds = round(float(np.exp(-np.sqrt(tuning.FLOWS_TO_RECALL / signals))), 4)
+    logger.debug("%.0f independent signals give odds of %.2f for a change of a stored call", signals, odds)
+    return odds
 
 
 def _flows_to_learn_from(caller: PhasedCaller, may_be_mixed: bool) -> CalledFlows:
@@ -137,99 +137,3 @@ def _trusted_ends(caller: PhasedCaller) -> np.ndarray:
 
 def _thinned(traces: Traces, most: int) -> Traces:
     return traces.take(evenly_spaced(len(traces.signals), most))
-
-
-# Whether our calls are better than the stored ones, judged without the truth.
-#
-# Where a stored call differs from ours, one of the two is wrong. Noise in either makes the stored call longer
-# as often as shorter, and nothing says whose noise it is, so all such differences are counted against us. Two
-# kinds are counted against the stored calls: those that the signal rules out, and the excess in one
-# direction, since our thresholds lie between the run's own peaks.
-
-
-class Verdict(NamedTuple):
-    keeps_calls: bool = False  # Whether the run keeps its stored calls.
-    excepted_groups: tuple[str, ...] = ()  # The read groups for which the opposite holds.
-    is_biased: bool = False  # Whether nearly all differences are errors of the stored calls.
-
-
-class _Differences(NamedTuple):
-    """Every field has an entry for each flow whose stored call differs from ours."""
-
-    rows: np.ndarray
-    valleys: np.ndarray  # The shorter of the two lengths.
-    cells: np.ndarray  # A number for each combination of valley, nucleotide and stretch of flows.
-    is_longer: np.ndarray  # Whether the stored call is the longer.
-    is_ruled_out: np.ndarray
-
-    def take(self, chosen: np.ndarray) -> _Differences:
-        return _Differences(*(values[chosen] for values in self))
-
-    def margin(self, cells: np.ndarray) -> float:
-        """How many more than half are errors of the stored calls, if those have a bias in each cell."""
-        # A lean between empty flows and the others may be that of our own prior, so it proves nothing.
-        is_open = ~self.is_ruled_out & (self.valleys > 0)
-        counts = np.bincount(cells[is_open])
-        leads = np.bincount(cells[is_open], np.where(self.is_longer[is_open], 1, -1))
-        # By chance alone, the mean square of one direction's lead equals the count.
-        one_sided = np.sqrt(np.maximum(leads**2 - counts, 0)).sum()
-        return float(self.is_ruled_out.sum() + one_sided - len(cells) / 2)
-
-
-def judge_stored_calls(caller: PhasedCaller, stored: Traces, groups: np.ndarray, flow_order: str) -> Verdict:
-    """Stored calls are kept unless most differences are their errors. ``groups`` has each read's group."""
-    differences = _find_differences(caller, stored, flow_order)
-    margin = differences.margin(differences.cells)
-    keeps_calls = margin <= 0
-    logger.debug(
-        "the stored calls are %s: they are shown to be wrong in %.0f of %d differences",
-        "kept" if keeps_calls else "replaced",
-        margin + len(differences.rows) / 2,
-        len(differences.rows),
-    )
-
-    names, numbers = np.unique(groups[differences.rows], return_inverse=True)
-    is_biased = margin > (tuning.BIASED_SHARE - 0.5) * len(differences.rows)
-    if len(names) < 2:
-        return Verdict(keeps_calls, is_biased=is_biased)
-    excepted = []
-    for number, name in enumerate(names.tolist()):
-        own = differences.take(numbers == number)
-        # A group may be small, and then a bias shows only where nucleotides and flows are pooled.
-        own_margin = own.margin(own.valleys)
-        # To keep calls that are not shown to be worse, a group need only be clearly unlike the run.
-        like_the_run = margin * len(own.rows) / len(differences.rows)
-        contradiction = own_margin if keeps_calls else (like_the_run - own_margin) * (own_margin <= 0)
-        if contradiction > tuning.GROUP_SIGNIFICANCE * np.sqrt(len(own.rows)):
-            logger.debug("the opposite holds for the read group %r", name)
-            excepted.append(name)
-    return Verdict(keeps_calls, tuple(excepted), is_biased and not excepted)
-
-
-def _find_differences(caller: PhasedCaller, stored: Traces, flow_order: str) -> _Differences:
-    corrected = caller.corrected_flows()
-    # The search's own calls would lean to shorter lengths, by its prior, even against perfect stored calls.
-    rounded = round_half_up(corrected.signals)
-    # But rounding is no match for any caller in telling empty flows, as it ignores the flow pattern.
-    searched = caller.traces.lengths
-    ours = np.where(np.minimum(rounded, stored.lengths) > 0, rounded, searched)
-    valleys = np.minimum(ours, stored.lengths)
-
-    flow_count = len(flow_order)
-    ends = np.minimum(stored.end - 1, caller.trusted)
-    is_inside = flows_before(ends, flow_count) & ~flows_before(stored.first + 1, flow_count)
-    rows, flows = where = np.nonzero(is_inside & (ours != stored.lengths))
-
-    calls = stored.lengths[where]
-    cells = np.ravel_multi_index(
-        (valleys[where], encode(flow_order)[flows], flows // tuning.KNOT_SPACING),
-        (MAX_LENGTH + 1, len(NUCLEOTIDES), flow_count // tuning.KNOT_SPACING + 1),
-    )
-    is_clear = corrected.qualities[where] >= tuning.CLEAR_QUALITY
-    return _Differences(
-        rows=rows,
-        valleys=valleys[where],
-        cells=cells,
-        is_longer=calls > ours[where],
-        is_ruled_out=is_clear & (searched[where] != calls),
-    )

@@ -167,17 +167,21 @@ class _FlowTotals:
         return self._weights @ sums
 
 
-def fit_levels(called: CalledFlows, flow_order: str) -> PhasedLevels:
-    """The levels that suit these observations, rounded as they will be stored."""
+def fit_levels(called: CalledFlows, flow_order: str, weights: np.ndarray) -> PhasedLevels:
+    """The levels that suit these observations, rounded as they will be stored.
+
+    ``weights`` is what an observation on each flow is worth for the gains. At full weight, the many reads of
+    one homopolymer would teach their miscalls to the length beside it, which would then draw ever more.
+    """
     totals = _FlowTotals(called, flow_order)
     offsets = _fit_offsets(totals, called)
     signals = called.signals - offsets[called.flows]
 
     # A gain is the least-squares slope of signal on prediction, so it is a ratio of these two sums.
     residuals = np.clip(signals - called.predicted, -tuning.GAIN_CLIP, tuning.GAIN_CLIP)
-    products = totals.sum(called.predicted * (called.predicted + residuals))
-    squares = totals.sum(called.predicted**2)
-    gains = _fit_gains(totals, products, squares)
+    products = weights[:, None] * totals.sum(called.predicted * (called.predicted + residuals))
+    squares = weights[:, None] * totals.sum(called.predicted**2)
+    gains = _fit_gains(totals, weights[:, None] * totals.counts, products, squares)
     gains_by_flow = _interpolate_knots(gains, totals.nucleotides)
     flow_gains = _fit_flow_gains(gains_by_flow, products, squares)
     gains_by_flow[:, 1:] *= flow_gains[:, None]
@@ -203,9 +207,11 @@ def _fit_offsets(totals: _FlowTotals, called: CalledFlows) -> np.ndarray:
     return offsets[:, 0]
 
 
-def _fit_gains(totals: _FlowTotals, products: np.ndarray, squares: np.ndarray) -> np.ndarray:
+def _fit_gains(
+    totals: _FlowTotals, counts: np.ndarray, products: np.ndarray, squares: np.ndarray
+) -> np.ndarray:
     """The gains at the knots. That of each length is shrunk towards that of one base fewer."""
-    counts = totals.pool(totals.counts)
+    counts = totals.pool(counts)
     slopes = (totals.pool(products) + _UNSEEN) / (totals.pool(squares) + _UNSEEN)
     gains = np.ones(slopes.shape)
     for length in range(1, _LEVEL_LENGTHS):

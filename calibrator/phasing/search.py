@@ -82,6 +82,8 @@ class _Search(NamedTuple):
     signals: np.ndarray
     leak: np.ndarray
     lengths: np.ndarray  # The calls before this search.
+    stored: np.ndarray  # The instrument's calls, as far as it made any.
+    change_cost: float  # That of each flow which departs from those.
     measured: int
     first: int
     lead: int
@@ -119,6 +121,8 @@ def search(
     normalisation: Normalisation,
     leak: np.ndarray,
     run: RunTables,
+    stored: np.ndarray,
+    change_cost: float,
     tracking: float,
     changes: np.ndarray,
 ) -> None:
@@ -127,6 +131,7 @@ def search(
     Those are reads × 2: the calls that changed before the end of the insert, and after it.
 
     ``leak`` is that of the previous calls' `Prediction`, since a hypothesis knows nothing of later flows.
+    Each call of an insert that departs from the ``stored`` one costs ``change_cost`` more.
     With ``tracking`` above 0, each hypothesis follows the read's gain and offset at that pace.
     """
     flows = traces.lengths.shape[1]
@@ -139,6 +144,8 @@ def search(
             signals=normalisation.signals[row],
             leak=leak[row],
             lengths=traces.lengths[row],
+            stored=stored[row, : traces.end[row]],
+            change_cost=change_cost,
             measured=traces.measured[row],
             first=traces.first[row],
             lead=traces.lead[row],
@@ -300,6 +307,8 @@ def _try_length(
     cost = parent.cost + _signal_cost(read, flow, length, branch.signal, predicted)
     if not is_known and not _is_ruled_out(branch):
         cost += _prior_cost(parent.ruled_out, length)
+    if flow < len(read.stored) and length != read.stored[flow]:
+        cost += read.change_cost
     if cost > beam.cost_limit:
         return beam, ending
 

@@ -90,11 +90,6 @@ def well_traces(wells: Reads) -> WellTraces:
     return WellTraces(traces, key_signals, fits_start & fits_last)
 
 
-def read_groups(reads: Reads) -> np.ndarray:
-    """The ID of each read's group, or "" if it has none."""
-    return reads.columns.group.astype(str)
-
-
 def ends_of_calls(lengths: np.ndarray) -> np.ndarray:
     """The flow after each read's last base, or 0 if it has none."""
     is_positive = lengths > 0

@@ -71,7 +71,7 @@ LARGEST_TRACKED_RESIDUAL = 0.3
 
 # The rounds of the base caller, and its qualities.
 
-MOST_DIFFERENCES = 0.04  # Sound stored calls differ from ours in at most this share of a read's flows.
+MOST_DIFFERENCES = 0.04  # A read is also called afresh if more than this share of its calls change.
 SEARCH_ROUNDS = 3
 # The search finds nothing better for a read whose corrected signals all lie this close to their calls.
 SURE_RESIDUAL = 0.35
@@ -89,7 +89,7 @@ BEST_QUALITY = 41
 # Long homopolymers often give too little signal, so each base past the second adds this share of variance.
 VARIANCE_PER_BASE = 0.4
 
-# Fitting a run, and judging its stored calls.
+# Fitting a run.
 
 USUAL_RATES = (0.005, 0.005)
 HIGHEST_RATE = 0.05
@@ -98,13 +98,9 @@ RATE_PRIOR_SD = 0.01
 MOST_RATE_READS = 300
 # Calls made with wrong rates hold only in the early flows, so the rates are learned on ever more of them.
 EARLY_HORIZONS = (48, 48, 96, 192)
-READS_TO_CHECK_CALLS = 100
 MOST_LEVEL_SIGNALS = 600_000  # Learning from more gains nothing.
 FEWEST_LEVEL_READS = 500
 LEVEL_ROUNDS = 2  # More would start to confirm the miscalls.
-CLEAR_QUALITY = 20  # A call of this quality rules out any other length.
-BIASED_SHARE = 0.9  # Stored calls are biased if they are wrong in this share of the differences from ours.
-GROUP_SIGNIFICANCE = 3.0  # A read group needs this many standard errors to depart from its run's verdict.
 
 # How many reads are fitted, and how far the result is trusted.
 
@@ -112,14 +108,8 @@ MOST_FITTED_READS = 6_000
 # With less than this, too little can be learned to overrule the instrument.
 READS_TO_RECALL = 50
 FLOWS_TO_RECALL = 5_000
-# These are log odds. The search saw each base's trace in other flows, which its corrected signal lacks.
-TRUST_IN_SEARCH = float(np.log(2.5))
-# Stored calls that are kept must withstand the odds by which a template favours a shorter homopolymer.
-TRUST_IN_KEPT_CALLS = float(np.log(4))
-# Each read is fitted to its own calls. This power of the odds gives true qualities in simulation.
-ODDS_POWER = 2 / 3
-# Kept calls are trusted so far that they stand, which is more than they are known to deserve.
-ODDS_POWER_OF_KEPT_CALLS = 1 / 2
+# Each read is fitted to its own calls, so its corrected signals look surer than they are.
+ODDS_POWER = 0.75
 
 # Raw wells, and their adapters.
 

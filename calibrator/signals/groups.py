@@ -122,14 +122,14 @@ class ReadLabels:
             names = [grid.region_at(row, column) if row >= 0 else "" for row, column in self.wells.tolist()]
         return np.array(names, object)
 
-    def shared_read_groups(self, unnamed: bool = False) -> set[str]:
-        """``file/ID`` for each read group whose ID another file uses too. With ``unnamed``, "" is an ID."""
+    def shared_read_groups(self) -> set[str]:
+        """``file/ID`` for each read group whose ID another file uses too."""
         files_of: dict[str, set[str]] = {}
         for file, group in set(zip(self.files, self.read_groups, strict=True)):
             files_of.setdefault(group, set()).add(file)
         shared: set[str] = set()
         for group, files in files_of.items():
-            if (group or unnamed) and len(files) > 1:
+            if group and len(files) > 1:
                 shared.update(f"{file}/{group}" for file in files)
         return shared
 

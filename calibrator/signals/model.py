@@ -30,8 +30,7 @@ class FitOptions:
     context_limit: float = CONTEXT_LIMIT
     max_quality: int = MAX_QUALITY
     threads: int = 1
-    trust_in_calls: float = 0.0  # The log odds that the phasing stage claims for the calls that it made.
-    reads_alone: bool = False  # Whether the model will judge each read by itself, whatever the method.
+    after_phasing: bool = False  # Whether the calls and signals are those of the phasing stage.
 
     def __post_init__(self) -> None:
         limit = self.context_limit

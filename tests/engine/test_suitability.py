@@ -99,7 +99,7 @@ def test_calls_that_know_more_than_their_signals_are_kept_beside_rounded_ones():
     assert errors(rounded, written[150:].stored_lengths()) < errors(rounded, rounded.reads.stored_lengths())
 
 
-def test_a_sound_phased_file_keeps_its_calls_beside_a_larger_dim_one():
+def test_a_sound_phased_file_is_no_worse_beside_a_larger_dim_one():
     options = {"flow_order": "ion", "flows": 200, "phasing": (0.005, 0.005, 0)}
     sound, dim = simulate(120, seed=1, **options), simulate(500, gain=0.7, seed=2, **options)
     lengths = Calibrator().fit([sound.reads, dim.reads]).predict([sound.reads, dim.reads])

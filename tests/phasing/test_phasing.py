@@ -31,7 +31,7 @@ def raw(reads):
 @pytest.fixture(scope="module")
 def run():
     truth = simulate(150, **ION)
-    return truth, replace(Phasing.fit(truth.reads), keeps_calls=False)
+    return truth, Phasing.fit(truth.reads)
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +71,6 @@ def test_poor_stored_calls_do_not_mislead_the_search():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="Beside the other group it has 1.19 times the errors", strict=True)
 def test_a_dim_read_group_is_called_as_well_as_if_it_were_alone():
     options = ION | {"flows": 300, "noise": 0.8}
     groups = {"sound": simulate(600, **options), "dim": simulate(600, **options | {"gain": 0.7, "seed": 2})}
@@ -114,7 +113,7 @@ def test_the_same_reads_come_back_with_signals_near_their_calls(run):
 
 def test_qualities_tell_how_often_calls_are_wrong():
     truth = simulate(200, **ION | {"noise": 0.9})
-    corrected = replace(Phasing.fit(truth.reads), keeps_calls=False).correct(truth.reads)
+    corrected = Phasing.fit(truth.reads).correct(truth.reads)
     calls = corrected.calls
     rows = np.repeat(np.arange(len(corrected)), np.diff(calls.offsets))
     wrong = (corrected.stored_lengths() != truth.lengths)[rows, calls.flows]
@@ -144,9 +143,9 @@ def test_results_depend_on_neither_batch_nor_threads_nor_saving(run, chip):
         {"carry_forward": float("nan")},
         {"droop": -1},
         {"incomplete_extension": "0.01"},
-        {"recalls": 1},
-        {"keeps_calls": None},
-        {"excepted_groups": "dim"},
+        {"odds_of_change": True},
+        {"odds_of_change": 2},
+        {"odds_power": None},
         {"flows": 399},
         {"flows": 10**12},
         {"levels": {}},

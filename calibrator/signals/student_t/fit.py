@@ -15,6 +15,7 @@ from calibrator.core.flow_order import encode
 from calibrator.core.flowgrams import MAX_LENGTH, round_half_up
 from calibrator.core.methods import ThresholdSource
 from calibrator.core.reads import Reads
+from calibrator.core.redundancy import independence_weights
 from calibrator.core.subsample import evenly_spaced
 from calibrator.core.threads import in_order
 from calibrator.decoding.decode import MarkovPrior
@@ -26,7 +27,6 @@ from calibrator.signals.checks import fits_flow_order, fits_key, has_peaks, peak
 from calibrator.signals.level_fit import (
     InsertSignals,
     StartingLevels,
-    independence_weights,
     levels_likelihood,
     medians_of_one_template,
     refine_levels,
@@ -46,8 +46,6 @@ logger = logging.getLogger(__name__)
 FEWEST_READS = 30  # Only those with an insert count.
 FEWEST_FLOWS = 4000  # Only those inside inserts count.
 _MODEL_FLOWS = 350_000  # More would hardly improve the few hundred parameters that matter.
-# How far the calls after phasing are trusted depends on whether the reads overlap, which takes more to see.
-_FLOWS_AFTER_PHASING = 500_000
 # These numbers are odd, so that the last round is among the alternate ones that fit the valleys.
 _ROUNDS = 7
 _ROUNDS_FOR_QUALITIES = 3
@@ -64,8 +62,7 @@ def fit_signal_model(subsample: Reads, options: FitOptions) -> tuple[Model, Thre
         raise CannotFit(notices.TOO_SMALL(reads=FEWEST_READS, flows=FEWEST_FLOWS), readable=True)
 
     method = options.method
-    flows = _FLOWS_AFTER_PHASING if options.trust_in_calls else _MODEL_FLOWS
-    reads = _thinned(subsample, flows // 2 if method.calls_by_table else flows)
+    reads = _thinned(subsample, _MODEL_FLOWS // 2 if method.calls_by_table else _MODEL_FLOWS)
     # All the reads are counted only where the counts have the last word.
     counted = subsample if method.thresholds is ThresholdSource.COUNTS else reads
     matched = match_counts(counted, counted.stored_lengths(), options.background)
@@ -76,9 +73,9 @@ def fit_signal_model(subsample: Reads, options: FitOptions) -> tuple[Model, Thre
     smoother = FlowSmoother(encode(reads.flow_order))
     start = find_starting_levels(reads, matched.levels, smoother, options.threads)
     fit = SignalFit(reads, stored, start, smoother, options.threads)
-    chain, used_places = _train(fit, reads, options, is_redundant=start.is_redundant)
+    chain = _train(fit, reads, options, is_redundant=start.is_redundant)
     posterior = chain.posterior(fit.evidence, reads)
-    trust, trust_reason = _trust(reads, stored, posterior, options, used_places)
+    trust, trust_reason = _trust(reads, stored, posterior, options, start)
     emission = replace(fit.model, trust=trust)
     if trust.any():
         posterior = chain.posterior(emission.evidence(reads, stored), reads)
@@ -124,8 +121,8 @@ def _thinned(reads: Reads, flows: int) -> Reads:
     return reads[rows[evenly_spaced(len(rows), wanted)]]
 
 
-def _train(fit: SignalFit, reads: Reads, options: FitOptions, is_redundant: bool) -> tuple[MarkovPrior, bool]:
-    """Improve the fit and decode in turn. The result is the chain, and whether other reads took part."""
+def _train(fit: SignalFit, reads: Reads, options: FitOptions, is_redundant: bool) -> MarkovPrior:
+    """Improve the fit and decode in turn. The result is the chain."""
     fit.improve(Evidence.certain(fit.evidence.lengths), valleys=True)
     chain = fit_chain(reads, fit.evidence.lengths)
     # A model that only gives qualities needs less care.
@@ -142,22 +139,21 @@ def _train(fit: SignalFit, reads: Reads, options: FitOptions, is_redundant: bool
     logger.debug("the fit decodes with %s", "the other reads" if places else "the chain alone")
     for number in range(1, _ROUNDS_FOR_QUALITIES if for_qualities else _ROUNDS):
         fit.improve(fit.decode(places or chain), valleys=number % 2 == 0)
-    return chain, places is not None
+    return chain
 
 
 def _trust(
-    reads: Reads, stored: np.ndarray, posterior: Evidence, options: FitOptions, used_places: bool
+    reads: Reads, stored: np.ndarray, posterior: Evidence, options: FitOptions, start: StartingLevels
 ) -> tuple[np.ndarray, str]:
     """The model's `trust` in the stored calls, and a sentence that explains it."""
-    earned = measure_trust(reads, stored, posterior)
-    will_use_places = used_places and options.method.uses_other_reads and not options.reads_alone
-    if options.trust_in_calls and will_use_places:
-        # The stage's calls shaped its signals, so their agreement must not count against the other reads.
-        # What is left is the trust in the calls with which it overruled a signal.
-        earned -= earned[:, :1]
+    if options.after_phasing:
+        independence = np.median(start.flow_weights[np.nonzero(reads.inserts.mask(reads.flows))[1]])
+        earned = np.tile(_TRUST_IN_SEARCH * independence + np.array([0, _TRUST_IN_OVERRULING]), (VALLEYS, 1))
+    else:
+        earned = measure_trust(reads, stored, posterior)
     margin = small_run_margin(reads) if options.method.cautious else 0.0
     logger.debug("the run's size gives the stored calls a margin of %.2f nats", margin)
-    trust = earned + max(options.trust_in_calls, margin)
+    trust = earned + margin
     odds = np.exp(trust[:, 0].max())
     if odds < 1.05:
         return trust, "The stored calls add nothing to their signals, so they get no extra weight."
@@ -315,6 +311,11 @@ _FEW_FLOWS = 10_000  # The margin falls with the root of the number of flows, an
 # Too little trust does harm, while too much only gains less, so the pile gets so many standard errors more.
 _CAUTION = 1.5
 _PILE_SIGNIFICANCE = 4.0  # In standard errors.
+# The phasing stage clips nothing, so its calls get these log odds. Its search saw each base's trace in other
+# flows, which shows most where it overruled the flow's own signal. Elsewhere it leans on an average template,
+# and that is worth little where the reads repeat each other.
+_TRUST_IN_SEARCH = 1.2
+_TRUST_IN_OVERRULING = 2.0
 
 
 def small_run_margin(reads: Reads) -> float:

@@ -13,8 +13,6 @@ from support import shared
 
 import calibrator
 from calibrator import io
-from calibrator.phasing import correction
-from calibrator.phasing.fitting import Verdict
 from calibrator.simulation import simulate
 
 PHASING = (0.005, 0.005, 0.0005)
@@ -127,17 +125,9 @@ def share_called_as_if_uncut(bam, folder, method="auto"):
     ],
     ids=["ZM", "noisy ZM", "FZ"],
 )
-def test_simulated_reads_cut_at_random_get_the_calls_of_the_uncut_ones(
-    tmp_path, monkeypatch, options, seeds, least
-):
-    # The simulator's stored calls would be kept, and then the search would go untested.
-    monkeypatch.setattr(correction, "judge_stored_calls", lambda *_: Verdict(keeps_calls=False))
+def test_simulated_reads_cut_at_random_get_the_calls_of_the_uncut_ones(tmp_path, options, seeds, least):
     runs = (simulated_bam(tmp_path / "run.bam", seed, **options) for seed in seeds)
     assert np.mean([share_called_as_if_uncut(run, tmp_path) for run in runs]) >= least
-
-
-def test_cutting_does_not_change_the_calls_of_a_run_that_keeps_its_own(tmp_path):
-    assert share_called_as_if_uncut(simulated_bam(tmp_path / "run.bam", phasing=PHASING), tmp_path) >= 0.99
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ def test_every_read_comes_once_and_in_order(tmp_path):
     assert reads.sequences() == ["", INSERT, INSERT, INSERT.replace("CG", "NG"), INSERT]
     assert reads.inserts.end[3] == reads.inserts.end[1]
     assert len(warnings) == 1 and "no flow signals" in warnings[0]
-    corrected = replace(Phasing.fit(reads), recalls=True).correct(reads)
+    corrected = replace(Phasing.fit(reads), odds_of_change=1.0).correct(reads)
     assert corrected.sequences() == ["", INSERT, INSERT, INSERT, INSERT]
 
 
