@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from calibrator import io
 from calibrator.calibration import Calibration
+from calibrator.core.columns import RUN_PREFIX
 from calibrator.core.evidence import probabilities_by_length
 from calibrator.core.headers import COMMAND, as_options
 from calibrator.core.limits import CONTEXT_LIMIT, MAX_QUALITY
@@ -257,7 +258,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         """
         if self.samples is None:
             raise UsageError("predict_samples needs a sheet: give it as Calibrator(samples=...)")
-        return _joined(X, self._call(X, lambda called: called.batch.samples))
+        return _joined(X, self._call(X, lambda called: called.batch.columns.destination))
 
     def transform(self, X: Any) -> np.ndarray:
         """Give signals that round to our calls. None is n.50, and doubtful ones lie near it.
@@ -615,12 +616,13 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
 
 
 def _called_reads(called: Called) -> Reads:
-    return called.as_reads(flowgrams=True)
+    reads = called.as_reads(flowgrams=True)
+    return reads.without_columns(*(key for key in reads.columns if key.startswith(RUN_PREFIX)))
 
 
 def _reads_with_samples(called: Called) -> Reads:
     reads = _called_reads(called)
-    return reads.with_columns(sample=called.batch.samples)
+    return reads.with_columns(sample=called.batch.columns.destination)
 
 
 def _rewritten_signals(called: Called) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 ZM_SCALE = 256  # The column "zm" holds signals times this.
 MOST_ALTERNATIVES = 4  # Ultima Genomics states at most so many other lengths for a flow.
 FLOWS_AFTER_INSERT = 15  # Torrent Suite keeps the signals of so many flows after a read's last base.
+RUN_PREFIX = "run/"
 _FLOWS = -1  # In a shape, this stands for the number of flows.
 
 
@@ -37,10 +38,10 @@ class _Column:
         self._shape = shape
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
+        self.key = name
 
     def __get__(self, columns: Columns, owner: type) -> np.ndarray | None:
-        values = columns.get(self._name)
+        values = columns.get(self.key)
         shape = tuple(columns.flows if size == _FLOWS else size for size in self._shape)
         if values is None or values.dtype.kind not in self._kinds or values.shape[1:] != shape:
             return None
@@ -60,6 +61,16 @@ class _Filled(_Column):
         if values is None:
             return np.full(columns.reads, self._blank, self._type)
         return values.astype(self._type, copy=False)
+
+
+class _OfRun(_Column):
+    """A column that every read has while it is in a run. No file holds it, since its key has a slash."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.key = f"{RUN_PREFIX}{name}"
+
+    def __get__(self, columns: Columns, owner: type) -> np.ndarray:
+        return columns[self.key]
 
 
 class Columns(dict[str, np.ndarray]):
@@ -101,6 +112,13 @@ class Columns(dict[str, np.ndarray]):
     longest = _Column("iu")  # The instrument calls no longer homopolymer.
     tags_turned = _Filled("biu", False)  # The tags tp and t0 in `record` run against the order of sequencing.
     highest_quality = _Column("iu")  # For writing alternatives. Only reads that were called anew have it.
+
+    # From the run:
+    input = _OfRun("i")  # The number of the read's input.
+    input_group = _OfRun("O")  # Its read group's ID in that input, or "".
+    number = _OfRun("i")  # By this it can be put back in the order of the inputs.
+    destination = _OfRun("O")  # The sample whose files it goes to, or "".
+    pool = _OfRun("O")  # The name of the reads that inform it, or None if no others may.
 
     # From our own steps:
     instrument_signals = _Column("f", _FLOWS)  # The signals before the read's group was rescaled, or NaN.

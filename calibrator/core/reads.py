@@ -208,8 +208,8 @@ class Reads:
 
     def with_columns(self, **columns: np.ndarray) -> Reads:
         """The same reads with some of the columns that `Columns` lists added or replaced."""
-        assert columns.keys() <= vars(Columns).keys(), list(columns)
-        return replace(self, columns=Columns(self.columns | columns))
+        by_key = {vars(Columns)[name].key: values for name, values in columns.items()}
+        return replace(self, columns=Columns(self.columns | by_key))
 
     def without_columns(self, *names: str) -> Reads:
         kept = {name: values for name, values in self.columns.items() if name not in names}

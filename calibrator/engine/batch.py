@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrator.core.columns import Columns
 from calibrator.core.evidence import Evidence
 from calibrator.core.reads import Calls, Reads
 from calibrator.core.subsample import ceil_div
@@ -28,12 +29,9 @@ class InputReads(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Batch:
+    """Reads that have the columns of a run, and what its stages have left beside them."""
+
     reads: Reads
-    inputs: np.ndarray  # For each read, the number of its input.
-    read_groups: np.ndarray  # For each read, its read group's ID in that input, or "".
-    samples: np.ndarray  # For each read, the sample whose files it goes to, or "".
-    pools: np.ndarray  # For each read, the name of the reads that inform it, or None if no others may.
-    numbers: np.ndarray  # For each read, a number by which it can be put back in the order of the inputs.
     instrument: Calls | None = None  # The calls that the reads came with, if a stage has replaced them.
     likelihoods: Evidence | None = None  # These spare the emission model, if a stage has run it already.
     is_cut: bool = False  # A sheet has cut the inserts, and the likelihoods stop where those now end.
@@ -45,26 +43,27 @@ class Batch:
             return parts[0]
         instruments = [part.instrument for part in parts if part.instrument]
         likelihoods = [part.likelihoods for part in parts if part.likelihoods]
-        return cls(
-            Reads.concatenate([part.reads for part in parts]),
-            np.concatenate([part.inputs for part in parts]),
-            np.concatenate([part.read_groups for part in parts]),
-            np.concatenate([part.samples for part in parts]),
-            np.concatenate([part.pools for part in parts]),
-            np.concatenate([part.numbers for part in parts]),
-            Calls.concatenate(instruments) if instruments else None,
+        return replace(
+            parts[0],
+            reads=Reads.concatenate([part.reads for part in parts]),
+            instrument=Calls.concatenate(instruments) if instruments else None,
             likelihoods=Evidence.concatenate(likelihoods) if likelihoods else None,
-            is_cut=parts[0].is_cut,
-            are_parts=parts[0].are_parts,
         )
 
     def __len__(self) -> int:
         return len(self.reads)
 
     @property
+    def columns(self) -> Columns:
+        return self.reads.columns
+
+    def with_columns(self, **columns: np.ndarray) -> Batch:
+        return replace(self, reads=self.reads.with_columns(**columns))
+
+    @property
     def sample(self) -> str:
         """The sample of a batch that holds only one."""
-        return self.samples[0]
+        return self.columns.destination[0]
 
     def as_given(self) -> Reads:
         """The reads with the calls that the user had before."""
@@ -85,12 +84,7 @@ class Batch:
         return replace(
             self,
             reads=self.reads[chosen],
-            inputs=self.inputs[chosen],
-            read_groups=self.read_groups[chosen],
-            samples=self.samples[chosen],
-            pools=self.pools[chosen],
             likelihoods=self.likelihoods.take(chosen) if self.likelihoods else None,
-            numbers=self.numbers[chosen],
             instrument=self.instrument.take(chosen) if self.instrument else None,
         )
 
@@ -101,11 +95,11 @@ class Batch:
 
     def by_sample(self) -> dict[str, Batch]:
         """A batch for each sample, in the order of their first reads."""
-        return {sample: self.take(rows) for sample, rows in rows_by_name(self.samples).items()}
+        return {sample: self.take(rows) for sample, rows in rows_by_name(self.columns.destination).items()}
 
     def by_pool(self) -> dict[str, Batch]:
         """Likewise, without the reads that are in no pool."""
-        return {pool: self.take(rows) for pool, rows in rows_by_name(self.pools).items()}
+        return {pool: self.take(rows) for pool, rows in rows_by_name(self.columns.pool).items()}
 
 
 def rows_by_name(names: np.ndarray) -> dict[str, np.ndarray]:
@@ -121,7 +115,7 @@ def rows_by_name(names: np.ndarray) -> dict[str, np.ndarray]:
 
 def input_of(batch: Batch) -> int:
     """The number of the input that a batch of a pass comes from."""
-    return int(batch.inputs[0])
+    return int(batch.columns.input[0])
 
 
 def rebatch(

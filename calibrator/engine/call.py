@@ -184,7 +184,7 @@ def _places_by_rows(batch: Batch, priors: SamplePriors | None) -> list[tuple[Pla
     """The prior of each deep pool in a batch, with the rows of its reads."""
     if not (priors and priors.learned):
         return []
-    by_pool = rows_by_name(batch.pools)
+    by_pool = rows_by_name(batch.columns.pool)
     return [(priors.learned[pool], rows) for pool, rows in by_pool.items() if pool in priors.learned]
 
 
@@ -387,7 +387,9 @@ def _learn(
         return SamplePriors(explanation=_NO_POOLS if len(subsample) > 1 else "")
 
     def weighed(batch: Batch) -> SampleBatch:
-        return SampleBatch(batch.pools[0], _decodable(batch), with_kept_calls(weigh(model, batch), batch))
+        return SampleBatch(
+            batch.columns.pool[0], _decodable(batch), with_kept_calls(weigh(model, batch), batch)
+        )
 
     pooled = rebatch(batches, enough=GATHERED_SIGNALS if len(flows) > 1 else 0, divide=Batch.by_pool)
     return learn_places(
@@ -398,7 +400,7 @@ def _learn(
         trust=model.emission.trust_in_stored_calls(),
         shared_noise=model.shared_noise,
         flows=flows,
-        batches=(partial(weighed, batch) for batch in pooled if batch.pools[0] in flows),
+        batches=(partial(weighed, batch) for batch in pooled if batch.columns.pool[0] in flows),
         threads=threads,
     )
 

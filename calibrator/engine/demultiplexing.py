@@ -147,18 +147,20 @@ class _Division:
     def apply(self, batch: Batch) -> Batch:
         origins = self._origins.of(batch)
         barcodes = self._barcodes_of(batch, origins)
-        in_sheet = [(sample or None) if self._options.sheet else "" for sample in batch.samples.tolist()]
+        in_sheet = [
+            (sample or None) if self._options.sheet else "" for sample in batch.columns.destination.tolist()
+        ]
         reads = list(zip(origins.tolist(), barcodes.tolist(), in_sheet, strict=True))
         pool_of = {parts: self._pool_of(parts) for parts in set(reads)}
         pools = np.array([pool_of[parts] for parts in reads], object)
         pools[batch.reads.columns.has_molecular_tag] = None
         if not self._options.split:
-            return replace(batch, pools=pools)
+            return batch.with_columns(pool=pools)
         samples = np.array([self._name_of(parts) or UNASSIGNED for parts in reads], object)
         reasons = batch.reads.columns.unassigned.copy()
         reasons[(samples == UNASSIGNED) & (reasons == "")] = Outcome.NO_BARCODE.reason
-        explained = batch.reads.with_columns(unassigned=reasons) if self._finders else batch.reads
-        return replace(batch, reads=explained, samples=samples, pools=pools)
+        explained = batch.with_columns(unassigned=reasons) if self._finders else batch
+        return explained.with_columns(destination=samples, pool=pools)
 
     def _barcodes_in(self, origin: str) -> list[str]:
         return [each.barcode for each in self._finders[origin].constructs] if origin in self._finders else []
@@ -220,7 +222,9 @@ class _Cutter:
         evidence, likelihoods = _evidence(batch, calibration)
         assignment = self._demultiplexer.assign(batch.reads, evidence)
         reads = with_inserts(batch.reads, assignment.inserts)
-        reads = reads.with_columns(unassigned=_REASONS[assignment.outcomes])
+        reads = reads.with_columns(
+            unassigned=_REASONS[assignment.outcomes], destination=self._samples[assignment.constructs]
+        )
         if self._is_turned.any():
             reads = reads.with_columns(is_turned=self._is_turned[assignment.constructs])
         if self._is_ignored.any():
@@ -228,7 +232,6 @@ class _Cutter:
         return replace(
             batch,
             reads=reads,
-            samples=self._samples[assignment.constructs],
             instrument=clipped_to(batch.instrument, assignment.inserts) if batch.instrument else None,
             likelihoods=_cleared_from(likelihoods, assignment.inserts.end) if likelihoods else None,
             is_cut=True,
@@ -272,7 +275,9 @@ def _estimated_flows(run: Run) -> Counter[str]:
     """Each pool's size, estimated from the subsample. That only shares out memory, and spares a pass."""
     subsample = run.subsample
     ends = subsample.reads.inserts.end
-    flows = Counter({pool: int(ends[rows].sum()) for pool, rows in rows_by_name(subsample.pools).items()})
+    flows = Counter(
+        {pool: int(ends[rows].sum()) for pool, rows in rows_by_name(subsample.columns.pool).items()}
+    )
     # A pool that the subsample missed may have reads all the same, unless the survey found none in any pool.
     spare = int(ends.max()) if run.flows and (len(subsample) < run.reads or not run.is_counted) else 0
     sizes = {pool: ceil_div((flows[pool] + spare) * run.reads, len(subsample)) for pool in run.samples.pools}

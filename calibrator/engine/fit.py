@@ -85,7 +85,7 @@ def fit_run(
     run.inputs.progress("fitting", None)
     own = suitability.own_outputs(run)
     run.notices.add(*own.values())
-    is_fresh = ~np.isin(run.subsample.inputs, list(own))
+    is_fresh = ~np.isin(run.subsample.columns.input, list(own))
     findings: list[GroupFinding] = []
     if is_fresh.any():
         as_read = run.subsample.take(is_fresh).fittable().reads
@@ -147,7 +147,7 @@ def _use(run: Run, saved: Calibration, name: str, force: bool) -> Calibration:
     calibration = saved.for_flows(as_read.flow_order, run.name)
     own = suitability.own_outputs(run)
     run.notices.add(*own.values())
-    if np.isin(run.subsample.inputs, list(own)).all():
+    if np.isin(run.subsample.columns.input, list(own)).all():
         suitability.spare_inputs(run, own)
         return _without_model(as_read, STORED, calibration.max_quality)
     if as_read.phased and not calibration.phasing:

@@ -165,8 +165,8 @@ class Inputs(ExitStack):
         self.notices.add(*(NO_READS(error.source) for error in empty))
 
     def labels_of(self, batch: Batch) -> ReadLabels:
-        files = [self.labels[number] for number in batch.inputs.tolist()]
-        return ReadLabels(batch.reads, files, batch.read_groups.tolist())
+        files = [self.labels[number] for number in batch.columns.input.tolist()]
+        return ReadLabels(batch.reads, files, batch.columns.input_group.tolist())
 
     def _as_batches(self, given: Iterable[InputReads], label: str | None) -> Iterator[Batch]:
         seen: Counter[int] = Counter()
@@ -189,9 +189,14 @@ class Inputs(ExitStack):
         pools = unnamed.copy()
         pools[reads.columns.has_molecular_tag] = None
         numbers = number * _MOST_READS + earlier_reads + np.arange(len(reads))
-        return Batch(
-            reads, np.full(len(reads), number), read_groups, unnamed, pools, numbers, are_parts=are_parts
+        reads = reads.with_columns(
+            input=np.full(len(reads), number),
+            input_group=read_groups,
+            number=numbers,
+            destination=unnamed,
+            pool=pools,
         )
+        return Batch(reads, are_parts=are_parts)
 
     def _refuse_repeats(self) -> None:
         seen = set()

@@ -40,7 +40,7 @@ class Origins:
 
     def of(self, batch: Batch) -> np.ndarray:
         """The name of each read's origin."""
-        groups = list(zip(batch.inputs.tolist(), batch.read_groups.tolist(), strict=True))
+        groups = list(zip(batch.columns.input.tolist(), batch.columns.input_group.tolist(), strict=True))
         names = {
             each: self._name_of.get(each) or f"{self._labels[each[0]]}/{each[1]}" for each in set(groups)
         }

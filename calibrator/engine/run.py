@@ -218,7 +218,7 @@ def draw_subsample(batches: Iterable[Batch], *, in_windows: bool = False) -> tup
     for batch in batches:
         subsample.add(batch)
         reads += len(batch)
-        for pool, rows in rows_by_name(batch.pools).items():
+        for pool, rows in rows_by_name(batch.columns.pool).items():
             flows[pool] += int(batch.reads.inserts.end[rows].sum())
     return subsample.result(), reads, flows
 

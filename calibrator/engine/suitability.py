@@ -66,8 +66,8 @@ def own_outputs(run: Run) -> dict[int, Notice]:
     """The inputs that we have called before, by number. No stage may have changed the signals yet."""
     subsample = run.subsample
     found = {}
-    for number in np.unique(subsample.inputs).tolist():
-        rows = np.flatnonzero(subsample.inputs == number)
+    for number in np.unique(subsample.columns.input).tolist():
+        rows = np.flatnonzero(subsample.columns.input == number)
         rows = rows[evenly_spaced(len(rows), _SIGNALS_TO_LOOK_AT // subsample.reads.flows + 1)]
         if number in run.inputs.calibrated or looks_rewritten(subsample.reads.signals[rows]):
             found[number] = ALREADY_CALIBRATED(run.inputs.name_of(number))
@@ -77,7 +77,7 @@ def own_outputs(run: Run) -> dict[int, Notice]:
 def spare_inputs(run: Run, numbers: Collection[int]) -> None:
     """Have the reads of some inputs keep their stored calls."""
     if numbers:
-        run.add_stage(Stage(partial(_spared, lambda batch: np.isin(batch.inputs, list(numbers)))))
+        run.add_stage(Stage(partial(_spared, lambda batch: np.isin(batch.columns.input, list(numbers)))))
 
 
 def spare_sources(run: Run, sources: Collection[Source]) -> None:
@@ -170,7 +170,7 @@ def other_phasing(run: Run, name: str) -> InputError:
 
 
 def _sources_of(batch: Batch) -> list[Source]:
-    return list(zip(batch.inputs.tolist(), batch.read_groups.tolist(), strict=True))
+    return list(zip(batch.columns.input.tolist(), batch.columns.input_group.tolist(), strict=True))
 
 
 def _name_of(run: Run, source: Source) -> str:

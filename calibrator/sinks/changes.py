@@ -104,7 +104,7 @@ def _located(
 
     changes = np.empty(len(rows), columns)
     changes["read"] = np.array(written.names, object)[rows]
-    changes["sample"] = called.batch.samples[rows]
+    changes["sample"] = called.batch.columns.destination[rows]
     changes["flow"] = flows + 1
     changes["position"] = np.maximum(bases_before - clipped[rows], 0) + 1
     changes["signal"] = signals[where] if signals.size else np.nan

@@ -23,7 +23,7 @@ class Collector(Generic[Result]):
         self._numbers: list[np.ndarray] = []
 
     def prepare(self, called: Called) -> tuple[Result, np.ndarray]:
-        return self._form(called), called.batch.numbers
+        return self._form(called), called.batch.columns.number
 
     def add(self, prepared: tuple[Result, np.ndarray]) -> None:
         result, numbers = prepared

@@ -69,7 +69,7 @@ class Sites:
 
     def prepare(self, called: Called) -> dict[str, _Tally]:
         return {
-            called.batch.pools[rows[0]]: _Tally(
+            called.batch.columns.pool[rows[0]]: _Tally(
                 prior, _votes(called, prior, rows) if self._is_aligned and prior.sites else Counter()
             )
             for prior, rows in called.places

@@ -6,6 +6,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+import calibrator
 from calibrator import Reads
 from calibrator.engine.batch import Batch, rebatch
 from calibrator.io.streams import Spool
@@ -20,19 +21,13 @@ def batches(*texts, inputs=None):
         count = len(text)
         reads = Reads.from_signals(np.ones((count, FLOWS)), "TACG")
         samples = np.array(list(text), object)
-        yield Batch(
-            reads,
-            np.full(count, number),
-            np.full(count, "", object),
-            samples,
-            samples,
-            seen + np.arange(count),
-        )
+        numbers = {"input": np.full(count, number), "number": seen + np.arange(count)}
+        yield Batch(reads.with_columns(destination=samples, pool=samples, **numbers))
         seen += count
 
 
 def described(stream):
-    return [("".join(batch.samples), batch.numbers.tolist()) for batch in stream]
+    return [("".join(batch.columns.destination), batch.columns.number.tolist()) for batch in stream]
 
 
 def test_by_default_no_read_waits():
@@ -77,3 +72,16 @@ def test_a_spilled_spool_holds_copies_in_the_same_order():
         spool.add(["second"])
         first.clear()
         assert list(spool) == [["first"], ["second"]]
+
+
+def test_the_columns_of_a_run_stay_in_it_and_replace_none_of_the_users(tmp_path):
+    reads = calibrator.simulate(100, flows=160, seed=1).reads
+    reads.columns["pool"] = np.arange(100)
+    calibrator.convert(reads, tmp_path / "run.h5")
+    for result in (
+        calibrator.read(tmp_path / "run.h5"),
+        calibrator.Calibrator("fixed").fit(reads).call(reads),
+    ):
+        assert {name: values.tolist() for name, values in result.columns.items()} == {
+            "pool": list(range(100))
+        }
