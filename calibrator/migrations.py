@@ -41,7 +41,8 @@ def upgrade_calibration(saved: dict[str, Any]) -> dict[str, Any]:
         upgraded["phasing"]["levels"] = {"longest_in_read_fit": 255} | saved["phasing"]["levels"]
     if saved["signal_model"] is not None:
         upgraded.setdefault("longest_charged", 255)  # The chain of version 1.0 charged for every base.
-        upgraded["signal_model"] = {"kind": "student_t", "features": _FEATURES_1_0} | saved["signal_model"]
+        added = {"kind": "student_t", "features": _FEATURES_1_0, "excess_trust": [0.0] * 3}
+        upgraded["signal_model"] = added | saved["signal_model"]
     return upgraded
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
-from calibrator.core.evidence import ODDS, Evidence
+from calibrator.core.evidence import ODDS, STEPS_PER_NAT, Evidence
 from calibrator.core.jit import helper, kernel
 from calibrator.core.reads import Inserts
 
@@ -16,14 +16,14 @@ from calibrator.core.reads import Inserts
 # uncertain homopolymer passes this share of its error probability to each neighbour, and a sure one less.
 _PASSED_ON = f32(0.1)
 _UNCERTAIN = f32(0.03)
+LENGTH_CLASSES = 4  # The calls 0, 1, 2, and all longer ones.
 
 
 class QualityScale(NamedTuple):
     """How the costs of a posterior become qualities."""
 
-    odds: np.ndarray  # Of an alternative length, by its cost.
+    odds: np.ndarray  # Of an alternative: `LENGTH_CLASSES` of the call × (shorter, longer) × costs.
     inflation: f32  # It multiplies every error probability.
-    missing_share: f32  # The share of an empty flow's error probability that counts.
     phred: np.ndarray  # The quality of a probability, by the top 16 bits of its float32.
 
 
@@ -49,7 +49,8 @@ def _list_homopolymers(read: Evidence, end: int, odds: np.ndarray, found: _Homop
     stop = np.uint32(1)
     missing = f32(0)
     for flow in range(np.uint32(end)):
-        error_odds = odds[shorter[flow]] + odds[longer[flow]]
+        call = np.uint8(min(lengths[flow], LENGTH_CLASSES - 1))
+        error_odds = odds[call, 0, shorter[flow]] + odds[call, 1, longer[flow]]
         error = error_odds / (f32(1) + error_odds)
         # Every flow fills the next entry and only a positive one moves on, which saves a branch.
         flows[stop] = flow
@@ -81,7 +82,7 @@ def fill_qualities(posterior: Evidence, ends: np.ndarray, scale: QualityScale, q
             received = passed_on[index - 1] + passed_on[index + 1]
             errors = wrong_length[index] + (received - passed_on[index] - passed_on[index])
             # A base that may be missing lowers the homopolymers on both sides of it.
-            errors += f32(0.5) * scale.missing_share * (missing_before[index] + missing_before[index + 1])
+            errors += f32(0.5) * (missing_before[index] + missing_before[index + 1])
             flow = flows[index]
             per_base = f32(scale.inflation * errors / f32(read.lengths[flow]))
             qualities[number, flow] = scale.phred[np.uint32(per_base.view(np.uint32) >> 16)]
@@ -145,23 +146,28 @@ def _phred_table(highest: int) -> np.ndarray:
     return np.minimum(np.maximum(qualities, _LEAST_QUALITY), highest).astype(np.uint8)
 
 
+def odds_table(extra_nats: np.ndarray | float = 0.0, steeper: float = 0.0, remote: float = 0.0) -> np.ndarray:
+    """The odds of a `QualityScale`. An alternative gains ``extra_nats``, by the class of its call and side.
+
+    Beyond ``remote`` nats, each further one costs ``steeper`` more.
+    """
+    extra = np.broadcast_to(extra_nats, (LENGTH_CLASSES, 2))[..., None]
+    nats = np.maximum(np.arange(len(ODDS)) / STEPS_PER_NAT - extra, 0)
+    return (np.exp(-nats - steeper * np.maximum(nats - remote, 0)) * (ODDS > 0)).astype(f32)
+
+
 def flow_qualities(
-    posterior: Evidence,
-    ends: np.ndarray,
-    odds: np.ndarray,
-    shared_noise: float,
-    highest: int,
-    missing_share: float = 1.0,
+    posterior: Evidence, ends: np.ndarray, odds: np.ndarray, shared_noise: float, highest: int
 ) -> np.ndarray:
     """Reads × flows: the quality of each base on that flow. Flows after a read's end get the lowest.
 
-    A quality is the chance that the call misreads the molecule. ``odds`` and ``missing_share`` come from the
-    emission model.
+    A quality is the chance that the call misreads the molecule. ``odds`` is the emission model's
+    `error_odds`.
     """
     # The more of the noise belongs to the sequence, the more errors hide under the next peak, where no signal
     # shows them. Every error probability is raised by that part of the spread.
     inflation = 1 + shared_noise**0.5
-    scale = QualityScale(odds, f32(inflation), f32(missing_share), _phred_table(highest))
+    scale = QualityScale(odds, f32(inflation), _phred_table(highest))
     qualities = np.full(posterior.lengths.shape, min(_LEAST_QUALITY, highest), np.uint8)
     fill_qualities(posterior, ends, scale, qualities)
     return qualities

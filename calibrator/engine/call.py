@@ -327,10 +327,9 @@ class Called:
         model = self.calibration.model
         highest = self.calibration.max_quality
         if model is not None:
-            odds = np.append(np.float32(1), model.emission.error_odds()[1:])
+            odds = model.emission.error_odds()
             ends = self.reads.inserts.end
-            missing = model.emission.missing_share()
-            qualities = flow_qualities(self.posterior, ends, odds, model.shared_noise, highest, missing)
+            qualities = flow_qualities(self.posterior, ends, odds, model.shared_noise, highest)
             return self.reads.with_lengths(lengths, qualities)
         reads = self.reads if self.calibration.method is STORED else self.reads.with_lengths(lengths)
         calls = reads.stored_calls()

@@ -9,11 +9,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from calibrator.core.evidence import ODDS, Evidence
+from calibrator.core.evidence import Evidence
 from calibrator.core.limits import CONTEXT_LIMIT, MAX_QUALITY
 from calibrator.core.methods import AUTO, Method
 from calibrator.core.reads import Reads
 from calibrator.decoding.decode import MarkovPrior
+from calibrator.decoding.qualities import odds_table
 from calibrator.errors import UsageError
 from calibrator.notices import Notice
 from calibrator.theory import Background
@@ -131,12 +132,8 @@ class EmissionModel(ABC):
         return (0.0,)
 
     def error_odds(self) -> np.ndarray:
-        """For each cost in a posterior, the odds that qualities should give to that alternative length."""
-        return ODDS.astype(np.float32)
-
-    def missing_share(self) -> float:
-        """The share of an empty flow's chance of a base that qualities should count."""
-        return 1.0
+        """The `odds_table` that qualities should give to the alternative lengths of a posterior."""
+        return odds_table()
 
 
 # What a fit found and decided, as plain data for the report.

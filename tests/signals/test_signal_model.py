@@ -32,6 +32,7 @@ def model():
         growth=np.array([0.3, 0.2, -0.1]),
         shapes=np.stack([rng.uniform(0.9, 1.4, (3, 2)), rng.uniform(3, 40, (3, 2))], axis=-1),
         trust=np.zeros((3, 2)),
+        excess_trust=np.zeros(3),
     )
 
 

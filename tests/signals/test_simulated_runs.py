@@ -171,6 +171,7 @@ def test_a_rare_strain_keeps_its_share(usual, variant):
     [
         ({}, 3),
         ({"genome_size": 50_000}, 3),
+        ({"flow_order": "ion", "mended": 0.8}, 3),
         # The drift makes the phasing stage replace the stored calls, whose bias must not pass into ours.
         ({"flows": 260, "flow_order": "ion", "noise": 0.8, "phasing": (0.005, 0.005, 0), "gain": 0.8}, 4),
     ],

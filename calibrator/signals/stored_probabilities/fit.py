@@ -16,7 +16,7 @@ from calibrator.core.methods import ThresholdSource
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
 from calibrator.decoding.decode import MarkovPrior
-from calibrator.decoding.qualities import expected_errors
+from calibrator.decoding.qualities import LENGTH_CLASSES, expected_errors
 from calibrator.notices import Notice
 from calibrator.places.calls import MIXED
 from calibrator.places.learning import places_of
@@ -24,7 +24,6 @@ from calibrator.signals.model import FitOptions, FitSummary, Model
 from calibrator.signals.stored_probabilities.model import (
     CERTAINTIES,
     FLOWS_PER_BAND,
-    LENGTH_CLASSES,
     LENGTHS,
     LONGER,
     LONGEST_CHARGED,

@@ -18,6 +18,7 @@ from calibrator.core.jit import borrowing_helper, kernel, to_int
 from calibrator.core.reads import Reads
 from calibrator.core.stored_json import checked_array, rounded
 from calibrator.core.subsample import ceil_div
+from calibrator.decoding.qualities import LENGTH_CLASSES, odds_table
 from calibrator.signals.model import EmissionModel
 
 # A flow's stated probabilities as two costs: that it is shorter than its call, and that it is longer.
@@ -70,7 +71,6 @@ def stated_costs(alternatives: Alternatives) -> np.ndarray:
 # How far the stored log odds are off: three tables whose entries add.
 
 LENGTHS = 13  # The last row of a table serves all longer calls too.
-LENGTH_CLASSES = 4  # These are the calls 0, 1, 2, and all longer ones.
 FLOWS_PER_BAND = 32
 _LARGEST = 30.0  # No offset in a sound file comes near this.
 _DOUBTFUL = slice(0, 4)  # These certainties are close enough to even odds for an offset to move a call.
@@ -165,12 +165,15 @@ class ProbabilityModel(EmissionModel):
     def has_offsets(self) -> bool:
         return any(table.any() for table in self.offsets)
 
-    def missing_share(self) -> float:
+    def error_odds(self) -> np.ndarray:
         """A file states only the most doubtful of the empty flows beside a homopolymer, and all get that.
 
         To add them up would count one doubt several times. Offsets that overlaps have given allow for that.
         """
-        return 1.0 if self.offsets.by_certainty.any() else 1 / _FLOWS_IN_GAP
+        extra = np.zeros((LENGTH_CLASSES, 2))
+        if not self.offsets.by_certainty.any():
+            extra[0, LONGER] = -np.log(_FLOWS_IN_GAP)
+        return odds_table(extra)
 
     @cached_property
     def _in_steps(self) -> Offsets:

@@ -76,7 +76,7 @@ def fit_signal_model(subsample: Reads, options: FitOptions) -> tuple[Model, Thre
     chain = _train(fit, reads, options, is_redundant=start.is_redundant)
     posterior = chain.posterior(fit.evidence, reads)
     trust, trust_reason = _trust(reads, stored, posterior, options, start)
-    emission = replace(fit.model, trust=trust)
+    emission = replace(fit.model, trust=trust, excess_trust=np.maximum(trust[:, 0] - _MOST_PROMISED, 0))
     if trust.any():
         posterior = chain.posterior(emission.evidence(reads, stored), reads)
     plain_calls = fit.evidence.plain_calls()
@@ -307,6 +307,9 @@ def _name_places(
 _BESIDE_CLIP = 0.05  # This stretch of residuals below the clip shows how crowded it would be without a pile.
 _CLIP_WIDTH = 0.015  # This stretch of residuals is stored as 0.49 or 0.50 by rounding alone.
 _MOST_CORRECTED = 0.98
+# No pile tells a caller that mends nine errors in ten from one that mends all. Calls do best to assume the
+# second, but qualities promise only the log odds of the first.
+_MOST_PROMISED = np.log(10)
 _FEW_FLOWS = 10_000  # The margin falls with the root of the number of flows, and is gone at 25 times this.
 # Too little trust does harm, while too much only gains less, so the pile gets so many standard errors more.
 _CAUTION = 1.5

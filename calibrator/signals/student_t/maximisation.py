@@ -202,6 +202,7 @@ def _starting_model(levels: Levels) -> SignalModel:
         growth=_USUAL_GROWTH,
         shapes=np.tile(USUAL_SHAPE, (VALLEYS, 1, 1)),
         trust=np.zeros((VALLEYS, 2)),
+        excess_trust=np.zeros(VALLEYS),
     )
 
 

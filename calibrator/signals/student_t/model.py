@@ -17,11 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
-from calibrator.core.evidence import IMPOSSIBLE, ODDS, RESIDUAL_STEPS, STEPS_PER_NAT, Evidence
+from calibrator.core.evidence import IMPOSSIBLE, RESIDUAL_STEPS, STEPS_PER_NAT, Evidence
 from calibrator.core.jit import helper, vector_helper, vector_kernel
 from calibrator.core.reads import Reads
 from calibrator.core.stored_json import checked_array, rounded
 from calibrator.core.subsample import ceil_div
+from calibrator.decoding.qualities import LENGTH_CLASSES, odds_table
 from calibrator.signals.checks import suits_levels
 from calibrator.signals.model import EmissionModel
 from calibrator.signals.student_t.features import (
@@ -65,6 +66,7 @@ class SignalModel(EmissionModel):
     shapes: np.ndarray
     # Valleys × (any flow, a flow whose caller overruled its signal): log odds in favour of the stored call.
     trust: np.ndarray
+    excess_trust: np.ndarray  # For each valley, the part of the trust that calls get and qualities do not.
 
     def suits(self, reads: Reads) -> bool:
         return suits_levels(reads, self.levels)
@@ -77,8 +79,8 @@ class SignalModel(EmissionModel):
         # that Student's t continues them with is far too heavy, so remote alternatives get lower odds.
         freedoms = self.shapes[..., 1].ravel()[1:]
         lightness = max(1 - np.mean(1 / freedoms) / _HEAVY_TAIL, 0)
-        remoteness = np.maximum(np.arange(len(ODDS)) / STEPS_PER_NAT - _REMOTE, 0)
-        return (ODDS * np.exp(-_STEEPER * lightness * remoteness)).astype(np.float32)
+        valleys = (np.arange(LENGTH_CLASSES)[:, None] + [-1, 0]).clip(0, VALLEYS - 1)
+        return odds_table(self.excess_trust[valleys], _STEEPER * lightness, _REMOTE)
 
     def first_flows(self, flows: int) -> SignalModel:
         return replace(
@@ -115,6 +117,7 @@ class SignalModel(EmissionModel):
             checked_array("growth", stored["growth"], (3,)),
             checked_array("shapes", stored["shapes"], (VALLEYS, 2, 2), least=0.01),
             checked_array("trust", stored["trust"], (VALLEYS, 2), least=0),
+            checked_array("excess_trust", stored["excess_trust"], (VALLEYS,), least=0),
         )
 
     def evidence(self, reads: Reads, stored: np.ndarray) -> Evidence:
