@@ -23,6 +23,7 @@ _FEWEST_DISPUTING = 2
 _LEAST_DISPUTING_SHARE = 0.02
 _SIGNALS = np.arange(SIGNAL_BINS) / BINS_PER_BASE
 _ROUNDED = (np.arange(SIGNAL_BINS) + BINS_PER_BASE // 2) // BINS_PER_BASE
+_LOW_KEY_BITS = 2**20 - 1
 _COMPLEMENTS = str.maketrans(NUCLEOTIDES, NUCLEOTIDES[::-1])
 
 
@@ -76,11 +77,15 @@ def sightings(places: Places, sites: Sequence[Site], batch: Flowgrams, reads: np
     """Where the rows ``reads`` show these sites, of which there must be some."""
     seen = Observations.of(batch, reads, places.table.is_padded, with_cells=True)
     keys = np.array([site.key for site in sites])
+    # A table of the keys' low bits rules out nearly all observations, much sooner than a search would.
+    is_wanted = np.zeros(_LOW_KEY_BITS + 1, bool)
+    is_wanted[keys & _LOW_KEY_BITS] = True
+    found = np.flatnonzero(is_wanted[seen.keys & _LOW_KEY_BITS])
+    found = found[np.isin(seen.keys[found], keys)]
     order = keys.argsort()
-    numbers = order.take(keys[order].searchsorted(seen.keys), mode="clip")
-    found = np.flatnonzero(keys[numbers] == seen.keys)
+    numbers = order[keys[order].searchsorted(seen.keys[found])]
     rows, flows = np.divmod(seen.cells[found], len(batch.nucleotides))
-    return Sightings(numbers[found], rows, flows, seen.values[found] % 2 == 1)
+    return Sightings(numbers, rows, flows, seen.values[found] % 2 == 1)
 
 
 def find_sites(places: Places) -> Iterator[Site]:

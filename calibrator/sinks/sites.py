@@ -154,12 +154,12 @@ def _votes(called: Called, prior: PlacePrior, rows: np.ndarray) -> Counter[tuple
     rows = rows[~(columns.keep_stored | columns.no_witness)[rows]]
     seen = sightings(prior.places, prior.sites, Flowgrams.of(called.decodable(), called.evidence), rows)
     loci = io.loci_of(called.batch.as_given(), seen.reads, seen.flows)
-    return Counter(
-        (number, locus and locus._replace(is_reverse=locus.is_reverse != is_reverse))
-        for number, is_reverse, locus in zip(
-            seen.sites.tolist(), seen.are_reverse.tolist(), loci, strict=True
-        )
-    )
+    # Few of the sightings differ, so they are counted before they are turned.
+    alike = Counter(zip(seen.sites.tolist(), seen.are_reverse.tolist(), loci, strict=True))
+    votes: Counter[tuple[int, Locus | None]] = Counter()
+    for (number, is_reverse, locus), reads in alike.items():
+        votes[number, locus and locus._replace(is_reverse=locus.is_reverse != is_reverse)] += reads
+    return votes
 
 
 def _placed(sample: str, site: Site, locus: Locus | None) -> Listed:
