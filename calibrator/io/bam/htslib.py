@@ -166,7 +166,7 @@ def _empty_bam(contigs: int) -> bytes:
 @lru_cache(maxsize=4)
 def _numbered_header(contigs: int) -> pysam.AlignmentHeader:
     names = [str(number) for number in range(max(contigs, 1))]
-    return pysam.AlignmentHeader.from_references(names, [1] * len(names))
+    return pysam.AlignmentHeader.from_references(names, [1] * len(names), add_sq_text=False)
 
 
 def compress(data: bytes | memoryview) -> bytes:

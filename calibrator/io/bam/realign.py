@@ -52,15 +52,12 @@ _MOST_EDITS = 1_000  # Reads that differ more than this are treated as unrelated
 
 
 class Realigner:
-    """Realigns the records of one batch, to ``fasta`` if there is one and otherwise to what MD says."""
+    """Realigns the records of one batch, to ``reference`` if there is one and otherwise to what MD says."""
 
-    def __init__(
-        self, contigs: Sequence[Contig], reference: Reference | None, fasta: pysam.FastaFile | None
-    ) -> None:
+    def __init__(self, contigs: Sequence[Contig], reference: Reference | None) -> None:
         self.without_reference = 0  # So many records had neither.
         self._contigs = contigs
         self._reference = reference
-        self._fasta = fasta
 
     def realign(self, record: AlignedSegment, old: bytes, new: bytes) -> None:
         """Edit an alignment of the ``old`` bases to suit the ``new``. Both are in the record's order."""
@@ -92,11 +89,11 @@ class Realigner:
         self, record: AlignedSegment, old: np.ndarray, cigar: np.ndarray
     ) -> np.ndarray | None:
         """The reference under a record, without what it skips."""
-        if self._reference is not None and self._fasta is not None:
+        if self._reference is not None:
             contig = self._contigs[record.reference_id]
             self._reference.check(contig)
             spans = _spans(record.reference_start, cigar)
-            text = "".join(self._reference.fetch(self._fasta, contig, *span) for span in spans)
+            text = "".join(self._reference.fetch(contig, *span) for span in spans)
             return np.frombuffer(text.encode("ascii", "replace"), np.uint8).copy()
         md = record.get_tag("MD") if record.has_tag("MD") else None
         if not isinstance(md, str):

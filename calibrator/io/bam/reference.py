@@ -11,14 +11,15 @@ import gzip
 import hashlib
 import os
 import re
+import threading
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import groupby
 from operator import attrgetter
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pysam
@@ -27,7 +28,7 @@ from pysam import AlignedSegment
 from calibrator.core.headers import fields_of
 from calibrator.core.subsample import evenly_spaced
 from calibrator.errors import InputError
-from calibrator.io.bam.htslib import scratch_folder, unpack
+from calibrator.io.bam.htslib import quietly, scratch_folder, unpack
 from calibrator.io.bam.packed import starts_of
 from calibrator.io.source import reason
 
@@ -39,6 +40,8 @@ _MOST_MISMATCHES = 0.3  # Reads differ from their reference in a few bases of 10
 # Bisulphite turns C into T, on either strand. Each pair is a read's base and the reference's.
 _CONVERTED = {("T", "C"), ("A", "G")}
 _LONGEST_TITLE = 1 << 20
+_TITLE = re.compile(rb"([^\s>]?)\s*>(\S*)(?:[^\S\n].*)?\n")
+_PAIRING = (pysam.CMATCH, pysam.CEQUAL, pysam.CDIFF)
 
 
 class Contig(NamedTuple):
@@ -72,10 +75,28 @@ class _Index(NamedTuple):
     lines: str  # The content of a .fai file.
     blocks: bytes | None  # The content of a .gzi file, if the FASTA is compressed.
     lengths: dict[str, int]
+    checksums: dict[str, str]  # Those that have been worked out so far.
+
+
+class _OpenFasta:
+    """One handle for all readers and writers. A split run has hundreds, and many contigs are slow to open."""
+
+    def __init__(self, version: _Version) -> None:
+        self._lock = threading.Lock()
+        with scratch_folder() as folder:
+            self._file = pysam.FastaFile(_linked(version, folder))
+
+    def fetch(self, contig: str, start: int, stop: int) -> str:
+        with self._lock, quietly:
+            return self._file.fetch(contig, start, stop).upper()
+
+
+# By the process too, since a forked one would share the handle's position.
+_OPEN_FASTAS: WeakValueDictionary[tuple[_Version, int], _OpenFasta] = WeakValueDictionary()
 
 
 class Reference:
-    """A FASTA file. It is open only inside `opened`, since a split run has hundreds of writers."""
+    """A FASTA file. It stays open for as long as any such object for it is in use."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.name = os.fspath(path)
@@ -90,6 +111,8 @@ class Reference:
         if index is None:
             raise InputError(self.name, "the reference must be a FASTA file, plain or compressed with bgzip")
         self._index = index
+        key = self._version, os.getpid()
+        self._fasta = _OPEN_FASTAS[key] = _OPEN_FASTAS.get(key) or _OpenFasta(self._version)
         self._confirmed: set[Contig] = set()
 
     def has(self, contig: Contig) -> bool:
@@ -118,19 +141,16 @@ class Reference:
                 rows.update(own[evenly_spaced(len(own), _COMPARED_RECORDS)].tolist())
         if rows:
             chosen = unpack([records[row] for row in sorted(rows, key=numbers.__getitem__)], len(contigs))
-            with self.opened() as fasta:
-                for number, own_records in groupby(chosen, attrgetter("reference_id")):
-                    self._compare(fasta, own_records, contigs[number])
+            for number, own_records in groupby(chosen, attrgetter("reference_id")):
+                self._compare(own_records, contigs[number])
 
-    def _compare(self, fasta: pysam.FastaFile, records: Iterable[AlignedSegment], contig: Contig) -> None:
+    def _compare(self, records: Iterable[AlignedSegment], contig: Contig) -> None:
         """One record may be misaligned, so it takes two to show that a part of a contig is wrong."""
         tallies = [(0, 0)]
         for record in records:
             if is_aligned(record) and record.query_sequence:
-                bases = self.fetch(fasta, contig, record.reference_start, record.reference_end or 0)
-                pairs = _aligned_bases(record, bases)
-                differing = [(ours, theirs) for ours, theirs in pairs if ours not in (theirs, "N", "=")]
-                tallies.append((sum(pair not in _CONVERTED for pair in differing), len(pairs)))
+                bases = self.fetch(contig, record.reference_start, record.reference_end or 0)
+                tallies.append(_tally(*_aligned_bases(record, bases)))
         mismatches, sizes = np.transpose(tallies)
         contradicts = mismatches > _MOST_MISMATCHES * sizes
         is_shown = contradicts.sum() > 1 or (contig not in self._confirmed and contradicts[sizes > 0].all())
@@ -143,20 +163,21 @@ class Reference:
             self._confirmed.add(contig)
 
     def checksum(self, contig: Contig) -> str:
-        return _checksum_of(self._version, contig.name)
+        if contig.name not in self._index.checksums:
+            digest = hashlib.md5(usedforsecurity=False)
+            length = self._index.lengths[contig.name]
+            for start in range(0, length, _CHECKSUM_STEP):
+                bases = self.fetch(contig, start, min(start + _CHECKSUM_STEP, length))
+                digest.update(bases.encode("utf-8", "surrogateescape"))
+            self._index.checksums[contig.name] = digest.hexdigest()
+        return self._index.checksums[contig.name]
 
-    def fetch(self, fasta: pysam.FastaFile, contig: Contig, start: int, stop: int) -> str:
+    def fetch(self, contig: Contig, start: int, stop: int) -> str:
         """Bases in upper case. Those beyond the contig's end are N."""
         try:
-            bases = fasta.fetch(contig.name, start, stop)
+            return self._fasta.fetch(contig.name, start, stop).ljust(stop - start, "N")
         except (OSError, ValueError):
             raise _damaged(self.name) from None
-        return bases.upper().ljust(stop - start, "N")
-
-    @contextmanager
-    def opened(self) -> Iterator[pysam.FastaFile]:
-        with scratch_folder() as folder, pysam.FastaFile(_linked(self._version, folder)) as fasta:
-            yield fasta
 
     def complete_copy(self, folder: Path, contigs: Sequence[Contig]) -> str:
         """A path in ``folder`` that is safe to give htslib for a CRAM file with these contigs."""
@@ -187,18 +208,24 @@ def is_aligned(record: AlignedSegment) -> bool:
     return has_place and not record.is_unmapped and record.cigarstring is not None
 
 
-def _aligned_bases(record: AlignedSegment, theirs: str) -> list[tuple[str, str]]:
-    """Each aligned base with the reference's, unless that is masked."""
-    # pysam counts padding as bases of the read, and so would pair the wrong ones.
-    if "P" in (record.cigarstring or ""):
-        return []
+def _aligned_bases(record: AlignedSegment, theirs: str) -> tuple[str, str]:
+    """The bases of the read and of the reference that are aligned to each other."""
     ours = record.query_sequence or ""
-    pairs = []
-    for offset, position in record.get_aligned_pairs(matches_only=True):
-        base = theirs[position - record.reference_start]
-        if base != "N":
-            pairs.append((ours[offset], base))
-    return pairs
+    blocks = []
+    offset = position = 0
+    for code, size in record.cigartuples or []:
+        if code in _PAIRING:
+            blocks.append((ours[offset : offset + size], theirs[position : position + size]))
+        offset += size * (code in (*_PAIRING, pysam.CINS, pysam.CSOFT_CLIP))
+        position += size * (code in (*_PAIRING, pysam.CDEL, pysam.CREF_SKIP))
+    return "".join(block[0] for block in blocks), "".join(block[1] for block in blocks)
+
+
+def _tally(ours: str, theirs: str) -> tuple[int, int]:
+    """The mismatches, and the bases that the reference does not mask."""
+    pairs = [] if ours == theirs else [pair for pair in zip(ours, theirs, strict=False) if pair[0] != pair[1]]
+    mismatches = sum(pair[0] not in "N=" and pair[1] != "N" and pair not in _CONVERTED for pair in pairs)
+    return mismatches, len(theirs) - theirs.count("N")
 
 
 def _unreadable_entries(contigs: Sequence[Contig]) -> str:
@@ -260,7 +287,9 @@ def _load_index(version: _Version, files: dict[str, bytes]) -> _Index | None:
             return None
         lines = Path(f"{link}.fai").read_text("utf-8", "surrogateescape")
         blocks = Path(f"{link}.gzi")
-        return _Index(lines.rstrip("\n") + "\n", blocks.read_bytes() if blocks.exists() else None, lengths)
+        return _Index(
+            lines.rstrip("\n") + "\n", blocks.read_bytes() if blocks.exists() else None, lengths, {}
+        )
 
 
 def _fits(index: _Index, path: Path) -> bool:
@@ -275,11 +304,11 @@ def _fits(index: _Index, path: Path) -> bool:
                 if not 0 < start - end < _LONGEST_TITLE:
                     return False
                 # The first byte is the last base of the contig before, if there is one.
-                title = rb"%s\s*>%s(?:[^\S\n].*)?\n" % (rb"[^\s>]" if end else b"", re.escape(name))
                 before = max(end - 1, 0)
                 text = _bytes_at(file, index, before, start - before + first_line + 1)
                 bases = text[start - before :].split(b"\n")[0].rstrip()
-                if not re.fullmatch(title, text[: start - before]) or len(bases) != first_line:
+                title = _TITLE.fullmatch(text, 0, start - before)
+                if not title or title[2] != name or bool(title[1]) != bool(end) or len(bases) != first_line:
                     return False
                 lines, last = divmod(length - 1, line_bases)
                 end = start + lines * line_bytes + last + 1
@@ -300,16 +329,3 @@ def _bytes_at(file: BinaryIO, index: _Index, offset: int, size: int) -> bytes:
     with gzip.GzipFile(fileobj=file) as text:
         text.seek(offset - in_text)
         return text.read(size)
-
-
-@lru_cache(maxsize=1 << 16)
-def _checksum_of(version: _Version, contig: str) -> str:
-    digest = hashlib.md5(usedforsecurity=False)
-    with scratch_folder() as folder, pysam.FastaFile(_linked(version, folder)) as fasta:
-        for start in range(0, fasta.get_reference_length(contig), _CHECKSUM_STEP):
-            try:
-                bases = fasta.fetch(contig, start, start + _CHECKSUM_STEP)
-            except (OSError, ValueError):
-                raise _damaged(version.path) from None
-            digest.update(bases.upper().encode("utf-8", "surrogateescape"))
-    return digest.hexdigest()

@@ -158,13 +158,12 @@ def _stretches_under(
     is_apart = (np.diff(positions[rows]) > _LONGEST_GAP) | (np.diff(fields["contig"][rows]) != 0)
     starts = np.zeros(len(positions), np.int64)
     bases = bytearray(b"N")  # The kernel tells from any bases at all that there is a reference.
-    with reference.opened() as fasta:
-        for near in np.split(rows, np.flatnonzero(is_apart) + 1) if len(rows) else []:
-            contig = contigs[fields["contig"][near[0]]]
-            reference.check(contig)
-            first = int(positions[near[0]])
-            starts[near] = len(bases) + positions[near] - first
-            bases += reference.fetch(fasta, contig, first, int(ends[near].max())).encode("ascii", "replace")
+    for near in np.split(rows, np.flatnonzero(is_apart) + 1) if len(rows) else []:
+        contig = contigs[fields["contig"][near[0]]]
+        reference.check(contig)
+        first = int(positions[near[0]])
+        starts[near] = len(bases) + positions[near] - first
+        bases += reference.fetch(contig, first, int(ends[near].max())).encode("ascii", "replace")
     return np.frombuffer(bases, np.uint8), starts
 
 

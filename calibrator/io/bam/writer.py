@@ -11,7 +11,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, nullcontext
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from itertools import chain, compress, islice
 from pathlib import Path
@@ -182,9 +182,8 @@ class RecordWriter(Writer):
 
     def _realigned(self, reads: Reads) -> list[Rebuilt]:
         contigs = self._output_header.contigs
-        with self._reference.opened() if self._reference else nullcontext() as fasta:
-            realigner = Realigner(contigs, self._reference, fasta)
-            rebuilt = list(Rebuilder(reads, contigs).aligned(realigner))
+        realigner = Realigner(contigs, self._reference)
+        rebuilt = list(Rebuilder(reads, contigs).aligned(realigner))
         self._without_reference += realigner.without_reference
         return rebuilt
 

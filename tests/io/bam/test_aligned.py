@@ -22,7 +22,7 @@ from support import shared
 
 from calibrator import io
 from calibrator.errors import CalibratorError, InputError
-from calibrator.io.bam.reference import Reference, _load_index
+from calibrator.io.bam.reference import Contig, Reference, _load_index
 
 ORDER = "TACG" * 150
 #         0         1         2         3         4         5         6         7
@@ -293,8 +293,8 @@ def test_an_index_of_another_fasta_is_not_used(tmp_path, monkeypatch, indexed, i
     for index in tmp_path.glob("genome.fasta.*"):
         index.touch()
     monkeypatch.setattr("calibrator.io.bam.reference._load_index", loading := Mock(wraps=_load_index))
-    with Reference(fasta).opened() as file:
-        assert [file.fetch(name) for name in "ab"] == ["ACGTACGT", "TTGGCCAA"]
+    reference = Reference(fasta)
+    assert [reference.fetch(Contig(name, 8, ""), 0, 8) for name in "ab"] == ["ACGTACGT", "TTGGCCAA"]
     assert loading.call_count == (1 if indexed == text else 2)
 
 
