@@ -3,8 +3,6 @@
 A flow order is a string with one letter for each flow. Flows are counted from 0.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
 from calibrator.errors import UsageError
@@ -59,9 +57,8 @@ def latest_flows(flow_order: str) -> np.ndarray:
     return np.maximum.accumulate(np.where(is_flowed, flows, NEVER), axis=1)
 
 
-@lru_cache(maxsize=4)  # Each pool of each batch asks.
 def previous_same_flows(flow_order: str) -> np.ndarray:
-    """For each flow, the previous flow of the same nucleotide, or -1 if there is none. Do not change them."""
+    """For each flow, the previous flow of the same nucleotide, or -1 if there is none."""
     nucleotides = encode(flow_order)
     previous = np.full(len(nucleotides), -1)
     for nucleotide in range(4):
