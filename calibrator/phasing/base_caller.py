@@ -76,7 +76,7 @@ class PhasedCaller:
             self._normalise(self._all_rows, trusted)
         else:
             self.normalisation.noise[:] = tuning.FIRST_NOISE
-            self._search(self._all_rows, tuning.FIRST_TRACKING)
+            self._search(self._all_rows, self.traces, tuning.FIRST_TRACKING)
             # The first fit is still weighted as if the gain were 1, so it is repeated.
             self._normalise(self._all_rows, self.trusted, repeats=2)
 
@@ -89,7 +89,7 @@ class PhasedCaller:
         """Search and normalise in turn. A read is done once the calls of its insert stay the same."""
         rows = self._all_rows
         for _ in range(rounds):
-            in_insert, beyond = self._search(self._in_doubt(rows), tracking=0.0).T
+            in_insert, beyond = self._search_doubts(rows).T
             changed_rows = np.flatnonzero(in_insert + beyond)
             self._normalise(changed_rows, self.trusted)
             rows = np.flatnonzero(in_insert)
@@ -98,7 +98,7 @@ class PhasedCaller:
         """As `refine`, but so that the result hardly depends on the calls that the search started from."""
         stored = self._stored
         # Only a part of each read has been fitted so far, so all get a second round, changed or not.
-        self._search(self._in_doubt(self._all_rows), tracking=0.0)
+        self._search_doubts(self._all_rows)
         self._normalise(self._all_rows, self.trusted)
         self.refine(rounds - 1)
 
@@ -111,13 +111,19 @@ class PhasedCaller:
             afresh.refine(rounds)
             self._adopt_better(rows, afresh)
 
-    def _in_doubt(self, rows: np.ndarray) -> np.ndarray:
-        """Those of the rows that are worth the search, which is the slowest step."""
+    def _search_doubts(self, rows: np.ndarray) -> np.ndarray:
+        """The search is the slowest step, so it covers only the stretch of each read that is in doubt."""
         traces = self.traces
         ends = np.clip(traces.end, self.trusted, traces.measured)
-        levels = self._run.levels
-        residuals = _largest_residuals(rows, ends, traces, self.normalisation, self.prediction, levels)
-        return rows[residuals > tuning.SURE_RESIDUAL]
+        firsts, lasts = _doubtful_flows(
+            rows, ends, tuning.SURE_RESIDUAL, traces, self.normalisation, self.prediction, self._run.levels
+        )
+        first = np.maximum(traces.first, firsts - tuning.FLOWS_BEFORE_DOUBT)
+        measured = np.minimum(traces.measured, np.maximum(lasts, first) + tuning.FLOWS_AFTER_DOUBT)
+        stretches = traces._replace(
+            first=first, lead=traces.lead * (first == traces.first), measured=measured
+        )
+        return self._search(np.flatnonzero(lasts >= 0), stretches, tracking=0.0)
 
     def _shares_unlike(self, lengths: np.ndarray) -> np.ndarray:
         """For each read, the share of its flows on which the current calls differ from these."""
@@ -150,12 +156,12 @@ class PhasedCaller:
                 normalise, rows, self.traces, trusted, self._run, self.prediction, self.normalisation
             )
 
-    def _search(self, rows: np.ndarray, tracking: float) -> np.ndarray:
+    def _search(self, rows: np.ndarray, traces: Traces, tracking: float) -> np.ndarray:
         changes = np.zeros((len(self._all_rows), 2), np.int32)
         leak = self.prediction.leak
         stored = self._stored, -math.log(self._odds_of_change)
         self._on_threads(
-            search, rows, self.traces, self.normalisation, leak, self._run, *stored, tracking, changes
+            search, rows, traces, self.normalisation, leak, self._run, *stored, tracking, changes
         )
         return changes
 
@@ -234,21 +240,29 @@ def _correct_flows(
 
 
 @kernel
-def _largest_residuals(
+def _doubtful_flows(
     rows: np.ndarray,
     ends: np.ndarray,
+    limit: float,
     traces: Traces,
     normalisation: Normalisation,
     prediction: Prediction,
     levels: np.ndarray,
 ) -> np.ndarray:
-    """For the given rows, the furthest that a corrected signal within ``ends`` lies from its call."""
-    largest = np.zeros(len(rows))
-    for index, row in enumerate(rows):
+    """Each read's first and last flow whose corrected signal is further than ``limit`` from its call, or -1.
+
+    Only the given rows are looked at, up to their ``ends``.
+    """
+    found = np.empty((2, len(ends)), np.int32)
+    found[:] = -1
+    for row in rows:
         for flow in range(np.uint64(ends[row])):
             called = _called_flow(traces, normalisation, prediction, row, flow)
-            largest[index] = max(largest[index], abs(_corrected_signal(called, levels) - called.length))
-    return largest
+            if abs(_corrected_signal(called, levels) - called.length) > limit:
+                found[1, row] = flow
+                if found[0, row] < 0:
+                    found[0, row] = flow
+    return found
 
 
 @borrowing_helper

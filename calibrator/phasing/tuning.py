@@ -75,6 +75,9 @@ MOST_DIFFERENCES = 0.04  # A read is also called afresh if more than this share 
 SEARCH_ROUNDS = 3
 # The search finds nothing better for a read whose corrected signals all lie this close to their calls.
 SURE_RESIDUAL = 0.35
+# Nor does it further than this from a doubtful signal. Strands that lag carry a base's trace onwards.
+FLOWS_BEFORE_DOUBT = 8
+FLOWS_AFTER_DOUBT = 24
 CLIPPED_SIGNALS = (-5, 100)
 # A read's last flows are not learned from, as they hold the leak of homopolymers that were never measured.
 UNTRUSTED_FLOWS = 6
