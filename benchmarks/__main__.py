@@ -47,6 +47,7 @@ UNTIMED = {
 }
 TIMED = {
     "speed": "speed --bam {data}/ion-human-zm/run.bam",
+    "api": "api",
 }
 PARTS = UNTIMED | TIMED
 

@@ -1,4 +1,30 @@
-"""The failures that users can put right, each of which reads as one line."""
+"""The failures that users can put right, each of which reads as one line.
+
+Messages are written for the commands, and name their options. Python gets them through `with_keywords`.
+"""
+
+import re
+from collections.abc import Callable
+
+_FLAGS = {"aligned", "changes", "force", "keep-primers", "pool", "split"}
+# An option, perhaps with its value. Quoted text is the user's own, and is matched only to be passed over.
+_OPTION = re.compile(
+    r"""(?<![^\s(]) (?: '[^']*' | "[^"]*" | --method\ ([a-z]+) | --([a-z][a-z-]*) (?:\ [A-Z]{2,})? )
+    (?![^\s,;:)])""",
+    re.VERBOSE,
+)
+
+
+def with_keywords(text: str) -> str:
+    """A message with each of the commands' options as the keyword that Python has for it."""
+
+    def keyword(found: re.Match[str]) -> str:
+        method, option = found.groups()
+        if option:
+            return f"{option.replace('-', '_')}={'True' if option in _FLAGS else '...'}"
+        return f"method={method!r}" if method else found[0]
+
+    return _OPTION.sub(keyword, text)
 
 
 class CalibratorError(Exception):
@@ -12,6 +38,17 @@ class CalibratorError(Exception):
     ...     print(error)
     missing.sff: ...
     """
+
+    def __str__(self) -> str:
+        return self._worded(with_keywords)
+
+    def _worded(self, word: Callable[[str], str]) -> str:
+        return word(super().__str__())
+
+
+def for_commands(error: CalibratorError) -> str:
+    """The message as it was written, with the commands' options."""
+    return error._worded(str)
 
 
 class InputError(CalibratorError, ValueError):
@@ -39,17 +76,17 @@ class InputError(CalibratorError, ValueError):
     ) -> None:
         super().__init__(str(source), cause, read, offset)
         self.source = str(source)
-        self.cause = cause
+        self.cause = with_keywords(cause)
         self.read = read
         self.offset = offset
 
-    def __str__(self) -> str:
+    def _worded(self, word: Callable[[str], str]) -> str:
         position = []
         if self.read is not None:
             position.append(f"read {self.read}")
         if self.offset is not None:
             position.append(f"byte {self.offset}")
-        message = f"{self.source}: {self.cause}"
+        message = f"{self.source}: {word(self.args[1])}"
         return f"{message} ({', '.join(position)})" if position else message
 
 
@@ -72,10 +109,10 @@ class OutputError(CalibratorError):
     def __init__(self, path: object, cause: str) -> None:
         super().__init__(str(path), cause)
         self.path = str(path)
-        self.cause = cause
+        self.cause = with_keywords(cause)
 
-    def __str__(self) -> str:
-        return f"{self.path}: {self.cause}"
+    def _worded(self, word: Callable[[str], str]) -> str:
+        return f"{self.path}: {word(self.args[1])}"
 
 
 class UsageError(CalibratorError, ValueError):

@@ -37,7 +37,7 @@ from calibrator.engine.fit import (
     resolve_background,
     use_calibration,
 )
-from calibrator.engine.inputs import is_one_read, list_inputs
+from calibrator.engine.inputs import ReaderOptions, is_one_read, list_inputs
 from calibrator.engine.run import Run, open_run
 from calibrator.errors import InputError, UsageError
 from calibrator.notices import EMPTY_CALIBRATION, Notices, issue
@@ -71,9 +71,9 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         "context" lets overlapping reads inform each other. "auto" takes the deepest that the run supports.
         "consensus" gives each read the lengths that the others support, and erases private variants.
     flow_order : str, optional
-        For bare signals only: a cycle such as "TACG", or a letter for each flow.
+        For bare signals and files: a cycle such as "TACG", or a letter for each flow. It overrules a file's.
     key : str, optional
-        For bare signals only. By default it is TCAG or GACT if the first flows spell it.
+        Likewise. By default it is the file's, or else TCAG or GACT if the first flows spell it.
     background : "iid", "markov", the path of a FASTA file, or theory.Background
         The bases whose counts the optimiser matches.
     context_limit : float
@@ -127,6 +127,8 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
     converged_: bool | None
     feature_names_in_: np.ndarray
     _container: str | None = None  # What `set_output` has chosen.
+    # Later files are read as the fitted ones were. After any other fit, their own headers count.
+    _overruling: dict[str, str | None] | None = None
 
     def __init__(
         self,
@@ -181,10 +183,10 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         'chain'
         """
         options = self._options()
-        with open_run(list_inputs(X, self.flow_order, self.key), threads=options.threads) as run:
+        with self._open(X, options) as run:
             fit = self._fit_run(run, options)
             depth = estimate_depth(run, fit.calibration) if options.method.cautious else Depth()
-        self._adopt_fit(fit, depth, X)
+        self._adopt_fit(fit, depth, X, run)
         _issue_all(run.notices)
         return self
 
@@ -303,10 +305,10 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         """
         options = self._options()
         signals = Collector(_rewritten_signals)
-        with open_run(list_inputs(X, self.flow_order, self.key), threads=options.threads) as run:
+        with self._open(X, options) as run:
             fit = self._fit_run(run, options)
             depth = call_run(run, fit.calibration, [signals])
-        self._adopt_fit(fit, depth, X)
+        self._adopt_fit(fit, depth, X, run)
         _issue_all(run.notices)
         return self._as_output(X, signals.results())
 
@@ -526,6 +528,10 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
             threads=thread_count(self.threads),
         )
 
+    def _open(self, X: Any, options: FitOptions) -> Run:
+        reader = ReaderOptions(flow_order=self.flow_order, key=self.key)
+        return open_run(list_inputs(X, self.flow_order, self.key), reader, threads=options.threads)
+
     def _fit_run(self, run: Run, options: FitOptions) -> Fit:
         Trimming(self.trim_quality, self.min_length)  # This checks both.
         demultiplexing = Demultiplexing(self.samples, self.keep_primers, pool=self.pool)
@@ -542,8 +548,9 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         self.divergences_ = []
         self.converged_ = None
 
-    def _adopt_fit(self, fit: Fit, depth: Depth, X: Any) -> None:
+    def _adopt_fit(self, fit: Fit, depth: Depth, X: Any, run: Run) -> None:
         method, _ = fit.method_used(depth)
+        self._overruling = {"flow_order": self.flow_order, "key": self.key} if run.inputs.files else None
         self._adopt(replace(fit.calibration, method=method))
         if course := fit.summary.count_match:
             self.divergences_ = course.divergences
@@ -577,7 +584,7 @@ class Calibrator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  
         are_few = all(isinstance(each, Reads) and len(each) <= _FEW_READS for each in inputs)
         threads = 1 if are_few else thread_count(self.threads)
         demultiplexing = Demultiplexing(self.samples, self.keep_primers, pool=self.pool)
-        with open_run(inputs, threads=threads) as run:
+        with open_run(inputs, ReaderOptions(**self._overruling or {}), threads=threads) as run:
             calibration = use_calibration(run, self._calibration, "the fitted model", force=self.force)
             demultiplexing.add_to(run, calibration)
             yield run, calibration

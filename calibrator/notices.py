@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
-from calibrator.errors import CalibratorWarning
+from calibrator.errors import CalibratorWarning, with_keywords
 
 
 class Notice(str):
@@ -31,6 +31,13 @@ class Notice(str):
     code: str
     source: str
     facts: dict[str, Any]
+    for_commands: str  # The text as it was written, with the commands' options.
+
+    def for_python(self) -> Notice:
+        """The same notice, with keywords in place of options."""
+        notice = Notice(self.source + with_keywords(self.removeprefix(self.source)))
+        vars(notice).update(vars(self), for_commands=str(self))
+        return notice
 
 
 @dataclass(frozen=True)
@@ -72,7 +79,7 @@ class Notices(list[Notice]):
 
 def issue(notice: Notice, stacklevel: int = 2) -> None:
     """Give a notice as a Python warning, whose ``args[0]`` is the notice itself."""
-    warnings.warn(CalibratorWarning(notice), stacklevel=stacklevel + 1)
+    warnings.warn(CalibratorWarning(notice.for_python()), stacklevel=stacklevel + 1)
 
 
 # Flow orders and keys.

@@ -15,7 +15,7 @@ from typing import NoReturn
 from calibrator.cli.arguments import parse_arguments
 from calibrator.cli.terminal import log_to_terminal, tell
 from calibrator.core import cleanup
-from calibrator.errors import CalibratorError, UsageError
+from calibrator.errors import CalibratorError, UsageError, for_commands
 
 FAILED = 1
 WRONG_USAGE = 2
@@ -52,7 +52,7 @@ def _explain(error: BaseException) -> tuple[int, str]:
     if isinstance(error, KeyboardInterrupt):
         return INTERRUPTED, "interrupted"
     if isinstance(error, CalibratorError):
-        return WRONG_USAGE if isinstance(error, UsageError) else FAILED, f"error: {error}"
+        return WRONG_USAGE if isinstance(error, UsageError) else FAILED, f"error: {for_commands(error)}"
     if isinstance(error, BrokenPipeError):
         return FAILED, "error: the pipe was closed before all the output was written"
     if isinstance(error, OSError):

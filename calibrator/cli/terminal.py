@@ -29,7 +29,11 @@ def tell(line: str) -> None:
 
 def tell_warnings(messages: Iterable[str]) -> None:
     for message in messages:
-        tell(f"calibrator: warning: {message}")
+        tell(f"calibrator: warning: {getattr(message, 'for_commands', message)}")
+
+
+def _text_of(warning: Warning | str) -> str:
+    return warning.args[0] if isinstance(warning, CalibratorWarning) else str(warning)
 
 
 class _TerminalHandler(logging.Handler):
@@ -52,7 +56,7 @@ def log_to_terminal(debug: bool = False, quiet: bool = False) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", CalibratorWarning)
-            warnings.showwarning = lambda message, *_, **__: tell_warnings([str(message)])
+            warnings.showwarning = lambda message, *_, **__: tell_warnings([_text_of(message)])
             yield
     finally:
         logger.removeHandler(handler)

@@ -71,21 +71,20 @@ def round_half_up(signals: np.ndarray) -> np.ndarray:
     return np.clip(signals + np.float32(0.5), 0, MAX_LENGTH).astype(np.uint8)
 
 
-def checked_signals(signals: ArrayLike) -> np.ndarray:
-    """A copy as float32 reads × flows, all finite. One read may be given as a single row."""
+def checked_signals(signals: ArrayLike, *, copy: bool = True) -> np.ndarray:
+    """As float32 reads × flows, all finite. One read may be given as a single row."""
     try:
         given = np.asarray(signals)
         if given.dtype.kind == "c" or given.ndim == 0:
             raise TypeError
         with np.errstate(over="ignore"):
-            values = np.array(given, np.float32, order="C", ndmin=2)
+            values = np.array(given, np.float32, order="C", ndmin=2, copy=copy or None)
     except (TypeError, ValueError):
         raise InputError("signals", "expected real numbers, as reads × flows") from None
     if values.ndim != 2 or values.shape[1] == 0:
         raise InputError("signals", f"expected reads × flows, but the shape is {values.shape}")
-    is_sensible = np.abs(values) <= _LARGEST_SIGNAL
-    if not is_sensible.all():
-        read, flow = np.argwhere(~is_sensible)[0]
+    if not -_LARGEST_SIGNAL <= values.min(initial=0) <= values.max(initial=0) <= _LARGEST_SIGNAL:
+        read, flow = np.argwhere(~(np.abs(values) <= _LARGEST_SIGNAL))[0]
         what = f"beyond ±{_LARGEST_SIGNAL:g}" if np.isfinite(values[read, flow]) else "NaN or infinite"
         raise InputError("signals", f"flow {flow + 1} is {what}", read=int(read) + 1)
     return values

@@ -298,6 +298,23 @@ class Reads:
         starts, stops = calls.insert_bounds()
         return [text[start:stop] for start, stop in zip(starts, stops, strict=True)]
 
+    def qualities(self) -> list[np.ndarray]:
+        """Give the Phred quality of each base of `sequences`. Signals that were only rounded have 20.
+
+        Returns
+        -------
+        list of ndarray of uint8
+
+        Examples
+        --------
+        >>> Reads.from_signals([[1, 0, 2, 1]], "TACG", key="T", ends=[4]).qualities()[0].tolist()
+        [20, 20, 20]
+        """
+        calls = self.facing_calls()
+        return [
+            calls.qualities[start:stop].copy() for start, stop in zip(*calls.insert_bounds(), strict=True)
+        ]
+
 
 def _surplus(lengths: np.ndarray, flows: np.ndarray, most: np.ndarray) -> np.ndarray:
     rows = np.arange(len(lengths))

@@ -136,6 +136,7 @@ def use_calibration(run: Run, saved: Calibration, name: str, *, force: bool = Fa
 
     The result is the calibration to call the run with. With ``force`` it is used even where it does harm.
     """
+    run.inputs.expected_flow_order = saved.flow_order
     run.survey()
     return _use(run, saved, name, force)
 

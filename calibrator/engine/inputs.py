@@ -86,6 +86,7 @@ class Inputs(ExitStack):
         self.regions = regions
         self.progress = progress
         self.notices = Notices()
+        self.expected_flow_order: str | None = None  # That of a saved calibration.
         self.files = [item for item in given if not isinstance(item, Reads)]
         self._inputs: list[_FileInput | _MemoryInput] = []
         for number, item in enumerate(given, 1):
@@ -251,6 +252,7 @@ class _FileInput:
         notices = Notices() if quiet else inputs.notices
         source = open_source(self._rereadable, on_warning=notices.add, **vars(inputs.reader))
         source.run_is_phased = lambda: inputs.largest_is_phased
+        source.expected_flow_order = inputs.expected_flow_order
         self.name = source.name
         return source
 

@@ -13,53 +13,60 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from calibrator.calibration import Calibration
-from calibrator.core.evidence import Evidence
+from calibrator.core.evidence import ODDS, Evidence
 from calibrator.core.methods import CHAIN, FIXED
 from calibrator.core.subsample import evenly_spaced
-from calibrator.decoding.qualities import expected_errors
+from calibrator.decoding.qualities import sum_errors
 from calibrator.decoding.rewrite import looks_rewritten, signals_for
 from calibrator.engine.batch import Batch
 from calibrator.engine.call import call_batch
 from calibrator.engine.run import Run, Stage
 from calibrator.errors import InputError
 from calibrator.notices import ALREADY_CALIBRATED, OTHER_NOISE, UNLIKE_INPUT, Notice
-from calibrator.signals.model import CannotFit, FitOptions
-from calibrator.signals.stored_probabilities.fit import errors_mended, fit_probability_model
+from calibrator.signals.stored_probabilities.fit import errors_mended, judge_by_overlaps
 from calibrator.signals.stored_probabilities.model import ProbabilityModel
-from calibrator.signals.student_t.fit import fit_signal_model, measure_trust
+from calibrator.signals.student_t.fit import FEWEST_READS, measure_trust
+from calibrator.signals.student_t.model import SignalModel
+from calibrator.signals.student_t.referee import second_opinion
 
 logger = logging.getLogger(__name__)
 
 Source = tuple[int, str]  # The number of an input, and the ID of a read group in it.
 
 _SIGNALS_TO_LOOK_AT = 1_000_000
-# Without other grounds for doubt, a fit to fewer flows is too rough to judge by, and too slow beside calling.
-_FEWEST_FLOWS = 40_000
 _MOST_FLOWS = 150_000
 _MOST_OVERLAPPING_FLOWS = 600_000
 _FLOWS_FOR_TRUST = 10_000  # In fewer, chance can give signals the look of having been clipped.
-_ADVICE = "calibrate this run itself, or give --force (in Python, force=True)"
+_IMPLAUSIBLE_LENGTH = 20  # No read has more than a few homopolymers of so many bases.
+# Harm must stand out by so many standard errors among the changed flows, and among the reads, since even a
+# suited calibration harms an odd read. That takes more flows and reads than the squares of these numbers.
+_BY_FLOWS = 3
+_BY_READS = 2
+_ADVICE = "calibrate this run itself, or give --force"
 
 
 class _Errors(NamedTuple):
-    """Errors per kb by a fresh fit to some reads: of their stored calls, of a calibration's, and its own."""
+    """Each read's errors by a second opinion: in its stored calls, a calibration's, and the opinion's own."""
 
-    stored: float
-    applied: float
-    refitted: float
+    stored: np.ndarray
+    applied: np.ndarray
+    refitted: np.ndarray
+    bases: int
+    changes: int  # The flows on which the first two differ.
 
-    @property
-    def are_behind(self) -> bool:
-        """Whether the calibration is clearly behind the fresh fit, which always favours its own calls."""
-        return self.applied > 1.3 * self.refitted + 0.5
+    def per_kb(self) -> dict[str, float]:
+        by_name = {"errors": self.applied, "stored": self.stored, "refitted": self.refitted}
+        return {name: 1000 * float(errors.sum()) / max(self.bases, 1) for name, errors in by_name.items()}
 
-    @property
-    def are_worse(self) -> bool:
-        """Whether it makes the stored calls worse. Near the fresh fit, a small excess is within its error."""
-        return self.applied > (self.stored if self.are_behind else 1.1 * self.stored + 0.1)
+    def clearly_exceed(self, others: np.ndarray) -> bool:
+        """Whether the calibration's errors do. A tenth more is within the opinion's own error."""
+        excess = self.applied - others
+        if excess.sum() <= max(_BY_FLOWS * np.sqrt(self.changes), 0.1 * others.sum()):
+            return False
+        # A few badly harmed reads would hide the harm to the rest, so the reads also have a vote each.
+        return any(each.sum() > _BY_READS * np.linalg.norm(each) for each in (excess, excess.clip(-1, 1)))
 
 
 def own_outputs(run: Run) -> dict[int, Notice]:
@@ -128,11 +135,11 @@ def harmed_sources(run: Run, calibration: Calibration) -> list[Source]:
     better_informed = _better_informed(batches)
     harmed = []
     for source, batch in batches.items():
-        is_off = _is_off_levels(batch, calibration)
-        if is_off or source in better_informed:
-            errors = _errors_under_own_fit(batch, calibration)
-            logger.debug("%s is unlike the rest, and its own fit finds %s", _name_of(run, source), errors)
-            if errors.are_worse if errors else is_off:
+        if source in better_informed or _is_off_levels(batch, calibration):
+            errors = _judged_errors(batch, calibration)
+            logger.debug("%s is unlike the rest: %s", _name_of(run, source), errors and errors.per_kb())
+            # To keep the stored calls is safe, so that needs no proof.
+            if errors and errors.applied.sum() > errors.stored.sum():
                 harmed.append(source)
     return harmed
 
@@ -144,24 +151,20 @@ def check_foreign_run(run: Run, calibration: Calibration, harmed: Collection[Sou
     """
     batch = run.subsample.fittable()
     is_harmed = are_from(harmed, batch)
-    other_levels = InputError(run.name, f"its signal levels are not those of {name}; {_ADVICE}")
-    if is_harmed.mean() > 0.5:
-        raise other_levels
     batch = _thinned(batch, np.flatnonzero(~is_harmed))
-    is_off = _is_off_levels(batch, calibration)
-    if not is_off and batch.reads.inserts.end.sum() < _FEWEST_FLOWS:
-        return
-    errors = _errors_under_own_fit(batch, calibration)
-    logger.debug("a fresh fit finds %s", errors)
+    if is_harmed.mean() > 0.5 or _has_other_unit(batch, calibration):
+        raise InputError(run.name, f"its signal levels are not those of {name}; {_ADVICE}")
+    errors = _judged_errors(batch, calibration, _BY_FLOWS**2) if len(batch) > _BY_READS**2 else None
     if errors is None:
-        if is_off:
-            raise other_levels
         return
-    facts = {"errors": errors.applied, "stored": errors.stored, "refitted": errors.refitted}
-    if errors.are_worse:
-        cause = f"expect {errors.applied:.1f} errors per kb, against {errors.stored:.1f} in the stored calls"
+    facts = errors.per_kb()
+    logger.debug("a second opinion expects these errors per kb: %s", facts)
+    if errors.clearly_exceed(errors.stored):
+        cause = "expect {errors:.1f} errors per kb, against {stored:.1f} in the stored calls".format(**facts)
         raise InputError(run.name, f"{name} would make it worse: {cause}; {_ADVICE}")
-    if errors.are_behind and errors.applied > (errors.stored + errors.refitted) / 2:
+    # The opinion favours its own calls, so a suited calibration may seem to gain only half as much.
+    is_behind = len(batch) >= FEWEST_READS and facts["errors"] > 1.3 * facts["refitted"] + 0.5
+    if is_behind and errors.clearly_exceed((errors.stored + errors.refitted) / 2):
         run.notices.add(OTHER_NOISE(run.name, calibration=name, **facts))
 
 
@@ -193,7 +196,7 @@ def _spared(choose: Callable[[Batch], np.ndarray], batch: Batch) -> Batch:
 
 
 def _thinned(batch: Batch, rows: np.ndarray) -> Batch:
-    """Enough of these rows for a fresh fit. Stored probabilities need overlaps, and so reads in a row."""
+    """Enough of these rows to judge by. Stored probabilities need overlaps, and so reads in a row."""
     flows = max(int(batch.reads.inserts.end[rows].sum()), 1)
     if not batch.reads.kind.needs_overlaps:
         return batch.take(rows[evenly_spaced(len(rows), len(rows) * _MOST_FLOWS // flows)])
@@ -219,21 +222,37 @@ def _is_off_levels(batch: Batch, calibration: Calibration) -> bool:
     return not calibration.model.emission.suits(batch.reads)
 
 
-def _errors_under_own_fit(batch: Batch, calibration: Calibration) -> _Errors | None:
-    """Fit the reads afresh. It gives None if they allow no fit, or there is no model to judge."""
-    if calibration.model is None or calibration.method is FIXED:
+def _has_other_unit(batch: Batch, calibration: Calibration) -> bool:
+    """Even one read can show that its signals are in hundredths, say. Its stored calls are then no guide."""
+    reads = batch.reads
+    emission = calibration.model and calibration.model.emission
+    if not isinstance(emission, SignalModel) or calibration.phasing or calibration.method is FIXED:
+        return False
+    inside = reads.inserts.mask(reads.flows)
+    is_implausible = reads.signals > emission.levels.to_signals(_IMPLAUSIBLE_LENGTH)
+    return bool(np.count_nonzero(is_implausible & inside) > np.count_nonzero(inside) / 4)
+
+
+def _judged_errors(batch: Batch, calibration: Calibration, few_changes: int = 0) -> _Errors | None:
+    """It gives None if there is no model to judge, or if that changes no more than a few flows."""
+    model = calibration.model
+    if model is None or calibration.method is FIXED:
         return None
     reads = batch.reads
-    fit_model = fit_signal_model if reads.has_signals else fit_probability_model
-    try:
-        with threadpool_limits(1, "blas"):
-            model, _, summary = fit_model(reads, FitOptions(CHAIN, after_phasing=bool(calibration.phasing)))
-    except CannotFit:
+    # The calls are those of the chain, so that it does not matter what other reads would add.
+    called = call_batch(batch, replace(calibration, method=CHAIN))
+    calls = [called.given_lengths(), called.posterior.lengths]
+    inside = reads.inserts.mask(reads.flows)
+    changes = int(np.count_nonzero((calls[0] != calls[1]) & inside))
+    if changes <= few_changes:
         return None
-    if summary.offsets and not np.any(list(summary.offsets.values())):
-        return None  # The fit took the stored probabilities as they are, and would blame any change.
-    # Both are compared under the chain, so that it does not matter what other reads would add.
-    applied = call_batch(batch, replace(calibration, method=CHAIN))
-    posterior = model.chain.posterior(model.emission.evidence(reads, applied.stored), reads)
-    calls = (applied.given_lengths(), applied.posterior.lengths, posterior.lengths)
-    return _Errors(*(expected_errors(posterior, lengths, reads.inserts).per_kb()[0] for lengths in calls))
+    if isinstance(model.emission, SignalModel):
+        opinion = second_opinion(reads, called.evidence, model.emission, model.chain)
+        odds = ODDS.astype(np.float32)
+        stored, applied = (sum_errors(opinion, lengths, reads.inserts, odds) for lengths in calls)
+        return _Errors(stored[:, 0], applied[:, 0], applied[:, 1], int(applied[:, 2].sum()), changes)
+    # Stored probabilities leave only the other reads to judge by, and those propose no calls of their own.
+    true_lengths, is_judged = judge_by_overlaps(reads, called.stored, threads=1)
+    stored, applied = (((lengths != true_lengths) & is_judged).sum(axis=1) for lengths in calls)
+    changes = int(np.count_nonzero((calls[0] != calls[1]) & is_judged))
+    return _Errors(stored, applied, applied, int(true_lengths[is_judged].sum()), changes)

@@ -161,7 +161,7 @@ def open(
         flow_order=flow_order,
         key=key,
         reference=reference,
-        on_warning=on_warning,
+        on_warning=on_warning and (lambda notice: on_warning(notice.for_python())),
     )
     return Reader(opened)
 

@@ -152,6 +152,8 @@ class Source(Messenger):
         The user's own regular file, beside which others may lie.
     run_is_phased : callable
         What the run's other inputs say of their signals, or None. A file too small to tell can ask it.
+    expected_flow_order : str or None
+        That of the saved calibration, for bare signals that state none.
     """
 
     def __init__(
@@ -170,6 +172,7 @@ class Source(Messenger):
         self.key = key
         self.reference = reference
         self.run_is_phased: Callable[[], bool | None] = lambda: None
+        self.expected_flow_order: str | None = None
         self.head = b""
         self.size: int | None = None
         self.original_path: Path | None = None

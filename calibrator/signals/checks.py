@@ -17,7 +17,6 @@ _MOST_IMPOSSIBLE = 0.06
 _VISIBLE_PEAK = 1.5  # A peak has so many times the signals of a valley.
 _CLEAR_PEAK = 4
 _FEWEST_SIGNALS = 4000
-_IMPLAUSIBLE_LENGTH = 20  # No read has more than a few homopolymers of so many bases.
 _IN_PLACE = 0.05  # A peak is in place within so many bases of its level.
 _FEWEST_IN_PEAK = 100
 # The step from 1-mers to 2-mers may be off by so many bases. In a calibration's own run it is within 0.05.
@@ -79,11 +78,10 @@ def fits_flow_order(reads: Reads, lengths: np.ndarray) -> bool:
 
 def suits_levels(reads: Reads, levels: Levels) -> bool:
     """Whether the signals lie where those of a calibration's run did, or are too few to say."""
-    # A glance settles most cases, which matters to a caller who passes a few reads at a time.
+    # A glance settles most cases.
     scaled = InsertSignals.of(reads, _FEWEST_SIGNALS).scaled(levels)
     if len(scaled) < _FEWEST_SIGNALS / 2:
-        # Even one read can show another unit, such as hundredths.
-        return bool(np.count_nonzero(scaled > _IMPLAUSIBLE_LENGTH) <= len(scaled) / 4)
+        return True
     if _has_other_step(scaled):
         return False
     if _is_peak_in_place(scaled, 0) and _is_peak_in_place(scaled, 1):

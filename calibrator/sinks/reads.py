@@ -241,7 +241,8 @@ class ReadFiles:
             left_out += writers[0].left_out
         if self._reads and not written:
             self._notices.add(ALL_LEFT_OUT())
-        return Written(self._reads, written, dict(sorted(left_out.items())), list(self._notices))
+        warnings: list[str] = [notice.for_python() for notice in self._notices]
+        return Written(self._reads, written, dict(sorted(left_out.items())), warnings)
 
 
 class SampleFiles(ReadFiles):

@@ -29,6 +29,7 @@ TABLE_LENGTHS = 10  # Each nucleotide and window has the thresholds 0|1 up to 9|
 _TABLE_WINDOW = 20
 _COMMON_LENGTHS = 4  # Few signals pass more thresholds than this.
 _NAMES_SHOWN = 8
+_CACHED_SIGNALS = 400_000  # So many stay in the processor's cache while each threshold is tried.
 
 # By kind of group and by name: the scales that lead from the run's levels to the group's, in order.
 GroupScales = dict[str, dict[str, list[Scale | Bend]]]
@@ -165,12 +166,16 @@ class Thresholds:
         >>> Thresholds.fixed("TACG").call([0.8, 0.05, 1.6, 0.0]).tolist()
         [1, 0, 2, 0]
         """
-        values = checked_signals(signals)
+        values = checked_signals(signals, copy=False)
         if values.shape[1] > len(self.flow_order):
             raise InputError(
                 "signals", f"they have {values.shape[1]} flows, but the table only {len(self.flow_order)}"
             )
-        return self.call_batch(values).astype(np.int32).reshape(np.shape(signals))
+        lengths = np.empty(values.shape, np.int32)
+        size = ceil_div(_CACHED_SIGNALS, values.shape[1])
+        for start in range(0, len(values), size):
+            lengths[start : start + size] = self.call_batch(values[start : start + size])
+        return lengths.reshape(np.shape(signals))
 
     def call_batch(self, signals: np.ndarray) -> np.ndarray:
         """As `call`, for float32 reads × flows that have been checked. The lengths are uint8."""

@@ -5,6 +5,7 @@ import sys
 import threading
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from Bio import SeqIO
@@ -197,3 +198,22 @@ for module in pkgutil.iter_modules(calibrator.__path__):
 print(*(name for name in calibrator.__all__ if not callable(getattr(calibrator, name))))
 """
     assert python(code).split() == ["__version__", "theory"]
+
+
+def test_a_file_of_bare_signals_is_read_with_the_flow_order_that_was_given():
+    made = calibrator.simulate(200, flows=200, gain=0.8, seed=1)
+    with h5py.File("mine.h5", "w") as file:
+        file["signals"] = made.reads.signals
+    with pytest.raises(calibrator.InputError, match=r"give it with flow_order=\.\.\., such"):
+        calibrator.Calibrator().fit("mine.h5")
+    model = calibrator.Calibrator(flow_order="TACG").fit("mine.h5")
+    model.save("calibration.json")
+    for each in (model, calibrator.Calibrator.load("calibration.json")):
+        assert (each.predict("mine.h5") == made.lengths).mean() > 0.99
+
+
+def test_a_fit_to_an_array_does_not_overrule_the_flow_order_of_a_file():
+    model = calibrator.Calibrator(flow_order="TACG").fit(calibrator.simulate(200, flows=200).reads.signals)
+    calibrator.write(calibrator.simulate(20, flows=200, flow_order="ion").reads, "ion.sff")
+    with pytest.raises(calibrator.InputError, match="another flow order"):
+        model.predict("ion.sff")

@@ -146,7 +146,7 @@ def test_the_first_step_takes_the_options_of_the_command(panel, tmp_path, small_
 
 
 def test_a_split_cannot_be_scattered(panel, tmp_path):
-    with pytest.raises(UsageError, match="--split needs a pass over the whole run"):
+    with pytest.raises(UsageError, match="split=True needs a pass over the whole run"):
         fit_for_regions(panel / "run.bam", tmp_path / "plan", 2, split=True)
 
 

@@ -60,6 +60,43 @@ def test_the_estimator_refuses_another_run_or_another_unit(dim_model):
     assert len(Calibrator.load("calibration.json").set_params(force=True).predict(sound)) == 50
 
 
+@pytest.mark.parametrize(
+    ("fitted", "other"),
+    [
+        ({"gain": 0.88}, {}),
+        ({"gain": 1.1}, {"gain": 0.95}),
+        ({"offset": 0.12}, {}),
+        ({"noise": 0.6}, {"mended": 0.8}),
+    ],
+)
+def test_fifteen_reads_are_enough_to_refuse(fitted, other):
+    model = Calibrator().fit(simulate(200, **fitted).reads)
+    made = simulate(15, seed=1, **other)
+    with pytest.raises(InputError, match="would make it worse"):
+        model.predict(made.reads)
+    forced = model.set_params(force=True).predict(made.reads)
+    assert errors(made, forced) > 2 * errors(made, made.reads.stored_lengths())
+
+
+@pytest.mark.parametrize("size", [1, 5, 20, 200])
+def test_no_batch_of_a_noisy_run_is_refused_by_its_own_calibration(size, monkeypatch):
+    reads = calibrator.read(shared("data/454-ecoli-long/run.sff"))
+    model = Calibrator("chain").fit(reads[::2])
+    monkeypatch.delattr("calibrator.signals.student_t.fit.SignalFit")  # The check must fit no such model.
+    others = reads[1:400:2]
+    in_batches = [model.predict(others[start : start + size]) for start in range(0, 200, size)]
+    assert (np.concatenate(in_batches) == model.set_params(force=True).predict(others)).all()
+
+
+def test_offsets_are_refused_for_a_run_without_their_bias():
+    for name, options in {"biased": "2.5 --seed 1", "alike": "2.5 --seed 2", "sound": "0 --seed 3"}.items():
+        assert main(f"simulate --ultima --genome-size 8000 --bias {options} -o {name}.bam".split()) == 0
+    model = Calibrator("chain").fit("biased.bam")
+    model.predict("alike.bam")
+    with pytest.raises(InputError, match="would make it worse"):
+        model.predict("sound.bam")
+
+
 def test_a_calibration_from_a_cleaner_run_is_refused():
     calibrator.calibrate(shared("data/454-16s-amplicon/run.sff"), "out")
     with pytest.raises(InputError, match="would make it worse"):

@@ -78,11 +78,11 @@ def test_hundredths_names_and_attributes_of_a_foreign_file(run):
 
 def test_choosing_a_dataset(run, saved):
     path = saved(raw=run.signals - 1, other=np.ones((2, 3)), line=np.ones(5))
-    with pytest.raises(InputError, match=r"--dataset: 'other' \(2, 3\), 'raw' \(8, 120\)"):
+    with pytest.raises(InputError, match=r"dataset=...: 'other' \(2, 3\), 'raw' \(8, 120\)"):
         io.read(path, flow_order="TACG")
     with pytest.raises(InputError, match="'line' is not reads × flows"):
         io.read(path, dataset="line")
-    with pytest.raises(InputError, match="--flow-order"):
+    with pytest.raises(InputError, match="flow_order="):
         io.read(path, dataset="raw")
     reads = io.read(path, dataset="/raw", flow_order="tacg", key="tcag")
     np.testing.assert_array_equal(reads.signals, run.signals - 1)

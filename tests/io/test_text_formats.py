@@ -109,7 +109,7 @@ def test_order_and_key_are_assumed_only_where_the_signals_agree(gain, written, p
     with pytest.warns(CalibratorWarning, match="Ion Torrent"):
         assert parsed(table(flow_order=CYCLE_ION)).flow_order.startswith(CYCLE_ION)
     assert parsed(table(flow_order=CYCLE_ION), flow_order="I").flow_order.startswith(CYCLE_ION)
-    with pytest.raises(InputError, match="--flow-order"):
+    with pytest.raises(InputError, match="flow_order="):
         parsed(table(flow_order="TACGATGCTAGCCGTA"))
 
 

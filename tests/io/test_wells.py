@@ -47,7 +47,7 @@ def test_floats_are_taken_as_they_are_and_nan_empties_a_well(tmp_path):
     signals[1, 1, 3] = np.nan
     with h5py.File(tmp_path / "1.wells", "w") as file:
         file["wells"] = signals
-    with pytest.raises(InputError, match="--flow-order"):
+    with pytest.raises(InputError, match="flow_order="):
         io.read(tmp_path / "1.wells")
     with pytest.warns(UserWarning, match="NaN"):
         reads = io.read(tmp_path / "1.wells", flow_order="TACG")

@@ -47,7 +47,7 @@ def test_qc_expects_about_as_many_errors_of_raw_wells_as_calibrate(tmp_path):
 
 
 def test_wells_that_give_no_read_are_refused(tmp_path):
-    with pytest.raises(InputError, match="no well gave a read; check --key"):
+    with pytest.raises(InputError, match="no well gave a read; check key="):
         calibrator.calibrate(FIXTURES / "chip.wells", tmp_path, key="GGAT")
 
 

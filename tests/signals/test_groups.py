@@ -194,7 +194,7 @@ def test_a_groups_thresholds(two_files, dim):
 
     assert main(["export", str(saved), "--format", "thresholds", "--group", "dim", "-o", "dim.tsv"]) == 0
     assert np.array_equal(np.loadtxt("dim.tsv", skiprows=1, usecols=range(2, 12)), table.by_flow(table.cuts))
-    with pytest.warns(CalibratorWarning, match="such as file 'dim'; see --group"):
+    with pytest.warns(CalibratorWarning, match="such as file 'dim'; see group="):
         calibrator.export(saved, "run.tsv", format="thresholds")
     with pytest.warns(CalibratorWarning, match="those of the whole run"):
         Thresholds.load(FIXTURES / "calibration-v1.json", group="dim")

@@ -210,7 +210,7 @@ def test_what_needs_signals_says_so(biased, calibrated, tmp_path):
         calibrator.Calibrator.load(saved).transform(biased.reads[:5])
     sheet = tmp_path / "sheet.tsv"
     sheet.write_text("sample\tbarcode\none\tACGTACGTAC\n")
-    with pytest.raises(UsageError, match="--samples needs flow signals"):
+    with pytest.raises(UsageError, match=r"samples=.* needs flow signals"):
         calibrator.calibrate(biased.reads[:50], tmp_path / "out", samples=sheet)
 
 

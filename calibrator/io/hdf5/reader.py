@@ -254,7 +254,7 @@ def _nearest_attribute(dataset: h5py.Dataset, name: str) -> str | None:
 
 
 def _stated_cycle(source: Source, dataset: h5py.Dataset) -> str:
-    stated = _nearest_attribute(dataset, "flow_order")
+    stated = _nearest_attribute(dataset, "flow_order") or source.expected_flow_order
     if not stated:
         raise source.error("the file does not state its flow order: give it with --flow-order, such as TACG")
     return checked_cycle(source, stated)

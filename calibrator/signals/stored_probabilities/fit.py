@@ -93,7 +93,7 @@ def _learn_from_overlaps(
     reads: Reads, stored: np.ndarray, costs: np.ndarray, threads: int
 ) -> tuple[ProbabilityModel, int]:
     """The model, and the number of flows that it rests on."""
-    true_lengths, is_judged = _judge(reads, stored, threads)
+    true_lengths, is_judged = judge_by_overlaps(reads, stored, threads)
     judged = np.flatnonzero(is_judged)
     logger.debug("other reads give the true length of %d flows of the subsample", len(judged))
     if len(judged) < _FEWEST_JUDGED:
@@ -111,7 +111,7 @@ def errors_mended(reads: Reads, model: ProbabilityModel, threads: int) -> np.nda
     if not model.has_offsets or model.margin >= _KEEPING_MARGIN:
         return None
     stored = reads.stored_lengths()
-    true_lengths, is_judged = _judge(reads, stored, threads)
+    true_lengths, is_judged = judge_by_overlaps(reads, stored, threads)
     if np.count_nonzero(is_judged) < _FEWEST_JUDGED:
         return None
     calls = _posterior(reads, model).lengths
@@ -119,7 +119,7 @@ def errors_mended(reads: Reads, model: ProbabilityModel, threads: int) -> np.nda
     return before - after
 
 
-def _judge(reads: Reads, stored: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
+def judge_by_overlaps(reads: Reads, stored: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
     """Reads × flows: the true lengths, and where the other reads show them.
 
     Only a place that holds one length tells the truth about its reads. At any other, real alleles would teach

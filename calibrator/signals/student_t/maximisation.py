@@ -192,7 +192,7 @@ def _growth_terms(lengths: np.ndarray) -> np.ndarray:
     return np.array([np.log(lengths), (lengths - 1) / 5, (lengths > 1) / 2])
 
 
-def _starting_model(levels: Levels) -> SignalModel:
+def starting_model(levels: Levels) -> SignalModel:
     flows = len(levels.zero)
     return SignalModel(
         levels,
@@ -215,7 +215,7 @@ class SignalFit:
         self._reads = DividedReads(reads, threads)
         self._stored = stored
         self._threads = threads
-        self.model = _starting_model(start.levels)
+        self.model = starting_model(start.levels)
         self._holds_step = start.holds_step
 
         # Each row has a flat index into arrays of reads × flows.

@@ -77,7 +77,7 @@ def test_htslib_is_never_left_to_look_for_a_reference(panel, tmp_path, capfd):
     (tmp_path / "lookups" / hashlib.md5(bases).hexdigest()).write_bytes(bases)
     assert len(records_of(panel / "panel.cram")[0]) == 60
     capfd.readouterr()
-    with pytest.raises(InputError, match="needs its reference: give it with --reference"):
+    with pytest.raises(InputError, match="needs its reference: give it with reference="):
         io.read(panel / "panel.cram")
     with pytest.raises(InputError, match="no contig 'panel'"):
         io.read(panel / "panel.cram", reference=write_fasta(tmp_path / "other.fasta", {"other": "ACGT"}))
@@ -145,7 +145,7 @@ def test_the_reference_may_lack_contigs_that_have_no_read(panel, tmp_path):
 
 
 def test_aligned_cram_is_refused_at_once_without_a_reference(tmp_path):
-    with pytest.raises(UsageError, match="--reference"):
+    with pytest.raises(UsageError, match="reference="):
         written([], tmp_path / "out.cram", aligned=True)
     with pytest.raises(InputError, match="reference cannot be read: no such file"):
         written([], tmp_path / "out.cram", aligned=True, reference=tmp_path / "missing.fasta")

@@ -121,7 +121,7 @@ def test_batches_keep_the_order_and_a_stream_reads_like_a_file(tmp_path, monkeyp
 @pytest.mark.filterwarnings("ignore:tags that no longer")
 def test_a_real_bam_keeps_its_reads_and_flow_tags(tmp_path, run):
     before, old_header = records_of(path := shared(f"data/{run}/run.bam"))
-    with pytest.warns(UserWarning, match="--aligned keeps the alignments"):
+    with pytest.warns(UserWarning, match="aligned=True keeps the alignments"):
         after, header = records_of(written(io.read(path), tmp_path / "out.bam"))
     assert header["RG"] == old_header["RG"]
     for old, new in zip(before, after, strict=True):

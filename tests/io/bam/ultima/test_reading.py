@@ -191,7 +191,7 @@ def test_many_bad_reads_late_in_a_file_are_refused(tmp_path):
 
 def test_a_missing_flow_order_can_be_given(tmp_path):
     path = write(tmp_path / "a.bam", [record()], [{"ID": "one", "SM": "sample"}])
-    with pytest.raises(InputError, match=r"read 'read': .*@RG FO.*--flow-order"):
+    with pytest.raises(InputError, match=r"read 'read': .*@RG FO.*flow_order="):
         calibrator.read(path)
     assert calibrator.read(path, flow_order="TGCA").stored_lengths()[0, :5].tolist() == [0, 1, 1, 0, 4]
 
