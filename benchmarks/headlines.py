@@ -18,13 +18,13 @@ REAL_RUNS = {
 
 
 def headlines(blocks: Blocks) -> str:
-    downstream = [*_asvs(blocks), *_variant_calls(blocks), *_harm(blocks)]
-    return "\n\n".join(
-        [
-            format_table(["Downstream", "The instrument's calls", "Ours"], downstream),
-            format_table(["Real run", "Indels left, as a ratio to the instrument's"], _indels(blocks)),
-        ]
-    )
+    downstream = [*_asvs(blocks), *_variant_calls(blocks), _base_caller(blocks), *_harm(blocks)]
+    tables = [
+        (["Downstream", "The instrument's", "Ours"], downstream),
+        (["Real run", "Indels left, as a ratio to the instrument's"], list(_indels(blocks))),
+        ([_link("Speed", "speed-and-memory"), "Time on two cores", "Peak MB"], list(_speed(blocks))),
+    ]
+    return "\n\n".join(format_table(header, rows) for header, rows in tables if rows)
 
 
 def _link(words: str, section: str) -> str:
@@ -63,6 +63,16 @@ def _variant_calls(blocks: Blocks) -> Iterator[list[object]]:
     yield [f"{_link('Doubtful indel calls', 'variant-calls')} by bcftools in a real Ultima run", stored, ours]
 
 
+def _base_caller(blocks: Blocks) -> list[object]:
+    real = [row for row in rows_of(blocks["basecaller"]) if "skewed" not in row["Wells"]]
+    errors = _link("Errors of Torrent Suite's BaseCaller", "in-torrent-suites-basecaller")
+    columns = ("The vendor's", "Ours, from `1.wells`")
+    return [
+        f"{errors} with each calibration, as a ratio to those with none, on real wells",
+        *(" and ".join(row[column] for row in real) for column in columns),
+    ]
+
+
 def _harm(blocks: Blocks) -> Iterator[list[object]]:
     lost, sites = _totals(re.findall(r"\d+ of \d+", blocks["mixtures"]))
     what = f"simulated {_link('sites', 'alleles-in-mixtures')} where an allele loses over half of its reads"
@@ -82,3 +92,10 @@ def _indels(blocks: Blocks) -> Iterator[list[object]]:
         yield [description, ratios[run]]
     default, *_ = rows_of(blocks["ultima-errors"])
     yield ["Ultima Genomics, human", default["Indel ratio"]]
+
+
+def _speed(blocks: Blocks) -> Iterator[list[object]]:
+    """The first job of each platform."""
+    for row in rows_of(blocks["speed"]):
+        if row.get("Job", "").startswith(("`calibrate`", "Ion Torrent", "Ultima")):
+            yield [row["Job"], f"{float(row['Ratio']):.1f} times that of {row['Peer']}", row["Peak MB"]]

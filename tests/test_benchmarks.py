@@ -6,8 +6,10 @@ import sys
 import pytest
 
 from benchmarks import __main__ as renewal
-from benchmarks import pages
+from benchmarks import pages, speed
 from benchmarks.headlines import headlines
+from benchmarks.processes import Cost
+from benchmarks.tables import format_table
 
 FRAMESHIFTS = "| Calls | Frameshifts |\n| --- | --- |\n| instrument | 901 |\n| auto | 17 |"
 
@@ -26,10 +28,12 @@ def renew(tmp_path, monkeypatch):
 
 
 def test_each_block_of_the_page_has_its_part():
-    assert set(pages.blocks_of(pages.RESULTS)) == set(renewal.PARTS) - {"pictures"}
+    """The one exception needs the vendor's programs."""
+    assert set(pages.blocks_of(pages.RESULTS)) - {"basecaller"} == set(renewal.PARTS) - {"pictures"}
 
 
 def test_the_readme_has_the_figures_of_the_results_page():
+    """After you edit a table by hand, run: python -m benchmarks FOLDER --only"""
     assert pages.blocks_of(pages.README)["headlines"] == headlines(pages.blocks_of(pages.RESULTS))
 
 
@@ -39,6 +43,14 @@ def test_a_part_renews_its_block_and_the_readme_and_nothing_else(renew):
     renew(frameshifts=f"print({FRAMESHIFTS!r})")
     assert pages.RESULTS.read_text(encoding="utf-8") == page.replace(old, FRAMESHIFTS)
     assert "real 454 run | 901 | 17 |" in pages.README.read_text(encoding="utf-8")
+
+
+def test_the_readme_takes_its_speed_from_the_table_as_it_is_printed(renew):
+    row = speed.Row("Ultima, aligned", "samtools", peer=Cost(2, 2, 50), cost=Cost(7, 12, 640))
+    renew(speed=f"print({format_table(speed.HEADER, [row.cells()])!r})")
+    assert "| Ultima, aligned | 3.5 times that of samtools | 640 |" in pages.README.read_text(
+        encoding="utf-8"
+    )
 
 
 def test_a_part_that_fails_loses_only_itself(renew, capsys):
