@@ -17,6 +17,8 @@ from calibrator.phasing.wells import mean_squared_residuals, mixed_limit
 
 logger = logging.getLogger(__name__)
 
+_SHARED_FLOWS = 64  # For so many flows, unrelated inserts may look alike by their key, barcode and primer.
+
 
 def learn_rates(traces: Traces, flow_order: str, threads: int) -> np.ndarray:
     """Carry-forward and incomplete extension, by Gauss–Newton steps with each read's gain and offset free."""
@@ -79,7 +81,11 @@ def learn_levels(
 def _flow_weights(caller: PhasedCaller, flow_order: str) -> np.ndarray:
     traces = caller.traces
     is_read = flows_before(traces.end, len(flow_order))
-    return independence_weights(traces.lengths * is_read, encode(flow_order))
+    weights = independence_weights(traces.lengths * is_read, encode(flow_order))
+    # Reads that are alike beyond key and primer stay so, even where their miscalls come to hide it.
+    start = int(np.median(traces.first)) + _SHARED_FLOWS
+    weights[start:] = np.minimum.accumulate(weights[start:])
+    return weights
 
 
 def odds_of_change(caller: PhasedCaller, flow_order: str) -> float:

@@ -170,11 +170,11 @@ class _FlowTotals:
 def fit_levels(called: CalledFlows, flow_order: str, weights: np.ndarray) -> PhasedLevels:
     """The levels that suit these observations, rounded as they will be stored.
 
-    ``weights`` is what an observation on each flow is worth for the gains. At full weight, the many reads of
-    one homopolymer would teach their miscalls to the length beside it, which would then draw ever more.
+    ``weights`` is what an observation on each flow is worth. At full weight, the many reads of one
+    homopolymer would teach their miscalls to the length beside it, which would then draw ever more.
     """
     totals = _FlowTotals(called, flow_order)
-    offsets = _fit_offsets(totals, called)
+    offsets = _fit_offsets(totals, called, weights)
     signals = called.signals - offsets[called.flows]
 
     # A gain is the least-squares slope of signal on prediction, so it is a ratio of these two sums.
@@ -196,11 +196,11 @@ def fit_levels(called: CalledFlows, flow_order: str, weights: np.ndarray) -> Pha
     )
 
 
-def _fit_offsets(totals: _FlowTotals, called: CalledFlows) -> np.ndarray:
+def _fit_offsets(totals: _FlowTotals, called: CalledFlows, weights: np.ndarray) -> np.ndarray:
     """The mean residual of each flow's empty calls, shrunk towards that of the flows around it."""
     residuals = np.clip(called.signals - called.predicted, -tuning.OFFSET_CLIP, tuning.OFFSET_CLIP)
-    sums = totals.sum(residuals)[:, :1]
-    counts = totals.counts[:, :1]
+    sums = weights[:, None] * totals.sum(residuals)[:, :1]
+    counts = weights[:, None] * totals.counts[:, :1]
     at_knots = totals.pool(sums) / (totals.pool(counts) + tuning.OFFSET_SHRINKAGE)
     smooth = _interpolate_knots(at_knots, totals.nucleotides)
     offsets = (sums + tuning.OFFSET_SHRINKAGE * smooth) / (counts + tuning.OFFSET_SHRINKAGE)

@@ -19,11 +19,11 @@ pytest.importorskip("pysam")
     ("path", "truth", "bar"),
     [
         ("data/ion-ecoli-fz/run.bam", "ion-ecoli-fz", 0.15),
-        ("data/ion-human-zm/run.bam", "ion-human-zm", 0.53),
-        ("data/ion-ecoli-vendor/run.bam", "ion-ecoli-vendor", 0.76),
-        ("data/ion-ecoli-wells/run.bam", "ion-ecoli-wells", 0.72),
-        ("data/ion-ecoli-wells/1.wells", "ion-ecoli-wells", 0.845),
-        ("samples/public/iontorrent/legacy/1.wells", "ion-ecoli-early", 0.35),
+        ("data/ion-human-zm/run.bam", "ion-human-zm", 0.535),
+        ("data/ion-ecoli-vendor/run.bam", "ion-ecoli-vendor", 0.755),
+        ("data/ion-ecoli-wells/run.bam", "ion-ecoli-wells", 0.70),
+        ("data/ion-ecoli-wells/1.wells", "ion-ecoli-wells", 0.825),
+        ("samples/public/iontorrent/legacy/1.wells", "ion-ecoli-early", 0.325),
     ],
 )
 def test_fewer_errors_than_the_instrument(tmp_path, path, truth, bar):

@@ -20,7 +20,9 @@ RELEASE = FIXTURES / "release-0.1.0"
 
 
 def miscalls(lengths, truth):
-    return np.count_nonzero((lengths != truth.lengths) & truth.reads.inserts.mask(ION["flows"], margin=1))
+    return np.count_nonzero(
+        (lengths != truth.lengths) & truth.reads.inserts.mask(truth.reads.flows, margin=1)
+    )
 
 
 def error_ratio(truth, reads):
@@ -52,10 +54,16 @@ def test_calls_that_the_signals_rule_out_are_replaced_though_they_lean_to_no_sid
     assert error_ratio(truth, truth.reads.with_lengths(lengths.astype(np.uint8))) < 0.4
 
 
-@pytest.mark.parametrize(("seed", "rate", "bar"), [(3, 0.005, 0.3), (5, 0.01, 1)])
+@pytest.mark.parametrize(("seed", "rate", "bar"), [(3, 0.005, 0.3), (5, 0.01, 0.7)])
 def test_one_amplicon_does_not_teach_the_search_its_own_miscalls(seed, rate, bar):
     truth = amplicon(seed, phasing=(rate, rate, 0.0005))
     assert error_ratio(truth, truth.reads) < bar
+
+
+def test_a_long_amplicon_is_not_made_worse_where_its_signals_fade():
+    options = ION | {"flows": 520, "noise": 1.0}
+    truth = simulate(400, templates=[random_genome(400, 1)], amplicon=True, seed=1, **options)
+    assert error_ratio(truth, truth.reads) < 0.9
 
 
 def test_unlabelled_reads_of_a_good_caller_are_no_worse_beside_those_of_a_poor_one():
