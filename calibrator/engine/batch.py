@@ -15,7 +15,7 @@ from calibrator.core.evidence import Evidence
 from calibrator.core.reads import Calls, Reads
 from calibrator.core.subsample import ceil_div
 
-_WAITING_SAMPLES = 8  # The reads that wait in `rebatch` are at most enough for this number of samples.
+_WAITING_SAMPLES = 4  # The reads that wait in `rebatch` are at most enough for this number of samples.
 
 
 class InputReads(NamedTuple):
