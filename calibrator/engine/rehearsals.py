@@ -16,13 +16,15 @@ from calibrator.core.methods import Method
 from calibrator.core.processes import calling
 from calibrator.core.reads import Reads
 from calibrator.decoding.decode import MarkovPrior
-from calibrator.decoding.qualities import flow_qualities
+from calibrator.decoding.qualities import expected_errors, flow_qualities
 from calibrator.places.collector import PlaceCollector
 from calibrator.places.learning import SampleBatch
 from calibrator.places.noise import Noise, measure_noise
 from calibrator.places.prior import PlacePrior
 from calibrator.qc import RunCounters, assess_independence
 from calibrator.qc.counters import ComparedLengths
+from calibrator.signals.student_t.maximisation import starting_model
+from calibrator.thresholds.levels import Levels
 
 _CHAIN = MarkovPrior(np.full((4, 4), 0.25))
 
@@ -52,21 +54,33 @@ def _call_with_places() -> None:
     prior.posterior(batch.evidence, batch.reads, alone=batch.evidence)
 
 
-def _report() -> None:
+def _count() -> None:
     _, reads, evidence = _made_up(copies=1)
     lengths = evidence.lengths
-    qualities = flow_qualities(evidence, reads.inserts.end, np.ones(256, np.float32), 0.0, MAX_QUALITY)
+    expected_errors(evidence, lengths, reads.inserts)
+    odds = starting_model(Levels.nominal(reads.flows)).error_odds()
+    qualities = flow_qualities(evidence, reads.inserts.end, odds, 0.0, MAX_QUALITY)
     called = reads.with_lengths(lengths, qualities)
     RunCounters.of(called, called).with_errors(evidence, ComparedLengths(lengths, lengths), called.inserts)
-    assess_independence(called, lengths)
 
 
-_STEPS = {"fitting": _fit_places, "informing": _call_with_places, "reporting": _report}
+def _test_independence() -> None:
+    _, reads, evidence = _made_up(copies=1)
+    assess_independence(reads, evidence.lengths)
+
+
+# In the order in which a run needs them.
+STEPS = {
+    "fitting": _fit_places,
+    "informing": _call_with_places,
+    "counting": _count,
+    "testing": _test_independence,
+}
 
 
 def rehearse(*steps: str) -> None:
     for step in steps:
-        _STEPS[step]()
+        STEPS[step]()
 
 
 class Rehearsals(ExitStack, event.Listener):
@@ -74,7 +88,7 @@ class Rehearsals(ExitStack, event.Listener):
 
     def __init__(self, method: Method, threads: int) -> None:
         super().__init__()
-        steps = ["reporting"] if method.calls_by_table else list(_STEPS)
+        steps = ["counting", "testing"] if method.calls_by_table else list(STEPS)
         # The run itself waits at times, so it takes as many others as there are threads to fill the cores.
         self._unstarted = [steps[first::threads] for first in range(min(threads, len(steps)))]
         if threads > 1:

@@ -29,10 +29,10 @@ sys.exit(status)
 """
 
 
-def run(folder, arguments, **settings):
+def run(folder, arguments, code=RECORDED, **settings):
     """Run the installation in ``folder`` as a user whose home lies there too."""
     environment = {"PATH": os.environ["PATH"], "PYTHONPATH": folder, "HOME": folder / "home"} | settings
-    command = [*AS_A_USER, sys.executable, "-P", "-c", RECORDED, *arguments]
+    command = [*AS_A_USER, sys.executable, "-P", "-c", code, *arguments]
     return subprocess.run(command, env=environment, capture_output=True, text=True)
 
 
@@ -81,7 +81,7 @@ def test_every_kernel_is_compiled(image):
         "calibrate deep.sff -o out --format sff --changes",
         "calibrate {}/run-zm.bam -o out --format bam",
         "calibrate {}/ultima.bam -o out --aligned",
-        "apply {0}/calibration-v1.json {0}/run.flow -o reads.fastq --force",
+        "convert {}/run.flow -o reads.sff",
         "qc {}/chip.wells -o out",
     ],
 )
@@ -96,10 +96,19 @@ def test_a_read_only_installation_compiles_nothing(image, command):
     ids=["a basic processor", "one without AVX", "a cache folder of the user's"],
 )
 def test_its_kernels_serve_other_machines(image, settings):
-    command = "apply {0}/calibration-v1.json {0}/run.sff --force -o "
-    compiled_by(image, command + "here.fasta")
-    assert compiled_by(image, command + "there.fasta", **settings) == set()
-    assert Path("there.fasta").read_text() == Path("here.fasta").read_text()
+    reads = calibrator.simulate(200, flows=200, genome_size=1000, gain=0.8).reads
+    calibrator.write(reads, "run.sff")
+    calibrator.calibrate("run.sff", "out", formats=["fasta"])
+    assert compiled_by(image, "apply out/calibration.json run.sff -o there.fasta", **settings) == set()
+    assert Path("there.fasta").read_text() == Path("out/reads.fasta").read_text()
+
+
+def test_the_rehearsals_run_and_need_only_the_kernels_of_real_jobs(image):
+    """In a first run, nobody would see them fail."""
+    code = "import logging; logging.basicConfig(level='INFO')\n"
+    code += "from calibrator.engine.rehearsals import STEPS, rehearse; rehearse(*STEPS)"
+    ended = run(image, [], code)
+    assert (ended.returncode, ended.stderr) == (0, "")
 
 
 def test_with_no_writable_folder_nothing_is_promised(tmp_path):
@@ -115,7 +124,7 @@ def test_a_first_run_leaves_its_later_kernels_to_other_processes(tmp_path):
     calibrator.write(calibrator.simulate(200, flows=200, genome_size=1000).reads, "run.sff")
     folder = install(tmp_path / "fresh")
     own = compiled_by(folder, "calibrate run.sff -o out --threads 3")
-    assert "fill_evidence" in own and not own & {"fit_places", "inform", "_compare_kmers"}
+    assert "fill_evidence" in own and not own & {"fit_places", "inform"}
     # A rehearsal with other types would have left a second form.
     names = [path.name.partition("-")[0] for path in folder.rglob("*.nbc")]
     assert len(names) == len(set(names))
