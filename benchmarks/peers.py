@@ -1,6 +1,6 @@
-"""Compare our methods with two general read correctors, and print that table of docs/results.md.
+"""Compare our methods with a general read corrector, and print that table of docs/results.md.
 
-FOLDER is as for benchmarks.accuracy. IonHammer and Fiona come from Debian's packages spades and seqan-apps.
+FOLDER is as for benchmarks.accuracy. IonHammer comes from Debian's package spades.
 """
 
 import argparse
@@ -24,25 +24,18 @@ from calibrator.simulation.genomes import reverse_complement
 
 IONHAMMER = Path("/usr/libexec/spades/spades-ionhammer")
 IONHAMMER_SETTINGS = Path("/usr/share/spades/configs/ionhammer/ionhammer.cfg")
-FIONA = Path("/usr/lib/seqan/bin/fiona")
-# Fiona must be told how many bases of DNA the reads cover.
-GENOME_SIZES = {
-    "454-dengue-pattern-b": 11_000,
-    "454-16s-amplicon": 5_000,
-    "ion-ecoli-fz": 1_000,
-    "ion-human-zm": 10_000,
-}
+DEEP_RUNS = ("454-dengue-pattern-b", "454-16s-amplicon", "ion-ecoli-fz", "ion-human-zm")
 SPIKED_RUN = "454-dengue-pattern-b"
 FLANK = 12
 
-Corrector = Callable[[Reads, int], dict[str, str]]
+Corrector = Callable[[Reads], dict[str, str]]
 
 
-def ours(method: str, reads: Reads, genome_size: int) -> dict[str, str]:
+def ours(method: str, reads: Reads) -> dict[str, str]:
     return by_key(recall(reads, method))
 
 
-def ionhammer(fastq: Path, genome_size: int) -> list[Path]:
+def ionhammer(fastq: Path) -> list[Path]:
     folder = fastq.parent
     (folder / "dataset.yaml").write_text(json.dumps([{"type": "single", "single reads": [str(fastq)]}]))
     lines = [line.split(":", 1) for line in IONHAMMER_SETTINGS.read_text().splitlines() if ":" in line]
@@ -54,15 +47,7 @@ def ionhammer(fastq: Path, genome_size: int) -> list[Path]:
     return sorted(folder.glob("*.cor.fast*"))
 
 
-def fiona(fastq: Path, genome_size: int) -> list[Path]:
-    corrected = fastq.with_name("corrected.fasta")
-    subprocess.run(
-        [FIONA, "-g", str(genome_size), "-nt", "1", fastq, corrected], check=True, capture_output=True
-    )
-    return [corrected]
-
-
-def peer(program: Callable[[Path, int], list[Path]], reads: Reads, genome_size: int) -> dict[str, str]:
+def by_ionhammer(reads: Reads) -> dict[str, str]:
     """A read that the program drops or reverses is put back, so that only its corrections count."""
     given = by_key(reads)
     # Plain numbers are names that no program changes.
@@ -72,7 +57,7 @@ def peer(program: Callable[[Path, int], list[Path]], reads: Reads, genome_size: 
     with tempfile.TemporaryDirectory() as scratch:
         fastq = Path(scratch, "reads.fastq")
         calibrator.write(numbered, fastq)
-        for path in program(fastq, genome_size):
+        for path in ionhammer(fastq):
             for number, bases in sequences_in(path).items():
                 key = keys[int(number.split("_")[0])]
                 result[key] = min(bases, reverse_complement(bases), key=partial(distance, given[key]))
@@ -118,8 +103,7 @@ CORRECTORS: dict[str, Corrector] = {
     "calibrator `chain`": partial(ours, "chain"),
     "calibrator, default": partial(ours, "auto"),
     "calibrator `consensus`": partial(ours, "consensus"),
-    "IonHammer": partial(peer, ionhammer),
-    "Fiona": partial(peer, fiona),
+    "IonHammer": by_ionhammer,
 }
 
 
@@ -127,22 +111,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, metavar="FOLDER")
     folder = parser.parse_args().folder
-    for program in (IONHAMMER, FIONA):
-        if not program.exists():
-            parser.error(f"{program} is missing; install spades and seqan-apps")
+    if not IONHAMMER.exists():
+        parser.error(f"{IONHAMMER} is missing; install spades")
     warnings.simplefilter("ignore", calibrator.CalibratorWarning)
 
     rows = {name: [name] for name in CORRECTORS}
-    runs = {run: calibrator.read(next((folder / run).glob("run.*"))) for run in GENOME_SIZES}
+    runs = {run: calibrator.read(next((folder / run).glob("run.*"))) for run in DEEP_RUNS}
     for run, reads in runs.items():
         truth = sequences_in(folder / run / "truth.fasta.gz")
         instrument = count_indels(truth, sequences_in(folder / run / "instrument.fasta.gz"))
         for name, correct in CORRECTORS.items():
-            rows[name].append(f"{count_indels(truth, correct(reads, GENOME_SIZES[run])) / instrument:.2f}")
+            rows[name].append(f"{count_indels(truth, correct(reads)) / instrument:.2f}")
     spiked, alleles = spike(runs[SPIKED_RUN])
     for name, correct in CORRECTORS.items():
-        rows[name].append(f"{share_kept(alleles, correct(spiked, GENOME_SIZES[SPIKED_RUN])):.1%}")
-    print_table("Indel ratio", ["Tool", *GENOME_SIZES, "Variants kept"], list(rows.values()))
+        rows[name].append(f"{share_kept(alleles, correct(spiked)):.1%}")
+    print_table("Indel ratio", ["Tool", *DEEP_RUNS, "Variants kept"], list(rows.values()))
 
 
 if __name__ == "__main__":
