@@ -91,7 +91,7 @@ class Phasing:
             droop=fitting.estimate_droop(caller),
             key_signal=key_signal,
             mixed_limit=limit,
-            odds_of_change=fitting.odds_of_change(caller, flow_order) if is_enough else 0.0,
+            odds_of_change=fitting.odds_of_change(caller, traces.lengths, flow_order) if is_enough else 0.0,
             odds_power=tuning.ODDS_POWER,
             levels=levels,
         )

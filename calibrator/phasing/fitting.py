@@ -18,6 +18,8 @@ from calibrator.phasing.wells import mean_squared_residuals, mixed_limit
 logger = logging.getLogger(__name__)
 
 _SHARED_FLOWS = 64  # For so many flows, unrelated inserts may look alike by their key, barcode and primer.
+_OVERSTATED = 1.5  # The qualities of single flows overstate the errors by at least this factor.
+_LEAST_ODDS = 0.001  # Odds of 0 would turn the search off.
 
 
 def learn_rates(traces: Traces, flow_order: str, threads: int) -> np.ndarray:
@@ -88,17 +90,26 @@ def _flow_weights(caller: PhasedCaller, flow_order: str) -> np.ndarray:
     return weights
 
 
-def odds_of_change(caller: PhasedCaller, flow_order: str) -> float:
-    """The factor by which a template is less likely for each stored call that it changes.
+def odds_of_change(caller: PhasedCaller, stored: np.ndarray, flow_order: str) -> float:
+    """The factor by which a template is less likely for each of the ``stored`` calls that it changes.
 
-    The instrument saw the same signals, so its calls are evidence only as far as our own model is in doubt.
-    That doubt falls with the root of the independent signals, of which a small run or an amplicon has few.
+    The instrument saw the same signals, so its calls are evidence only as far as our own are in doubt. That
+    doubt falls with the root of the independent signals, of which a small run or an amplicon has few. And
+    where the two callers differ less often than we expect to err, little shows ours to be the better.
     """
-    is_read = flows_before(caller.traces.end, len(flow_order))
-    signals = is_read.sum(axis=0) @ _flow_weights(caller, flow_order)
-    odds = round(float(np.exp(-np.sqrt(tuning.FLOWS_TO_RECALL / signals))), 4)
-    logger.debug("%.0f independent signals give odds of %.2f for a change of a stored call", signals, odds)
-    return odds
+    is_read = flows_before(np.minimum(caller.traces.end, caller.trusted), len(flow_order))
+    signals = max(is_read.sum(axis=0) @ _flow_weights(caller, flow_order), 1)
+    expected = (0.1 ** (caller.corrected_flows().qualities[is_read] / 10)).sum() / _OVERSTATED
+    differences = np.count_nonzero((caller.traces.lengths != stored)[is_read])
+    odds = np.exp(-np.sqrt(tuning.FLOWS_TO_RECALL / signals)) * min((differences + 1) / (expected + 1), 1)
+    logger.debug(
+        "%.0f independent signals, %.0f expected errors and %d differences give odds of %.3f for a change",
+        signals,
+        expected,
+        differences,
+        odds,
+    )
+    return max(round(float(odds), 4), _LEAST_ODDS)
 
 
 def _flows_to_learn_from(caller: PhasedCaller, may_be_mixed: bool) -> CalledFlows:

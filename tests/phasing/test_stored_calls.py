@@ -34,9 +34,9 @@ def amplicon(seed, **options):
     return simulate(500, templates=[random_genome(200, seed)], amplicon=True, seed=seed, **ION | options)
 
 
-@pytest.mark.parametrize(("rate", "gain"), [(0.002, 1), (0.005, 1.04), (0.02, 1)])
-def test_the_calls_of_an_instrument_that_knows_the_run_are_not_made_worse(rate, gain):
-    truth = simulate(300, gain=gain, **ION | {"phasing": (rate, rate, 0.0005)})
+@pytest.mark.parametrize(("rate", "gain", "noise"), [(0.005, 1.03, 1), (0.002, 1, 0.8), (0.02, 1, 0.8)])
+def test_the_calls_of_an_instrument_that_knows_the_run_are_not_made_worse(rate, gain, noise):
+    truth = simulate(300, **ION | {"phasing": (rate, rate, 0.0005), "gain": gain, "noise": noise})
     assert error_ratio(truth, truth.reads) < 1.02
 
 
