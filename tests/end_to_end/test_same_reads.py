@@ -7,6 +7,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pysam
 import pytest
 from support import shared
 
@@ -61,7 +62,9 @@ def test_apply_repeats_calibrate_on_phased_signals(command, calibrate, ion, smal
     assert calibrate(ion / name, "--format", "bam", "--format", "fastq", "--threads", 3)["phasing"]
     for name_out in ("reads.fastq", "reads.bam"):
         command("apply", "out/calibration.json", ion / name, "-o", name_out, "--threads", 1)
-        assert content(name_out) == content(f"out/{name_out}")
+    assert content("reads.fastq") == content("out/reads.fastq")
+    # The headers differ, as each names its own command.
+    assert pysam.view("reads.bam") == pysam.view("out/reads.bam")
 
 
 @pytest.mark.parametrize("given", ["regions", "pipe", "hdf5"])
