@@ -154,8 +154,8 @@ def _use(run: Run, saved: Calibration, name: str, force: bool) -> Calibration:
     if as_read.phased and not calibration.phasing:
         raise InputError(run.name, "its signals still hold phasing, but the calibration was made without any")
     is_checked = not force and calibration.fitted_run != run.fingerprint
-    if is_checked and as_read.calls and _is_phased(as_read) != bool(calibration.phasing):
-        raise suitability.other_phasing(run, name)
+    if is_checked and as_read.calls:
+        suitability.check_phasing(run, calibration.phasing, _is_phased(as_read), name)
     _add_phasing(run, calibration.phasing)
     suitability.spare_inputs(run, own)
     _add_rescaling(run, calibration)

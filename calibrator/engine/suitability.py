@@ -25,6 +25,7 @@ from calibrator.engine.call import call_batch
 from calibrator.engine.run import Run, Stage
 from calibrator.errors import InputError
 from calibrator.notices import ALREADY_CALIBRATED, OTHER_NOISE, UNLIKE_INPUT, Notice
+from calibrator.phasing import Phasing
 from calibrator.signals.stored_probabilities.fit import errors_mended, judge_by_overlaps
 from calibrator.signals.stored_probabilities.model import ProbabilityModel
 from calibrator.signals.student_t.fit import FEWEST_READS, measure_trust
@@ -168,8 +169,13 @@ def check_foreign_run(run: Run, calibration: Calibration, harmed: Collection[Sou
         run.notices.add(OTHER_NOISE(run.name, calibration=name, **facts))
 
 
-def other_phasing(run: Run, name: str) -> InputError:
-    return InputError(run.name, f"it differs from the run of {name} in whether it holds phasing; {_ADVICE}")
+def check_phasing(run: Run, phasing: Phasing | None, is_phased: bool, name: str) -> None:
+    """Raise `InputError` unless a run's called reads have the phasing of the calibration ``name``."""
+    if is_phased != bool(phasing):
+        cause = f"it differs from the run of {name} in whether it holds phasing"
+        raise InputError(run.name, f"{cause}; {_ADVICE}")
+    if phasing and not phasing.suits(run.subsample.reads):
+        raise InputError(run.name, f"its rates of phasing are not those of {name}; {_ADVICE}")
 
 
 def _sources_of(batch: Batch) -> list[Source]:

@@ -32,6 +32,9 @@ from calibrator.phasing.wells import (
 
 logger = logging.getLogger(__name__)
 
+_FEWEST_CHECKED_READS = 5
+_MOST_CHECKED_READS = 100
+
 # A stored model has these numbers, from 0 to a highest value.
 _HIGHEST_VALUES = {
     "carry_forward": tuning.HIGHEST_RATE,
@@ -125,6 +128,16 @@ class Phasing:
         if self.odds_of_change or subsample.calls is None:
             return None
         return TOO_SMALL_FOR_PHASING()
+
+    def suits(self, reads: Reads) -> bool:
+        """False if called reads clearly have other rates, further off than each read's own can follow."""
+        traces = _usable_reads(reads[evenly_spaced(len(reads), _MOST_CHECKED_READS)])
+        if not self.odds_of_change or len(traces.signals) < _FEWEST_CHECKED_READS:
+            return True
+        run = _run_tables(self, reads)
+        rates = fitting.pooled_rates(PhasedCaller(traces, run, from_calls=True).normalisation)
+        logger.debug("the reads have the rates %s, and the model has %s", rates, run.rates)
+        return bool(np.abs(rates - run.rates).max() <= 3 * tuning.READ_RATE_SD)
 
     @property
     def rates(self) -> dict[str, float]:

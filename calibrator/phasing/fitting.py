@@ -33,7 +33,7 @@ def learn_rates(traces: Traces, flow_order: str, threads: int) -> np.ndarray:
         run = run_tables(flow_order, rates, levels)
         caller = PhasedCaller(early, run, from_calls=False, threads=threads)
         caller.refine(rounds=1)
-        rates = _pooled_rates(caller.normalisation)
+        rates = pooled_rates(caller.normalisation)
         logger.debug(
             "the first %d flows give a carry-forward of %.5f and an incomplete extension of %.5f",
             min(horizon, flows),
@@ -42,7 +42,7 @@ def learn_rates(traces: Traces, flow_order: str, threads: int) -> np.ndarray:
     return rates
 
 
-def _pooled_rates(normalisation: Normalisation) -> np.ndarray:
+def pooled_rates(normalisation: Normalisation) -> np.ndarray:
     """The rates that suit the less noisy half of the reads, whose calls are the more likely to be right."""
     is_clean = normalisation.noise <= np.median(normalisation.noise)
     information = normalisation.rate_information[is_clean].sum(axis=0)

@@ -144,6 +144,21 @@ def test_a_sound_phased_file_is_no_worse_beside_a_larger_dim_one():
     assert errors(dim, lengths[120:]) < errors(dim, dim.reads.stored_lengths()) / 5
 
 
+def test_a_calibration_with_other_rates_of_phasing_is_refused():
+    def run(rate, reads, seed):
+        return simulate(
+            reads, flows=300, flow_order="ion", phasing=(rate, rate, 0), noise=0.8, seed=seed
+        ).reads
+
+    fitted = Calibrator("chain").fit(run(0.012, 500, seed=0))
+    for reads in (8, 200):
+        for rate in (0.002, 0.005):
+            with pytest.raises(calibrator.InputError, match="rates of phasing"):
+                fitted.predict(run(rate, reads, seed=1))
+        for rate in (0.01, 0.012, 0.014):
+            assert len(fitted.predict(run(rate, reads, seed=1))) == reads
+
+
 def test_bases_that_have_no_flow_are_not_lost():
     reads = simulate(100, flows=200, seed=1).reads
     calibrator.write(
