@@ -76,7 +76,9 @@ def evaluate(
         with closing(ReadStore()) as store:
             _load_reference(store, reference)
             for number, source in enumerate(inputs):
-                store.add(number, named_reads(source, names[number], reader_options))
+                # CRAM is read with the reference. Other files may be of another, or it may hold their truth.
+                decoding = {"reference": reference} if names[number].lower().endswith(".cram") else {}
+                store.add(number, named_reads(source, names[number], reader_options | decoding))
             comparison = _compare_stored_reads(store, names, per_read)
     except (sqlite3.OperationalError, sqlite3.DataError) as error:
         raise OutputError("the temporary folder", f"{error} (TMPDIR chooses another)") from error

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from support import shared
 
+from calibrator import convert
 from calibrator.cli.main import main
 from calibrator.errors import InputError
 from calibrator.evaluation import evaluate
-from calibrator.simulation import random_genome, simulate
+from calibrator.simulation import random_genome, simulate, simulate_panel
 
 edlib = pytest.importorskip("edlib")
 pytest.importorskip("mappy")
@@ -164,3 +165,10 @@ def test_a_missing_extra_is_one_line(fasta, capsys, monkeypatch, package):
     reads, genome = fasta("reads.fa", {"r": LEFT}), fasta("genome.fa", {"chr": GENOME})
     assert main(["evaluate", str(reads), "--reference", str(genome)]) == 1
     assert f"needs {package}: pip install 'flowgram-calibrator[evaluate]'\n" in capsys.readouterr().err
+
+
+def test_a_cram_file_is_read_with_the_reference(tmp_path):
+    bam, cram, reference = (tmp_path / name for name in ("run.bam", "run.cram", "run.reference.fasta"))
+    simulate_panel(60, amplicons=2, flows=320).write(bam)
+    convert(bam, cram, aligned=True, reference=reference)
+    assert evaluate(bam, cram, reference=reference).ratio() == 1
