@@ -45,6 +45,7 @@ _IMPLAUSIBLE_LENGTH = 20  # No read has more than a few homopolymers of so many 
 # suited calibration harms an odd read. That takes more flows and reads than the squares of these numbers.
 _BY_FLOWS = 3
 _BY_READS = 2
+_GROSS_HARM = 0.05  # Fewer reads keep their stored calls if so many more of their bases would be wrong.
 _ADVICE = "calibrate this run itself, or give --force"
 
 
@@ -155,8 +156,12 @@ def check_foreign_run(run: Run, calibration: Calibration, harmed: Collection[Sou
     batch = _thinned(batch, np.flatnonzero(~is_harmed))
     if is_harmed.mean() > 0.5 or _has_other_unit(batch, calibration):
         raise InputError(run.name, f"its signal levels are not those of {name}; {_ADVICE}")
-    errors = _judged_errors(batch, calibration, _BY_FLOWS**2) if len(batch) > _BY_READS**2 else None
+    errors = _judged_errors(batch, calibration, _BY_FLOWS**2)
     if errors is None:
+        return
+    if len(batch) <= _BY_READS**2:
+        if (errors.applied - errors.stored).sum() > max(_GROSS_HARM * errors.bases, _BY_FLOWS**2):
+            spare_sources(run, sorted(set(_sources_of(batch))))
         return
     facts = errors.per_kb()
     logger.debug("a second opinion expects these errors per kb: %s", facts)

@@ -159,6 +159,20 @@ def test_a_calibration_with_other_rates_of_phasing_is_refused():
             assert len(fitted.predict(run(rate, reads, seed=1))) == reads
 
 
+@pytest.mark.parametrize("size", [1, 4])
+def test_too_few_reads_to_refuse_are_spared_gross_harm(size):
+    fitted = Calibrator("chain").fit(simulate(500, gain=0.75, seed=1).reads)
+
+    def ratio(gain):
+        run = simulate(24, gain=gain, seed=3)
+        lengths = np.concatenate([fitted.predict(run.reads[at : at + size]) for at in range(0, 24, size)])
+        return errors(run, lengths) / errors(run, run.reads.stored_lengths())
+
+    assert ratio(0.75) < 0.1
+    with pytest.warns(calibrator.CalibratorWarning, match="keep their stored calls"):
+        assert ratio(1.0) < 1.3  # A read of a few bases cannot be judged.
+
+
 def test_bases_that_have_no_flow_are_not_lost():
     reads = simulate(100, flows=200, seed=1).reads
     calibrator.write(
