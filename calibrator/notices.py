@@ -245,6 +245,7 @@ TOO_SMALL = NoticeKind(
 TOO_SMALL_FOR_PHASING = NoticeKind("too-small-for-phasing", "the run is too small to learn its phasing from")
 NO_POSITIVE_FLOWS = NoticeKind("no-positive-flows", "the signals do not divide into empty and positive flows")
 NO_PEAKS = NoticeKind("no-peaks", "the signals show no peaks at whole lengths")
+MODEL_MISLED = NoticeKind("model-misled", "the fitted model would change clear signals")
 WRONG_FLOW_ORDER = NoticeKind(
     "wrong-flow-order", "the signals do not fit the flow order (check --flow-order)"
 )

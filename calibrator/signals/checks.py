@@ -16,6 +16,7 @@ logger = logging.getLogger(__name__)
 _MOST_IMPOSSIBLE = 0.06
 _VISIBLE_PEAK = 1.5  # A peak has so many times the signals of a valley.
 _CLEAR_PEAK = 4
+_MOST_CLEAR_CHANGES = 0.02
 _FEWEST_SIGNALS = 4000
 _IN_PLACE = 0.05  # A peak is in place within so many bases of its level.
 _FEWEST_IN_PEAK = 100
@@ -40,6 +41,21 @@ def peaks_at_whole_numbers(subsample: InsertSignals) -> bool:
     peaks = [_share_near(subsample.signals, level, reach=0.15) for level in (0.05, 1)]
     valleys = [_share_near(subsample.signals, middle, reach=0.15) for middle in (0.5, 1.5)]
     return min(peaks) > max(_CLEAR_PEAK * max(valleys), 0.01)
+
+
+def keeps_clear_signals(reads: Reads, lengths: np.ndarray) -> bool:
+    """False if the signals peak at whole numbers, and yet many 1-mers and 2-mers in those peaks are changed.
+
+    In a repeat, a model can learn to explain a whole base by the flows around it.
+    """
+    if not peaks_at_whole_numbers(InsertSignals.of(reads)):
+        return True
+    inside = reads.inserts.mask(reads.flows, margin=1)
+    signals = reads.signals[inside]
+    nearest = np.clip(signals.round(), 1, 2)
+    is_changed = (lengths[inside] != nearest)[np.abs(signals - nearest) < 0.15]
+    logger.debug("the model changes %.2f%% of the clear 1-mers and 2-mers", 100 * is_changed.mean())
+    return bool(is_changed.mean() <= _MOST_CLEAR_CHANGES)
 
 
 def _share_near(signals: np.ndarray, centre: float, reach: float) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from calibrator.core.flow_order import encode, flows_of
 from calibrator.core.reads import Reads
 from calibrator.signals.clusters import clusters
 from calibrator.signals.group_scales import (
@@ -49,6 +50,7 @@ _LEAST_IMPROVEMENT = 0.01
 _OVERWHELMING = 0.25
 _SIGNIFICANT = 3.0  # This counts standard errors between reads, since each read has a gain of its own.
 _LEAST_BEND = 0.03  # Powers that differ by this put a 5-mer a quarter of a base apart.
+_KEY_TOLERANCE = 0.03  # A scale may move a group's key away from the run's by this share, and by chance.
 _READS_FOR_STANDARD_ERROR = 8  # With fewer, the standard error is itself too uncertain to test by.
 
 
@@ -110,6 +112,9 @@ def compare_groups(labels: ReadLabels) -> tuple[list[Grouping], list[GroupFindin
         groups = {name: Group(run.against_run(scale)) for name, scale in expected.items()}
         judged = {name: run.judge(signals[name], expected.get(name)) for name in rows}
         for name, (scale, _, own_levels) in judged.items():
+            if own_levels and not grid and run.key_opposes(reads, rows[name], scale):
+                logger.debug("%s %r keeps the run's levels, since its key has them", kind, name)
+                own_levels = False
             groups[name] = Group(
                 run.against_run(scale) if own_levels else None, _enclosing(rows[name], earlier)
             )
@@ -138,6 +143,8 @@ class _RunLevels:
     scale: Scale
     width: float
     rough_gain: float  # What `rough_levels` finds in the run itself, which is not exactly 1.
+    rows: np.ndarray  # The reads that these are the levels of.
+    has_clear_peaks: bool
 
     @classmethod
     def of(cls, reads: Reads, rows: dict[str, np.ndarray]) -> _RunLevels | None:
@@ -151,7 +158,8 @@ class _RunLevels:
         # If this fit had not settled, every group would seem to gain from a fit of its own.
         scale = refine_scale(typical, scale, USUAL_WIDTH, rounds=4)
         typical = typical.to_reference(scale)
-        return cls(scale, peak_width(typical), rough_levels(typical.values)[1])
+        has_clear_peaks = CurveFit.of(typical.values) is not None
+        return cls(scale, peak_width(typical), rough_levels(typical.values)[1], typical.rows, has_clear_peaks)
 
     @property
     def nominal(self) -> Scale:
@@ -160,6 +168,24 @@ class _RunLevels:
     def against_run(self, scale: Scale) -> Scale:
         """A fitted scale, as a map from the run's own signals and not from nominal ones."""
         return self.scale.after(scale).after(self.scale.inverse())
+
+    def key_opposes(self, reads: Reads, rows: np.ndarray, scale: Scale) -> bool:
+        """Whether a group's fitted scale would take its key clearly further from the run's.
+
+        A repeat or heavy noise can make a wrong scale the likelier one, but the key's lengths are known. So
+        in a run with no clear peaks, the scale must even bring the key clearly nearer.
+        """
+        # The key's last flow is left out, because the insert may prolong its homopolymer.
+        is_one = np.bincount(flows_of(reads.key, reads.flow_order), minlength=1)[:-1] == 1
+        if not is_one.any():
+            return False
+        own, usual = (reads.signals[each, : len(is_one)] for each in (rows, self.rows))
+        moved = self.against_run(scale).to_reference(own, encode(reads.flow_order[: len(is_one)]))
+        level = usual[:, is_one].mean()
+        before, after = (abs(each[:, is_one].mean() - level) for each in (own, moved))
+        error = usual[:, is_one].std() * np.sqrt((1 / len(own) + 1 / len(usual)) / is_one.sum())
+        margin = _KEY_TOLERANCE * level + _SIGNIFICANT * error
+        return bool(after - before > (margin if self.has_clear_peaks else -margin))
 
     def curves(
         self, signals: dict[str, GroupSignals], groups: dict[str, Group], rows: dict[str, np.ndarray]

@@ -10,6 +10,7 @@ import numpy as np
 from calibrator.core.flow_order import encode
 from calibrator.core.reads import Reads
 from calibrator.core.subsample import evenly_spaced
+from calibrator.signals.level_fit import are_blurred
 from calibrator.thresholds.levels import KNOTS, Curve, Scale
 
 USUAL_WIDTH = 0.1  # The width of the peak of 0-mers in an ordinary run, in bases.
@@ -161,7 +162,7 @@ class CurveFit(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray) -> CurveFit | None:
-        """From the medians of the peaks, for values on about the nominal scale. None if a peak is missing."""
+        """From the medians of the peaks, for values on about the nominal scale. None unless all are clear."""
         curve = Curve()
         longer = np.arange(2, _LONGEST_SCALED + 1)
         # The 2-mers come first, as they show where to look for the 3-mers.
@@ -176,7 +177,7 @@ class CurveFit(NamedTuple):
             in_bases = _ERROR_OF_MEDIAN * np.array([peak.std() for peak in peaks[2:]]) / np.sqrt(sizes[2:])
             errors = np.maximum(in_bases, 1e-3) / (longer * np.log(longer))
             curve = Curve(zero, one, float(np.average(powers[:used], weights=errors[:used] ** -2)))
-        return cls(curve, powers, errors)
+        return None if are_blurred((values - zero) / (one - zero)) else cls(curve, powers, errors)
 
 
 def _nearest(

@@ -82,6 +82,7 @@ _USUAL_SIGNALS = 100_000
 LONGEST_FITTED = 6  # Longer homopolymers are miscalled too often to show the step.
 _DRIFT = 0.01  # The prior standard deviation of a level's change between knots, in bases.
 _OUTLIER = 0.25  # A signal this many bases from its level counts half.
+_WIDEST_PEAK = 0.12  # The median residual of the 1-mers, in bases.
 _FARTHEST = 10  # A signal further than this many widths from its level costs no more.
 # A repeat or a skewed genome can lack a length. These bounds keep its level out of the next peak's tail.
 _OWN_LEVEL = 0.2  # The bases by which one nucleotide's level may differ from that of all four.
@@ -131,6 +132,13 @@ class _Rounded(NamedTuple):
 def usual_noise(lengths: np.ndarray) -> np.ndarray:
     """The standard deviation that instruments usually have at each length, in bases."""
     return 0.1 + 0.03 * lengths
+
+
+def are_blurred(scaled: np.ndarray) -> bool:
+    """Whether peaks are so wide that each seems nearer to the larger one below it. 1-mers must lie at 1."""
+    distances = np.abs(scaled - 1)
+    in_peak = distances[distances < 0.5]
+    return bool(2 * np.count_nonzero(in_peak > _WIDEST_PEAK) > len(in_peak))
 
 
 def _round_to_levels(subsample: InsertSignals, levels: Levels) -> _Rounded:
@@ -271,7 +279,11 @@ _NARROWEST = 0.1  # As a share of the usual noise.
 
 
 def step_is_nominal(
-    subsample: InsertSignals, levels: Levels, flow_weights: np.ndarray, medians: np.ndarray | None
+    subsample: InsertSignals,
+    levels: Levels,
+    flow_weights: np.ndarray,
+    medians: np.ndarray | None,
+    is_redundant: bool,
 ) -> bool:
     """True unless the run clearly departs from it.
 
@@ -283,24 +295,26 @@ def step_is_nominal(
         logger.debug("the step is fitted, since 1-mers lie at %.2f", one_mer)
         return False
     if medians is None:
+        if is_redundant and are_blurred(subsample.scaled(levels._replace(step=levels.first_step))):
+            return True  # A few sequences have too few places for their blurred peaks to show a step.
         chi_squared = _departure_of_signals(subsample, levels, flow_weights)
     else:
         logger.debug("the reads share one template, so each flow is one place")
-        chi_squared = _departure_of_places(medians - one_mer)
+        chi_squared = _departure_of_places(medians - one_mer, float(np.median(levels.step[subsample.flows])))
     logger.debug("the step departs from 1 with chi-squared %.1f", chi_squared)
     return chi_squared < _CLEAR_DEPARTURE
 
 
-def _departure_of_places(excess: np.ndarray) -> float:
-    """The score test of the step, from places whose signals lie ``excess`` above the 1-mers' level.
+def _departure_of_places(excess: np.ndarray, step: float) -> float:
+    """The likelihood-ratio test of the fitted step, from places that lie ``excess`` above the 1-mers' level.
 
     However noisy the reads are, their median leaves no doubt about a place's length.
     """
     further = np.round(excess)
     shows_step = (further > 0) & (further < LONGEST_FITTED)
     precision = shows_step / (PLACE_VARIANCE * usual_noise(further + 1) ** 2)
-    score = precision @ (further * (excess - further))
-    return float(score**2 / max(precision @ further**2, 1e-9))
+    nominal, fitted = (precision @ (excess - each * np.round(excess / each)) ** 2 for each in (1, step))
+    return float(nominal - fitted)
 
 
 def _departure_of_signals(subsample: InsertSignals, levels: Levels, flow_weights: np.ndarray) -> float:

@@ -12,6 +12,7 @@ from support import FIXTURES, ROOT
 import calibrator
 from calibrator import Calibrator, CalibratorWarning, InputError, Reads, Thresholds, UsageError, simulate
 from calibrator.cli.main import main
+from calibrator.simulation import random_genome
 from calibrator.thresholds.levels import Scale
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
@@ -231,3 +232,39 @@ def test_fixed_thresholds_on_unlike_groups_of_one_input_are_blamed_on_the_method
     assert report["calibration"]["status"] == "mixed"
     assert "--method auto" in report["summary"]["advice"]
     assert "file" not in report["summary"]["headline"] + report["summary"]["advice"]
+
+
+FZ = {"flow_order": "ion", "mended": 0.5}
+ZM = {"flow_order": "ion", "phasing": (0.005, 0.005, 0.0005)}
+
+
+def amplicon(seed):
+    flanks = random_genome(140, seed)
+    return {"templates": [f"{flanks[:60]}C{'A' * 7}G{flanks[60:]}"], "amplicon": True, "flows": 260}
+
+
+@pytest.mark.parametrize("platform", [{}, FZ, ZM])
+@pytest.mark.parametrize("noise", [1.5, 1.8])
+def test_heavy_noise_is_not_taken_for_other_levels(platform, noise):
+    noisy = simulate(500, noise=noise, seed=4, **amplicon(1), **platform)
+    sound = simulate(60, seed=5, **amplicon(2), **platform)
+    lengths = Calibrator().fit([noisy.reads, sound.reads]).predict([noisy.reads, sound.reads])
+    for run, own in ((noisy, lengths[:500]), (sound, lengths[500:])):
+        assert errors(run, own) < errors(run, run.reads.stored_lengths())
+
+
+def test_the_two_strands_of_a_repeat_are_not_taken_for_two_gains():
+    run = simulate(400, templates=["TTAGGG" * 30], amplicon=True, both_strands=True, flows=200, **FZ)
+    assert errors(run, Calibrator().fit(run.reads).predict(run.reads)) < errors(
+        run, run.reads.stored_lengths()
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_repeat_does_not_teach_the_model_to_drop_a_clear_base(seed):
+    flanks = random_genome(50, seed)
+    template = flanks[:25] + "CGG" * 40 + flanks[25:]
+    run = simulate(300, templates=[template], amplicon=True, both_strands=True, flows=320, **ZM)
+    with pytest.warns(CalibratorWarning, match="would change clear signals"):
+        fitted = Calibrator().fit(run.reads)
+    assert errors(run, fitted.predict(run.reads)) < 1.05 * errors(run, run.reads.stored_lengths())

@@ -23,7 +23,13 @@ from calibrator.decoding.qualities import expected_errors
 from calibrator.notices import Notice
 from calibrator.places.calls import MIXED
 from calibrator.places.learning import places_of
-from calibrator.signals.checks import fits_flow_order, fits_key, has_peaks, peaks_at_whole_numbers
+from calibrator.signals.checks import (
+    fits_flow_order,
+    fits_key,
+    has_peaks,
+    keeps_clear_signals,
+    peaks_at_whole_numbers,
+)
 from calibrator.signals.level_fit import (
     InsertSignals,
     StartingLevels,
@@ -84,6 +90,8 @@ def fit_signal_model(subsample: Reads, options: FitOptions) -> tuple[Model, Thre
         raise CannotFit(notices.NO_PEAKS())
     if not fits_flow_order(reads, plain_calls):
         raise CannotFit(notices.WRONG_FLOW_ORDER())
+    if method.cautious and not keeps_clear_signals(reads, plain_calls):
+        raise CannotFit(notices.MODEL_MISLED(), readable=True)
 
     typical = fit.typical_lengths(TABLE_LENGTHS)
     if method.thresholds is ThresholdSource.HALFWAY:
@@ -201,7 +209,7 @@ def find_starting_levels(
         medians = medians_of_one_template(reads, levels)
         levels = refine_levels(subsample, levels, smoother, weights)
     # An error in the step grows with the length, so a few places must not move it away from the instrument's.
-    holds_step = step_is_nominal(subsample, levels, weights, medians)
+    holds_step = step_is_nominal(subsample, levels, weights, medians, is_redundant)
     if holds_step:
         logger.debug("the step is held at 1, since the run shows no clear departure from it")
         levels = levels._replace(step=np.ones(reads.flows))
