@@ -58,10 +58,10 @@ def qualities(lines):
     return np.frombuffer("".join(lines[3::4]).encode(), np.uint8)
 
 
-def applied(calibration, name, folder):
+def applied(calibration, name, folder, **options):
     """The lines of the FASTQ that a calibration gives for the run of this name."""
     output = folder / "reads.fastq.gz"
-    calibrator.apply(calibration, RELEASE / RUNS[name], output, threads=1)
+    calibrator.apply(calibration, RELEASE / RUNS[name], output, threads=1, **options)
     return fastq_lines(output)
 
 
@@ -262,7 +262,7 @@ def sound_reads(tmp_path_factory):
 def test_every_part_of_a_calibration_shows_in_the_reads(name, part, spoil, sound_reads, tmp_path):
     """So the tests above would fail if a later version misread that part."""
     sound = sound_reads[name]
-    spoiled = applied(write_spoiled(name, part, spoil, tmp_path), name, tmp_path)
+    spoiled = applied(write_spoiled(name, part, spoil, tmp_path), name, tmp_path, force=True)
     has_same_calls = names_and_bases(spoiled) == names_and_bases(sound)
     assert not (has_same_calls and agree(qualities(spoiled), qualities(sound)))
 

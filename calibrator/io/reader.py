@@ -258,7 +258,7 @@ def refuse_other_files(source: Source) -> None:
     if not text.strip():
         raise source.error("the file is empty")
     for pattern, kind in _OTHER_FILES.items():
-        if re.match(pattern, text):
+        if re.match(pattern, text) or re.match(pattern.encode(), source.head):
             raise source.error(f"this is {kind}")
 
 

@@ -68,10 +68,12 @@ def test_qc_claims_no_method(sff, deep):
     assert "too small" in warning and "kept" not in warning
 
 
-def test_qc_judges_the_instruments_calls_of_a_phased_run(ion):
+def test_qc_judges_the_instruments_calls_of_a_phased_run():
+    # The reads do not overlap, so `calibrate` knows no more than `qc`.
+    reads = calibrator.simulate(200, flows=160, flow_order="ion", phasing=(0.005, 0.005, 0), gain=0.9).reads
     before = [
-        job(ion / "run.bam", "out", **options)["calibration"]["expected_errors_per_kb_before"]
-        for job, options in ((calibrator.quality_control, {}), (calibrator.calibrate, {"method": "chain"}))
+        job(reads, "out")["calibration"]["expected_errors_per_kb_before"]
+        for job in (calibrator.quality_control, calibrator.calibrate)
     ]
     assert before[0] == before[1]
 

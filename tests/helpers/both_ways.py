@@ -6,6 +6,7 @@ from pathlib import Path
 import calibrator
 from calibrator import Calibrator, CalibratorError, CalibratorWarning
 from calibrator.cli.arguments import parse_arguments
+from calibrator.errors import for_commands, with_keywords
 
 WARNING = "calibrator: warning: "
 # The estimator writes nothing, so it cannot fail in these ways.
@@ -22,11 +23,11 @@ def check_estimator_agrees(arguments, status, lines):
     try:
         called, notices = through_estimator(args)
     except CalibratorError as error:
-        assert lines == [f"calibrator: error: {error}"]
+        assert lines == [f"calibrator: error: {for_commands(error)}"]
         return
     assert status == 0, f"the estimator accepted what the command refused: {lines}"
 
-    said = {line.removeprefix(WARNING) for line in lines if line.startswith(WARNING)}
+    said = {with_keywords(line.removeprefix(WARNING)) for line in lines if line.startswith(WARNING)}
     written = calibrator.write(called, "twin.fastq")
     assert notices | set(written.warnings) == said
     output = Path(args.output, "reads.fastq") if arguments[0] == "calibrate" else Path(args.output)

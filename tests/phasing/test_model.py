@@ -78,5 +78,5 @@ def test_the_decisions_of_a_fit_are_logged(caplog):
     reads = simulate(10, flows=80, flow_order="ion", noise=0.5, phasing=(0.005, 0.005, 0), seed=1).reads
     with caplog.at_level("DEBUG", "calibrator.phasing"):
         Phasing.fit(reads)
-    assert "the search starts from the stored calls" in caplog.text
+    assert "the phased levels come from" in caplog.text
     assert "10 reads with 800 flows are too few" in caplog.text

@@ -84,7 +84,7 @@ def test_fz_holds_phasing_unless_it_rounds_to_the_calls(tmp_path, error, phased)
         ([record(ZM=None)], [GROUP], "no flow signals .* basecaller_results"),
         ([record(ZM=None, FZ=array("H", [0]))], [GROUP], "no flow signals"),
         ([record(ZM=None, FZ=array("H", [3] * 48))], [GROUP], "residuals"),
-        ([record()], [{"ID": "one"}], "--flow-order"),
+        ([record()], [{"ID": "one"}], "give it with flow_order="),
         ([record(), record(RG="two")], [GROUP, {"ID": "two", "FO": "GCAT" * 12}], "'one' and 'two' differ"),
         ([record(kept="GCAT" * 20)] * 3, [GROUP], "more bases than fit"),
         ([], [GROUP], "no reads"),
