@@ -15,7 +15,7 @@ from calibrator.core.flow_order import end_of_key
 from calibrator.core.reads import Reads
 
 UNCUT = (-1, 0)
-_CONTEXT_FLOWS = 24
+_CONTEXT_FLOWS = 32  # These nearly always hold the nine homopolymers that name a place.
 
 
 def with_context(reads: Reads) -> Reads:

@@ -31,10 +31,14 @@ def calibrated(path, folder, **options):
     return by_name(path), by_name(folder / "reads.bam")
 
 
-def errors(records):
+def truths():
     with gzip.open(shared("data/ion-human-zm/truth.fasta.gz"), "rt") as file:
         entries = [entry.split() for entry in file.read().split(">")[1:]]
-    truth = {entry[0]: entry[-1][MARGIN:-MARGIN] for entry in entries}
+    return {entry[0]: entry[-1][MARGIN:-MARGIN] for entry in entries}
+
+
+def errors(records):
+    truth = truths()
     pairs = [(truth[name], record.query_sequence) for name, record in records.items() if truth.get(name)]
     return sum(edlib.align(*pair, mode="HW")["editDistance"] for pair in pairs)
 
@@ -55,7 +59,10 @@ def test_cut_reads_stay_cut_and_lose_errors(tmp_path, name, sides):
     old, new = calibrated(processed(name), tmp_path)
     assert list(new) == list(old)
     assert not [name for name in old for side in sides if grew_at(side, old[name], new[name])]
-    assert max(abs(new[name].query_length - old[name].query_length) for name in old) <= 3
+    growths = {name: new[name].query_length - old[name].query_length for name in old}
+    assert max(growths.values()) <= 3
+    # A well with two templates maps nowhere, and has no right length.
+    assert min(growths[name] for name in old.keys() & truths().keys()) >= -3
     assert errors(new) < errors(old)
 
 
