@@ -160,7 +160,8 @@ def check_foreign_run(run: Run, calibration: Calibration, harmed: Collection[Sou
     if errors is None:
         return
     if len(batch) <= _BY_READS**2:
-        if (errors.applied - errors.stored).sum() > max(_GROSS_HARM * errors.bases, _BY_FLOWS**2):
+        stored = errors.stored.sum()
+        if errors.applied.sum() - stored > max(_GROSS_HARM * errors.bases, _BY_FLOWS**2, 2 * stored):
             spare_sources(run, sorted(set(_sources_of(batch))))
         return
     facts = errors.per_kb()

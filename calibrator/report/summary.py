@@ -232,7 +232,11 @@ def _advice(report: Report) -> str:
     if is_usable and (report["command"] == "calibrate" or not advice):
         advice.insert(0, _which_reads(report))
     advice = advice[:_MOST_ADVICE]
-    if is_usable and not facts.has_signals(report) and report["method"] not in ("consensus", "chain"):
+    if (
+        is_usable
+        and not facts.has_signals(report)
+        and report["options"].get("method") not in ("consensus", "chain")
+    ):
         advice.append(_ULTIMA_METHODS)
     return " ".join(advice)
 

@@ -170,7 +170,7 @@ def test_too_few_reads_to_refuse_are_spared_gross_harm(size):
 
     assert ratio(0.75) < 0.1
     with pytest.warns(calibrator.CalibratorWarning, match="keep their stored calls"):
-        assert ratio(1.0) < 1.3  # A read of a few bases cannot be judged.
+        assert ratio(1.0) < 1.3  # A very noisy read cannot be judged.
 
 
 def test_bases_that_have_no_flow_are_not_lost():
