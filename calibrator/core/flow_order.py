@@ -42,6 +42,11 @@ def flows_of(sequence: str, flow_order: str) -> list[int]:
     return flows
 
 
+def known_key_lengths(key: str, flow_order: str) -> np.ndarray:
+    """The key's length on each of its flows but the last, whose homopolymer the insert may prolong."""
+    return np.bincount(flows_of(key, flow_order), minlength=1)[:-1]
+
+
 def end_of_key(key: str, flow_order: str) -> tuple[int, int]:
     """The key's last flow, and how many of its bases that flow builds."""
     flows = flows_of(key, flow_order)

@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from calibrator.core.flow_order import encode, flows_of, previous_same_flows
+from calibrator.core.flow_order import encode, known_key_lengths, previous_same_flows
 from calibrator.core.reads import Reads
 from calibrator.signals.level_fit import InsertSignals, levels_likelihood, refine_levels
 from calibrator.signals.smoothing import FlowSmoother
@@ -68,9 +68,7 @@ def fits_key(reads: Reads, levels: Levels) -> bool:
     To call it is not enough. Where nearly every flow is positive, the 0-mers' level can settle in the peak of
     the 1-mers, and only the key's empty flows, far below, show that.
     """
-    key_flows = flows_of(reads.key, reads.flow_order)
-    # The key's last flow is left out, because the insert may prolong its homopolymer.
-    known = np.bincount(key_flows, minlength=1)[:-1]
+    known = known_key_lengths(reads.key, reads.flow_order)
     flows = slice(len(known))
     typical = np.median(reads.signals[:, flows], axis=0)
     return bool((np.abs(levels.at(flows).to_lengths(typical) - known) < 0.5).all())

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrator.core.flow_order import encode, flows_of
+from calibrator.core.flow_order import encode, known_key_lengths
 from calibrator.core.reads import Reads
 from calibrator.signals.clusters import clusters
 from calibrator.signals.group_scales import (
@@ -175,8 +175,7 @@ class _RunLevels:
         A repeat or heavy noise can make a wrong scale the likelier one, but the key's lengths are known. So
         in a run with no clear peaks, the scale must even bring the key clearly nearer.
         """
-        # The key's last flow is left out, because the insert may prolong its homopolymer.
-        is_one = np.bincount(flows_of(reads.key, reads.flow_order), minlength=1)[:-1] == 1
+        is_one = known_key_lengths(reads.key, reads.flow_order) == 1
         if not is_one.any():
             return False
         own, usual = (reads.signals[each, : len(is_one)] for each in (rows, self.rows))
